@@ -1,0 +1,85 @@
+"""The general linear model for functional ultrasound imaging."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "core.contrast": ("Contrast",),
+    "core.design": ("make_first_level_design_matrix",),
+    "core.efficiency": ("design_efficiency", "design_variance", "variance_inflation_factors"),
+    "core.errors": ("FusiglmError", "FusiglmNotice", "FusiglmWarning", "InputError"),
+    "core.gls": ("effective_dof", "estimate_reml"),
+    "core.group_design": ("make_second_level_design_matrix",),
+    "core.hrf": (
+        "boynton_hrf",
+        "claron2021_hrf",
+        "gamma_difference_hrf",
+        "gamma_hrf",
+        "glover_hrf",
+        "inverse_gamma_hrf",
+        "spm_hrf",
+        "verhoef2025_hrf",
+    ),
+    "core.noise": ("coloured_noise",),
+    "core.regression": ("ARModel", "OLSModel", "RegressionResults"),
+    "core.scaling": ("global_mean",),
+    "io.dataarrays": ("load_map", "load_recording", "save_map"),
+    "models.first_level": ("FirstLevelModel",),
+    "models.functions": ("estimate_confounds", "threshold_map"),
+    "models.second_level": ("SecondLevelModel",),
+    "models.simulation": ("simulate_run", "simulate_study"),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+if TYPE_CHECKING:
+    from fusiglm.core.contrast import Contrast as Contrast
+    from fusiglm.core.design import make_first_level_design_matrix as make_first_level_design_matrix
+    from fusiglm.core.efficiency import design_efficiency as design_efficiency
+    from fusiglm.core.efficiency import design_variance as design_variance
+    from fusiglm.core.efficiency import variance_inflation_factors as variance_inflation_factors
+    from fusiglm.core.errors import FusiglmError as FusiglmError
+    from fusiglm.core.errors import FusiglmNotice as FusiglmNotice
+    from fusiglm.core.errors import FusiglmWarning as FusiglmWarning
+    from fusiglm.core.errors import InputError as InputError
+    from fusiglm.core.gls import effective_dof as effective_dof
+    from fusiglm.core.gls import estimate_reml as estimate_reml
+    from fusiglm.core.group_design import make_second_level_design_matrix as make_second_level_design_matrix
+    from fusiglm.core.hrf import boynton_hrf as boynton_hrf
+    from fusiglm.core.hrf import claron2021_hrf as claron2021_hrf
+    from fusiglm.core.hrf import gamma_difference_hrf as gamma_difference_hrf
+    from fusiglm.core.hrf import gamma_hrf as gamma_hrf
+    from fusiglm.core.hrf import glover_hrf as glover_hrf
+    from fusiglm.core.hrf import inverse_gamma_hrf as inverse_gamma_hrf
+    from fusiglm.core.hrf import spm_hrf as spm_hrf
+    from fusiglm.core.hrf import verhoef2025_hrf as verhoef2025_hrf
+    from fusiglm.core.noise import coloured_noise as coloured_noise
+    from fusiglm.core.regression import ARModel as ARModel
+    from fusiglm.core.regression import OLSModel as OLSModel
+    from fusiglm.core.regression import RegressionResults as RegressionResults
+    from fusiglm.core.scaling import global_mean as global_mean
+    from fusiglm.io.dataarrays import load_map as load_map
+    from fusiglm.io.dataarrays import load_recording as load_recording
+    from fusiglm.io.dataarrays import save_map as save_map
+    from fusiglm.models.first_level import FirstLevelModel as FirstLevelModel
+    from fusiglm.models.functions import estimate_confounds as estimate_confounds
+    from fusiglm.models.functions import threshold_map as threshold_map
+    from fusiglm.models.second_level import SecondLevelModel as SecondLevelModel
+    from fusiglm.models.simulation import simulate_run as simulate_run
+    from fusiglm.models.simulation import simulate_study as simulate_study
+else:
+    __all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    """Import each public name on first use, so that `import fusiglm` stays light."""
+    if name in ("interfaces", "plotting", "workflows"):
+        return import_module(f"fusiglm.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fusiglm' has no attribute {name!r}")
+    return getattr(import_module(f"fusiglm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, "interfaces", "plotting", "workflows"])

@@ -1,0 +1,1 @@
+"""The statistics: arrays and DataFrames in and out."""

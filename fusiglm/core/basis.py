@@ -1,0 +1,110 @@
+"""A design reduced to an orthonormal basis, and what can be estimated from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.errors import InputError, NotEstimableError, listing
+
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class ColumnMap:
+    """How a design's columns relate to its orthonormal basis."""
+
+    to_theta: Floats  # (columns, rank): basis coefficients to column coefficients
+    null: Floats  # (columns, columns - rank): combinations of columns that are zero
+    constant: Floats  # (columns,): the coefficients that give a column of ones, else NaN
+
+    @property
+    def has_constant(self) -> bool:
+        return bool(np.isfinite(self.constant).all())
+
+    def rows(self, contrast: Floats, names: Sequence[str] | None = None) -> Floats:
+        """Return a contrast in basis coordinates, if the design can estimate it."""
+        stray = np.abs(contrast @ self.null) > _NEGLIGIBLE * (np.abs(contrast) @ np.abs(self.null))
+        if stray.any():
+            involved = np.flatnonzero(self.null[:, stray.any(axis=0)].any(axis=1))
+            labels = [names[index] if names else f"column {index}" for index in involved]
+            raise NotEstimableError(
+                f"the contrast is not estimable: {listing(labels)} are empty or collinear. "
+                "Remove a redundant column, or test a difference that the design can tell apart."
+            )
+        return contrast @ self.to_theta
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal vectors that span a design's columns."""
+
+    vectors: Floats  # (frames, rank)
+    columns: ColumnMap
+
+    @property
+    def rank(self) -> int:
+        return int(self.vectors.shape[1])
+
+    def rotated(self, rotation: Floats) -> "Basis":
+        columns = replace(self.columns, to_theta=self.columns.to_theta @ rotation)
+        return Basis(self.vectors @ rotation, columns)
+
+
+def orthonormalise(design: Floats) -> Basis:
+    """Factor a design. Its rank does not depend on the units of its columns."""
+    if design.ndim != 2 or not np.isfinite(design).all() or not design.any():
+        raise InputError("a design must be a 2-D array of finite numbers, not all of them zero.")
+    # Powers of two rescale without rounding.
+    scale = np.ldexp(1.0, np.frexp(np.linalg.norm(design, axis=0))[1])[:, None]
+    vectors, triangle = np.linalg.qr(design / scale.T)
+    left, singular, right = np.linalg.svd(triangle)
+    rank = int(np.sum(singular > singular[0] * max(*design.shape, 50) * np.finfo(float).eps))
+    null = _sparse_null(right[rank:].T) / scale
+    if rank == design.shape[1]:
+        to_theta = np.linalg.solve(triangle, np.eye(rank)) / scale
+    else:
+        vectors = vectors @ left[:, :rank]
+        to_theta = right[:rank].T / singular[:rank] / scale
+        free = np.linalg.qr(null)[0]
+        to_theta -= free @ (free.T @ to_theta)
+    return Basis(vectors, ColumnMap(to_theta, null, _constant(design, vectors, to_theta, null)))
+
+
+def _sparse_null(null: Floats) -> Floats:
+    """Reduce null vectors to echelon form, so that each involves only its own columns."""
+    null = null.copy()
+    for index in range(null.shape[1]):
+        pivot = np.argmax(np.abs(null[:, index]))
+        vector = null[:, index] / null[pivot, index]
+        null -= np.outer(vector, null[pivot])
+        null[:, index] = vector
+    return np.where(np.abs(null) > _NEGLIGIBLE, null, 0.0)
+
+
+def _constant(design: Floats, vectors: Floats, to_theta: Floats, null: Floats) -> Floats:
+    flat = np.flatnonzero((design == design[0]).all(axis=0) & (design[0] != 0) & ~null.any(axis=1))
+    if flat.size:
+        return np.eye(1, design.shape[1], flat[0])[0] / design[0, flat[0]]
+    projection = vectors.sum(axis=0)
+    if np.abs(vectors @ projection - 1).max() < 1e-11:
+        return to_theta @ projection
+    return np.full(design.shape[1], np.nan)
+
+
+def independent_rows(contrast: Floats, baseline: float) -> list[int]:
+    """Return the rows of an F contrast that the rows before them do not already imply."""
+    unit = contrast / np.maximum(np.abs(contrast).max(axis=0), np.finfo(float).tiny)
+    kept: list[int] = []
+    for index in range(len(unit)):
+        if np.linalg.matrix_rank(unit[[*kept, index]]) > len(kept):
+            kept.append(index)
+    if not kept:
+        raise InputError("a contrast's weights are all zero, so it tests nothing. Correct it.")
+    if baseline and np.linalg.matrix_rank(np.c_[unit, np.ones(len(unit))]) > len(kept):
+        raise InputError(
+            "the rows of this F contrast depend on each other and cannot all equal the baseline. "
+            "Remove the redundant rows."
+        )
+    return kept

@@ -1,0 +1,64 @@
+"""Frame times placed on a regular grid, with room left for dropped frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Recorded times in seconds, their usual step, and each frame's place on the grid."""
+
+    times: Floats
+    step: float
+    slots: Indices
+
+    @classmethod
+    def from_times(cls, values: ArrayLike) -> "Clock":
+        times = np.asarray(values)
+        if times.dtype.kind == "m":
+            times = times / np.timedelta64(1, "s")
+        if times.dtype.kind not in "iuf" or times.ndim != 1 or times.size < 2:
+            raise InputError("frame times must be a 1-D array of two or more numbers, in seconds.")
+        times = times.astype(np.float64)
+        if not np.isfinite(times).all():
+            raise InputError("some frame times are not finite. Give a time for every frame.")
+        intervals = np.diff(times)
+        if not (intervals > 0).all():
+            frame = int(np.argmin(intervals > 0)) + 1
+            raise InputError(
+                f"frame times must be strictly increasing, but frame {frame + 1} is at "
+                f"{times[frame]:g} s, after {times[frame - 1]:g} s. Correct the timing."
+            )
+        step = float(np.median(intervals))
+        strides = np.maximum(np.rint(intervals / step), 1)
+        if strides.sum() > 3 * times.size:
+            raise InputError(
+                f"most of the recording is gaps (the longest is {intervals.max():g} s, at a step "
+                f"of {step:g} s). Split it into one run per stretch."
+            )
+        return cls(times, step, np.concatenate([[0], np.cumsum(strides)]).astype(np.intp))
+
+    @property
+    def n_slots(self) -> int:
+        return int(self.slots[-1]) + 1
+
+    @property
+    def slack(self) -> float:
+        """The largest difference between two times that rounding alone can explain."""
+        return max(1e-6 * self.step, 4 * float(np.spacing(np.abs(self.times).max())))
+
+    def check_uniform(self, tolerance: float, *, allow_gaps: bool) -> None:
+        expected = np.diff(self.slots) if allow_gaps else 1
+        deviation = np.abs(np.diff(self.times) / self.step - expected)
+        if deviation.max() > tolerance + self.slack / self.step:
+            frame = int(np.argmax(deviation))
+            raise InputError(
+                f"frame times are not uniform: the interval after {self.times[frame]:g} s is "
+                f"{deviation.max():.1%} off the median of {self.step:g} s. If the times are "
+                f"right, raise uniformity_tolerance (now {tolerance:g})."
+            )

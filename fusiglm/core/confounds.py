@@ -1,0 +1,84 @@
+"""Nuisance signals and bad frames found in the data themselves."""
+
+import numpy as np
+from scipy import ndimage
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.errors import InputError, warn
+
+_SD_PER_MAD = 1.4826
+_TASK_CORRELATION = 0.5
+
+
+@np.errstate(all="ignore")
+def find_bursts(power: Floats, step: float, threshold: float) -> Flags:
+    """Flag the frames of `(frames, planes)` mean power that stand out from their neighbours.
+
+    A burst is more than `threshold` robust standard deviations above the running median of ten
+    seconds, which follows drifts and slow responses, and at least a tenth above it, which few
+    responses of a whole plane are.
+    """
+    width = 2 * max(int(5 / step), 5) + 1
+    filled = np.nan_to_num(power)
+    trend = np.column_stack([ndimage.median_filter(p, width, mode="mirror") for p in filled.T])
+    excess = filled - trend
+    # A running median equals the signal wherever that is monotonic, so steps set a floor.
+    spread = np.maximum(
+        np.median(np.abs(excess), axis=0), np.median(np.abs(np.diff(filled, axis=0)), 0) / 2**0.5
+    )
+    return np.asarray((excess > threshold * _SD_PER_MAD * spread) & (excess > 0.1 * np.abs(trend)))
+
+
+def principal_signals(values: Floats, kept: Flags, count: int) -> Floats:
+    """Return CompCor's components of `(frames, voxels)` values; censored frames get zero."""
+    used = values[kept]
+    trend = np.linalg.qr(np.vander(np.flatnonzero(kept) / kept.size, 2))[0]
+    used = used - trend @ (trend.T @ used)
+    used /= np.maximum(used.std(axis=0), np.finfo(float).tiny)
+    if count > min(used.shape[0] - 2, used.shape[1]):
+        raise InputError(
+            f"compcor asks for {count} components, but there are only {used.shape[1]} noise voxels "
+            f"and {used.shape[0]} frames. Ask for fewer, or use a larger noise mask."
+        )
+    if used.shape[1] < used.shape[0]:
+        leading = used @ np.linalg.eigh(used.T @ used)[1][:, ::-1][:, :count]
+    else:
+        leading = np.linalg.eigh(used @ used.T)[1][:, ::-1][:, :count]
+    peaks = leading[np.argmax(np.abs(leading), axis=0), np.arange(count)]
+    components = np.zeros((kept.size, count))
+    components[kept] = leading * np.sign(peaks) / leading.std(axis=0)
+    return components
+
+
+@np.errstate(all="ignore")
+def check_task_correlation(
+    task: list[tuple[str, Floats]], confounds: list[tuple[str, Floats]]
+) -> None:
+    if not task or not confounds:
+        return
+    everything = np.corrcoef([column for _, column in task + confounds])
+    across = np.nan_to_num(everything[len(task) :, : len(task)])
+    for (name, _), row in zip(confounds, across, strict=True):
+        closest = int(np.argmax(np.abs(row)))
+        if abs(row[closest]) > _TASK_CORRELATION:
+            warn(
+                f"confound {name!r} correlates with {task[closest][0]!r} (r = {row[closest]:.2f}), "
+                "so it may absorb or invert that response. Consider leaving it out."
+            )
+
+
+def automatic_mask(mean: Floats) -> Flags:
+    """Keep the voxels whose log power is above Otsu's threshold, if there is a background."""
+    positive = mean > 0
+    if positive.sum() < 2:
+        raise InputError("an automatic mask needs positive signal. Give a mask file instead.")
+    levels = np.sort(np.log(mean[positive]))
+    below = np.arange(1, levels.size)
+    sums = np.cumsum(levels)[:-1]
+    gap = (levels.sum() - sums) / below[::-1] - sums / below
+    between = gap**2 * below * below[::-1] / levels.size**2
+    split = int(np.argmax(between))
+    # One Gaussian population already gives 64%; bright vessels in tissue must not pass for two.
+    if between[split] <= 0.8 * levels.var() or split + 1 > 0.85 * levels.size:
+        return positive
+    return positive & (mean > np.exp((levels[split] + levels[split + 1]) / 2))

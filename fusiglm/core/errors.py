@@ -1,0 +1,81 @@
+"""The errors and warnings that fusiglm raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class FusiglmError(Exception):
+    """A failure whose message is written for the user."""
+
+
+class InputError(FusiglmError, ValueError):
+    """Data or settings that cannot be analysed as they are."""
+
+
+class NotEstimableError(InputError):
+    """A contrast that a design cannot answer."""
+
+
+class FusiglmWarning(UserWarning):
+    """Something that may change how a result should be read."""
+
+
+class FusiglmNotice(FusiglmWarning):
+    """Something that was handled, and that the user may want to know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FusiglmWarning, stacklevel=3)
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, FusiglmNotice, stacklevel=3)
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name in front of the input errors raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{source}:"):
+            raise
+        raise type(error)(f"{source}: {error}") from None
+
+
+class Problems:
+    """Input errors gathered so that the user sees all of them at once."""
+
+    def __init__(self) -> None:
+        self.messages: dict[str, None] = {}
+
+    def add(self, message: str) -> None:
+        self.messages[message] = None
+
+    @contextmanager
+    def gather(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            for line in str(error).splitlines():
+                self.add(line)
+
+    def raise_any(self) -> None:
+        if self.messages:
+            raise InputError("\n".join(self.messages))
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Quote the first few items for a message."""
+    quoted = [repr(str(item)[:80]) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name, or else lists them."""
+    names = list(known)
+    nearest = difflib.get_close_matches(name[:200], names, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {listing(names)}."

@@ -1,0 +1,171 @@
+"""Haemodynamic response functions.
+
+Every function returns a kernel sampled `oversampling` times per interval `dt`, over
+`time_length` seconds, that sums to one. `onset` shifts it later, in seconds.
+"""
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from fusiglm.core import limits
+from fusiglm.core.arrays import Floats
+from fusiglm.core.errors import InputError
+
+
+def _grid(dt: float, oversampling: int, time_length: float, onset: float) -> Floats:
+    _require_positive(dt=dt, time_length=time_length)
+    if not 1 <= oversampling <= limits.OVERSAMPLING:
+        raise InputError(
+            f"oversampling is {oversampling}. Use a value from 1 to {limits.OVERSAMPLING}."
+        )
+    count = time_length / (dt / oversampling)
+    if count > limits.KERNEL_SAMPLES:
+        raise InputError(
+            f"the HRF would have {count:.3g} samples, over the limit of {limits.KERNEL_SAMPLES}. "
+            "Lower oversampling or time_length, and check that times are in seconds."
+        )
+    return np.linspace(0.0, time_length, round(count)) - onset
+
+
+def _require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < np.inf:
+            raise InputError(f"the HRF's {name} is {value}. It must be a positive number.")
+
+
+def _gamma_density(times: Floats, shape: float, scale: float) -> Floats:
+    x = np.maximum(times, 0.0) / scale
+    density = np.exp(xlogy(shape - 1.0, x) - x - gammaln(shape)) / scale
+    return np.where((times >= 0) & np.isfinite(density), density, 0.0)
+
+
+def _unit_sum(kernel: Floats) -> Floats:
+    if not kernel.sum() > 0:
+        raise InputError(
+            "the HRF has no positive area within time_length. Check its parameters, in seconds."
+        )
+    return kernel / kernel.sum()
+
+
+def gamma_difference_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    onset: float = 0.0,
+    delay: float = 6.0,
+    undershoot: float = 16.0,
+    dispersion: float = 1.0,
+    undershoot_dispersion: float = 1.0,
+    ratio: float = 1.0 / 6.0,
+) -> Floats:
+    """Return a gamma density minus `ratio` times a later one.
+
+    The two densities have means `delay` and `undershoot`, and scales `dispersion` and
+    `undershoot_dispersion`, all in seconds.
+    """
+    _require_positive(
+        delay=delay,
+        undershoot=undershoot,
+        dispersion=dispersion,
+        undershoot_dispersion=undershoot_dispersion,
+    )
+    times = _grid(dt, oversampling, time_length, onset) - dt / oversampling
+    rise = _gamma_density(times, delay / dispersion, dispersion)
+    dip = _gamma_density(times, undershoot / undershoot_dispersion, undershoot_dispersion)
+    return _unit_sum(rise - ratio * dip)
+
+
+def spm_hrf(
+    dt: float, oversampling: int = 50, time_length: float = 32.0, onset: float = 0.0
+) -> Floats:
+    """Return SPM's canonical HRF, which peaks near 5 s."""
+    return gamma_difference_hrf(dt, oversampling, time_length, onset)
+
+
+GLOVER = {
+    "delay": 6.0,
+    "undershoot": 12.0,
+    "dispersion": 0.9,
+    "undershoot_dispersion": 0.9,
+    "ratio": 0.48,
+}
+
+
+def glover_hrf(
+    dt: float, oversampling: int = 50, time_length: float = 32.0, onset: float = 0.0
+) -> Floats:
+    """Return Glover's HRF, which has a deeper and earlier undershoot than SPM's."""
+    return gamma_difference_hrf(dt, oversampling, time_length, onset, **GLOVER)
+
+
+def gamma_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    peak_delay: float = 5.0,
+    dispersion: float = 1.0,
+    onset: float = 0.0,
+) -> Floats:
+    """Return one gamma density with mode `peak_delay` and scale `dispersion`, in seconds."""
+    _require_positive(dispersion=dispersion)
+    if peak_delay < 0:
+        raise InputError(f"the HRF's peak_delay is {peak_delay}. It cannot be negative.")
+    times = _grid(dt, oversampling, time_length, onset)
+    return _unit_sum(_gamma_density(times, 1.0 + peak_delay / dispersion, dispersion))
+
+
+def verhoef2025_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    peak_delay: float = 5.0,
+    dispersion: float = 1.0,
+    onset: float = 0.0,
+) -> Floats:
+    """Return the single-gamma HRF that Verhoef et al. (2025) used for human fUSI."""
+    return gamma_hrf(dt, oversampling, time_length, peak_delay, dispersion, onset)
+
+
+def inverse_gamma_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    alpha: float = 2.5,
+    beta: float = 12.7,
+    onset: float = 0.0,
+) -> Floats:
+    """Return the inverse-gamma density with shape `alpha` and scale `beta` seconds."""
+    _require_positive(alpha=alpha, beta=beta)
+    times = _grid(dt, oversampling, time_length, onset)
+    kernel = np.zeros_like(times)
+    x = beta / times[times > 0]
+    kernel[times > 0] = np.exp((alpha + 1.0) * np.log(x) - x - gammaln(alpha))
+    return _unit_sum(kernel)
+
+
+def claron2021_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    alpha: float = 2.5,
+    beta: float = 12.7,
+    onset: float = 0.0,
+) -> Floats:
+    """Return the inverse-gamma HRF that Claron et al. (2021) used for the rodent spinal cord."""
+    return inverse_gamma_hrf(dt, oversampling, time_length, alpha, beta, onset)
+
+
+def boynton_hrf(
+    dt: float,
+    oversampling: int = 50,
+    time_length: float = 32.0,
+    shape: float = 3.0,
+    scale: float = 1.25,
+    delay: float = 2.5,
+) -> Floats:
+    """Return a gamma density that starts after `delay` seconds.
+
+    It peaks at `delay + (shape - 1) * scale` seconds.
+    """
+    _require_positive(shape=shape, scale=scale)
+    return _unit_sum(_gamma_density(_grid(dt, oversampling, time_length, delay), shape, scale))

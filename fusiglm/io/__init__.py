@@ -1,0 +1,1 @@
+"""Recordings, tables, studies, stored fits and outputs."""

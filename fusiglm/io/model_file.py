@@ -1,0 +1,62 @@
+"""Reading and writing the TOML model file."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from fusiglm.core.errors import InputError
+from fusiglm.io.text import PathLike, absolute, read_text
+from fusiglm.specs.model import PATHS, ModelSpec
+
+ModelLike: TypeAlias = ModelSpec | Mapping[str, Any] | PathLike
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        hint = "Put text in straight quotes, and write decimals with a point."
+        if re.search(r'"[^"\n]*\\', text):
+            hint = "Write paths with / or in 'single quotes'."
+        raise InputError(f"{path}: this is not valid TOML ({error}). {hint}") from None
+
+
+def resolve(folder: Path, text: str) -> Path:
+    """Return a path typed in a table or model file, which may use either kind of slash."""
+    return absolute(folder / os.path.expanduser(text.replace("\\", "/")))
+
+
+def load_model(model: ModelLike) -> ModelSpec:
+    """Validate a model file, or a mapping of the same form, and make its paths absolute."""
+    if isinstance(model, ModelSpec):
+        return model
+    if isinstance(model, Mapping):
+        spec, folder = ModelSpec.check(model), Path.cwd()
+    else:
+        path = absolute(model)
+        spec, folder = ModelSpec.check(_parse(path), path), path.parent
+    given = {name: getattr(spec.inputs, name) for name in PATHS}
+    paths = {
+        name: str(resolve(folder, text))
+        for name, text in given.items()
+        if text and (name, text) != ("mask", "auto")
+    }
+    return spec.model_copy(update={"inputs": spec.inputs.model_copy(update=paths)})
+
+
+def model_values(model: ModelSpec) -> dict[str, Any]:
+    """Return every setting that has a value, as TOML and JSON can hold them."""
+    values = model.model_dump(exclude_none=True)
+    for name in ("hrf_model", "drift_model", "signal_scaling") if model.first_level else ():
+        values["first_level"].setdefault(name, "none")
+    return values
+
+
+def model_text(values: Mapping[str, Any]) -> str:
+    import tomli_w
+
+    return tomli_w.dumps({key: value for key, value in values.items() if value != {}})

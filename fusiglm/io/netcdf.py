@@ -1,0 +1,78 @@
+"""Versioned NetCDF files: named arrays, and metadata as one JSON attribute."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+
+from fusiglm.core.arrays import Array
+from fusiglm.core.errors import InputError
+from fusiglm.io.text import check_format, file_size, replacing
+
+Variable: TypeAlias = tuple[tuple[str, ...], Array]
+
+FORMAT_VERSION = 1
+# How netCDF-4 marks, in HDF5, a dimension that has no coordinate.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
+
+
+def _add_dimension(file: Any, name: str, length: int, labels: list[Any] | None) -> None:
+    if labels is None:
+        file.create_dataset(name, (length,), ">f4").make_scale(_BARE_DIMENSION.format(length))
+    else:
+        text = bool(labels) and isinstance(labels[0], str)
+        values = np.array(labels, dtype=h5py.string_dtype() if text else None)
+        file.create_dataset(name, data=values).make_scale(name)
+
+
+def write_netcdf(
+    path: Path,
+    kind: str,
+    variables: Mapping[str, Variable],
+    labels: Mapping[str, list[Any]],
+    metadata: Mapping[str, Any],
+) -> Path:
+    """Write netCDF-4 through h5py, which takes a tenth of h5netcdf's time on small files."""
+    with replacing(path) as partial, partial.open("w+b") as raw, h5py.File(raw, "w") as file:
+        file.attrs["format"], file.attrs["format_version"] = f"fusiglm-{kind}", FORMAT_VERSION
+        file.attrs["metadata"] = json.dumps(metadata)
+        for name, (dims, values) in variables.items():
+            dataset = file.create_dataset(name, data=values)
+            for axis, dim in enumerate(dims):
+                if dim not in file:
+                    _add_dimension(file, dim, values.shape[axis], labels.get(dim))
+                dataset.dims[axis].attach_scale(file[dim])
+    return path
+
+
+def is_stored(path: Path, kind: str) -> bool:
+    if not path.is_file() or not h5py.is_hdf5(path):
+        return False
+    with _open(path) as file:
+        return bool(file.attrs.get("format") == f"fusiglm-{kind}")
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    file_size(path)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{path}: this is not a complete fusiglm file ({error}). Compute it again."
+        ) from None
+
+
+@contextmanager
+def read_netcdf(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield a file's arrays by name, and its metadata."""
+    with _open(path) as file:
+        version = file.attrs.get("format_version")
+        found = {"format": file.attrs.get("format"), "format_version": np.asarray(version).tolist()}
+        check_format(path, found, kind, FORMAT_VERSION)
+        yield file, json.loads(file.attrs["metadata"])

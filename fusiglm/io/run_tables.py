@@ -1,0 +1,105 @@
+"""The tables of a run: events, confounds, censored frames and designs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.io.tables import Table, read_table, write_table
+from fusiglm.io.text import PathLike
+
+_CLOCK = "fusiglm_clock"
+
+
+def read_events(path: PathLike, condition_column: str | None = None) -> dict[str, Any]:
+    """Return the columns of an events table that the design uses."""
+    labels = condition_column or "trial_type"
+    table = read_table(path, (labels, "onset", "duration", "modulation"))
+    events: dict[str, Any] = {name: table.numbers(name) for name in ("onset", "duration")}
+    if "modulation" in table:
+        events["modulation"] = table.numbers("modulation")
+    named = condition_column or labels in table
+    events["trial_type"] = table.text(labels) if named else ["event"] * len(table)
+    return events
+
+
+def condition_names(events: dict[str, Any]) -> list[str]:
+    pairs = zip(events["trial_type"], events["onset"], strict=True)
+    return list(dict.fromkeys(name for name, onset in pairs if name and not np.isnan(onset)))
+
+
+def _check_length(table: Table, n_frames: int) -> None:
+    if len(table) != n_frames:
+        raise table.error(
+            f"the table has {len(table)} rows but the recording has {n_frames} frames. "
+            "Give one row per frame."
+        )
+
+
+def read_signals(path: PathLike, n_frames: int) -> Table:
+    table = read_table(path)
+    _check_length(table, n_frames)
+    return table
+
+
+def flagged_frames(table: Table, names: Sequence[str]) -> Flags:
+    """Return `(columns, frames)` flags from columns of 0 and 1, or of true and false."""
+    flags = np.zeros((len(names), len(table)), dtype=bool)
+    for row, name in zip(flags, names, strict=True):
+        words = [cell.lower() for cell in table.columns[name]]
+        if set(words) <= {"true", "false"}:
+            row[:] = np.array(words) == "true"
+            continue
+        values = table.numbers(name)
+        values[0] = np.nan_to_num(values[0])
+        if (odd := ~np.isin(values, (0, 1))).any():
+            message = f"column {name!r} marks frames to censor, so it must hold only 0 and 1."
+            raise table.error(message, int(np.argmax(odd)))
+        row[:] = values == 1
+    return flags
+
+
+def read_kept(path: PathLike, n_frames: int, n_clocks: int) -> Flags:
+    """Return the `(clocks, frames)` that a censor file leaves."""
+    table = read_signals(path, n_frames)
+    flags = flagged_frames(table, list(table.columns))
+    if list(table.columns) == [f"censored_clock_{index}" for index in range(n_clocks)]:
+        return ~flags
+    return np.tile(~flags.any(axis=0), (n_clocks, 1))
+
+
+def write_censored(path: Path, censored: Flags) -> Path:
+    flags = censored.astype(int)
+    if (flags == flags[0]).all():
+        return write_table(path, {"censored": flags[0]})
+    return write_table(path, {f"censored_clock_{index}": row for index, row in enumerate(flags)})
+
+
+def write_design(path: Path, names: Sequence[str], designs: Floats) -> Path:
+    """Write `(clocks, frames, columns)` designs, one below the other if there are several."""
+    n_clocks, n_frames, _ = designs.shape
+    columns: dict[str, Array] = {_CLOCK: np.repeat(np.arange(n_clocks), n_frames)}
+    columns = (columns if n_clocks > 1 else {}) | dict(
+        zip(names, np.vstack(list(designs)).T, strict=True)
+    )
+    return write_table(path, columns)
+
+
+def finite_matrix(table: Table, names: Sequence[str]) -> Floats:
+    if not names:
+        raise table.error("the design has no regressors. Add at least a constant.")
+    values = np.column_stack([table.numbers(name) for name in names])
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise table.error(f"column {names[column]!r} has no finite value. Fill it in.", row)
+    return values
+
+
+def read_design(path: PathLike, n_frames: int) -> tuple[list[str], Floats]:
+    """Return a design's column names and its `(clocks, frames, columns)` values."""
+    table = read_table(path)
+    names = [name for name in table.columns if name != _CLOCK]
+    n_clocks = len(set(table.columns[_CLOCK])) if _CLOCK in table else 1
+    _check_length(table, n_frames * max(n_clocks, 1))
+    return names, finite_matrix(table, names).reshape(n_clocks, n_frames, -1)

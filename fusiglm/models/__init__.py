@@ -1,0 +1,1 @@
+"""Recordings and maps taken through the core: for the estimators and for the nodes."""

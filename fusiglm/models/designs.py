@@ -1,0 +1,114 @@
+"""The designs of a recording, one for each of its clocks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.confounds import check_task_correlation
+from fusiglm.core.design import assemble, response_columns, signal_columns
+from fusiglm.core.drift import drift_columns
+from fusiglm.core.errors import InputError, Problems, naming
+from fusiglm.core.events import check_alignment, split_conditions
+from fusiglm.io.frames import Recording
+from fusiglm.io.run_tables import read_events, read_signals
+from fusiglm.io.text import PathLike
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec
+
+
+@dataclass(frozen=True)
+class RunTables:
+    """What a design is built from, and the files to name in errors."""
+
+    events: pd.DataFrame | None = None
+    confounds: Any = None
+    regressors: pd.DataFrame | None = None
+    events_source: object = None
+
+
+@contextmanager
+def _blaming(source: object) -> Iterator[None]:
+    if source is None:
+        yield
+    else:
+        with naming(source):
+            yield
+
+
+def read_run_tables(
+    n_frames: int,
+    columns: ColumnsSpec,
+    events_file: PathLike | None,
+    confounds_file: PathLike | None,
+    estimated_file: PathLike | None = None,
+) -> RunTables:
+    events, problems = None, Problems()
+    confounds: list[tuple[str, Floats]] = []
+    regressors: list[tuple[str, Floats]] = []
+
+    def signals(path: PathLike, names: list[str], table: Any) -> list[tuple[str, Floats]]:
+        with naming(path):
+            frame = pd.DataFrame({name: table.numbers(name) for name in names})
+            return signal_columns(frame, n_frames, None) if names else []
+
+    if events_file:
+        with problems.gather():
+            events = pd.DataFrame(read_events(events_file, columns.condition_column))
+    if confounds_file:
+        with problems.gather():
+            table = read_signals(confounds_file, n_frames)
+            convolved = table.matching(columns.regressors)
+            plain = table.matching(["*"] if columns.confounds is None else columns.confounds)
+            regressors = signals(confounds_file, convolved, table)
+            confounds = signals(confounds_file, [n for n in plain if n not in convolved], table)
+    elif columns.confounds or columns.regressors:
+        problems.add("confounds or regressors are named, but there is no confounds table. Add one.")
+    problems.raise_any()
+    if estimated_file:
+        table = read_signals(estimated_file, n_frames)
+        confounds += signals(estimated_file, list(table.columns), table)
+    return RunTables(events, _frame(confounds), _frame(regressors), events_file)
+
+
+def _frame(columns: list[tuple[str, Floats]]) -> pd.DataFrame | None:
+    if not columns:
+        return None
+    names, values = zip(*columns, strict=True)
+    return pd.DataFrame(np.column_stack(values), columns=list(names))
+
+
+def build_designs(
+    recording: Recording, tables: RunTables, spec: DesignSpec, *, allow_gaps: bool
+) -> list[pd.DataFrame]:
+    """Return one design per clock, all with the same columns."""
+    clocks = recording.clocks()
+    clocks = [replace(clock, step=clocks[0].step) for clock in clocks]
+    with naming(recording.source):
+        for clock in clocks:
+            clock.check_uniform(spec.uniformity_tolerance, allow_gaps=allow_gaps)
+            if not np.array_equal(clock.slots, clocks[0].slots):
+                raise InputError("slices or poses drop different frames. Analyse them apart.")
+        drifts = drift_columns(clocks[0], spec.drift_model, spec.low_cutoff, spec.drift_order)
+        confounds = signal_columns(tables.confounds, recording.n_frames, None)
+    with _blaming(tables.events_source):
+        conditions = {} if tables.events is None else split_conditions(tables.events)
+        check_alignment(list(conditions.values()), clocks[0], spec.min_onset)
+    designs = []
+    for clock in clocks:
+        responses = response_columns(
+            clock,
+            conditions,
+            tables.regressors,
+            spec.hrf_model,
+            spec.fir_delays,
+            spec.oversampling,
+            spec.min_onset,
+        )
+        with _blaming(tables.events_source):
+            designs.append(assemble([*responses, *confounds, *drifts.items()], clock))
+    check_task_correlation(responses, confounds)
+    return designs

@@ -1,0 +1,296 @@
+"""`FirstLevelModel`: the GLM of one animal's runs, on labelled arrays."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.design import design_values
+from fusiglm.core.errors import InputError, naming
+from fusiglm.core.estimate import Estimate, StatType
+from fusiglm.core.grid_fit import GridFit, estimate_across
+from fusiglm.core.hrf_names import HrfModel
+from fusiglm.core.run_results import RunResults
+from fusiglm.io.frames import Recording
+from fusiglm.io.labelled import recording_of, seconds_per_unit
+from fusiglm.models.designs import RunTables, build_designs
+from fusiglm.models.fitting import FitRequest, fit_recording, summarise
+from fusiglm.models.template import Template
+from fusiglm.specs.settings import CombineSpec, DesignSpec, FitSpec
+
+
+def _per_run(value: Any, n_runs: int, name: str) -> list[Any]:
+    """Return one item per run from a list of them, or from one that serves all."""
+    if not isinstance(value, list | tuple) or (len(value) and np.isscalar(value[0])):
+        return [value] * n_runs
+    if len(value) != n_runs:
+        raise InputError(f"there are {len(value)} {name} for {n_runs} runs. Give one for each.")
+    return list(value)
+
+
+def _kept(sample_mask: Any, recording: Recording) -> Flags | None:
+    if sample_mask is None:
+        return None
+    mask, n = np.asarray(sample_mask), recording.n_frames
+    if mask.dtype == bool and mask.shape in ((n,), (recording.n_clocks, n)):
+        return np.atleast_2d(mask)
+    indices = mask.dtype.kind in "iu" and mask.ndim == 1 and np.unique(mask).size == mask.size
+    if not indices or not mask.size or mask.min() < 0 or mask.max() >= n:
+        raise InputError(
+            f"a sample mask lists the distinct indices of the frames to keep, below {n}, or is "
+            f"boolean with {n} entries."
+        )
+    return np.isin(np.arange(n), mask)[None]
+
+
+def _in_seconds(events: Any, run: xr.DataArray) -> Any:
+    factor = seconds_per_unit(run)
+    if factor == 1 or not isinstance(events, pd.DataFrame):
+        return events
+    return events.assign(**{c: events[c] * factor for c in ("onset", "duration") if c in events})
+
+
+def _progress(items: Sequence[int], show: bool) -> Iterable[int]:
+    if not show:
+        return items
+    from rich.progress import track
+
+    return track(items, description="Fitting runs", transient=True)
+
+
+class FirstLevelModel(BaseEstimator):
+    """The voxel-wise GLM of one or more runs.
+
+    The design settings are those of `make_first_level_design_matrix`.
+
+    Parameters
+    ----------
+    noise_model : {"auto", "ols", "arN", "reml", "gls"}
+        Use "auto" at fUSI rates: the default, "ar1", gives too many small p-values there.
+    minimize_memory : bool
+        If false, `results_` keep the data, and can give residuals and fitted values.
+    smoothing_fwhm : float or mapping, optional
+        Gaussian smoothing in mm, or a width per axis name.
+    mask : DataArray, array, path or "auto", optional
+        The voxels to fit. Others are NaN in every map.
+    show_progress : bool
+        Whether to show a progress bar over runs.
+    signal_scaling : {"percent", "proportional", "grand_mean", None}
+        Percent of each voxel's mean, of each frame's global mean, or of the run's.
+    n_jobs : int, optional
+        Threads; all cores by default.
+    baseline_window : (start, stop), optional
+        The seconds that "percent" refers to, if not the whole run.
+    weighting : {"mean", "precision"}
+        How runs are averaged.
+    noise_covariance : array, optional
+        For "gls", the `(n_frames, n_frames)` covariance. For "reml", a list of components.
+    reml_time_constants : list of float
+        In seconds, of the AR(1) components that "reml" otherwise adds to white noise.
+
+    Attributes
+    ----------
+    design_matrices_ : list of DataFrame
+        One per run; indexed by (clock, time) if slices or poses have their own clocks.
+    results_ : list of RegressionResults
+    diagnostics_ : list of dict
+        Noise order, censored frames and residual whiteness of each run.
+    r_squared_ : list of DataArray
+    """
+
+    def __init__(
+        self,
+        hrf_model: HrfModel = None,
+        drift_model: str | None = "cosine",
+        low_cutoff: float = 0.01,
+        drift_order: int = 1,
+        fir_delays: Sequence[int] | None = None,
+        noise_model: str = "ar1",
+        minimize_memory: bool = True,
+        oversampling: int = 50,
+        min_onset: float = -24.0,
+        uniformity_tolerance: float = 0.01,
+        *,
+        smoothing_fwhm: float | Mapping[str, float] | None = None,
+        mask: Any = None,
+        show_progress: bool = False,
+        signal_scaling: str | None = None,
+        n_jobs: int | None = None,
+        baseline_window: Sequence[float] | None = None,
+        weighting: str = "mean",
+        noise_covariance: Any = None,
+        reml_time_constants: Sequence[float] = (1.0, 4.0),
+    ) -> None:
+        self.hrf_model = hrf_model
+        self.drift_model = drift_model
+        self.low_cutoff = low_cutoff
+        self.drift_order = drift_order
+        self.fir_delays = fir_delays
+        self.noise_model = noise_model
+        self.minimize_memory = minimize_memory
+        self.oversampling = oversampling
+        self.min_onset = min_onset
+        self.uniformity_tolerance = uniformity_tolerance
+        self.smoothing_fwhm = smoothing_fwhm
+        self.mask = mask
+        self.show_progress = show_progress
+        self.signal_scaling = signal_scaling
+        self.n_jobs = n_jobs
+        self.baseline_window = baseline_window
+        self.weighting = weighting
+        self.noise_covariance = noise_covariance
+        self.reml_time_constants = reml_time_constants
+
+    def fit(
+        self,
+        run_data: xr.DataArray | Sequence[xr.DataArray],
+        events: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+        confounds: Any = None,
+        design_matrices: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+        *,
+        sample_masks: Any = None,
+        regressors: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+    ) -> Self:
+        """Fit each run. Every other argument is one item for all runs, or a list with one each.
+
+        Parameters
+        ----------
+        run_data : DataArray or list of DataArray
+            With a `time` dimension; all other dimensions are spatial.
+        events : DataFrame
+            Onsets and durations on the clock, and in the unit, of the `time` coordinate.
+        confounds : (n_frames, n_confounds) array or DataFrame
+        design_matrices : DataFrame
+            A ready-made design, used instead of events, confounds and the design settings.
+        sample_masks : array
+            The frames to keep, as indices or booleans. The others are censored.
+        regressors : DataFrame
+            Continuous signals to convolve with the HRF.
+        """
+        runs = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
+        if not all(isinstance(run, xr.DataArray) for run in runs):
+            raise TypeError("run_data must be an xarray.DataArray or a list of them.")
+        if not runs or (events is None and design_matrices is None and regressors is None):
+            raise InputError("give at least one run, and either events or design_matrices.")
+        spec, n = FitSpec.taken_from(self), len(runs)
+        CombineSpec.taken_from(self)
+        template = Template.of(runs, "run 1")
+        recordings = _open_runs(runs, template)
+        if design_matrices is not None:
+            designs = _per_run(design_matrices, n, "design_matrices")
+        else:
+            tables = zip(
+                map(_in_seconds, _per_run(events, n, "events tables"), runs),
+                _per_run(confounds, n, "confounds"),
+                _per_run(regressors, n, "regressors"),
+                strict=True,
+            )
+            designs = [self._design(r, RunTables(*t)) for r, t in zip(recordings, tables, strict=True)]
+        automatic = isinstance(self.mask, str) and self.mask == "auto"
+        mask = template.mask(None if automatic else self.mask)
+        masks = _per_run(sample_masks, n, "sample_masks")
+        fits, results = [], []
+        for index in _progress(range(n), self.show_progress):
+            recording = recordings[index]
+            with naming(recording.source):
+                names, values = _unstack(designs[index], recording)
+                kept = _kept(masks[index], recording)
+            request = FitRequest(names, values, mask, automatic, kept, self.noise_covariance, self.n_jobs)
+            run, data = fit_recording(recording, spec, request)
+            fits.append(run)
+            results.append(RunResults(run, None if self.minimize_memory else data))
+        self._template, self._fits = template, [run.fit for run in fits]
+        self.design_matrices_, self.results_ = designs, results
+        self.diagnostics_ = [summarise(run) for run in fits]
+        self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]
+        return self
+
+    def _design(self, recording: Recording, tables: RunTables) -> pd.DataFrame:
+        designs = build_designs(recording, tables, DesignSpec.taken_from(self), allow_gaps=False)
+        if len(designs) == 1:
+            return designs[0]
+        return pd.concat(designs, keys=range(len(designs)), names=["clock", "time"])
+
+    def _fitted(self) -> list[GridFit]:
+        if not hasattr(self, "results_"):
+            raise NotFittedError("this model has not been fitted. Call fit first.")
+        return self._fits
+
+    def _estimate(self, contrast: Any, stat_type: str | None = None, baseline: float = 0.0) -> Estimate:
+        fits = self._fitted()
+        return estimate_across(fits, contrast, stat_type, baseline, self.weighting, self.n_jobs)
+
+    def compute_contrast(
+        self,
+        contrast_def: Any,
+        stat_type: StatType | None = None,
+        output_type: str = "zscore",
+        baseline: float = 0.0,
+        *,
+        two_sided: bool = False,
+    ) -> xr.DataArray:
+        """Return a map of a contrast, combined over the runs that can estimate it.
+
+        Parameters
+        ----------
+        contrast_def : str, mapping, list or array
+            An expression such as "A - B", weights by name, or weights for the first run's
+            columns. A list of expressions, a 2-D array or "basis(A)" is an F contrast.
+        stat_type : {"t", "F"}, optional
+        output_type : {"zscore", "statistic", "pvalue", "effect", "variance", "dof"}
+        baseline : float
+            The contrast's value under the null hypothesis.
+        two_sided : bool
+            Whether the p-value of t counts both tails, rather than the upper one.
+        """
+        estimate = self._estimate(contrast_def, stat_type, baseline)
+        return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
+
+    def response_curve(self, condition: str) -> xr.Dataset:
+        """Return a condition's FIR `effect` and its standard error `se`, over `delay` in seconds."""
+        pattern = re.compile(re.escape(condition) + r"_delay_(-?\d+)")
+        found = (pattern.fullmatch(name) for fit in self._fitted() for name in fit.names)
+        columns = dict(sorted({int(match[1]): match[0] for match in found if match}.items()))
+        if not columns:
+            raise InputError(f"{condition!r} has no FIR columns. Fit it with hrf_model='fir'.")
+        steps = [summary["FrameInterval"] for summary in self.diagnostics_]
+        if not np.allclose(steps, steps[0], rtol=0.02):
+            raise InputError("the runs differ in frame rate, so their FIR delays do not match.")
+        estimates = [self._estimate({name: 1.0}) for name in columns.values()]
+        curves = {
+            "effect": np.array([estimate.effect[0] for estimate in estimates]),
+            "se": np.sqrt([estimate.variance for estimate in estimates]),
+        }
+        maps = {name: self._template.wrap(values, name, "delay") for name, values in curves.items()}
+        return xr.Dataset(maps).assign_coords(delay=np.array(list(columns)) * steps[0])
+
+
+def _open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
+    """Open each run with its voxels in the first run's order."""
+    recordings = []
+    for number, run in enumerate(runs, start=1):
+        name = f"run {number}"
+        if set(run.dims) == set(runs[0].dims):
+            run = run.transpose(*runs[0].dims)
+        with naming(name):
+            recording = recording_of(run, name)
+        if number > 1:
+            index = template.index_into(run, name)
+            if not np.array_equal(index, np.arange(recording.grid.size)):
+                raise InputError(f"{name}: its voxels or regions are not those of run 1, in order.")
+        recordings.append(replace(recording, grid=template.grid))
+    return recordings
+
+
+def _unstack(design: Any, recording: Recording) -> tuple[Sequence[str], list[Floats]]:
+    stacked = isinstance(design, pd.DataFrame) and design.index.names[0] == "clock"
+    count = recording.n_clocks if stacked else 1
+    names, values = design_values(design, count * recording.n_frames)
+    return names, np.split(values, count)

@@ -1,0 +1,70 @@
+"""Thresholds and confounds as functions of labelled arrays."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from fusiglm.core.arrays import Flags
+from fusiglm.core.errors import InputError
+from fusiglm.io.labelled import recording_of
+from fusiglm.models.nuisance import estimate_nuisance
+from fusiglm.models.tabulation import apply_threshold, cluster_table
+from fusiglm.models.template import Template
+from fusiglm.specs.settings import ConfoundSpec, ThresholdSpec
+
+
+def threshold_map(
+    z_map: xr.DataArray,
+    correction: str = "fdr",
+    alpha: float = 0.05,
+    two_sided: bool = True,
+    min_cluster_size: int = 1,
+    *,
+    corrected_pvalues: xr.DataArray | None = None,
+) -> tuple[xr.DataArray, pd.DataFrame]:
+    """Return a z map with zero where it is not significant, and the table of its clusters.
+
+    `correction` is "none", "bonferroni", "holm", "fdr" or "fdr_by", unless `corrected_pvalues`
+    come from a permutation test. NaN voxels do not count as tests. The z map of an F contrast is
+    always one-sided.
+    """
+    if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance"):
+        raise InputError(f"threshold_map needs z-scores, not {z_map.attrs['long_name']!r}.")
+    spec = ThresholdSpec.check(
+        {
+            "correction": correction,
+            "alpha": alpha,
+            "two_sided": two_sided,
+            "min_cluster_size": min_cluster_size,
+        }
+    )
+    template = Template.of([z_map], "z_map")
+    zscore, grid = template.flatten(z_map, "z_map"), template.grid
+    corrected = None
+    if corrected_pvalues is not None:
+        corrected = template.flatten(corrected_pvalues, "corrected_pvalues")
+    found = apply_threshold(zscore, grid, spec, z_map.attrs.get("stat_type") == "F", corrected)
+    table = pd.DataFrame(cluster_table(found, grid, None))
+    if regions := grid.regions:
+        table = table[["sign", "peak_z", "p", "p_corrected"]].rename(columns={"peak_z": "z"})
+        table.insert(0, "region", [regions[peak] for peak in found.peaks])
+    return template.wrap(found.zscore, "zscore"), table
+
+
+def estimate_confounds(
+    run: xr.DataArray, *, mask: Any = None, noise_mask: Any = None, **settings: Any
+) -> tuple[pd.DataFrame, Flags]:
+    """Return a run's `confounds` and `sample_masks`, for `FirstLevelModel.fit`.
+
+    The settings are the model file's: `censor_bursts`, `burst_threshold`, `drop_first`,
+    `global_signal`, `compcor` and `compcor_fraction`.
+    """
+    spec, template = ConfoundSpec.check(settings), Template.of([run], "run")
+    if spec.censor_columns:
+        raise InputError("censor_columns needs a table. Combine those frames with the result.")
+    recording = recording_of(run, "run")
+    noise = None if noise_mask is None else template.mask(noise_mask, "noise_mask")
+    found = estimate_nuisance(recording, spec, template.mask(mask), noise)
+    kept = ~found.censored
+    return pd.DataFrame(found.confounds, range(recording.n_frames)), kept[0] if len(kept) == 1 else kept

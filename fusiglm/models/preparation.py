@@ -1,0 +1,111 @@
+"""What is done to each frame before a fit: global scaling and smoothing."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.errors import InputError
+from fusiglm.core.scaling import global_means
+from fusiglm.core.smoothing import SIGMA_PER_FWHM, Smoother
+from fusiglm.core.threads import map_blocks
+from fusiglm.io.frames import Recording
+from fusiglm.specs.settings import FitSpec
+
+
+class _Range:
+    """The running extremes of each voxel, which NaN spoils for good."""
+
+    def __init__(self, size: int) -> None:
+        self.low, self.high = np.full(size, np.inf), np.full(size, -np.inf)
+
+    def add(self, frames: Array) -> None:
+        if len(frames):
+            np.minimum(self.low, frames.min(axis=0), out=self.low)
+            np.maximum(self.high, frames.max(axis=0), out=self.high)
+
+    @property
+    def varying(self) -> Flags:
+        return np.isfinite(self.low) & np.isfinite(self.high) & (self.high > self.low)
+
+
+def _kept_frames(recording: Recording, kept: Flags) -> Iterator[tuple[slice, Array, Array]]:
+    for span, frames in recording.chunks():
+        yield span, frames, frames if kept[span].all() else frames[kept[span]]
+
+
+def mean_image(recording: Recording, kept: Flags) -> Floats:
+    sums = (used.sum(axis=0, dtype=np.float64) for _, _, used in _kept_frames(recording, kept))
+    return np.asarray(sum(sums) / kept.sum())
+
+
+def _frame_gains(recording: Recording, kept: Flags, scaling: str) -> Floats:
+    means = np.concatenate([global_means(frames) for _, frames in recording.chunks()])
+    if not (means[kept] > 0).all():
+        frame = np.flatnonzero(kept & ~(means > 0))[0]
+        raise InputError(
+            f"frame {frame + 1} has no positive global mean. Censor it, or change signal_scaling."
+        )
+    reference = np.where(kept, means, 1.0) if scaling == "proportional" else means[kept].mean()
+    return np.broadcast_to(100 / reference, means.shape)
+
+
+def _guess_varying(recording: Recording, kept: Flags) -> Flags:
+    extremes, seen = _Range(recording.grid.size), 0
+    for _, _, used in _kept_frames(recording, kept):
+        extremes.add(used)
+        if (seen := seen + len(used)) >= 8:
+            break
+    return extremes.varying
+
+
+def prepare(
+    recording: Recording,
+    spec: FitSpec,
+    mask: Flags,
+    kept: Flags,
+    n_jobs: int | None,
+    folder: Path | None,
+) -> Array:
+    """Return the `(frames, voxels)` array to fit; the recording itself if nothing changes it."""
+    grid, gains = recording.grid, None
+    widths = grid.in_voxels(spec.smoothing_fwhm) if spec.smoothing_fwhm else []
+    if spec.signal_scaling in ("proportional", "grand_mean"):
+        recording = recording.loaded(folder)
+        gains = _frame_gains(recording, kept, spec.signal_scaling)
+    elif not any(widths):
+        return recording.matrix(folder)
+    dtype = np.float32 if recording.dtype == np.float32 and gains is None else np.float64
+    sigmas = [width * SIGMA_PER_FWHM for width in widths] or [0.0] * len(grid.shape)
+
+    def transformed(smoother: Smoother, extremes: _Range) -> Iterator[Array]:
+        for span, frames, used in _kept_frames(recording, kept):
+            extremes.add(used)
+            yield _smooth(smoother, frames, None if gains is None else gains[span], dtype, n_jobs)
+
+    # Which voxels hold signal is known only after the last frame, but the first few nearly
+    # always tell, so a second pass is rare.
+    valid = mask & _guess_varying(recording, kept)
+    while True:
+        extremes = _Range(grid.size)
+        smoother = Smoother(sigmas, valid.reshape(grid.shape))
+        data = recording.collect(transformed(smoother, extremes), dtype, folder)
+        if np.array_equal(valid, mask & extremes.varying):
+            return data
+        valid = mask & extremes.varying
+        del data
+
+
+def _smooth(
+    smoother: Smoother, frames: Array, gains: Floats | None, dtype: type, n_jobs: int | None
+) -> Array:
+    out: Array = np.empty(frames.shape, dtype)
+
+    @np.errstate(all="ignore")
+    def work(some: slice) -> None:
+        smooth = smoother(frames[some].reshape(-1, *smoother.valid.shape)).reshape(out[some].shape)
+        out[some] = smooth if gains is None else smooth * gains[some, None]
+
+    map_blocks(work, len(frames), max(2**16 // frames.shape[1], 1), n_jobs)
+    return out

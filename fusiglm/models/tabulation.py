@@ -1,0 +1,62 @@
+"""Thresholded maps as tables of clusters or regions."""
+
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.estimate import Estimate
+from fusiglm.core.thresholds import Thresholded, threshold
+from fusiglm.io.grid import Grid
+from fusiglm.specs.settings import ThresholdSpec
+
+
+def apply_threshold(
+    zscore: Floats, grid: Grid, spec: ThresholdSpec, is_f: bool, corrected: Floats | None
+) -> Thresholded:
+    return threshold(
+        zscore.reshape(grid.shape),
+        grid.joined,
+        correction=spec.correction,
+        alpha=spec.alpha,
+        two_sided=spec.two_sided and not is_f,
+        min_cluster_size=spec.min_cluster_size if any(grid.joined) else 1,
+        corrected=corrected,
+    )
+
+
+def cluster_table(found: Thresholded, grid: Grid, statistic: Floats | None) -> dict[str, Any]:
+    peaks, z = found.peaks, found.zscore[found.peaks]
+    indices, places = grid.world(peaks)
+    sizes = grid.voxel_size_mm()
+    table: dict[str, Any] = {
+        "cluster": np.arange(1, peaks.size + 1),
+        "sign": ["positive" if value > 0 else "negative" for value in z],
+        "size": found.sizes,
+        "volume_mm3": (found.sizes * (np.nan if sizes is None else sizes.prod())).round(9),
+        "peak_statistic": z if statistic is None else statistic[peaks],
+        "peak_z": z,
+        "p": found.pvalue[peaks],
+        "p_corrected": found.corrected[peaks],
+    }
+    table |= {"pose": indices[:, 0]} if grid.extra_dims else {}
+    table |= dict(zip("ijk", indices[:, 1:].T, strict=True))
+    return table | dict(zip("xyz", places.T.round(6), strict=True))
+
+
+def region_table(
+    found: Thresholded, grid: Grid, estimate: Estimate, maps: dict[str, Floats]
+) -> dict[str, Any]:
+    table: dict[str, Any] = {"region": grid.regions}
+    if estimate.stat_type == "t":
+        low, high = estimate.interval()
+        table |= {"effect": maps["effect"], "se": np.sqrt(maps["variance"])}
+        table |= {"ci_low": low, "ci_high": high}
+    return table | {
+        estimate.stat_type: maps["statistic"],
+        "dof": estimate.dof,
+        "z": maps["zscore"],
+        "p": found.pvalue,
+        "p_corrected": found.corrected,
+        "significant": (np.nan_to_num(found.zscore) != 0).astype(int),
+    }

@@ -1,0 +1,104 @@
+"""The spatial layout that several labelled arrays share, and maps made in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.errors import InputError, listing
+from fusiglm.core.estimate import OUTPUT_TYPES, Estimate, two_sided_pvalue
+from fusiglm.io.dataarrays import load_map
+from fusiglm.io.grid import Grid, pick
+from fusiglm.io.labelled import grid_of
+from fusiglm.io.recordings import as_mask
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_equal(v, second[k]) for k, v in first.items())
+    try:
+        return first is second or bool(np.array_equal(first, second))
+    except (TypeError, ValueError):
+        return False
+
+
+def check_output_type(output_type: str) -> None:
+    if output_type not in OUTPUT_TYPES:
+        raise InputError(f"output_type is {output_type!r}. Use one of {listing(OUTPUT_TYPES)}.")
+
+
+@dataclass(frozen=True)
+class Template:
+    blank: xr.DataArray  # dimensions, coordinates, indexes and attributes, with no data of its own
+    grid: Grid
+    name: str
+
+    @classmethod
+    def of(cls, arrays: Sequence[xr.DataArray], name: str) -> "Template":
+        first = arrays[0]
+        timed = [key for key, coord in first.coords.items() if "time" in coord.dims]
+        spatial = first.drop_vars(timed).isel(time=0, missing_dims="ignore")
+        blank = spatial.copy(deep=False, data=np.broadcast_to(np.nan, spatial.shape))
+        blank.encoding = {}
+        blank.attrs = {
+            key: value
+            for key, value in first.attrs.items()
+            if all(key in other.attrs and _equal(value, other.attrs[key]) for other in arrays[1:])
+        }
+        return cls(blank, grid_of(first), name)
+
+    def index_into(self, array: xr.DataArray, name: str) -> Array:
+        grid = grid_of(array)
+        if set(grid.dims) != set(self.grid.dims) and (grid.affine is None or self.grid.affine is None):
+            raise InputError(
+                f"{name} has the dimensions {grid.dims} but {self.name} has {self.grid.dims}. "
+                "Give them the same spatial dimensions."
+            )
+        return self.grid.index_into(grid, (self.name, name))
+
+    def flatten(self, values: Any, name: str) -> Floats:
+        """Return a map in the template's voxel order: from an array, labelled or not, or a file."""
+        if isinstance(values, str) or hasattr(values, "__fspath__"):
+            values, name = load_map(values), str(values)
+        if not isinstance(values, xr.DataArray):
+            if np.shape(values) != self.grid.shape:
+                raise InputError(
+                    f"{name} has shape {np.shape(values)} but {self.name} has {self.grid.shape}."
+                )
+            return np.ravel(values).astype(np.float64)
+        if extra := {"time", "contrast_dim"} & set(values.dims):
+            raise InputError(f"{name} has a {extra.pop()!r} dimension. Give one spatial map.")
+        return pick(values.values.ravel(), self.index_into(values, name))
+
+    def mask(self, mask: Any, name: str = "mask") -> Flags:
+        if mask is None:
+            return np.ones(self.grid.size, dtype=bool)
+        return as_mask(self.flatten(mask, name), name)
+
+    def wrap(self, values: Array, name: str, rows: str = "contrast_dim") -> xr.DataArray:
+        blank = self.blank
+        if values.ndim == 2:
+            blank = blank.expand_dims({rows: np.arange(len(values))})
+        array = blank.copy(deep=False, data=np.array(values).reshape(blank.shape)).rename(name)
+        array.attrs = self.blank.attrs | {"long_name": name, "cmap": "coolwarm"}
+        return array
+
+    def contrast_map(
+        self, estimate: Estimate, output_type: str, two_sided: bool, n_jobs: int | None
+    ) -> xr.DataArray:
+        if output_type == "dof":
+            return self.wrap(estimate.dof, "dof")
+        check_output_type(output_type)
+        if output_type in ("effect", "variance"):
+            values = estimate.reported()[output_type == "variance"]
+        else:
+            maps = estimate.maps(n_jobs)
+            if two_sided and estimate.stat_type == "t":
+                maps["pvalue"] = two_sided_pvalue(maps["zscore"])
+            values = maps[output_type]
+        array = self.wrap(values, output_type)
+        array.attrs["stat_type"] = estimate.stat_type
+        return array

@@ -1,0 +1,135 @@
+"""The model file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from fusiglm.core.errors import InputError
+from fusiglm.specs.base import Spec
+from fusiglm.specs.settings import (
+    HRF_HELP,
+    PERMUTATION_STATISTICS,
+    ColumnsSpec,
+    CombineSpec,
+    ConfoundSpec,
+    ContrastDefinition,
+    DesignSpec,
+    FitSpec,
+    GroupSpec,
+    Hrf,
+    Names,
+    NoiseModel,
+    ResamplingSpec,
+    Scaling,
+    ThresholdSpec,
+    Width,
+)
+
+ENTITIES = ("subject", "session", "task", "acq", "rec", "pose", "chunk", "space", "desc", "run")
+PATHS = ("mask", "noise_mask", "regions", "region_names")
+
+
+def _labels(value: Any) -> Any:
+    values = value if isinstance(value, list) else [value]
+    return [str(item) if type(item) is int else item for item in values]
+
+
+def _entity(name: str) -> Any:
+    return Field(None, description=f"Analyse only this {name} label, or list of labels.")
+
+
+def _help(spec: type[Spec], name: str) -> str | None:
+    return spec.model_fields[name].description
+
+
+Labels = Annotated[list[str], BeforeValidator(_labels)] | None
+
+
+class InputsSection(Spec):
+    subject: Labels = _entity("subject")
+    session: Labels = _entity("session")
+    task: Labels = _entity("task")
+    acq: Labels = _entity("acq")
+    rec: Labels = _entity("rec")
+    pose: Labels = _entity("pose")
+    chunk: Labels = _entity("chunk")
+    space: Labels = _entity("space")
+    desc: Labels = _entity("desc")
+    run: Labels = _entity("run")
+    mask: str | None = Field(None, description="Path of a mask for all runs, or 'auto'.")
+    noise_mask: str | None = Field(None, description="Path of the mask that CompCor uses.")
+    regions: str | None = Field(
+        None, description="Path of a label image; the analysis is then of region means."
+    )
+    region_names: str | None = Field(
+        None, description="Path of a table with the columns index and name."
+    )
+
+
+class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
+    hrf_model: Hrf = Field(description=HRF_HELP)
+    noise_model: NoiseModel = Field("auto", description="'auto', 'ols', 'arN' or 'reml'.")
+    signal_scaling: Scaling = Field("percent", description=_help(FitSpec, "signal_scaling"))
+    uniformity_tolerance: Width = Field(0.5, description=_help(DesignSpec, "uniformity_tolerance"))
+    confounds: Names = Field([], description=_help(ColumnsSpec, "confounds"))
+
+    @model_validator(mode="after")
+    def _no_known_covariance(self) -> Self:
+        if self.noise_model == "gls":
+            raise InputError("noise_model 'gls' needs a matrix, so it works only from Python.")
+        return self
+
+
+class FixedEffectsSection(CombineSpec):
+    session_column: str | None = Field(
+        None, description="The column whose values session contrasts name, if not session labels."
+    )
+
+
+class GroupSection(GroupSpec):
+    contrasts: dict[str, ContrastDefinition] = Field(
+        {"mean": "intercept"},
+        min_length=1,
+        description="Table of named contrasts over the columns of the group design.",
+    )
+
+
+class InferenceSection(ResamplingSpec, ThresholdSpec):
+    blocks: str | None = Field(
+        None, description="The covariate that marks exchangeability blocks for permutation."
+    )
+
+
+class ModelSpec(Spec):
+    format_version: Literal[1] = Field(
+        1, description="The model file's format. This fusiglm reads 1; upgrade it for later ones."
+    )
+    inputs: InputsSection = Field(default_factory=InputsSection)
+    first_level: FirstLevelSection | None = None
+    contrasts: dict[str, ContrastDefinition] = Field(
+        {}, description="Named contrasts over design columns; by default one per condition."
+    )
+    fixed_effects: FixedEffectsSection = Field(default_factory=FixedEffectsSection)
+    session_contrasts: dict[str, ContrastDefinition] = Field(
+        {}, description="Named contrasts across an animal's sessions, for paired designs."
+    )
+    group: GroupSection = Field(default_factory=GroupSection)
+    inference: InferenceSection = Field(default_factory=InferenceSection)
+
+    @property
+    def permutes(self) -> bool:
+        return self.inference.correction in PERMUTATION_STATISTICS
+
+    def require_first_level(self) -> FirstLevelSection:
+        if self.first_level is None:
+            raise InputError(f"[first_level] hrf_model is required. {HRF_HELP}")
+        return self.first_level
+
+    @model_validator(mode="after")
+    def _permutation_is_unweighted(self) -> Self:
+        if self.permutes and self.group.method == "mixed":
+            raise InputError(
+                f"correction {self.inference.correction!r} permutes the 'ols' statistic. "
+                "Set [group] method to 'ols', or choose another correction."
+            )
+        return self

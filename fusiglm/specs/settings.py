@@ -1,0 +1,202 @@
+"""The settings of each step, shared by the estimators, the nodes and the model file."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from fusiglm.core import limits
+from fusiglm.core.errors import InputError, suggest
+from fusiglm.core.hrf_names import PRESETS, parse_hrf
+from fusiglm.specs.base import Spec
+
+PERMUTATION_STATISTICS = ("max_t", "cluster_mass", "tfce")
+_ALIASES = {"uncorrected": "none", "fdr_bh": "fdr", "maxt": "max_t"}
+
+
+def _check_hrf(value: Any) -> Any:
+    parse_hrf(value)
+    return value
+
+
+def _check_noise_model(value: str) -> str:
+    name, known = value.lower(), ("auto", "ols", "ar1", "reml", "gls")
+    order = re.fullmatch(r"ar([0-9]{1,6})", name)
+    if order and not 1 <= int(order[1]) <= limits.AR_ORDER:
+        raise InputError(f"noise_model {value!r} needs an order from 1 to {limits.AR_ORDER}.")
+    if not order and name not in known:
+        raise InputError(f"noise_model {value!r} is unknown. {suggest(name, known)}")
+    return name
+
+
+def _canonical(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    name = value.lower().replace("-", "_")
+    return _ALIASES.get(name, name)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _check_contrast(value: Any) -> Any:
+    if not isinstance(value, str | list | dict) or not value:
+        raise InputError(
+            f"{value!r} is not a contrast. Write an expression such as \"left - right\", a table "
+            "of weights by name, or a list of those for an F test."
+        )
+    return value
+
+
+Hrf = Annotated[Any, AfterValidator(_check_hrf)]
+NoiseModel = Annotated[str, AfterValidator(_check_noise_model)]
+Scaling = Literal["none", "percent", "proportional", "grand_mean"] | None
+Names = Annotated[list[str], BeforeValidator(_listed)]
+ContrastDefinition = Annotated[Any, AfterValidator(_check_contrast)]
+Positive = Annotated[float, Field(gt=0)]
+Width = Annotated[float, Field(ge=0)]
+HRF_HELP = (
+    f"The response function: one of {', '.join(PRESETS)}, optionally followed by '+ derivative' "
+    "or '+ derivative + dispersion'; or 'fir' or 'none'. Species differ fivefold in latency."
+)
+
+
+class DesignSpec(Spec):
+    hrf_model: Hrf = Field(None, description=HRF_HELP)
+    drift_model: Literal["cosine", "polynomial", "none"] | None = Field(
+        "cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
+    )
+    low_cutoff: Positive = Field(0.01, description="Highest cosine drift frequency; positive, in Hz.")
+    drift_order: int = Field(1, ge=0, description="Highest degree of polynomial drift; 0 or more.")
+    fir_delays: list[int] | None = Field(None, description="List of delays in frames, for 'fir'.")
+    oversampling: int = Field(
+        50,
+        ge=1,
+        le=limits.OVERSAMPLING,
+        description=f"HRF samples per frame, from 1 to the limit of {limits.OVERSAMPLING}.",
+    )
+    min_onset: float = Field(
+        -24.0, description="Earliest stimulation to model, in seconds from the first frame."
+    )
+    uniformity_tolerance: Width = Field(
+        0.01, description="How far a frame interval may be from the median, as a fraction."
+    )
+
+
+class ColumnsSpec(Spec):
+    condition_column: str | None = Field(
+        None, description="The events column that names conditions, if not trial_type."
+    )
+    confounds: Names | None = Field(
+        None, description="Columns of the confounds table to regress out; * matches any text."
+    )
+    regressors: Names = Field(
+        [], description="Columns of the confounds table to convolve with the HRF, such as speed."
+    )
+
+
+class FitSpec(Spec):
+    noise_model: NoiseModel = Field(
+        "ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
+    )
+    signal_scaling: Scaling = Field(
+        None, description="'percent', 'proportional', 'grand_mean' or 'none'."
+    )
+    baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
+        None, description="[start, stop] in seconds: the reference of 'percent', if not the mean."
+    )
+    smoothing_fwhm: Width | dict[str, Width] | None = Field(
+        None, description="Full width of Gaussian smoothing in mm: one number, or one per axis name."
+    )
+    reml_time_constants: list[Positive] = Field(
+        [1.0, 4.0], description="List of time constants in seconds of the AR components of 'reml'."
+    )
+
+    @model_validator(mode="after")
+    def _window_needs_percent(self) -> Self:
+        if self.baseline_window and self.signal_scaling != "percent":
+            raise InputError("baseline_window has no effect unless signal_scaling is 'percent'.")
+        return self
+
+
+class ConfoundSpec(Spec):
+    censor_bursts: bool = Field(False, description="Whether to censor burst frames: true or false.")
+    burst_threshold: Positive = Field(
+        5.0, description="Robust standard deviations above which a frame is a burst; positive."
+    )
+    censor_columns: Names = Field(
+        [], description="Columns of the confounds table that are 1 in frames to censor, else 0."
+    )
+    drop_first: int = Field(0, ge=0, description="Number of frames to censor at the start.")
+    global_signal: bool = Field(
+        False, description="Whether to regress out the mean signal: true or false."
+    )
+    compcor: Annotated[int, Field(ge=0, le=100)] | None = Field(
+        None, description="Number of CompCor components, up to 100; by default 5 with a noise mask."
+    )
+    compcor_fraction: float = Field(
+        0.02,
+        gt=0,
+        le=1,
+        description="Share of voxels, by variance, that CompCor uses if there is no noise mask.",
+    )
+
+
+class ContrastSpec(Spec):
+    stat_type: Literal["t", "F"] | None = Field(
+        None, description="'t' or 'F'; by default t for one row and F for more."
+    )
+    baseline: float = Field(0.0, description="The contrast's value under the null hypothesis.")
+
+
+class CombineSpec(Spec):
+    weighting: Literal["mean", "precision"] = Field(
+        "mean", description="How runs and sessions are averaged: 'mean' or 'precision'."
+    )
+
+
+class GroupSpec(Spec):
+    formula: str = Field("1", description="The group design over covariates, such as '1 + age'.")
+    method: Literal["ols", "mixed"] = Field(
+        "ols", description="'ols', or 'mixed' to use each animal's own variance too."
+    )
+    min_coverage: float = Field(
+        1.0, gt=0, le=1, description="Share of the animals, up to 1, that must cover a voxel."
+    )
+
+
+class SidesSpec(Spec):
+    two_sided: bool = Field(True, description="Whether negative effects count too: true or false.")
+
+
+class ThresholdSpec(SidesSpec):
+    correction: Annotated[
+        Literal["none", "bonferroni", "holm", "fdr", "fdr_by", "max_t", "cluster_mass", "tfce"],
+        BeforeValidator(_canonical),
+    ] = Field(
+        "fdr",
+        description="'none', 'bonferroni', 'holm', 'fdr', 'fdr_by', or by permutation 'max_t', "
+        "'cluster_mass' or 'tfce'.",
+    )
+    alpha: float = Field(0.05, gt=0, lt=1, description="The corrected level, between 0 and 1.")
+    min_cluster_size: int = Field(1, ge=0, description="Fewest voxels in a cluster that is kept.")
+
+
+class ResamplingSpec(SidesSpec):
+    n_permutations: int = Field(
+        10_000,
+        ge=1,
+        le=limits.PERMUTATIONS,
+        description=f"Number of rearrangements, from 1 to the limit of {limits.PERMUTATIONS}.",
+    )
+    seed: int = Field(0, ge=0, description="Seed of the rearrangements; 0 or more.")
+    cluster_forming_p: float = Field(
+        0.001, gt=0, lt=0.5, description="Uncorrected p, below 0.5, that forms 'cluster_mass' clusters."
+    )
+
+
+class PermutationSpec(ResamplingSpec):
+    statistic: Annotated[Literal["max_t", "cluster_mass", "tfce"], BeforeValidator(_canonical)] = (
+        Field("max_t", description="'max_t', 'cluster_mass' or 'tfce'.")
+    )
