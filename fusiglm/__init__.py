@@ -45,7 +45,9 @@ if TYPE_CHECKING:
     from fusiglm.core.errors import InputError as InputError
     from fusiglm.core.gls import effective_dof as effective_dof
     from fusiglm.core.gls import estimate_reml as estimate_reml
-    from fusiglm.core.group_design import make_second_level_design_matrix as make_second_level_design_matrix
+    from fusiglm.core.group_design import (
+        make_second_level_design_matrix as make_second_level_design_matrix,
+    )
     from fusiglm.core.hrf import boynton_hrf as boynton_hrf
     from fusiglm.core.hrf import claron2021_hrf as claron2021_hrf
     from fusiglm.core.hrf import gamma_difference_hrf as gamma_difference_hrf

@@ -57,7 +57,11 @@ class Arrangements:
         random = np.random.default_rng([self.seed, which.start])
         if self.flip:
             shape = (numbers.size, len(self.members))
-            bits = numbers[:, None] >> np.arange(shape[1]) if self.exact else random.integers(2, size=shape)
+            bits = (
+                numbers[:, None] >> np.arange(shape[1])
+                if self.exact
+                else random.integers(2, size=shape)
+            )
             bits[numbers == 0] = 0
             return np.asarray(vectors * (1 - 2 * (bits & 1))[:, self.blocks, None])
         orders = np.empty((numbers.size, self.blocks.size), dtype=np.intp)

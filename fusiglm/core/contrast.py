@@ -68,9 +68,13 @@ class Contrast:
             warn(f"a contrast of {dim} rows has no t statistic, so F was computed.")
             stat_type = "F"
         floor = np.maximum(variances, tiny)
-        statistic = rows[0] / np.sqrt(floor) if stat_type == "t" else np.sum(rows**2, 0) / dim / floor
+        statistic = (
+            rows[0] / np.sqrt(floor) if stat_type == "t" else np.sum(rows**2, 0) / dim / floor
+        )
         tested = tails(statistic, stat_type, dim, np.minimum(dof, dofmax))
-        return cls(effects, variances, dim, dof, stat_type, baseline, statistic, *tested, tiny, dofmax)
+        return cls(
+            effects, variances, dim, dof, stat_type, baseline, statistic, *tested, tiny, dofmax
+        )
 
     @classmethod
     def from_results(

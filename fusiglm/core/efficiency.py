@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.basis import orthonormalise
 from fusiglm.core.design import design_values
 from fusiglm.core.expression import contrast_matrix, parse_contrast
@@ -26,9 +27,13 @@ def design_efficiency(design: pd.DataFrame | ArrayLike, contrast: Any) -> float:
 def variance_inflation_factors(design: pd.DataFrame | ArrayLike) -> pd.Series:
     """Return 1 / (1 - R²) of each column on the others: inf if collinear, NaN if constant."""
     names, values = design_values(design, len(np.asarray(design)))
+    return pd.Series(inflation_factors(values), index=names, name="vif")
+
+
+def inflation_factors(values: Floats) -> Floats:
     columns = orthonormalise(values).columns
     centred = values - values.mean(axis=0) * columns.has_constant
     factors = np.sum(columns.to_theta**2, axis=1) * np.sum(centred**2, axis=0)
     factors[columns.null.any(axis=1)] = np.inf
     factors[(values == values[0]).all(axis=0) & (values[0] != 0)] = np.nan
-    return pd.Series(factors, index=names, name="vif")
+    return factors

@@ -20,7 +20,9 @@ def choose_stat_type(n_rows: int, stat_type: str | None) -> StatType:
     if stat_type not in (None, "t", "F"):
         raise InputError(f"stat_type is {stat_type!r}. Use 't', 'F' or None.")
     if stat_type == "t" and n_rows > 1:
-        raise InputError(f"a t contrast has a single row, but this has {n_rows}. Use stat_type='F'.")
+        raise InputError(
+            f"a t contrast has a single row, but this has {n_rows}. Use stat_type='F'."
+        )
     return "F" if n_rows > 1 or stat_type == "F" else "t"
 
 

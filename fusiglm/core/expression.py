@@ -124,7 +124,9 @@ class _Parser:
 
     def numbers_are_names(self, rest: str, name: str) -> bool:
         before = self.text[: self.position].rstrip()
-        return not (before.endswith(("*", "/")) or rest[len(name) :].lstrip().startswith(("*", "/")))
+        return not (
+            before.endswith(("*", "/")) or rest[len(name) :].lstrip().startswith(("*", "/"))
+        )
 
 
 def _scaled(value: Weights | float, factor: float) -> Weights | float:
@@ -193,6 +195,15 @@ def parse_contrast(
     if not any(rows):
         raise InputError("a contrast's weights are all zero, so it tests nothing. Correct it.")
     return [row for row in rows if row]
+
+
+def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
+    """Parse a contrast over the columns of several designs. An array refers to the first."""
+    known = list(dict.fromkeys(name for names in designs for name in names))
+    rows = parse_contrast(contrast, known, designs[0])
+    for name in (name for row in rows for name in row if name not in known):
+        raise InputError(f"the contrast names {name!r}, which is no column. {suggest(name, known)}")
+    return rows
 
 
 def contrast_matrix(rows: Sequence[Weights], columns: Sequence[str]) -> np.ndarray:

@@ -135,7 +135,11 @@ def _report(fit: GridFit, whiteness: Whiteness, noise_model: str) -> None:
 
 
 def fit_run(
-    data: Array, names: Sequence[str], streams: Sequence[Stream], options: FitOptions, ranking: Indices | None = None
+    data: Array,
+    names: Sequence[str],
+    streams: Sequence[Stream],
+    options: FitOptions,
+    ranking: Indices | None = None,
 ) -> RunFit:
     """Fit a `(frames, voxels)` array. Voxels that belong to no stream are left out."""
     streams = tuple(stream for stream in streams if stream.voxels.size)
@@ -152,7 +156,9 @@ def fit_run(
             tests.append(_diagnose(series, stream, fit, whitener))
             if options.percent:
                 window = options.baseline_window
-                reference = fit.mean if window is None else baseline_mean(series, stream.clock, window)
+                reference = (
+                    fit.mean if window is None else baseline_mean(series, stream.clock, window)
+                )
                 origin[stream.voxels] = reference
     whole = GridFit(tuple(names), data.shape[1], tuple(parts))
     shown = max(tests, key=lambda test: test.pvalues.size)

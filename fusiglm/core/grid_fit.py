@@ -8,9 +8,9 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.basis import independent_rows
-from fusiglm.core.errors import InputError, NotEstimableError, suggest, warn
+from fusiglm.core.errors import InputError, NotEstimableError, warn
 from fusiglm.core.estimate import Estimate, choose_stat_type
-from fusiglm.core.expression import Weights, contrast_matrix, parse_contrast
+from fusiglm.core.expression import Weights, contrast_matrix, parse_for
 from fusiglm.core.fit import Fit
 from fusiglm.core.fixed_effects import combine
 
@@ -55,16 +55,8 @@ class GridFit:
         whole = first.scattered(self.parts[0].voxels, self.n_voxels)
         for part, estimate in zip(self.parts[1:], others, strict=True):
             whole.fill(part.voxels, estimate)
-        return replace(whole, stat_type=kind, baseline=float(baseline))
-
-
-def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
-    """Parse a contrast over the columns of several designs. An array refers to the first."""
-    known = list(dict.fromkeys(name for names in designs for name in names))
-    rows = parse_contrast(contrast, known, designs[0])
-    for name in (name for row in rows for name in row if name not in known):
-        raise InputError(f"the contrast names {name!r}, which is no column. {suggest(name, known)}")
-    return rows
+        varying = any(estimate.satterthwaite for estimate in (first, *others))
+        return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
 
 
 def estimate_across(

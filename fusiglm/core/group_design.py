@@ -1,22 +1,16 @@
 """Second-level design matrices: from confounds in order, or from a formula joined by label."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from fusiglm.core import limits
+from fusiglm.core.arrays import Floats
+from fusiglm.core.basis import Basis, orthonormalise
 from fusiglm.core.design import check_unique
 from fusiglm.core.errors import InputError, Problems, listing, notify, suggest
-
-_FORMULA_TOKEN = re.compile(
-    r"C\(\s*(?P<factor>`[^`]+`|[^\W\d][\w.]*)\s*\)"
-    r"|(?P<name>`[^`]+`|[^\W\d][\w.]*(?![\w.]|\s*\())"
-    r"|[-+:*()01~\s]"
-)
-_MOST_TERMS = 256
+from fusiglm.core.formula import formula_tokens, formula_variables
 
 
 def make_second_level_design_matrix(
@@ -64,33 +58,6 @@ def rows_by_label(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     return rows.drop(columns=key) if key else rows
 
 
-def _tokens(formula: str) -> list[re.Match[str]]:
-    """Split a formula, allowing nothing that formulaic would run as Python."""
-    tokens, position = [], 0
-    while position < len(formula):
-        token = _FORMULA_TOKEN.match(formula, position)
-        if not token:
-            raise InputError(
-                f"the formula cannot be read at {formula[position:][:20]!r}. Use column names, "
-                "C(name) for a factor, and + - : * ; put any transformed value in its own column."
-            )
-        tokens.append(token)
-        position = token.end()
-    products = formula.count("*") + formula.count(":")
-    if len(formula) > limits.EXPRESSION_LENGTH or 2**products > _MOST_TERMS:
-        raise InputError("the formula is too long, or has more than 8 interactions. Simplify it.")
-    return tokens
-
-
-def formula_variables(formula: str) -> dict[str, bool]:
-    """Return the covariates that a formula names, and whether each is marked as a factor."""
-    variables: dict[str, bool] = {}
-    for token in _tokens(formula):
-        if name := (token["factor"] or token["name"] or "").strip("`"):
-            variables[name] = variables.get(name, False) or bool(token["factor"])
-    return variables
-
-
 def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
     if column.isna().any():
         raise InputError(
@@ -128,8 +95,8 @@ def design_from_formula(formula: str, covariates: pd.DataFrame) -> pd.DataFrame:
             raise InputError(f"the formula names {name!r}, no covariate. {suggest(name, known)}")
         aliases[name] = f"\N{GREEK SMALL LETTER KOPPA}{index}_"
         prepared[aliases[name]] = _prepare(name, covariates[name], is_factor)
-    words = [((t["factor"] or t["name"] or "").strip("`"), t[0]) for t in _tokens(formula)]
-    text = "".join(aliases.get(name, word) for name, word in words).strip().removeprefix("~")
+    words = (aliases.get(name, word) for word, name, _ in formula_tokens(formula))
+    text = "".join(words).strip().removeprefix("~")
     table = pd.DataFrame(prepared, index=covariates.index)
     try:
         design = pd.DataFrame(formulaic.model_matrix(text, table, context={}), dtype=np.float64)
@@ -141,3 +108,13 @@ def design_from_formula(formula: str, covariates: pd.DataFrame) -> pd.DataFrame:
     for name, alias in aliases.items():
         names = [column.replace(alias, name) for column in names]
     return design.set_axis(names, axis=1)
+
+
+def group_basis(design: Floats) -> Basis:
+    basis = orthonormalise(design)
+    if len(design) <= basis.rank:
+        raise InputError(
+            f"{len(design)} subject(s) are too few for a design of rank {basis.rank}: no degree of "
+            "freedom is left. Add subjects, or simplify the design."
+        )
+    return basis

@@ -45,7 +45,10 @@ def _widened(parameters: dict[str, float]) -> dict[str, float]:
             "beta": parameters["beta"] / _WIDENING,
         }
     else:
-        change = {"shape": parameters["shape"] / _WIDENING, "scale": parameters["scale"] * _WIDENING}
+        change = {
+            "shape": parameters["shape"] / _WIDENING,
+            "scale": parameters["scale"] * _WIDENING,
+        }
     return parameters | change
 
 

@@ -56,7 +56,9 @@ def _between_variance(vectors: Floats, effects: Floats, variances: Floats) -> Fl
     floor = variances.min(axis=0)
     scatter = _Regression(vectors, effects, present.astype(np.float64)).squares.sum(axis=0)
     # The search is over log(1 + tau² / floor), which is even where it matters and holds zero.
-    spacing = np.log1p((scatter + np.where(present, variances, 0).max(axis=0)) / floor) / (_GRID - 1)
+    spacing = np.log1p((scatter + np.where(present, variances, 0).max(axis=0)) / floor) / (
+        _GRID - 1
+    )
 
     def at(position: Floats) -> _Regression:
         return _Regression(vectors, effects, 1 / (variances + floor * np.expm1(position)))
@@ -82,7 +84,9 @@ def _knapp_hartung(solved: _Regression, precisions: Floats, count: Floats) -> Fl
     imbalance = 1 - precisions.sum(axis=0) ** 2 / np.sum(precisions**2, axis=0) / count
     share = solved.leverage() / rank
     unevenness = np.sum(share * (weights - np.sum(share * weights, axis=0)) ** 2, axis=0)
-    return np.maximum(scale, np.minimum(4 * imbalance, 1)) * (1 + unevenness / np.sum(weights**2, 0))
+    return np.maximum(scale, np.minimum(4 * imbalance, 1)) * (
+        1 + unevenness / np.sum(weights**2, 0)
+    )
 
 
 def fit_weighted(

@@ -12,10 +12,9 @@ from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.basis import independent_rows
 from fusiglm.core.enhancement import cluster_mass, neighbour_table, tfce
 from fusiglm.core.errors import InputError, notify
-from fusiglm.core.expression import contrast_matrix
-from fusiglm.core.grid_fit import parse_for
+from fusiglm.core.expression import contrast_matrix, parse_for
+from fusiglm.core.group_design import group_basis
 from fusiglm.core.jit import kernel
-from fusiglm.core.second_level import group_basis
 from fusiglm.core.threads import map_blocks, single_blas
 
 _TILE = 512
@@ -54,7 +53,12 @@ class _Statistics:
     """The statistic of every voxel under rearranged designs."""
 
     def __init__(self, residuals: Floats, q: int, dof: int, two_sided: bool) -> None:
-        self.n_voxels, self.q, self.scale, self.two_sided = residuals.shape[1], q, dof / q, two_sided
+        self.n_voxels, self.q, self.scale, self.two_sided = (
+            residuals.shape[1],
+            q,
+            dof / q,
+            two_sided,
+        )
         unit = residuals / np.linalg.norm(residuals, axis=0)
         self.tiles = {s: unit[:, s : s + _TILE].copy() for s in range(0, self.n_voxels, _TILE)}
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.autoregression import fit_autoregressive
-from fusiglm.core.basis import Basis, orthonormalise
 from fusiglm.core.errors import InputError, notify
 from fusiglm.core.grid_fit import GridFit, Part
+from fusiglm.core.group_design import group_basis
 from fusiglm.core.mixed import fit_weighted
 from fusiglm.core.series import Series
 
@@ -19,25 +19,6 @@ class GroupFit:
     fit: GridFit
     coverage: Floats  # how many animals have a value in each voxel
     between_variance: Floats | None
-
-
-def zeros_as_missing(effect: Floats) -> Floats:
-    """Turn the exact zeros that other tools put outside their masks into NaN."""
-    finite = effect[np.isfinite(effect)]
-    if (finite == 0).any() and (finite != np.rint(finite)).any():
-        notify("voxels that are exactly zero in a map were taken as not covered by it.")
-        return np.where(effect == 0, np.nan, effect)
-    return effect
-
-
-def group_basis(design: Floats) -> Basis:
-    basis = orthonormalise(design)
-    if len(design) <= basis.rank:
-        raise InputError(
-            f"{len(design)} subject(s) are too few for a design of rank {basis.rank}: no degree of "
-            "freedom is left. Add subjects, or simplify the design."
-        )
-    return basis
 
 
 def fit_group(
@@ -56,7 +37,9 @@ def fit_group(
     present = np.isfinite(effects)
     if method == "mixed":
         if variances is None or np.isnan(variances).all(axis=1).any():
-            raise InputError("method='mixed' needs each subject's variance. Give them, or use 'ols'.")
+            raise InputError(
+                "method='mixed' needs each subject's variance. Give them, or use 'ols'."
+            )
         if (variances < 0).any():
             raise InputError("a variance map has negative values. Check that it is a variance.")
         present &= np.isfinite(variances) & (variances > 0)

@@ -138,7 +138,9 @@ class BandModel:
         gain = inverse @ rows.T
         # (voxels, order + 1, rank, q): how the normal equations move with each coefficient.
         slopes = packed.unpack(self.shapes.T @ self.grams).reshape(-1, rank) @ gain
-        mixed = (uncertainty @ slopes.reshape(n_voxels, -1, rank * q)).reshape(n_voxels, -1, rank, q)
+        mixed = (uncertainty @ slopes.reshape(n_voxels, -1, rank * q)).reshape(
+            n_voxels, -1, rank, q
+        )
         slopes = slopes.reshape(mixed.shape)
         plain = rows @ gain
         # Weights that are estimated both add variance and hide some, in equal measure.

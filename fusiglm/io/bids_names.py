@@ -52,7 +52,8 @@ def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str
             if not candidate or candidate[1] != suffix or name.startswith("."):
                 continue
             if all(
-                entities.get(key) == value or (key == "run" and same_label(entities.get(key), value))
+                entities.get(key) == value
+                or (key == "run" and same_label(entities.get(key), value))
                 for key, value in candidate[0].items()
             ):
                 found.append((depth, len(candidate[0]), name, folder / name))

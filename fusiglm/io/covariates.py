@@ -59,10 +59,16 @@ class Covariates:
         path = next(table.path for table, _ in self.tables if name in table)
         for subject, sessions in units:
             pairs = found.get(subject, [])
-            values = {v for s, v in pairs if v is not None and (s is None or s in sessions or not any(sessions))}
+            values = {
+                v
+                for s, v in pairs
+                if v is not None and (s is None or s in sessions or not any(sessions))
+            }
             if not values:
                 cause = f"no value for {name!r}" if pairs else "no row"
-                problems.add(f"{path}: subject {subject!r} has {cause}. Add it, or leave that subject out.")
+                problems.add(
+                    f"{path}: subject {subject!r} has {cause}. Add it, or leave that subject out."
+                )
             elif len(values) > 1:
                 problems.add(
                     f"{path}: subject {subject!r} has several values of {name!r} "
@@ -72,3 +78,12 @@ class Covariates:
             column.append(next(iter(values), None))
         problems.raise_any()
         return column
+
+    def table(self, columns: Sequence[Any], units: Sequence[Any]) -> dict[str, list[Any]]:
+        """Return one row per (subject, sessions) unit, for (name, as_text) columns."""
+        table, problems = {"subject": [subject for subject, _ in units]}, Problems()
+        for name, as_text in columns:
+            with problems.gather():
+                table[name] = self.column(name, units, as_text=as_text)
+        problems.raise_any()
+        return table

@@ -31,7 +31,9 @@ class Timing:
         rows, clock = np.unique(times.reshape(len(times), -1).T, axis=0, return_inverse=True)
         if len(rows) == 1:
             return cls(rows)
-        shape = [size if dim in dims else 1 for dim, size in zip(grid.dims, grid.shape, strict=True)]
+        shape = [
+            size if dim in dims else 1 for dim, size in zip(grid.dims, grid.shape, strict=True)
+        ]
         return cls(rows, np.broadcast_to(clock.reshape(shape), grid.shape).ravel())
 
 
@@ -48,7 +50,9 @@ class Recording:
 
     @classmethod
     def of_array(cls, source: str, grid: Grid, timing: Timing | None, data: Array) -> "Recording":
-        return cls(source, grid, len(data), data.dtype, timing, lambda a, b: data[a:b], lambda: data)
+        return cls(
+            source, grid, len(data), data.dtype, timing, lambda a, b: data[a:b], lambda: data
+        )
 
     def clocks(self) -> list[Clock]:
         if self.timing is None:

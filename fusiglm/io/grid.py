@@ -126,7 +126,9 @@ class Grid:
     def world(self, voxels: Indices) -> tuple[Indices, Floats]:
         """Return the (pose, i, j, k) and the (x, y, z) in mm of flat voxel indices."""
         ranking, images = self.ranking(), self.as_images(np.empty(self.size, dtype=bool))
-        pose, k, j, i = np.unravel_index(voxels if ranking is None else ranking[voxels], images.shape)
+        pose, k, j, i = np.unravel_index(
+            voxels if ranking is None else ranking[voxels], images.shape
+        )
         affines = self.affines_mm()
         if affines is None:
             return np.c_[pose, i, j, k], np.full((len(voxels), 3), np.nan)

@@ -56,7 +56,11 @@ def _even_steps(array: xr.DataArray, dim: str | None) -> tuple[float, float] | N
     if values.size == 1:
         return values[0], float(array[dim].attrs.get("voxdim", 1.0))
     step = (values[-1] - values[0]) / (values.size - 1)
-    return (values[0], step) if step and np.allclose(np.diff(values), step, rtol=1e-3, atol=0) else None
+    return (
+        (values[0], step)
+        if step and np.allclose(np.diff(values), step, rtol=1e-3, atol=0)
+        else None
+    )
 
 
 def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
@@ -89,7 +93,9 @@ def grid_of(array: xr.DataArray, skip: tuple[str, ...] = ("time",)) -> Grid:
     dims = tuple(str(dim) for dim in array.dims if dim not in skip)
     labelled = [dim for dim in dims if dim in array.coords]
     values = {dim: array[dim].values for dim in labelled}
-    coords = {d: (v if v.dtype.kind in "iuf" else v.astype(str)).tolist() for d, v in values.items()}
+    coords = {
+        d: (v if v.dtype.kind in "iuf" else v.astype(str)).tolist() for d, v in values.items()
+    }
     grid = Grid(dims, tuple(array.sizes[dim] for dim in dims), coords=coords)
     affine, unit = _affine(array, grid)
     if affine is None:
@@ -128,7 +134,9 @@ def _timing(array: xr.DataArray, grid: Grid) -> Timing | None:
         return None
     coordinate = array.coords[name].variable
     if "time" not in coordinate.dims or coordinate.dtype.kind not in "iufm":
-        raise InputError(f"the {name!r} coordinate must give each frame's time as a number of seconds.")
+        raise InputError(
+            f"the {name!r} coordinate must give each frame's time as a number of seconds."
+        )
     dims = tuple(dim for dim in grid.dims if dim in coordinate.dims)
     values = coordinate.transpose("time", *dims).values
     if values.dtype.kind == "m":
@@ -141,7 +149,9 @@ def _timing(array: xr.DataArray, grid: Grid) -> Timing | None:
 
 def _flat_view(data: Array) -> Array | None:
     """Return `(time, ...)` data as `(time, voxels)` if that takes no copy."""
-    axes = [(n, stride) for n, stride in zip(data.shape[1:], data.strides[1:], strict=True) if n > 1]
+    axes = [
+        (n, stride) for n, stride in zip(data.shape[1:], data.strides[1:], strict=True) if n > 1
+    ]
     pairs = zip(axes, axes[1:], strict=False)
     mergeable = all(outer == n * inner for (_, outer), (n, inner) in pairs)
     return data.reshape(len(data), -1) if mergeable else None
@@ -163,7 +173,9 @@ def recording_of(array: xr.DataArray, source: str) -> Recording:
         try:
             frames = variable.isel(time=slice(start, stop)).values
         except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(f"{source}: the data are damaged ({error}). Copy them again.") from None
+            raise InputError(
+                f"{source}: the data are damaged ({error}). Copy them again."
+            ) from None
         return frames.transpose(order).reshape(stop - start, -1)
 
     stride = array.encoding.get("preferred_chunks", {}).get("time", 1)

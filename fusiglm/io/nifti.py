@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import zlib
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from fusiglm.core.errors import InputError
 from fusiglm.io.frames import CHUNK_BYTES, Recording, check_size
 from fusiglm.io.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.sidecar import HeaderTiming, read_timing
-from fusiglm.io.text import file_size, write_atomically
+from fusiglm.io.text import file_size, replacing, write_atomically
 
 _DAMAGE = (OSError, EOFError, zlib.error, isal_zlib.error)
 # Deflate cannot shrink anything by more than this.
@@ -151,7 +152,7 @@ def open_image(path: Path, *, timed: bool) -> Recording:
     return replace(recording, timing=read_timing(path, header, shape[3], grid))
 
 
-def make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
+def _make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
     """Return a fresh header with the grid's geometry, for data of shape (i, j, k, ...)."""
     header: Any = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
     affine = np.eye(4) if grid.affine is None else np.array(grid.affine)
@@ -166,7 +167,7 @@ def make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
     return header
 
 
-def header_bytes(header: Any) -> bytes:
+def _header_bytes(header: Any) -> bytes:
     return bytes(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
 
 
@@ -174,7 +175,22 @@ def write_image(path: Path, volumes: Array, grid: Grid) -> Path:
     """Write `(volumes, voxels)` values. The same values always give the same bytes."""
     images = np.concatenate([grid.as_images(volume) for volume in volumes])
     shape = images.shape[::-1] if len(images) > 1 else images.shape[:0:-1]
-    content = header_bytes(make_header(grid, shape, images.dtype)) + images.tobytes()
+    content = _header_bytes(_make_header(grid, shape, images.dtype)) + images.tobytes()
     if path.suffix.lower() == ".gz":
         content = igzip.compress(content, compresslevel=1, mtime=0)
     return write_atomically(path, content)
+
+
+def write_recording(
+    path: Path, chunks: Iterable[Array], n_frames: int, dtype: Any, grid: Grid, step: float
+) -> None:
+    """Write chunks of (time, k, j, i) frames that are `step` seconds apart."""
+    header = _make_header(grid, (*grid.shape[::-1], n_frames), dtype)
+    header.set_xyzt_units(grid.unit, "sec")
+    header["pixdim"][4] = step
+    with replacing(path) as partial, partial.open("wb") as raw:
+        compressed = path.suffix.lower() == ".gz"
+        with igzip.IGzipFile("", "wb", 1, raw, mtime=0) if compressed else raw as file:
+            file.write(_header_bytes(header))
+            for frames in chunks:
+                file.write(np.ascontiguousarray(frames, dtype).reshape(-1).view(np.uint8).data)

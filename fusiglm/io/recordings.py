@@ -53,6 +53,18 @@ def open_recording(path: PathLike) -> Recording:
         return recording_of(open_array(path, timed=True), str(path))
 
 
+def write_traces(stem: Path, traces: Recording) -> Path:
+    """Write region traces as TSV or, if one time column cannot describe them, as NetCDF."""
+    regions = traces.grid.regions or []
+    if traces.n_clocks == 1 and not any(name.lower().startswith("time") for name in regions):
+        columns = dict(zip(regions, traces.matrix().T, strict=True))
+        return write_table(stem.with_suffix(".tsv"), {"time": traces.clocks()[0].times} | columns)
+    from fusiglm.io.dataarrays import as_dataarray
+
+    as_dataarray(traces).to_netcdf(stem.with_suffix(".nc"), engine="h5netcdf")
+    return stem.with_suffix(".nc")
+
+
 def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
     """Return the `(volumes, voxels)` values of a map file, and their grid."""
     path = absolute(path)
@@ -79,7 +91,9 @@ def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
 def read_map(path: PathLike) -> tuple[Floats, Grid]:
     volumes, grid = read_volumes(path)
     if len(volumes) != 1:
-        raise InputError(f"{path}: expected one map, but it holds {len(volumes)}. Give a single one.")
+        raise InputError(
+            f"{path}: expected one map, but it holds {len(volumes)}. Give a single one."
+        )
     return volumes[0], grid
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.errors import InputError
+from fusiglm.io.frames import Recording
 from fusiglm.io.tables import Table, read_table, write_table
 from fusiglm.io.text import PathLike
 
@@ -44,7 +46,7 @@ def read_signals(path: PathLike, n_frames: int) -> Table:
     return table
 
 
-def flagged_frames(table: Table, names: Sequence[str]) -> Flags:
+def _flagged(table: Table, names: Sequence[str]) -> Flags:
     """Return `(columns, frames)` flags from columns of 0 and 1, or of true and false."""
     flags = np.zeros((len(names), len(table)), dtype=bool)
     for row, name in zip(flags, names, strict=True):
@@ -61,13 +63,33 @@ def flagged_frames(table: Table, names: Sequence[str]) -> Flags:
     return flags
 
 
-def read_kept(path: PathLike, n_frames: int, n_clocks: int) -> Flags:
+def read_flags(
+    path: PathLike | None, patterns: Sequence[str], recording: Recording
+) -> Flags | None:
+    """Return the frames that some columns of a confounds table mark for censoring."""
+    if not patterns:
+        return None
+    if path is None:
+        raise InputError(f"{recording.source}: censor_columns needs a confounds table. Add one.")
+    table = read_signals(path, recording.n_frames)
+    return np.asarray(_flagged(table, table.matching(patterns)).any(axis=0))
+
+
+def read_kept(path: PathLike, recording: Recording) -> Flags:
     """Return the `(clocks, frames)` that a censor file leaves."""
-    table = read_signals(path, n_frames)
-    flags = flagged_frames(table, list(table.columns))
-    if list(table.columns) == [f"censored_clock_{index}" for index in range(n_clocks)]:
+    table, n_clocks = read_signals(path, recording.n_frames), recording.n_clocks
+    flags = _flagged(table, list(table.columns))
+    own_clocks = list(table.columns) == [f"censored_clock_{index}" for index in range(n_clocks)]
+    if own_clocks and recording.grid.regions is None:
         return ~flags
     return np.tile(~flags.any(axis=0), (n_clocks, 1))
+
+
+def read_matrices(path: PathLike) -> Floats:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False), dtype=np.float64)
+    except (OSError, ValueError, TypeError, EOFError):
+        raise InputError(f"{path}: this is not a .npy array of numbers. Use numpy.save.") from None
 
 
 def write_censored(path: Path, censored: Flags) -> Path:
@@ -77,13 +99,11 @@ def write_censored(path: Path, censored: Flags) -> Path:
     return write_table(path, {f"censored_clock_{index}": row for index, row in enumerate(flags)})
 
 
-def write_design(path: Path, names: Sequence[str], designs: Floats) -> Path:
-    """Write `(clocks, frames, columns)` designs, one below the other if there are several."""
-    n_clocks, n_frames, _ = designs.shape
-    columns: dict[str, Array] = {_CLOCK: np.repeat(np.arange(n_clocks), n_frames)}
-    columns = (columns if n_clocks > 1 else {}) | dict(
-        zip(names, np.vstack(list(designs)).T, strict=True)
-    )
+def write_design(path: Path, designs: Sequence[Any]) -> Path:
+    """Write each clock's DataFrame, one below the other."""
+    columns: dict[str, Array] = dict(zip(designs[0].columns, np.vstack(designs).T, strict=True))
+    if len(designs) > 1:
+        columns = {_CLOCK: np.repeat(np.arange(len(designs)), len(designs[0]))} | columns
     return write_table(path, columns)
 
 
@@ -96,10 +116,10 @@ def finite_matrix(table: Table, names: Sequence[str]) -> Floats:
     return values
 
 
-def read_design(path: PathLike, n_frames: int) -> tuple[list[str], Floats]:
-    """Return a design's column names and its `(clocks, frames, columns)` values."""
+def read_design(path: PathLike, n_frames: int) -> tuple[list[str], list[Floats]]:
+    """Return a design's column names, and its values for each clock."""
     table = read_table(path)
     names = [name for name in table.columns if name != _CLOCK]
     n_clocks = len(set(table.columns[_CLOCK])) if _CLOCK in table else 1
     _check_length(table, n_frames * max(n_clocks, 1))
-    return names, finite_matrix(table, names).reshape(n_clocks, n_frames, -1)
+    return names, np.split(finite_matrix(table, names), n_clocks)

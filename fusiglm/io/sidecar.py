@@ -80,7 +80,9 @@ def _frame_times(path: Path, sidecar: _Sidecar, header: HeaderTiming, n: int) ->
             )
         step = stated
     elif step and header.unit == "unknown":
-        warn(f"{path.name}: the header's time step of {step:g} has no unit, and was read as seconds.")
+        warn(
+            f"{path.name}: the header's time step of {step:g} has no unit, and was read as seconds."
+        )
     return None if step is None else sidecar.numbers("DelayAfterTrigger", 0) + step * np.arange(n)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.coverage import zeros_as_missing
 from fusiglm.core.errors import InputError
 from fusiglm.core.estimate import Estimate
-from fusiglm.core.second_level import zeros_as_missing
 from fusiglm.io.grid import Grid, pick
 from fusiglm.io.netcdf import Variable, is_stored, read_netcdf, write_netcdf
 from fusiglm.io.recordings import read_map, read_map_on, write_map
@@ -35,7 +35,10 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
     estimate, grid, q = stored.estimate, stored.grid, len(stored.estimate.effect)
     variables: dict[str, Variable] = {
         "effect": (("row", *grid.dims), estimate.effect.reshape(q, *grid.shape)),
-        "covariance": ((*grid.dims, "row", "other_row"), estimate.covariance.reshape(*grid.shape, q, q)),
+        "covariance": (
+            (*grid.dims, "row", "other_row"),
+            estimate.covariance.reshape(*grid.shape, q, q),
+        ),
         "dispersion": (grid.dims, estimate.dispersion.reshape(grid.shape)),
         "dof": (grid.dims, estimate.dof.reshape(grid.shape)),
         "background": (grid.dims, stored.background.astype(np.float32).reshape(grid.shape)),
@@ -69,12 +72,16 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         unknown = np.full(grid.size, np.nan)
         dof = np.full(grid.size, np.inf)
         estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)
-        stored = StoredContrast(estimate, grid, {"contrast": "effect", "units": "arbitrary"}, unknown)
+        stored = StoredContrast(
+            estimate, grid, {"contrast": "effect", "units": "arbitrary"}, unknown
+        )
     if variance_path is None:
         return stored
     variance = read_map_on(variance_path, stored.grid, path)
     if (variance < 0).any():
-        raise InputError(f"{variance_path}: some variances are negative. Check that it is the right map.")
+        raise InputError(
+            f"{variance_path}: some variances are negative. Check that it is the right map."
+        )
     return replace(stored, estimate=replace(stored.estimate, covariance=variance[:, None, None]))
 
 
@@ -86,26 +93,30 @@ def _dof_summary(dof: Floats) -> Any:
     return {"Minimum": low, "Median": middle, "Maximum": high}
 
 
-def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
-    """Write a contrast file, its maps and their metadata, under the nodes' output names."""
-    estimate, grid = stored.estimate, stored.grid
-    maps = estimate.maps(n_jobs=1)
-    labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p"}
-    dof = _dof_summary(np.where(estimate.present, estimate.dof, np.nan))
-    maps |= {"dof": estimate.dof} if isinstance(dof, dict) or estimate.satterthwaite else {}
-    files = {"contrast_file": save_contrast(folder / "contrast.nc", stored)}
-    for name, values in maps.items():
-        dtype = np.float64 if name == "pvalue" else np.float32
-        path = folder / (name + grid.suffix)
-        files[f"{name}_file"] = write_map(path, values, grid, labels.get(name, name), dtype)
+def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) -> Path:
+    estimate = stored.estimate
     metadata = {
         "Contrast": stored.info["contrast"],
         "Test": estimate.stat_type,
         "Baseline": estimate.baseline,
-        "DegreesOfFreedom": dof,
+        "DegreesOfFreedom": _dof_summary(estimate.dof[estimate.present]),
         "Units": stored.info["units"],
     }
     if estimate.stat_type == "F":
         metadata["NumeratorDegreesOfFreedom"] = len(estimate.effect)
-    files["metadata_file"] = write_atomically(folder / "metadata.json", json_bytes(metadata))
-    return files
+    return write_atomically(folder / "metadata.json", json_bytes(metadata | extra))
+
+
+def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
+    """Write a contrast file, its maps and their metadata, under the nodes' output names."""
+    estimate, grid = stored.estimate, stored.grid
+    files = {"contrast_file": save_contrast(folder / "contrast.nc", stored)}
+    if "left_out" in stored.info:
+        return files
+    maps = estimate.maps(n_jobs=1) | ({"dof": estimate.dof} if estimate.satterthwaite else {})
+    labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p"}
+    for name, values in maps.items():
+        dtype = np.float64 if name == "pvalue" else np.float32
+        path = folder / (name + grid.suffix)
+        files[f"{name}_file"] = write_map(path, values, grid, labels.get(name, name), dtype)
+    return files | {"metadata_file": write_metadata(folder, stored, {})}

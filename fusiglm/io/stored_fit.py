@@ -23,7 +23,12 @@ _NOISE: dict[str, Any] = {
     "spectral": SpectralNoise,
     "weighted": WeightedNoise,
 }
-_MAPS = {"dispersion": np.float64, "mean": np.float32, "spread": np.float32, "r_squared": np.float32}
+_MAPS = {
+    "dispersion": np.float64,
+    "mean": np.float32,
+    "spread": np.float32,
+    "r_squared": np.float32,
+}
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.io.bids_names import same_label
+from fusiglm.io.text import file_size
 from fusiglm.specs.model import ENTITIES, InputsSection
 
 POOLED = ("sub", "ses", "run")
@@ -70,7 +71,9 @@ class Study:
     def only(self, key: str, labels: Sequence[str], setting: str) -> "Study":
         """Keep the runs whose entity `key` has one of the labels, all of which must occur."""
         wanted = [label.removeprefix(f"{key}-") for label in labels]
-        present = sorted({run.entities[key] for run in self.runs if key in run.entities}, key=natural)
+        present = sorted(
+            {run.entities[key] for run in self.runs if key in run.entities}, key=natural
+        )
         chosen, problems = set(), Problems()
         for label in wanted:
             found = [label] if label in present else [p for p in present if same_label(p, label)]
@@ -95,10 +98,16 @@ class Study:
         shared = {role: text for role, text in shared.items() if text not in (None, "auto")}
         shared |= {"region_names": inputs.region_names} if inputs.region_names else {}
         runs = [
-            replace(run, files={role: _fill(text, run) for role, text in shared.items()} | run.files)
+            replace(
+                run, files={role: _fill(text, run) for role, text in shared.items()} | run.files
+            )
             for run in study.runs
         ]
         return replace(study, runs=tuple(runs))
+
+    def require_files(self) -> None:
+        for path in (path for run in self.runs for path in run.files.values()):
+            file_size(path)
 
     def to_json(self) -> dict[str, Any]:
         return {

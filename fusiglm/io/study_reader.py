@@ -87,14 +87,18 @@ def _read_study_table(path: Path) -> Study:
             f"and effect (found: {listing(table.columns)}). Add them."
         )
     if "intercept" in table:
-        raise table.error("the covariate 'intercept' clashes with the design's constant. Rename it.")
+        raise table.error(
+            "the covariate 'intercept' clashes with the design's constant. Rename it."
+        )
     cells = {role: table.text(role) for role in roles if role in table}
     runs = []
     for row in range(len(table)):
         entities = {key: label for key, column in labels.items() if (label := column[row])}
         files = {role: resolve(path.parent, t) for role, c in cells.items() if (t := c[row])}
         if "sub" not in entities or roles[0] not in files:
-            problems.add(str(table.error(f"the subject or {roles[0]} is missing. Fill it in.", row)))
+            problems.add(
+                str(table.error(f"the subject or {roles[0]} is missing. Fill it in.", row))
+            )
         runs.append(Run(entities, files))
     problems.raise_any()
     for file, same in group_by(runs, lambda run: run.main).items():

@@ -68,7 +68,9 @@ class Table:
             if cell.lower() in _NO_NUMBER:
                 continue
             if not NUMBER.fullmatch(cell):
-                raise self.error(f"{cell[:40]!r} in column {name!r} is not a number. Correct it.", row)
+                raise self.error(
+                    f"{cell[:40]!r} in column {name!r} is not a number. Correct it.", row
+                )
             marks |= {mark: row for mark in ",." if mark in cell}
             values[row] = float(cell.replace(",", ".").replace("\u2212", "-"))
         if "," in marks and ("." in marks or not self._decimal_comma):
@@ -147,7 +149,9 @@ def read_table(path: PathLike, known: Sequence[str] = ()) -> Table:
     spellings = {_folded(name): name for name in known}
     index = _header_index(rows, spellings)
     header = [spellings.get(_folded(name), _unguard(name)) for name in rows[index][1]]
-    body = [row for row in rows[index + 1 :] if not (row[1][0].startswith("#") and len(row[1]) == 1)]
+    body = [
+        row for row in rows[index + 1 :] if not (row[1][0].startswith("#") and len(row[1]) == 1)
+    ]
     table = Table(path, {}, [line for line, _ in body], delimiter)
     if all(NUMBER.fullmatch(name) for name in header if name) and not _is_row_number(header):
         raise table.error("the first row holds numbers, not column names. Add a header row.")

@@ -40,13 +40,13 @@ def _blaming(source: object) -> Iterator[None]:
 
 
 def read_run_tables(
-    n_frames: int,
+    recording: Recording,
     columns: ColumnsSpec,
     events_file: PathLike | None,
     confounds_file: PathLike | None,
     estimated_file: PathLike | None = None,
 ) -> RunTables:
-    events, problems = None, Problems()
+    events, problems, n_frames = None, Problems(), recording.n_frames
     confounds: list[tuple[str, Floats]] = []
     regressors: list[tuple[str, Floats]] = []
 
@@ -66,7 +66,9 @@ def read_run_tables(
             regressors = signals(confounds_file, convolved, table)
             confounds = signals(confounds_file, [n for n in plain if n not in convolved], table)
     elif columns.confounds or columns.regressors:
-        problems.add("confounds or regressors are named, but there is no confounds table. Add one.")
+        problems.add(
+            f"{recording.source}: the model names confounds or regressors, but this run has no confounds table. Add one."
+        )
     problems.raise_any()
     if estimated_file:
         table = read_signals(estimated_file, n_frames)

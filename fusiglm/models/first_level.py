@@ -192,7 +192,9 @@ class FirstLevelModel(BaseEstimator):
                 _per_run(regressors, n, "regressors"),
                 strict=True,
             )
-            designs = [self._design(r, RunTables(*t)) for r, t in zip(recordings, tables, strict=True)]
+            designs = [
+                self._design(r, RunTables(*t)) for r, t in zip(recordings, tables, strict=True)
+            ]
         automatic = isinstance(self.mask, str) and self.mask == "auto"
         mask = template.mask(None if automatic else self.mask)
         masks = _per_run(sample_masks, n, "sample_masks")
@@ -202,7 +204,9 @@ class FirstLevelModel(BaseEstimator):
             with naming(recording.source):
                 names, values = _unstack(designs[index], recording)
                 kept = _kept(masks[index], recording)
-            request = FitRequest(names, values, mask, automatic, kept, self.noise_covariance, self.n_jobs)
+            request = FitRequest(
+                names, values, mask, automatic, kept, self.noise_covariance, self.n_jobs
+            )
             run, data = fit_recording(recording, spec, request)
             fits.append(run)
             results.append(RunResults(run, None if self.minimize_memory else data))
@@ -223,7 +227,9 @@ class FirstLevelModel(BaseEstimator):
             raise NotFittedError("this model has not been fitted. Call fit first.")
         return self._fits
 
-    def _estimate(self, contrast: Any, stat_type: str | None = None, baseline: float = 0.0) -> Estimate:
+    def _estimate(
+        self, contrast: Any, stat_type: str | None = None, baseline: float = 0.0
+    ) -> Estimate:
         fits = self._fitted()
         return estimate_across(fits, contrast, stat_type, baseline, self.weighting, self.n_jobs)
 

@@ -72,7 +72,9 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
         if (request.noise_covariance is None) == (spec.noise_model == "gls") and (
             spec.noise_model != "reml"
         ):
-            raise InputError("noise_model='gls' needs a noise covariance, and only 'reml' also takes one.")
+            raise InputError(
+                "noise_model='gls' needs a noise covariance, and only 'reml' also takes one."
+            )
         everything = np.ones((len(clocks), recording.n_frames), dtype=bool)
         kept = everything if request.kept is None else request.kept & everything
         shared = kept.all(axis=0)

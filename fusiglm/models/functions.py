@@ -67,4 +67,6 @@ def estimate_confounds(
     noise = None if noise_mask is None else template.mask(noise_mask, "noise_mask")
     found = estimate_nuisance(recording, spec, template.mask(mask), noise)
     kept = ~found.censored
-    return pd.DataFrame(found.confounds, range(recording.n_frames)), kept[0] if len(kept) == 1 else kept
+    return pd.DataFrame(found.confounds, range(recording.n_frames)), kept[0] if len(
+        kept
+    ) == 1 else kept

@@ -1,4 +1,4 @@
-"""Contrast files combined within an animal, and stacked across animals."""
+"""The files of a group level: stacked across animals, fitted and permuted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,76 +8,21 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
-from fusiglm.core.fixed_effects import combine
-from fusiglm.core.group_design import (
-    bare_label,
-    check_labels,
-    design_from_formula,
-    formula_variables,
-    rows_by_label,
-)
-from fusiglm.io.grid import Grid, common_grid
+from fusiglm.core.errors import InputError, naming
+from fusiglm.core.formula import formula_variables
+from fusiglm.core.group_design import bare_label, check_labels, design_from_formula, rows_by_label
+from fusiglm.core.second_level import fit_group
+from fusiglm.io.grid import Grid
 from fusiglm.io.recordings import read_mask
 from fusiglm.io.run_tables import finite_matrix
-from fusiglm.io.stored_contrast import StoredContrast, load_effect
+from fusiglm.io.stored_fit import StoredFit
 from fusiglm.io.study import natural
 from fusiglm.io.tables import Table, read_table
 from fusiglm.io.text import PathLike
+from fusiglm.models.contrasts import align, load_effects, mean_background
+from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 _KEYS = ("subject", "participant_id")
-
-
-def _aligned(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
-    units = {each.info["units"] for each in stored} - {"arbitrary"}
-    if len(units) > 1:
-        raise InputError(
-            f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "
-            "Fit every run with the same signal_scaling."
-        )
-    grid = common_grid([each.grid for each in stored])
-    return [each.on(grid, (paths[0], path)) for each, path in zip(stored, paths, strict=True)]
-
-
-@np.errstate(all="ignore")
-def _mean_background(stored: Sequence[StoredContrast]) -> Floats:
-    images = np.array([each.background for each in stored])
-    return np.nansum(images, axis=0) / np.isfinite(images).sum(axis=0)
-
-
-def combine_files(
-    paths: Sequence[PathLike],
-    variance_paths: Sequence[PathLike] | None,
-    labels: Sequence[str] | None,
-    weighting: str,
-    weights: Sequence[float] | None,
-    allow_missing: bool,
-) -> StoredContrast:
-    stored = _load(paths, variance_paths)
-    absent = [index for index, each in enumerate(stored) if "left_out" in each.info]
-    if len(absent) == len(stored) and allow_missing:
-        return stored[0]
-    if len(absent) == len(stored) or (absent and weights):
-        raise NotEstimableError(stored[absent[0]].info["left_out"])
-    for index in absent:
-        name = labels[index] if labels else f"input {index + 1}"
-        warn(f"{name} was left out of the contrast: {stored[index].info['left_out']}")
-    used = [index for index in range(len(stored)) if index not in absent]
-    aligned = _aligned([stored[i] for i in used], [paths[i] for i in used])
-    if weighting == "precision" and not weights and len(aligned) > 1:
-        if any(np.isnan(each.estimate.variance).all() for each in aligned):
-            raise InputError("weighting 'precision' needs variance maps. Give them, or use 'mean'.")
-    estimate = combine([each.estimate for each in aligned], weighting, weights)
-    return StoredContrast(estimate, aligned[0].grid, aligned[0].info, _mean_background(aligned))
-
-
-def _load(paths: Sequence[PathLike], variances: Sequence[PathLike] | None) -> list[StoredContrast]:
-    if not paths or (variances and len(variances) != len(paths)):
-        raise InputError(
-            f"there are {len(paths)} maps and {len(variances or ())} variance maps. "
-            "Give at least one map, and either no variances or one for each."
-        )
-    return [load_effect(path, variances[i] if variances else None) for i, path in enumerate(paths)]
 
 
 @dataclass(frozen=True)
@@ -103,6 +48,7 @@ class GroupData:
     background: Floats
     units: str
     order: list[int]  # which input each row is
+    files: GroupFiles
 
 
 def _rows(table: Table, columns: dict[str, Any], labels: list[str], labelled: bool) -> pd.DataFrame:
@@ -143,7 +89,7 @@ def read_group_design(files: GroupFiles, labels: list[str]) -> pd.DataFrame:
 
 def load_group(files: GroupFiles) -> GroupData:
     """Stack the maps in the order of their labels, so that the inputs' order changes nothing."""
-    stored, n = _load(files.in_files, files.variance_files), len(files.in_files)
+    stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
     labels = [bare_label(label) for label in files.labels or range(1, n + 1)]
     check_labels(labels, n)
     for each, path in zip(stored, files.in_files, strict=True):
@@ -153,7 +99,7 @@ def load_group(files: GroupFiles) -> GroupData:
             raise InputError(f"{path}: an F contrast has no single effect. Give a t contrast.")
     design = read_group_design(files, labels)
     order = sorted(range(n), key=lambda index: natural(labels[index]))
-    aligned = _aligned([stored[i] for i in order], [files.in_files[i] for i in order])
+    aligned = align([stored[i] for i in order], [files.in_files[i] for i in order])
     grid = aligned[0].grid
     mask = np.ones(grid.size, dtype=bool)
     if files.mask_file:
@@ -164,7 +110,66 @@ def load_group(files: GroupFiles) -> GroupData:
         design.iloc[order],
         grid,
         mask,
-        _mean_background(aligned),
+        mean_background(aligned),
         aligned[0].info["units"],
         order,
+        files,
+    )
+
+
+def fit_group_data(
+    data: GroupData, spec: GroupSpec, n_jobs: int
+) -> tuple[StoredFit, dict[str, Floats]]:
+    """Return the fit to store, and its maps by name."""
+    group = fit_group(
+        data.effects,
+        list(data.design.columns),
+        data.design.to_numpy(),
+        variances=data.variances,
+        method=spec.method,
+        mask=data.mask,
+        min_coverage=spec.min_coverage,
+        n_jobs=n_jobs,
+    )
+    info = {"level": "second", "units": data.units, "labels": list(data.design.index)}
+    extras = {"effects": data.effects.astype(np.float32), "background": data.background}
+    between = {} if group.between_variance is None else {"between_variance": group.between_variance}
+    return StoredFit(group.fit, data.grid, info, extras), {"coverage": group.coverage, **between}
+
+
+def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
+    if not isinstance(blocks, str):
+        if len(blocks) != len(data.order):
+            raise InputError(
+                f"there are {len(blocks)} blocks for {len(data.order)} maps. Give one each."
+            )
+        return [str(blocks[index]) for index in data.order]
+    if not data.files.covariates_file:
+        raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
+    table = read_table(data.files.covariates_file, _KEYS)
+    labels = list(data.design.index[np.argsort(data.order)])
+    column = _rows(table, {blocks: table.text(blocks)}, labels, bool(data.files.labels))[blocks]
+    if column.isna().any():
+        raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
+    return list(column.iloc[data.order])
+
+
+def permute_group_data(
+    data: GroupData,
+    contrast: Any,
+    blocks: str | Sequence[Any] | None,
+    spec: PermutationSpec,
+    n_jobs: int,
+) -> Floats:
+    from fusiglm.core.permutation import PermutationOptions, permutation_pvalues
+
+    return permutation_pvalues(
+        data.effects,
+        list(data.design.columns),
+        data.design.to_numpy(),
+        contrast,
+        data.mask.reshape(data.grid.shape),
+        data.grid.joined,
+        None if blocks is None else _block_labels(data, blocks),
+        PermutationOptions(**dict(spec), n_jobs=n_jobs),
     )

@@ -38,7 +38,9 @@ def _means(data: Array, groups: list[Indices]) -> Floats:
     """Return the `(frames, groups)` mean over each group of voxels."""
     step = max(2**20 // data.shape[1], 1)
     rows = (data[start : start + step] for start in range(0, len(data), step))
-    return np.vstack([np.array([r[:, g].mean(1, dtype=np.float64) for g in groups]).T for r in rows])
+    return np.vstack(
+        [np.array([r[:, g].mean(1, dtype=np.float64) for g in groups]).T for r in rows]
+    )
 
 
 @np.errstate(all="ignore")
@@ -68,7 +70,9 @@ def _compcor(
 ) -> dict[str, Floats]:
     variances = _variances(data, kept, voxels)
     wanted = max(round(fraction * voxels.size), count)
-    noisy = np.sort(voxels[np.argsort(-variances, kind="stable")[: min(wanted, np.sum(variances > 0))]])
+    noisy = np.sort(
+        voxels[np.argsort(-variances, kind="stable")[: min(wanted, np.sum(variances > 0))]]
+    )
     series = Series(data, np.arange(len(data)), noisy)
     series = series.take(series.sample(max(_COMPCOR_VALUES // len(data), 10 * count)))
     with single_blas():

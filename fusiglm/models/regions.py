@@ -15,14 +15,14 @@ from fusiglm.io.tables import read_table
 from fusiglm.io.text import PathLike
 
 
-def read_labels(path: PathLike, recording: Recording) -> Indices:
+def read_labels(path: PathLike, recording: Recording, mask: Flags | None) -> Indices:
     values = np.nan_to_num(read_map_on(path, recording.grid, recording.source))
     if np.abs(values - np.rint(values)).max() > 1e-3 or not values.any():
         raise InputError(
             f"{path}: a label image holds whole numbers, zero outside the regions. "
             "If it was resampled, use nearest-neighbour interpolation."
         )
-    return np.rint(values).astype(np.intp)
+    return np.rint(values).astype(np.intp) * (True if mask is None else mask)
 
 
 def read_region_names(path: PathLike | None) -> dict[int, str]:
@@ -34,18 +34,25 @@ def read_region_names(path: PathLike | None) -> dict[int, str]:
         raise table.error("every row needs a whole-number index and a name. Fill them in.")
     for column in (names, indices.tolist()):
         if repeated := [value for value, count in Counter(column).items() if count > 1]:
-            raise table.error(f"{listing(repeated)} occurs twice. Give each region one index and name.")
+            raise table.error(
+                f"{listing(repeated)} occurs twice. Give each region one index and name."
+            )
     return {int(index): str(name) for index, name in zip(indices, names, strict=True)}
 
 
 def region_means(
-    recording: Recording, labels: Indices, names: dict[int, str], kept: Flags, scratch: Path | None
+    recording: Recording,
+    labels: Indices,
+    names: dict[int, str],
+    kept: Flags | None,
+    scratch: Path | None,
 ) -> Recording:
     """Average the voxels that hold a signal. A region's clock is the mean of its voxels'."""
     recording, times = recording.loaded(scratch), np.array([c.times for c in recording.clocks()])
+    usable = np.ones(recording.n_frames, dtype=bool) if kept is None else kept.all(axis=0)
     finite, varies, first = labels != 0, np.zeros(labels.size, dtype=bool), None
     for span, frames in recording.chunks():
-        if (used := frames[kept[span]]).size:
+        if (used := frames[usable[span]]).size:
             first = used[0] if first is None else first
             finite &= np.isfinite(used).all(axis=0)
             varies |= (used != first).any(axis=0)

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.coverage import zeros_as_missing
 from fusiglm.core.design import design_values
 from fusiglm.core.errors import InputError
 from fusiglm.core.estimate import StatType
@@ -23,7 +24,7 @@ from fusiglm.core.group_design import (
 )
 from fusiglm.core.permutation import PermutationOptions, permutation_pvalues
 from fusiglm.core.run_results import GridResults
-from fusiglm.core.second_level import fit_group, zeros_as_missing
+from fusiglm.core.second_level import fit_group
 from fusiglm.models.first_level import FirstLevelModel
 from fusiglm.models.template import Template
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
@@ -31,7 +32,9 @@ from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 def _from_models(models: Sequence[FirstLevelModel], contrast: Any) -> list[list[xr.DataArray]]:
     if contrast is None:
-        raise InputError("first_level_contrast is needed to take effects from FirstLevelModel objects.")
+        raise InputError(
+            "first_level_contrast is needed to take effects from FirstLevelModel objects."
+        )
     estimates = [model._estimate(contrast) for model in models]
     if any(len(estimate.effect) > 1 for estimate in estimates):
         raise InputError("first_level_contrast is an F contrast, which has no single effect.")
@@ -141,12 +144,18 @@ class SecondLevelModel(BaseEstimator):
             min_coverage=spec.min_coverage,
             n_jobs=self.n_jobs,
         )
-        self._template, self._fit, self._data = template, group.fit, (effects, columns, values, mask)
+        self._template, self._fit, self._data = (
+            template,
+            group.fit,
+            (effects, columns, values, mask),
+        )
         self.design_matrix_ = design
         self.results_ = GridResults(group.fit, effects, values)
         self.coverage_ = template.wrap(group.coverage, "coverage")
         between = group.between_variance
-        self.between_variance_ = None if between is None else template.wrap(between, "between_variance")
+        self.between_variance_ = (
+            None if between is None else template.wrap(between, "between_variance")
+        )
         return self
 
     def _design(self, n: int, confounds: Any, design_matrix: Any) -> pd.DataFrame:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.errors import NotEstimableError
 from fusiglm.core.estimate import Estimate
 from fusiglm.core.thresholds import Thresholded, threshold
 from fusiglm.io.grid import Grid
+from fusiglm.io.stored_contrast import StoredContrast
 from fusiglm.specs.settings import ThresholdSpec
 
 
@@ -44,7 +46,7 @@ def cluster_table(found: Thresholded, grid: Grid, statistic: Floats | None) -> d
     return table | dict(zip("xyz", places.T.round(6), strict=True))
 
 
-def region_table(
+def _region_table(
     found: Thresholded, grid: Grid, estimate: Estimate, maps: dict[str, Floats]
 ) -> dict[str, Any]:
     table: dict[str, Any] = {"region": grid.regions}
@@ -60,3 +62,16 @@ def region_table(
         "p_corrected": found.corrected,
         "significant": (np.nan_to_num(found.zscore) != 0).astype(int),
     }
+
+
+def threshold_contrast(
+    stored: StoredContrast, spec: ThresholdSpec, corrected: Floats | None
+) -> tuple[Thresholded, dict[str, Any]]:
+    if "left_out" in stored.info:
+        raise NotEstimableError(stored.info["left_out"])
+    estimate, grid = stored.estimate, stored.grid
+    maps = estimate.maps(n_jobs=1)
+    found = apply_threshold(maps["zscore"], grid, spec, estimate.stat_type == "F", corrected)
+    if grid.regions:
+        return found, _region_table(found, grid, estimate, maps)
+    return found, cluster_table(found, grid, maps["statistic"])

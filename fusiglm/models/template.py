@@ -52,7 +52,9 @@ class Template:
 
     def index_into(self, array: xr.DataArray, name: str) -> Array:
         grid = grid_of(array)
-        if set(grid.dims) != set(self.grid.dims) and (grid.affine is None or self.grid.affine is None):
+        if set(grid.dims) != set(self.grid.dims) and (
+            grid.affine is None or self.grid.affine is None
+        ):
             raise InputError(
                 f"{name} has the dimensions {grid.dims} but {self.name} has {self.grid.dims}. "
                 "Give them the same spatial dimensions."

@@ -43,7 +43,7 @@ def _listed(value: Any) -> Any:
 def _check_contrast(value: Any) -> Any:
     if not isinstance(value, str | list | dict) or not value:
         raise InputError(
-            f"{value!r} is not a contrast. Write an expression such as \"left - right\", a table "
+            f'{value!r} is not a contrast. Write an expression such as "left - right", a table '
             "of weights by name, or a list of those for an F test."
         )
     return value
@@ -67,7 +67,9 @@ class DesignSpec(Spec):
     drift_model: Literal["cosine", "polynomial", "none"] | None = Field(
         "cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
     )
-    low_cutoff: Positive = Field(0.01, description="Highest cosine drift frequency; positive, in Hz.")
+    low_cutoff: Positive = Field(
+        0.01, description="Highest cosine drift frequency; positive, in Hz."
+    )
     drift_order: int = Field(1, ge=0, description="Highest degree of polynomial drift; 0 or more.")
     fir_delays: list[int] | None = Field(None, description="List of delays in frames, for 'fir'.")
     oversampling: int = Field(
@@ -107,7 +109,8 @@ class FitSpec(Spec):
         None, description="[start, stop] in seconds: the reference of 'percent', if not the mean."
     )
     smoothing_fwhm: Width | dict[str, Width] | None = Field(
-        None, description="Full width of Gaussian smoothing in mm: one number, or one per axis name."
+        None,
+        description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
     )
     reml_time_constants: list[Positive] = Field(
         [1.0, 4.0], description="List of time constants in seconds of the AR components of 'reml'."
@@ -192,7 +195,10 @@ class ResamplingSpec(SidesSpec):
     )
     seed: int = Field(0, ge=0, description="Seed of the rearrangements; 0 or more.")
     cluster_forming_p: float = Field(
-        0.001, gt=0, lt=0.5, description="Uncorrected p, below 0.5, that forms 'cluster_mass' clusters."
+        0.001,
+        gt=0,
+        lt=0.5,
+        description="Uncorrected p, below 0.5, that forms 'cluster_mass' clusters.",
     )
 
 

@@ -1,0 +1,27 @@
+"""`fusiglm demo`."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from fusiglm.cli.run import analyse
+from fusiglm.engine.locks import claiming
+from fusiglm.io.recordings import read_map
+from fusiglm.models.simulation import simulate_study
+
+
+def command(arguments: Namespace) -> int:
+    out = arguments.out
+    print(f"Simulating 8 animals with 2 runs each in {out / 'sourcedata'}. The data are simulated.")
+    with claiming(out, None):
+        study = simulate_study(out / "sourcedata")
+    analyse(study.path, study.model_file, arguments)
+    for name, region in study.truth.items():
+        stem = f"task-whisker_contrast-{name}_test-mean_desc-thresholded_stat-z_statmap.nii.gz"
+        zscore, truth = np.nan_to_num(read_map(out / "group" / stem)[0]), region.values.ravel()
+        print(
+            f"{name}: the group map recovered {np.mean(zscore[truth] > 0):.0%} of the {truth.sum()} "
+            f"simulated active voxels, and marked {np.count_nonzero(zscore[~truth])} of the "
+            f"{np.sum(~truth)} others."
+        )
+    return 0

@@ -1,0 +1,38 @@
+"""`fusiglm rerun`."""
+
+from argparse import Namespace
+
+from fusiglm.cli.summary import show_plan, summarise, watching
+from fusiglm.engine.execution import Resources
+from fusiglm.workflows.rerun import rerun
+
+
+def command(arguments: Namespace) -> int:
+    resources = Resources(
+        arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
+    )
+    with watching(arguments.new_out) as progress:
+        found = rerun(
+            arguments.out,
+            arguments.new_out,
+            arguments.study,
+            arguments.work_dir,
+            resources,
+            arguments.dry_run,
+            progress,
+        )
+    for line in found.changed_inputs:
+        print(line)
+    if arguments.dry_run:
+        show_plan(found.run)
+        return 0
+    summarise(found.run, arguments.new_out)
+    for line in found.differences:
+        print(line)
+    if found.changed_versions or found.differences:
+        print(f"Versions that differ: {', '.join(found.changed_versions) or 'none'}.")
+    if found.differences:
+        print(f"{len(found.differences)} of {found.compared} maps and tables differ.")
+    else:
+        print(f"All {found.compared} maps and tables are identical.")
+    return int(bool(found.differences or found.changed_inputs))

@@ -1,0 +1,66 @@
+"""The progress bar and the closing summary of a run."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fusiglm.core.errors import FusiglmError
+from fusiglm.engine.execution import RunResult, WorkflowError
+from fusiglm.report.page import grouped
+
+_MOST_LINES = 12
+
+
+@contextmanager
+def watching(out: Path) -> Iterator[Callable[[int, int], None] | None]:
+    """Show a progress bar on a terminal, and the summary of a run that fails."""
+    try:
+        if not sys.stderr.isatty():
+            yield None
+            return
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("Checking inputs", total=None)
+            yield lambda done, total: bar.update(
+                task, description="Steps", completed=done, total=total
+            )
+    except WorkflowError as error:
+        summarise(error.result, out)
+        raise FusiglmError(
+            "\n".join([*error.result.failures, f"The log is {error.result.log}"])
+        ) from None
+
+
+def summarise(result: RunResult, out: Path) -> None:
+    for level in ("warning", "notice"):
+        found = list(grouped(result.notices, level).items())
+        for text, steps in found[:_MOST_LINES]:
+            place = (
+                f" [{steps[0]}{f' and {len(steps) - 1} more' * (len(steps) > 1)}]" if steps else ""
+            )
+            print(f"{level}: {text}{place}")
+        if len(found) > _MOST_LINES:
+            print(f"{level}: {len(found) - _MOST_LINES} more are in the report.")
+    counts = Counter(step["status"] for step in result.steps)
+    parts = [f"{counts['ran']} steps ran", f"{counts['cached']} were reused"]
+    if counts["failed"]:
+        parts += [
+            f"{counts['failed']} failed",
+            f"{len(result.not_run)} depend on those and did not run",
+        ]
+    print(f"{', '.join(parts)}. Report: {out / 'report.html'}")
+
+
+def show_plan(result: RunResult) -> None:
+    for name, reason in result.planned.items():
+        print(f"would run {name}: {reason}")
+    print(
+        f"Dry run: up to {len(result.planned)} steps would run."
+        if result.planned
+        else "Dry run: nothing would run."
+    )

@@ -1,0 +1,87 @@
+"""SHA-256 of files and folders, computed once for each state of a large file."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fusiglm.io.text import PathLike, write_atomically
+
+# Smaller files, the kind that people edit, are read every time.
+_REMEMBER_FROM = 2**16
+_known: dict[str, list[Any]] = {}
+
+
+def of_bytes(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def of_json(value: Any) -> str:
+    return of_bytes(json.dumps(value, sort_keys=True).encode())
+
+
+def stamp(path: PathLike) -> list[int]:
+    """Return what changes when a file does. Unlike mtime, ctime cannot be set back."""
+    status = os.stat(path)
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+
+
+def _settled(changed_ns: int) -> bool:
+    """Say whether a further change would get a later ctime, given the clock's granularity."""
+    return time.time_ns() - changed_ns > (2e9 if changed_ns % 10**7 == 0 else 2e7)
+
+
+def _read(path: str) -> str:
+    with open(path, "rb", buffering=0) as file:
+        if os.fstat(file.fileno()).st_size < _REMEMBER_FROM:
+            return of_bytes(file.readall())
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def of_path(path: PathLike, *, afresh: bool = False) -> str:
+    """Return the digest of a file, or of the names and contents of a folder's files."""
+    name = os.fspath(path)
+    if os.path.isdir(name):
+        walk = os.walk(name, followlinks=True)
+        files = (Path(folder, file) for folder, _, names in walk for file in names)
+        return of_json({f.relative_to(name).as_posix(): of_path(f, afresh=afresh) for f in files})
+    before = stamp(name)
+    if not afresh and _known.get(name, [None])[0] == before:
+        return str(_known[name][1])
+    trusted, digest = _settled(before[2]), _read(name)
+    if before[0] >= _REMEMBER_FROM and trusted and stamp(name) == before:
+        _known[name] = [before, digest]
+    return digest
+
+
+def current(path: PathLike, *, afresh: bool = False) -> str | None:
+    """Return a digest, or None if the file cannot be read."""
+    try:
+        return of_path(path, afresh=afresh)
+    except OSError:
+        return None
+
+
+def prefetch(paths: Iterable[PathLike], threads: int) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(current, paths))
+
+
+def recall(store: Path) -> None:
+    """Load what earlier runs remembered. A damaged store only costs time."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        stored = json.loads(store.read_bytes())
+        if stored["check"] == of_json(stored["files"]):
+            _known.update(stored["files"] | _known)
+
+
+def remember(store: Path) -> None:
+    recall(store)
+    files = {name: entry for name, entry in _known.items() if os.path.exists(name)}
+    with suppress(OSError):
+        write_atomically(store, json.dumps({"check": of_json(files), "files": files}).encode())

@@ -1,0 +1,126 @@
+"""The nodes that compute, combine and threshold contrasts."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from fusiglm.engine.step import InputPath, Step, input_paths, settings_of
+from fusiglm.io.recordings import read_map_on, write_map
+from fusiglm.io.tables import write_table
+from fusiglm.specs.base import plain
+from fusiglm.specs.settings import CombineSpec, ContrastSpec, ThresholdSpec
+
+CONTRAST_HELP = "An expression, weights by name, a list of those for F, or an array of weights."
+
+
+class _ContrastOutputSpec(TraitedSpec):
+    contrast_file = File(exists=True, desc="The effect, its covariance and dof, as NetCDF.")
+    effect_file = File(exists=True, desc="The map of effects.")
+    variance_file = File(exists=True, desc="The map of their variances.")
+    statistic_file = File(exists=True, desc="The map of t or F.")
+    pvalue_file = File(exists=True, desc="The map of upper-tail p-values.")
+    zscore_file = File(exists=True, desc="The map of z-scores.")
+    dof_file = File(exists=True, desc="The map of degrees of freedom, where they vary by voxel.")
+    metadata_file = File(exists=True, desc="The contrast, its dof and its units, as JSON.")
+
+
+class _ComputeContrastInputSpec(settings_of(ContrastSpec)):  # type: ignore[misc]
+    fit_file = InputPath(mandatory=True, desc="A fit of either level.")
+    contrast = traits.Any(mandatory=True, desc=CONTRAST_HELP)
+    allow_missing = traits.Bool(
+        False,
+        usedefault=True,
+        desc="If the fit cannot estimate the contrast, give only a contrast_file that "
+        "CombineFixedEffects leaves out, rather than fail.",
+    )
+
+
+class ComputeContrast(Step):
+    """Compute one contrast from a stored fit."""
+
+    input_spec = _ComputeContrastInputSpec
+    output_spec = _ContrastOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored_contrast import save_contrast_maps
+        from fusiglm.models.contrasts import contrast_of
+
+        contrast, spec = plain(self.inputs.contrast), self.spec(ContrastSpec)
+        stored = contrast_of(self.inputs.fit_file, contrast, spec, self.inputs.allow_missing)
+        return save_contrast_maps(folder, stored)
+
+
+class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[misc]
+    contrast_files = input_paths(mandatory=True, desc="Contrast files, or plain maps of effects.")
+    variance_files = input_paths(desc="The variances of plain maps.")
+    labels = traits.List(traits.Str, desc="What to call each input in a warning.")
+    weights = traits.List(
+        traits.Float,
+        desc="A weight per input, for a sum such as a paired difference instead of a mean.",
+    )
+    allow_missing = traits.Bool(
+        False, usedefault=True, desc="If no input has an estimate, pass that on rather than fail."
+    )
+
+
+class CombineFixedEffects(Step):
+    """Combine one contrast across the runs or sessions of a subject."""
+
+    input_spec = _CombineFixedEffectsInputSpec
+    output_spec = _ContrastOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored_contrast import save_contrast_maps
+        from fusiglm.models.contrasts import combine_files
+
+        names = (
+            "contrast_files",
+            "variance_files",
+            "labels",
+            "weighting",
+            "weights",
+            "allow_missing",
+        )
+        return save_contrast_maps(folder, combine_files(*map(self.given, names)))
+
+
+class _ThresholdMapInputSpec(settings_of(ThresholdSpec)):  # type: ignore[misc]
+    contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
+    pvalue_file = InputPath(
+        desc="PermutationTest's corrected p-values, used instead of correction."
+    )
+
+
+class _ThresholdMapOutputSpec(TraitedSpec):
+    thresholded_file = File(exists=True, desc="The z map, zero where it is not significant.")
+    clusters_file = File(exists=True, desc="One row per cluster or, for regions, per region.")
+    corrected_file = File(exists=True, desc="The map of corrected p-values.")
+    metadata_file = File(exists=True, desc="The contrast and the correction, as JSON.")
+
+
+class ThresholdMap(Step):
+    """Correct a contrast for its many tests, and list what survives."""
+
+    input_spec = _ThresholdMapInputSpec
+    output_spec = _ThresholdMapOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored_contrast import load_contrast, write_metadata
+        from fusiglm.models.tabulation import threshold_contrast
+
+        source, spec = self.inputs.contrast_file, self.spec(ThresholdSpec)
+        stored, permuted = load_contrast(source), self.given("pvalue_file")
+        grid = stored.grid
+        found, table = threshold_contrast(
+            stored, spec, permuted and read_map_on(permuted, grid, source)
+        )
+        return {
+            "thresholded_file": write_map(
+                folder / f"thresholded{grid.suffix}", found.zscore, grid, "z"
+            ),
+            "corrected_file": write_map(
+                folder / f"corrected{grid.suffix}", found.corrected, grid, "p", float
+            ),
+            "clusters_file": write_table(folder / "clusters.tsv", table),
+            "metadata_file": write_metadata(folder, stored, {"Threshold": dict(spec)}),
+        }

@@ -1,0 +1,62 @@
+"""The nodes that draw the report's sections."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from fusiglm.engine.step import InputPath, Step, StepInputs
+from fusiglm.io.text import json_bytes, write_atomically
+
+
+class _SectionOutputSpec(TraitedSpec):
+    section_file = File(exists=True, desc="Figures, tables and warnings for the report, as JSON.")
+
+
+class _Section(Step):
+    output_spec = _SectionOutputSpec
+
+    def write(self, folder: Path, section: dict[str, Any]) -> dict[str, Path]:
+        content = json_bytes(section | self.inputs.heading)
+        return {"section_file": write_atomically(folder / "section.json", content)}
+
+
+class _DrawRunInputSpec(StepInputs):
+    fit_file = InputPath(mandatory=True, desc="The run's fit.")
+    design_file = InputPath(mandatory=True, desc="Its design.")
+    events_file = InputPath(desc="Its events.")
+    condition_column = traits.Any(None, usedefault=True, desc="The column that names conditions.")
+    contrasts = traits.Any(desc="The contrasts by name.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class DrawRun(_Section):
+    """Draw a run's design, its fit at the peak, and its residual spectrum."""
+
+    input_spec = _DrawRunInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.report.run_section import run_section
+
+        names = ("fit_file", "design_file", "events_file", "condition_column", "contrasts")
+        return self.write(folder, run_section(*map(self.given, names)))
+
+
+class _DrawResultInputSpec(StepInputs):
+    contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
+    thresholded_file = InputPath(mandatory=True, desc="Its thresholded map.")
+    clusters_file = InputPath(mandatory=True, desc="Its table of clusters or regions.")
+    fit_file = InputPath(desc="The group's fit, for each animal's effect at the peaks.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class DrawResult(_Section):
+    """Draw a thresholded map or a forest plot."""
+
+    input_spec = _DrawResultInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.report.result_section import result_section
+
+        names = ("contrast_file", "thresholded_file", "clusters_file", "fit_file")
+        return self.write(folder, result_section(*map(self.given, names)))

@@ -1,0 +1,206 @@
+"""The nodes that read a recording."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from fusiglm.core.errors import InputError
+from fusiglm.engine.kernels import prepare_kernels
+from fusiglm.engine.step import InputPath, Step, StepInputs, settings_of, thread_trait
+from fusiglm.io.frames import IN_MEMORY_BYTES, Recording
+from fusiglm.io.recordings import open_recording, read_mask, write_map, write_traces
+from fusiglm.io.run_tables import (
+    read_design,
+    read_flags,
+    read_kept,
+    read_matrices,
+    write_censored,
+    write_design,
+)
+from fusiglm.io.tables import write_table
+from fusiglm.io.text import json_bytes, write_atomically
+from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
+
+
+def _recording() -> InputPath:
+    return InputPath(mandatory=True, desc="The recording: NIfTI, Analyze, Zarr, NetCDF or traces.")
+
+
+def _censor_file() -> InputPath:
+    return InputPath(desc="A table with one row per frame, 1 where a frame is censored.")
+
+
+class _DataStep(Step):
+    """A step that goes through all frames of `in_file`."""
+
+    light = False
+
+    def mask(self, name: str, recording: Recording) -> Any:
+        path = self.given(name)
+        return None if path is None else read_mask(path, recording.grid, recording.source)
+
+    def kept(self, recording: Recording) -> Any:
+        path = self.given("censor_file")
+        return None if path is None else read_kept(path, recording)
+
+    def memory_gb(self) -> float:
+        try:
+            recording = open_recording(self.inputs.in_file)
+        except (InputError, TypeError):  # The run will say what is wrong, or it is not set yet.
+            return 1.0
+        frames, voxels = recording.n_frames, recording.grid.size
+        # Larger recordings are mapped from disk. A run has about one drift term per 100 frames.
+        data, columns = 2 * min(recording.n_bytes, IN_MEMORY_BYTES), 48 + frames / 100
+        dense = 100 * frames**2 * (getattr(self.inputs, "noise_model", "") in ("reml", "gls"))
+        return float(0.5 + (data + 16 * columns * (voxels + 5 * frames) + dense) / 2**30)
+
+
+class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: ignore[misc]
+    in_file = _recording()
+    events_file = InputPath(
+        desc="The events: onset, duration, and optionally trial_type and modulation."
+    )
+    confounds_file = InputPath(
+        desc="A table with one row per frame; all columns unless some are named."
+    )
+    extra_confounds_file = InputPath(desc="A second such table, used whole.")
+
+
+class _BuildDesignOutputSpec(TraitedSpec):
+    design_file = File(exists=True, desc="The design matrix, as TSV.")
+
+
+class BuildDesign(Step):
+    """Build a run's design matrix at the times when its frames were recorded."""
+
+    input_spec = _BuildDesignInputSpec
+    output_spec = _BuildDesignOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.designs import build_designs, read_run_tables
+
+        recording = open_recording(self.inputs.in_file)
+        files = map(self.given, ("events_file", "confounds_file", "extra_confounds_file"))
+        tables = read_run_tables(recording, self.spec(ColumnsSpec), *files)
+        designs = build_designs(recording, tables, self.spec(DesignSpec), allow_gaps=True)
+        return {"design_file": write_design(folder / "design.tsv", designs)}
+
+
+class _FitFirstLevelInputSpec(settings_of(FitSpec)):  # type: ignore[misc]
+    in_file = _recording()
+    design_file = InputPath(
+        mandatory=True, desc="A table with one row per frame and one column per regressor."
+    )
+    mask_file = InputPath(desc="The voxels to fit, on the recording's grid.")
+    auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
+    censor_file = _censor_file()
+    covariance_file = InputPath(
+        desc="A .npy array: the covariance for 'gls', or components for 'reml'."
+    )
+    num_threads = thread_trait()
+
+
+class _FitFirstLevelOutputSpec(TraitedSpec):
+    fit_file = File(exists=True, desc="All that any contrast needs, as NetCDF.")
+    r_squared_file = File(exists=True, desc="The share of variance that least squares explains.")
+    diagnostics_file = File(
+        exists=True, desc="Noise order, censoring and residual whiteness, as JSON."
+    )
+
+
+class FitFirstLevel(_DataStep):
+    """Fit a design to every voxel of a run."""
+
+    input_spec = _FitFirstLevelInputSpec
+    output_spec = _FitFirstLevelOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored_fit import save_fit
+        from fusiglm.models.fitting import FitRequest, fit_recording, to_stored
+
+        recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
+        request = FitRequest(
+            *read_design(self.inputs.design_file, recording.n_frames),
+            self.mask("mask_file", recording),
+            self.inputs.auto_mask,
+            self.kept(recording),
+            self.given("covariance_file") and read_matrices(self.inputs.covariance_file),
+            self.inputs.num_threads,
+            folder,
+        )
+        prepare_kernels("first_level")
+        stored = to_stored(recording, spec, *fit_recording(recording, spec, request))
+        grid, summary = stored.grid, json_bytes(stored.info["diagnostics"])
+        return {
+            "fit_file": save_fit(folder / "fit.nc", stored),
+            "r_squared_file": write_map(
+                folder / f"r_squared{grid.suffix}",
+                stored.fit.gather("r_squared"),
+                grid,
+                "r_squared",
+            ),
+            "diagnostics_file": write_atomically(folder / "diagnostics.json", summary),
+        }
+
+
+class _EstimateConfoundsInputSpec(settings_of(ConfoundSpec)):  # type: ignore[misc]
+    in_file = _recording()
+    mask_file = InputPath(desc="The voxels that bursts and the global signal are taken from.")
+    noise_mask_file = InputPath(
+        desc="The voxels for CompCor; by default those of highest variance."
+    )
+    confounds_file = InputPath(desc="The table that holds censor_columns.")
+
+
+class _EstimateConfoundsOutputSpec(TraitedSpec):
+    confounds_file = File(exists=True, desc="global_signal and compcor_<k>, if any was asked for.")
+    censor_file = File(exists=True, desc="One row per frame, 1 where it is censored.")
+
+
+class EstimateConfounds(_DataStep):
+    """Find frames to censor, and nuisance signals, in a run."""
+
+    input_spec = _EstimateConfoundsInputSpec
+    output_spec = _EstimateConfoundsOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.nuisance import estimate_nuisance
+
+        recording, spec = open_recording(self.inputs.in_file), self.spec(ConfoundSpec)
+        masks = self.mask("mask_file", recording), self.mask("noise_mask_file", recording)
+        flagged = read_flags(self.given("confounds_file"), spec.censor_columns, recording)
+        prepare_kernels("series")
+        found = estimate_nuisance(recording, spec, *masks, flagged, folder)
+        made = {"censor_file": write_censored(folder / "censor.tsv", found.censored)}
+        if found.confounds:
+            made["confounds_file"] = write_table(folder / "confounds.tsv", found.confounds)
+        return made
+
+
+class _ExtractRegionsInputSpec(StepInputs):
+    in_file = _recording()
+    regions_file = InputPath(mandatory=True, desc="A label image on the recording's grid.")
+    names_file = InputPath(desc="A table with the columns index and name.")
+    mask_file = InputPath(desc="The voxels that may enter a mean.")
+    censor_file = _censor_file()
+
+
+class _ExtractRegionsOutputSpec(TraitedSpec):
+    traces_file = File(exists=True, desc="Each region's mean: TSV, or NetCDF if clocks differ.")
+
+
+class ExtractRegions(_DataStep):
+    """Average a run's signal within each labelled region."""
+
+    input_spec = _ExtractRegionsInputSpec
+    output_spec = _ExtractRegionsOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.regions import read_labels, read_region_names, region_means
+
+        recording = open_recording(self.inputs.in_file)
+        labels = read_labels(self.inputs.regions_file, recording, self.mask("mask_file", recording))
+        names = read_region_names(self.given("names_file"))
+        traces = region_means(recording, labels, names, self.kept(recording), folder)
+        return {"traces_file": write_traces(folder / "traces", traces)}

@@ -1,0 +1,131 @@
+"""The nodes of the group level."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from fusiglm.core.errors import InputError
+from fusiglm.engine.kernels import prepare_kernels
+from fusiglm.engine.step import InputPath, Step, StepInputs, input_paths, settings_of, thread_trait
+from fusiglm.interfaces.contrasts import CONTRAST_HELP
+from fusiglm.io.covariates import Covariates
+from fusiglm.io.recordings import write_map
+from fusiglm.io.tables import write_table
+from fusiglm.specs.base import plain
+from fusiglm.specs.settings import GroupSpec, PermutationSpec
+
+
+class _FitSecondLevelInputSpec(settings_of(GroupSpec)):  # type: ignore[misc]
+    in_files = input_paths(
+        mandatory=True, desc="One contrast file, or plain map of effects, per animal."
+    )
+    variance_files = input_paths(desc="The variances of plain maps, for 'mixed'.")
+    labels = traits.List(traits.Str, desc="Each input's subject, by which tables are joined.")
+    covariates_file = InputPath(desc="A table with a subject column, and those that formula names.")
+    design_file = InputPath(desc="A ready-made design instead of a formula.")
+    mask_file = InputPath(desc="The voxels to fit, on the maps' grid.")
+    num_threads = thread_trait()
+
+
+class _FitSecondLevelOutputSpec(TraitedSpec):
+    fit_file = File(exists=True, desc="All that any contrast needs, as NetCDF.")
+    design_file = File(exists=True, desc="The design matrix, as TSV, one row per animal by label.")
+    coverage_file = File(exists=True, desc="How many animals have a value in each voxel.")
+    between_variance_file = File(exists=True, desc="The variance between animals, for 'mixed'.")
+
+
+class _GroupStep(Step):
+    def group(self) -> Any:
+        from fusiglm.models.group import GroupFiles, load_group
+
+        return load_group(
+            GroupFiles(**{name: self.given(name) for name in GroupFiles.__annotations__})
+        )
+
+    def memory_gb(self) -> float:
+        return 1.0
+
+
+class FitSecondLevel(_GroupStep):
+    """Fit a group design to one effect per animal."""
+
+    input_spec = _FitSecondLevelInputSpec
+    output_spec = _FitSecondLevelOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored_fit import save_fit
+        from fusiglm.models.group import fit_group_data
+
+        data = self.group()
+        prepare_kernels("second_level")
+        stored, maps = fit_group_data(data, self.spec(GroupSpec), self.inputs.num_threads)
+        labels = {"subject": list(data.design.index)} if self.given("labels") else {}
+        design = labels | {name: column.to_numpy() for name, column in data.design.items()}
+        made = {
+            f"{name}_file": write_map(folder / (name + data.grid.suffix), values, data.grid, name)
+            for name, values in maps.items()
+        }
+        return made | {
+            "fit_file": save_fit(folder / "fit.nc", stored),
+            "design_file": write_table(folder / "design.tsv", design),
+        }
+
+
+class _PermutationTestInputSpec(_FitSecondLevelInputSpec, settings_of(PermutationSpec)):  # type: ignore[misc]
+    contrast = traits.Any("intercept", usedefault=True, desc=CONTRAST_HELP)
+    blocks = traits.Either(
+        traits.Str,
+        traits.List,
+        desc="Exchangeability blocks: a covariate's name, or a label per input.",
+    )
+
+
+class _PermutationTestOutputSpec(TraitedSpec):
+    pvalue_file = File(exists=True, desc="The map of family-wise corrected p-values.")
+
+
+class PermutationTest(_GroupStep):
+    """Test a group contrast by flipping signs or permuting animals."""
+
+    input_spec = _PermutationTestInputSpec
+    output_spec = _PermutationTestOutputSpec
+    light = False
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.group import permute_group_data
+
+        if self.inputs.method != "ols":
+            raise InputError("permutation tests use the 'ols' statistic. Set method to 'ols'.")
+        data, spec = self.group(), self.spec(PermutationSpec)
+        prepare_kernels("permutation")
+        pvalues = permute_group_data(
+            data, plain(self.inputs.contrast), self.given("blocks"), spec, self.inputs.num_threads
+        )
+        path = folder / f"pvalue{data.grid.suffix}"
+        return {"pvalue_file": write_map(path, pvalues, data.grid, "p", float)}
+
+
+class _GatherCovariatesInputSpec(StepInputs):
+    tables = input_paths(mandatory=True, desc="Participants, sessions and study tables.")
+    owners = traits.List(traits.Str, desc="Each table's subject, or nothing if it has several.")
+    units = traits.Any(desc="Each subject, with its sessions.")
+    columns = traits.Any(desc="The covariates to take, and whether each is read as text.")
+
+
+class _GatherCovariatesOutputSpec(TraitedSpec):
+    covariates_file = File(exists=True, desc="One row per subject.")
+
+
+class GatherCovariates(Step):
+    """Reduce a study's tables to the covariates of its group design."""
+
+    input_spec = _GatherCovariatesInputSpec
+    output_spec = _GatherCovariatesOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        found = Covariates(
+            dict(zip(map(Path, self.inputs.tables), self.inputs.owners, strict=True))
+        )
+        table = found.table(self.inputs.columns, self.inputs.units)
+        return {"covariates_file": write_table(folder / "covariates.tsv", table)}

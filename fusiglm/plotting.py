@@ -1,0 +1,25 @@
+"""The report's figures. Each draws on a Matplotlib `ax`, a new one by default, and returns it."""
+
+from fusiglm.report.charts import (
+    plot_contrast_weights,
+    plot_design_matrix,
+    plot_event_average,
+    plot_fit,
+    plot_forest,
+    plot_regressor_correlations,
+    plot_spectra,
+    plot_subject_effects,
+)
+from fusiglm.report.maps import plot_map
+
+__all__ = [
+    "plot_contrast_weights",
+    "plot_design_matrix",
+    "plot_event_average",
+    "plot_fit",
+    "plot_forest",
+    "plot_map",
+    "plot_regressor_correlations",
+    "plot_spectra",
+    "plot_subject_effects",
+]

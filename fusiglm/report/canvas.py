@@ -1,0 +1,58 @@
+"""Axes to draw on, and figures turned into small images for the page."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d95f02", "#8a8f98"
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    # A fixed title height spares Matplotlib a measuring pass over every tick label.
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def literal(text: object, most: int = 18) -> str:
+    """Shorten a user's text, and keep Matplotlib from reading it as mathematics."""
+    words = str(text)
+    words = words if len(words) <= most else f"{words[: most - 7]}…{words[-6:]}"
+    return words.replace("$", r"\$")
+
+
+@contextmanager
+def drawing(width: float, height: float) -> Iterator[Figure]:
+    """Yield a figure, in inches, whose look does not depend on the user's Matplotlib settings."""
+    defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
+    with matplotlib.rc_context():
+        dict.update(matplotlib.rcParams, defaults | _STYLE)  # type: ignore[arg-type]
+        yield Figure((width, height), dpi=100)
+
+
+def encode(figure: Figure) -> str:
+    """Return a figure as base64 PNG with a palette, which is a third of the size."""
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()  # type: ignore[no-untyped-call]
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
+    image.quantize(256, Image.Quantize.FASTOCTREE).save(buffer, "PNG", compress_level=4)
+    return base64.b64encode(buffer.getvalue()).decode()

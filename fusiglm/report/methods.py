@@ -1,0 +1,156 @@
+"""The methods paragraph, written from the settings that were used."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fusiglm.core.hrf_names import parse_hrf
+
+CORRECTIONS = {
+    "none": "no correction",
+    "bonferroni": "Bonferroni correction",
+    "holm": "Holm correction",
+    "fdr": "Benjamini-Hochberg FDR",
+    "fdr_by": "Benjamini-Yekutieli FDR",
+    "max_t": "permutation of the maximum statistic",
+    "cluster_mass": "permutation of cluster mass",
+    "tfce": "permutation of TFCE",
+}
+_SCALING = {
+    "percent": "expressed as percent change from each voxel's {reference}",
+    "proportional": "scaled in each frame to a global mean of 100",
+    "grand_mean": "scaled in each run to a grand mean of 100",
+}
+
+
+def _series(items: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
+
+
+def _span(values: list[float]) -> str:
+    low, high = f"{min(values):.3g}", f"{max(values):.3g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _preparation(first: dict[str, Any], inputs: dict[str, Any], regions: bool) -> Iterator[str]:
+    steps = ["averaged within labelled regions"] if regions else []
+    if inputs.get("mask"):
+        steps.append("masked automatically" if inputs["mask"] == "auto" else "masked")
+    if first.get("smoothing_fwhm"):
+        steps.append(f"smoothed with a Gaussian of {first['smoothing_fwhm']} mm FWHM")
+    if scaling := _SCALING.get(first["signal_scaling"]):
+        window = first.get("baseline_window")
+        reference = f"mean from {window[0]:g} to {window[1]:g} s" if window else "mean"
+        steps.append(scaling.format(reference=reference))
+    if steps:
+        yield f"Signals were {_series(steps)}."
+    censored = [f"the first {first['drop_first']} frames"] if first["drop_first"] else []
+    if first["censor_bursts"]:
+        censored.append(
+            f"bursts of more than {first['burst_threshold']:g} robust standard deviations"
+        )
+    if first["censor_columns"]:
+        censored.append(f"frames marked in {_series(first['censor_columns'])}")
+    if censored:
+        yield f"Censoring removed {_series(censored)}."
+
+
+def _design(first: dict[str, Any], has_noise_mask: bool) -> str:
+    hrf = parse_hrf(first["hrf_model"])
+    if hrf.name == "fir":
+        response = f"a finite impulse response at delays of {first.get('fir_delays', [0])} frames"
+    elif hrf.name == "none":
+        response = "a boxcar"
+    else:
+        parameters = ", ".join(f"{name} = {value:g}" for name, value in hrf.parameters.items())
+        kinds = ["temporal", "dispersion"][: len(hrf.derivatives)]
+        response = f"a boxcar convolved with the {hrf.name} haemodynamic response"
+        response += f" ({parameters})" * bool(parameters)
+        response += f" and its {_series(kinds)} derivative{'s' * (len(kinds) - 1)}" if kinds else ""
+    others = {
+        "cosine": [f"cosine drifts up to {first['low_cutoff']:g} Hz"],
+        "polynomial": [f"polynomial drifts up to degree {first['drift_order']}"],
+    }.get(first["drift_model"], [])
+    others += [f"{name} (convolved)" for name in first["regressors"]]
+    others += [f"the confounds {_series(first['confounds'])}"] if first["confounds"] else []
+    others += ["the global signal"] if first["global_signal"] else []
+    if count := first.get("compcor", 5 * has_noise_mask):
+        others.append(f"{count} CompCor components")
+    return (
+        f"Each run's design held {response} per condition, with {_series([*others, 'a constant'])}."
+    )
+
+
+def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
+    model = first["noise_model"]
+    if model == "auto":
+        orders = f", of order {_span([run['NoiseOrder'] for run in runs])}," if runs else ""
+        return (
+            f"Noise was modelled in each voxel by a frequency-warped autoregression{orders} "
+            "estimated by ReML, with Kenward-Roger variances and Satterthwaite degrees of freedom."
+        )
+    if model == "reml":
+        constants = _series([f"{value:g}" for value in first["reml_time_constants"]] or ["no"])
+        return (
+            f"Noise was modelled as white plus AR(1) components with time constants of {constants} s, "
+            "weighted by ReML pooled over voxels."
+        )
+    if model == "ols":
+        return "Models were fitted by ordinary least squares."
+    return f"Noise was modelled in each voxel as AR({model[2:]}), estimated by Yule-Walker."
+
+
+def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
+    group, inference = model["group"], model["inference"]
+    permutes = CORRECTIONS[inference["correction"]].startswith("permutation")
+    if n_subjects:
+        method = {
+            "ols": "ordinary least squares",
+            "mixed": "a mixed model, with the between-animal variance estimated by ReML and a "
+            "modified Knapp-Hartung test",
+        }[group["method"]]
+        design = (
+            "a one-sample design"
+            if group["formula"].strip() == "1"
+            else (f"the design {group['formula']} (numeric covariates centred)")
+        )
+        yield f"The effects of {_span([*n_subjects])} subjects entered {design}, fitted by {method}."
+        if group["min_coverage"] < 1:
+            yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
+    correction = CORRECTIONS[inference["correction"] if n_subjects or not permutes else "fdr"]
+    if permutes and n_subjects:
+        correction += (
+            f" (up to {inference['n_permutations']} rearrangements, seed {inference['seed']}"
+        )
+        if inference["correction"] == "cluster_mass":
+            correction += f", clusters formed at p < {inference['cluster_forming_p']:g}"
+        correction += f", in blocks of {inference['blocks']})" if "blocks" in inference else ")"
+    size = inference["min_cluster_size"]
+    yield (
+        f"Tests were {'two' if inference['two_sided'] else 'one'}-sided, at {inference['alpha']:g} "
+        f"with {correction}" + f", in clusters of at least {size} voxels" * (size > 1) + "."
+    )
+
+
+def methods_text(record: dict[str, Any], runs: list[dict[str, Any]], n_subjects: list[int]) -> str:
+    """Describe an analysis from its record, its runs' diagnostics and its groups' sizes."""
+    model = record["model"]
+    origin = "Simulated data" if record["simulated"] else "Data"
+    sentences = [f"{origin} were analysed with fusiglm {record['versions']['fusiglm']}."]
+    if not model:
+        return sentences[0]
+    files = record["study"]["runs"][0]["files"]
+    if "recording" in files:
+        first = model["first_level"]
+        sentences += _preparation(
+            first,
+            model["inputs"] | dict.fromkeys({"mask"} & files.keys(), "file"),
+            "regions" in files,
+        )
+        sentences += [_design(first, "noise_mask" in files), _noise(first, runs)]
+        weights = "equal" if model["fixed_effects"]["weighting"] == "mean" else "precision"
+        sentences.append(
+            f"Runs, then any sessions, were averaged within each subject with {weights} weights."
+        )
+    if paired := [str(contrast) for contrast in model["session_contrasts"].values()]:
+        sentences.append(f"Sessions were also compared within each subject ({_series(paired)}).")
+    return " ".join([*sentences, *_inference(model, n_subjects)])

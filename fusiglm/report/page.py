@@ -1,0 +1,63 @@
+"""report.html: the drawn sections and the record, put into one page."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from fusiglm.report.methods import CORRECTIONS, methods_text
+
+
+def grouped(notices: Iterable[dict[str, str]], level: str) -> dict[str, list[str]]:
+    """Return the steps that gave each distinct text of one level."""
+    found: dict[str, list[str]] = {}
+    for notice in (notice for notice in notices if notice["level"] == level):
+        found.setdefault(notice["text"], []).extend([notice["step"]] if "step" in notice else [])
+    return found
+
+
+def _load(paths: Iterable[Path]) -> list[dict[str, Any]]:
+    sections = []
+    for path in paths:
+        # A section from an earlier run may have been deleted; `verify` reports that.
+        with suppress(OSError, ValueError):
+            sections.append(json.loads(path.read_bytes()))
+    return sections
+
+
+def render_report(record: dict[str, Any], steps: list[dict[str, Any]], paths: list[Path]) -> str:
+    """Return the page. It holds no time, so the same results give the same page."""
+    sections = _load(paths)
+    kinds = {
+        kind: [s for s in sections if s["kind"] == kind] for kind in ("group", "subject", "run")
+    }
+    notices = [*record["notices"], *(n | {"step": s["name"]} for s in steps for n in s["notices"])]
+    for section in sections:
+        place = ", ".join(filter(None, [section["title"], *section.get("names", {}).values()]))
+        notices += [
+            {"level": "warning", "text": t, "step": place} for t in section.get("attention", ())
+        ]
+    subjects: dict[str, list[dict[str, Any]]] = {}
+    for section in kinds["subject"]:
+        subjects.setdefault(section["title"], []).append(section)
+    diagnostics = [run["diagnostics"] for run in kinds["run"]]
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = resources.files("fusiglm.report").joinpath("report.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        record=record,
+        groups=kinds["group"],
+        subjects=subjects,
+        runs=kinds["run"],
+        headline=kinds["group"] or kinds["subject"][:24],
+        failures=[step for step in record["steps"] if step["status"] == "failed"],
+        warnings=grouped(notices, "warning"),
+        notices=grouped(notices, "notice"),
+        methods=methods_text(record, diagnostics, [s["n_subjects"] for s in kinds["group"]]),
+        interfaces=Counter(step["interface"] for step in steps),
+        corrections=CORRECTIONS,
+    )

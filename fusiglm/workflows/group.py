@@ -1,0 +1,119 @@
+"""The group level: from each animal's contrast to thresholded maps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fusiglm.engine.node import Publication, StepNode
+from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
+from fusiglm.io.model_file import ModelLike, load_model
+from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.settings import GroupSpec, ResamplingSpec
+from fusiglm.workflows.names import check_distinct, output_stem
+from fusiglm.workflows.wiring import (
+    Port,
+    Wiring,
+    add_result,
+    asks_for_f,
+    diagnostic,
+    map_lists,
+    statmaps,
+)
+
+
+@dataclass(frozen=True)
+class GroupNodes:
+    fit: StepNode
+    contrasts: list[StepNode]
+    thresholds: list[StepNode]
+
+
+def add_group(
+    wiring: Wiring,
+    entities: Mapping[str, str],
+    inputs: Mapping[str, Any],
+    model: ModelSpec,
+    about: Mapping[str, Any],
+    *,
+    regions: bool,
+) -> GroupNodes:
+    """Fit the group design to `inputs`, which are FitSecondLevel's, and test each contrast."""
+    check_distinct(model.group.contrasts, "group contrasts")
+    settings, inference = model.group.subset(GroupSpec), model.inference
+    publish = {
+        "design_file": Publication(output_stem(entities, "design")),
+        "coverage_file": diagnostic(entities, "coverage", Units="subjects"),
+        "between_variance_file": diagnostic(entities, "betweenVariance", Units="squared effect"),
+    }
+    fit = wiring.add(entities, "fit", FitSecondLevel(**settings), publish, **inputs)
+    nodes = GroupNodes(fit, [], [])
+    for name, definition in model.group.contrasts.items():
+        named, is_f = {**entities, "test": name}, asks_for_f(definition, basis=True)
+        contrast = wiring.add(
+            named,
+            "contrast",
+            ComputeContrast(contrast=definition, stat_type="F" if is_f else "t"),
+            statmaps(named, is_f, {**about, "TestName": name}),
+            fit_file=Port(fit, "fit_file"),
+        )
+        permuted = None
+        if model.permutes:
+            test = PermutationTest(
+                **settings, **inference.subset(ResamplingSpec), statistic=inference.correction
+            )
+            node = wiring.add(
+                named, "permute", test, contrast=definition, blocks=inference.blocks, **inputs
+            )
+            permuted = Port(node, "pvalue_file")
+        nodes.contrasts.append(contrast)
+        nodes.thresholds.append(
+            add_result(
+                wiring,
+                named,
+                contrast,
+                dict(inference),
+                regions=regions,
+                pvalue_file=permuted,
+                fit_file=Port(fit, "fit_file"),
+            )
+        )
+    return nodes
+
+
+def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> Any:
+    """Build the workflow of one contrast across animals.
+
+    Parameters
+    ----------
+    model : path or mapping, optional
+        Its [group] and [inference] are used. The default is a one-sample test with FDR.
+
+    Inputs (`inputnode`)
+    --------------------
+    contrast_files
+        One contrast file, or plain map of effects, per animal.
+    labels, covariates_file, variance_files, mask_file
+        Optional, as for `FitSecondLevel`.
+
+    Outputs (`outputnode`)
+    ----------------------
+    fit_file, design_file, coverage_file
+    contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
+    thresholded_files, clusters_files
+        One per group contrast, in the model's order.
+    """
+    spec, wiring = load_model({} if model is None else model), Wiring()
+    optional = ["labels", "covariates_file", "variance_files", "mask_file"]
+    inputnode = wiring.identity("inputnode", ["contrast_files", *optional])
+    inputs = {field: Port(inputnode, field) for field in optional}
+    inputs["in_files"] = Port(inputnode, "contrast_files")
+    nodes = add_group(wiring, {}, inputs, spec, {}, regions=False)
+    outputs = {
+        field: Port(nodes.fit, field) for field in ("fit_file", "design_file", "coverage_file")
+    }
+    tables = {
+        f"{n}s": [Port(t, n) for t in nodes.thresholds]
+        for n in ("thresholded_file", "clusters_file")
+    }
+    wiring.outputnode(outputs | map_lists(nodes.contrasts) | tables)
+    return wiring.workflow(name)

@@ -1,0 +1,53 @@
+"""The names of output files and nodes, made from what users typed."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+from fusiglm.core.errors import InputError
+from fusiglm.engine import digests
+
+_ORDER = ("sub", "ses", "task", "acq", "rec", "pose", "chunk", "run", "space")
+_RESULT = ("contrast", "paired", "test")
+
+
+def label(text: str) -> str:
+    """Reduce text to letters and digits, as BIDS labels are: 'left paw' becomes leftPaw."""
+    bare = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    first, *rest = re.findall(r"[A-Za-z0-9]+", bare) or [""]
+    joined = first + "".join(word[0].upper() + word[1:] for word in rest)
+    if not joined or len(joined) > 40 or any(c.isalnum() and not c.isascii() for c in bare):
+        return joined[:32] + digests.of_json(text)[:6]
+    return joined
+
+
+def check_distinct(names: Iterable[str], what: str) -> None:
+    """Refuse names that would share a file, also where file names ignore case."""
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        if (other := seen.setdefault(label(name).lower(), name)) != name:
+            raise InputError(
+                f"the {what} {other!r} and {name!r} would give the same file name "
+                f"({label(name)}). Rename one of them."
+            )
+
+
+def stem(entities: Mapping[str, str]) -> str:
+    keys = [*(k for k in _ORDER if k in entities), *sorted(entities.keys() - {*_ORDER, *_RESULT})]
+    keys += [key for key in _RESULT if key in entities]
+    # An input's desc would clash with the one that marks a thresholded map.
+    return "_".join(f"{'input' if k == 'desc' else label(k)}-{label(entities[k])}" for k in keys)
+
+
+def output_stem(entities: Mapping[str, str], ending: str) -> str:
+    """Return a path in the output folder, without an extension."""
+    folders = [f"{key}-{label(entities[key])}" for key in ("sub", "ses") if key in entities]
+    return "/".join([*(folders or ["group"]), "_".join(filter(None, (stem(entities), ending)))])
+
+
+def node_name(entities: Mapping[str, str], step: str) -> str:
+    return "_".join(filter(None, ("" if "sub" in entities else "group", stem(entities), step)))
+
+
+def title(entities: Mapping[str, str]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in entities.items() if key not in _RESULT)

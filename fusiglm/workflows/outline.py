@@ -1,0 +1,174 @@
+"""What a model asks of a study: the contrasts of each analysis, and of each animal's sessions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fusiglm.core.errors import InputError, Problems, listing, naming, notify
+from fusiglm.core.expression import parse_contrast, quote
+from fusiglm.core.formula import formula_variables
+from fusiglm.core.hrf_names import parse_hrf
+from fusiglm.io.bids_names import split_extension
+from fusiglm.io.covariates import Covariates
+from fusiglm.io.recordings import TABLES
+from fusiglm.io.run_tables import condition_names, read_events
+from fusiglm.io.study import Run, Study, group_by
+from fusiglm.io.tables import read_table
+from fusiglm.specs.model import FirstLevelSection, ModelSpec
+from fusiglm.workflows.first_level import NamedContrast
+from fusiglm.workflows.names import check_distinct, title
+from fusiglm.workflows.wiring import asks_for_f
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Runs that are pooled with each other."""
+
+    entities: dict[str, str]
+    subjects: dict[str, list[Run]]
+    contrasts: list[NamedContrast]
+    group: list[str]  # the subjects of the group level; none if it is skipped
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for runs in self.subjects.values() for run in runs]
+
+    @property
+    def regions(self) -> bool:
+        run = self.runs[0]
+        return "regions" in run.files or split_extension(run.main.name)[1] in TABLES
+
+    @property
+    def units(self) -> list[list[Any]]:
+        """Each subject of the group level, with its sessions."""
+        return [[s, list(group_by(self.subjects[s], lambda run: run.session))] for s in self.group]
+
+
+def _responses(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -> list[str]:
+    """Return the names of the conditions and convolved regressors in any of the runs."""
+    names: list[str] = []
+    for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
+        with problems.gather():
+            names += condition_names(read_events(path, first.condition_column))
+    for run in (run for run in runs if first.regressors and "confounds" in run.files):
+        with problems.gather():
+            names += read_table(run.files["confounds"]).matching(first.regressors)
+    return list(dict.fromkeys(names))
+
+
+def _resolve(name: str, definition: Any, columns: Sequence[str]) -> NamedContrast:
+    """Pin down what a contrast means, so that a run with fewer columns cannot read it otherwise."""
+    rows = parse_contrast(definition, columns)
+    is_f = len(rows) > 1 or asks_for_f(definition, basis=False)
+    items = definition if isinstance(definition, list) else [definition]
+    if not all(isinstance(item, str | dict) for item in items):
+        return NamedContrast(name, rows, is_f)
+    items = [
+        quote(i) if isinstance(i, str) and i in columns and not i.isidentifier() else i
+        for i in items
+    ]
+    return NamedContrast(name, items if isinstance(definition, list) else items[0], is_f)
+
+
+def _contrasts(
+    model: ModelSpec, responses: list[str], everywhere: list[str], place: str, problems: Problems
+) -> list[NamedContrast]:
+    first = model.require_first_level()
+    choice = parse_hrf(first.hrf_model)
+    suffixes = choice.suffixes(first.fir_delays)
+    own, known = (
+        [name + s for name in names for s in suffixes] for names in (responses, everywhere)
+    )
+    wanted = model.contrasts or {
+        name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
+    }
+    contrasts = []
+    for name, definition in wanted.items():
+        with problems.gather(), naming(f"[contrasts] {name}"):
+            used = {column for row in parse_contrast(definition, known) for column in row}
+            if used <= set(known) and not used <= set(own):
+                notify(f"contrast {name!r} is skipped for {place}, which lacks its conditions.")
+            else:
+                contrasts.append(_resolve(name, definition, known))
+    with problems.gather():
+        check_distinct(wanted, "contrasts")
+    return contrasts
+
+
+def outline_study(
+    study: Study, model: ModelSpec, group_subjects: Sequence[str] | None, problems: Problems
+) -> list[Outline]:
+    analyses, outlines = study.analyses(), []
+    for key in {key for run in study.runs for key in run.entities} - {"run"}:
+        with problems.gather(), naming(study.path):
+            check_distinct(
+                (r.entities[key] for r in study.runs if key in r.entities), f"{key} labels"
+            )
+    if study.of_maps:
+        contrasts = [[NamedContrast("effect", "effect", False)] for _ in analyses]
+    else:
+        responses = [_responses(runs, model.require_first_level(), problems) for runs in analyses]
+        everywhere = list(dict.fromkeys(name for names in responses for name in names))
+        contrasts = [
+            _contrasts(model, names, everywhere, title(dict(runs[0].analysis)), problems)
+            for runs, names in zip(analyses, responses, strict=True)
+        ]
+    for runs, named in zip(analyses, contrasts, strict=True):
+        entities, subjects = dict(runs[0].analysis), group_by(runs, lambda run: run.subject)
+        group = [s for s in subjects if group_subjects is None or s in group_subjects]
+        if len(group) < 2:
+            place = f" for {title(entities)}" if len(analyses) > 1 else ""
+            notify(f"the group level is skipped{place}, since it needs two subjects or more.")
+        outlines.append(Outline(entities, subjects, named, group if len(group) > 1 else []))
+        with problems.gather():
+            _check_uniform(subjects)
+    return outlines
+
+
+def _check_uniform(subjects: dict[str, list[Run]]) -> None:
+    """Refuse runs that could not be told apart, or combined, for want of a label or a file."""
+    runs = [run for each in subjects.values() for run in each]
+    sessions = group_by(runs, lambda run: (run.subject, run.session)).values()
+    mixed = [(runs, "files", "regions"), (runs, "files", "variance")]
+    mixed += [(each, "entities", "ses") for each in subjects.values()]
+    mixed += [(each, "entities", "run") for each in sessions]
+    for some, kind, key in mixed:
+        lacking = [run for run in some if key not in getattr(run, kind)]
+        if lacking and len(lacking) < len(some):
+            raise InputError(
+                f"{lacking[0].main}: it has no {key}, but others do. Give all one, or none."
+            )
+    for each in sessions:
+        with naming(each[0].main):
+            check_distinct((run.entities.get("run", "") for run in each), "run labels")
+
+
+def covariate_columns(model: ModelSpec) -> list[list[Any]]:
+    """Return the covariates that the group level uses, and whether each is read as text."""
+    blocks = {model.inference.blocks: True} if model.permutes and model.inference.blocks else {}
+    with naming("[group] formula"):
+        return [list(item) for item in (blocks | formula_variables(model.group.formula)).items()]
+
+
+def session_weights(
+    name: str, model: ModelSpec, runs: Sequence[Run], covariates: Covariates | None
+) -> dict[str, float]:
+    """Return the weight of each of an animal's sessions in a paired contrast."""
+    subject, column = runs[0].subject, model.fixed_effects.session_column
+    sessions = list(group_by(runs, lambda run: run.session or ""))
+    values = sessions
+    if column and covariates:
+        values = covariates.column(column, [(subject, [s]) for s in sessions], as_text=True)
+    with naming(f"[session_contrasts] {name}"):
+        first, *others = parse_contrast(model.session_contrasts[name], values)
+        if others:
+            raise InputError("a session contrast has one row. Give a single expression.")
+        if missing := [value for value in first if value not in values]:
+            raise InputError(
+                f"subject {subject!r} has no session {listing(missing)} (it has {listing(values)}). "
+                "Correct the name, or leave that subject out with [inputs] subject."
+            )
+    pairs = zip(sessions, values, strict=True)
+    return {
+        session: first[value] / values.count(value) for session, value in pairs if value in first
+    }

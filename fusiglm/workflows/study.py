@@ -1,0 +1,269 @@
+"""A whole study: every subject's first level, then the group."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from fusiglm.core.errors import InputError, Problems, notify
+from fusiglm.engine.execution import Resources, RunResult, Scope, execute, without_collection
+from fusiglm.engine.node import StepNode, notices_from
+from fusiglm.engine.publish import Analysis
+from fusiglm.interfaces.second_level import GatherCovariates
+from fusiglm.io.covariates import Covariates
+from fusiglm.io.model_file import ModelLike, load_model, model_values
+from fusiglm.io.study import Run, Study, group_by
+from fusiglm.io.study_reader import read_study
+from fusiglm.io.text import PathLike, read_json
+from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.first_level import NamedContrast, add_combination, add_run
+from fusiglm.workflows.group import add_group
+from fusiglm.workflows.names import check_distinct, stem
+from fusiglm.workflows.outline import Outline, covariate_columns, outline_study, session_weights
+from fusiglm.workflows.wiring import Port, Wiring, add_result
+
+
+class _StudyWiring(Wiring):
+    def __init__(self, study: Study, model: ModelSpec) -> None:
+        super().__init__()
+        self.study, self.model = study, model
+        self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
+
+    def _combine(
+        self,
+        entities: Mapping[str, str],
+        contrast: NamedContrast,
+        runs: list[Run],
+        nodes: dict[Any, Any],
+    ) -> StepNode:
+        """Combine the runs of one session, or of a subject that has no sessions."""
+        settings: dict[str, Any] = {"weighting": self.model.fixed_effects.weighting}
+        if self.study.of_maps:
+            parts: dict[str, Any] = {stem(run.entities): run.main for run in runs}
+            settings["variance_files"] = [
+                r.files["variance"] for r in runs if "variance" in r.files
+            ] or None
+        else:
+            parts = {stem(run.entities): nodes[id(run)].contrasts[contrast.name] for run in runs}
+        return add_combination(self, entities, contrast, parts, **settings)
+
+    def add_subject(
+        self, outline: Outline, runs: list[Run]
+    ) -> dict[tuple[str, str | None], StepNode]:
+        """Return the subject's node for each (contrast, session contrast or None)."""
+        model, results = self.model, {}
+        nodes = {
+            id(run): add_run(self, run.entities, run.files, model, outline.contrasts)
+            for run in runs
+            if not self.study.of_maps
+        }
+        paired = {
+            n: session_weights(n, model, runs, self.covariates) for n in model.session_contrasts
+        }
+        for contrast in outline.contrasts:
+            entities = {"sub": runs[0].subject, **outline.entities, "contrast": contrast.name}
+            sessions = {
+                session: self._combine(
+                    entities | ({"ses": session} if session else {}), contrast, some, nodes
+                )
+                for session, some in group_by(runs, lambda run: run.session).items()
+            }
+            labelled = {
+                f"sub-{runs[0].subject}_ses-{session}": node for session, node in sessions.items()
+            }
+            own: dict[str | None, StepNode] = {
+                None: sessions.get(None)
+                or add_combination(
+                    self, entities, contrast, labelled, weighting=model.fixed_effects.weighting
+                )
+            }
+            for name, weights in paired.items():
+                parts = {session: sessions[session] for session in weights}
+                own[name] = add_combination(
+                    self,
+                    entities | {"paired": name},
+                    contrast,
+                    parts,
+                    weights=list(weights.values()),
+                )
+            # One animal has nothing to permute.
+            inference = dict(model.inference) | ({"correction": "fdr"} if model.permutes else {})
+            for pair, node in own.items():
+                results[contrast.name, pair] = node
+                if not self.study.of_maps:
+                    named = entities | ({"paired": pair} if pair else {})
+                    add_result(self, named, node, inference, regions=outline.regions)
+        return results
+
+    def _group_inputs(self, outline: Outline) -> dict[str, Any]:
+        inputs: dict[str, Any] = {"labels": outline.group}
+        if columns := covariate_columns(self.model):
+            tables = {
+                p: who for p, who in self.study.tables.items() if not who or who in outline.group
+            }
+            gather = self.add(
+                outline.entities,
+                "covariates",
+                GatherCovariates(units=outline.units, columns=columns),
+                tables=list(tables),
+                owners=list(tables.values()),
+            )
+            inputs["covariates_file"] = Port(gather, "covariates_file")
+        if self.study.of_maps:
+            inputs["mask_file"] = outline.runs[0].files.get("mask")
+        return inputs
+
+    def add_analysis(self, outline: Outline, problems: Problems) -> None:
+        runs, results = [run for subject in outline.group for run in outline.subjects[subject]], {}
+        as_given = (
+            self.study.of_maps
+            and len(runs) == len(outline.group)
+            and not self.model.session_contrasts
+        )
+        for subject, some in () if as_given else outline.subjects.items():
+            self.owner = None if self.study.of_maps else subject
+            with problems.gather():
+                results[subject] = self.add_subject(outline, some)
+        self.owner = None
+        if not outline.group or problems.messages:
+            return
+        inputs = self._group_inputs(outline)
+        for contrast in outline.contrasts:
+            if contrast.is_f:
+                notify(
+                    f"contrast {contrast.name!r} is an F contrast, so it stops at the subject level."
+                )
+                continue
+            for pair in (None, *self.model.session_contrasts):
+                entities = {**outline.entities, "contrast": contrast.name} | (
+                    {"paired": pair} if pair else {}
+                )
+                if as_given:
+                    inputs["in_files"] = [run.main for run in runs]
+                    inputs["variance_files"] = [
+                        r.files["variance"] for r in runs if "variance" in r.files
+                    ] or None
+                else:
+                    inputs["in_files"] = [
+                        Port(results[s][contrast.name, pair], "contrast_file")
+                        for s in outline.group
+                    ]
+                about = contrast.about | {"FirstLevelContrast": contrast.definition}
+                add_group(self, entities, inputs, self.model, about, regions=outline.regions)
+
+
+def _is_simulated(study: Study) -> bool:
+    with suppress(InputError):
+        return read_json(study.path / "dataset_description.json").get("Simulated") is True
+    return False
+
+
+def build_study(
+    study: Study, model: ModelSpec, scope: Scope, group_subjects: Sequence[str] | None, name: str
+) -> Any:
+    """Wire a study whose runs are already selected. Its `analysis.check` is still to be called."""
+    problems = Problems()
+
+    def check() -> None:
+        from fusiglm.workflows.checks import check_study
+
+        subjects = set(study.subjects if scope.subjects is None else scope.subjects)
+        with warnings.catch_warnings():
+            # The steps give these warnings again, each under its own name.
+            warnings.simplefilter("ignore")
+            check_study(study, model, outlines, subjects, scope.group, problems)
+        problems.raise_any()
+
+    with warnings.catch_warnings(record=True) as caught, without_collection():
+        warnings.simplefilter("always")
+        check_distinct(model.session_contrasts, "session contrasts")
+        outlines = outline_study(study, model, group_subjects, problems)
+        if problems.messages or not all(
+            p.exists() for run in study.runs for p in run.files.values()
+        ):
+            check()
+            study.require_files()
+        wiring = _StudyWiring(study, model)
+        for outline in outlines:
+            with problems.gather():
+                wiring.add_analysis(outline, problems)
+        if problems.messages:
+            check()
+        workflow = wiring.workflow(name)
+    group = None if group_subjects is None else list(group_subjects)
+    workflow.analysis = Analysis(
+        model_values(model),
+        study.to_json(),
+        group,
+        _is_simulated(study),
+        notices_from(caught),
+        check,
+    )
+    return workflow
+
+
+def _load(study: PathLike, model: ModelLike) -> tuple[Study, ModelSpec, list[dict[str, str]]]:
+    problems = Problems()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with problems.gather():
+            spec = load_model(model)
+        with problems.gather():
+            found = read_study(study)
+    problems.raise_any()
+    return found.selected(spec.inputs), spec, notices_from(caught)
+
+
+def init_study_wf(study: PathLike, model: ModelLike, *, name: str = "study_wf") -> Any:
+    """Build the workflow of a whole study, after checking all its inputs.
+
+    `study` is a BIDS folder, a table of runs or a table of maps; `model` is a model file, or a
+    mapping of the same form. `run_workflow(workflow, out_dir)` runs it and publishes the results.
+    """
+    found, spec, notices = _load(study, model)
+    workflow = build_study(found, spec, Scope(), None, name)
+    workflow.analysis.check()
+    workflow.analysis = replace(
+        workflow.analysis, check=None, notices=notices + workflow.analysis.notices
+    )
+    return workflow
+
+
+def run_study(
+    study: PathLike,
+    out_dir: PathLike,
+    model: ModelLike,
+    *,
+    level: str | None = None,
+    participants: Sequence[str] | None = None,
+    work_dir: PathLike | None = None,
+    plugin: str = "MultiProc",
+    plugin_args: dict[str, Any] | None = None,
+    nprocs: int | None = None,
+    mem_gb: float | None = None,
+    dry_run: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> RunResult:
+    """Do what `fusiglm run` does. The other arguments are those of `run_workflow`.
+
+    `level="first"` stops after each subject's maps, and `level="group"` starts from those in
+    `out_dir`. `participants` limits the first level to them or, with `level="group"`, the group.
+    """
+    if level not in (None, "first", "group"):
+        raise InputError(f"level is {level!r}. Use 'first' or 'group', or leave it out for both.")
+    resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
+    found, spec, notices = _load(study, model)
+    chosen = None
+    if participants:
+        wanted = [participants] if isinstance(participants, str) else participants
+        chosen = found.only("sub", wanted, "--participant-label").subjects
+    if found.of_maps and level == "first":
+        raise InputError(f"{found.path}: a table of maps has no first level. Leave --level out.")
+    if found.of_maps or level == "group":
+        scope, group_subjects = Scope((), group=True), chosen
+    else:
+        scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
+    workflow = build_study(found, spec, scope, group_subjects, "study_wf")
+    workflow.analysis.notices.extend(notices)
+    return execute(workflow, out_dir, work_dir, resources, scope, dry_run, progress)
