@@ -176,5 +176,6 @@ def permutation_pvalues(
         observed = enhance(statistics.heights(np.ascontiguousarray(vectors.T[None]))[0])
     pvalues = np.full(tested.size, np.nan)
     # Rounding must not keep the observed arrangement, or its mirror image, from counting.
-    pvalues[tested] = 1 - np.searchsorted(null, observed - 1e-9 * np.abs(observed)) / null.size
+    below = np.searchsorted(null, observed - 1e-9 * np.abs(observed))
+    pvalues[tested] = (null.size - below) / null.size
     return pvalues

@@ -15,7 +15,8 @@ ModelLike: TypeAlias = ModelSpec | Mapping[str, Any] | PathLike
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    # A table of maps needs no setting at all, so its model file may be empty.
+    text = "" if path.is_file() and not path.stat().st_size else read_text(path)
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:

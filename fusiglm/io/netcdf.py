@@ -60,7 +60,8 @@ def is_stored(path: Path, kind: str) -> bool:
 def _open(path: Path) -> Iterator[Any]:
     file_size(path)
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a file object HDF5 takes no lock, which cluster file systems often refuse.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             yield file
     except (OSError, KeyError) as error:
         raise InputError(

@@ -15,7 +15,7 @@ from isal import igzip, isal_zlib
 
 from fusiglm.core.arrays import Array
 from fusiglm.core.errors import InputError
-from fusiglm.io.frames import CHUNK_BYTES, Recording, check_size
+from fusiglm.io.frames import Recording, check_size
 from fusiglm.io.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.sidecar import HeaderTiming, read_timing
 from fusiglm.io.text import file_size, replacing, write_atomically
@@ -75,7 +75,7 @@ class _Voxels:
                 raise EOFError
             if stop == self.n_frames:
                 # Gzip compares its checksum only at the end.
-                while self.stream.read(CHUNK_BYTES):
+                while self.stream.read(2**16):
                     pass
                 self.close()
         except _DAMAGE:

@@ -156,7 +156,11 @@ def read_table(path: PathLike, known: Sequence[str] = ()) -> Table:
     if all(NUMBER.fullmatch(name) for name in header if name) and not _is_row_number(header):
         raise table.error("the first row holds numbers, not column names. Add a header row.")
     for row, (_, cells) in enumerate(body):
-        if any(cells[len(header) :]) or "\n" in "".join(cells[:-1]) or cells[-1].count("\n") > 2:
+        # A quote that is never closed swallows the rows after it into one cell.
+        swallowed = "\n" in "".join(cells) and any(
+            "\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells
+        )
+        if swallowed or any(cells[len(header) :]):
             raise table.error(
                 f"the cells do not match the {len(header)} column names. Check the separators, "
                 "quotes and decimal commas.",

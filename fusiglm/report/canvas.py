@@ -49,10 +49,11 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), dpi=100)
 
 
-def encode(figure: Figure) -> str:
-    """Return a figure as base64 PNG with a palette, which is a third of the size."""
+def encode(figure: Figure, *, palette: bool = True) -> str:
+    """Return a figure as base64 PNG. A palette makes it a third of the size, but bands greys."""
     canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()  # type: ignore[no-untyped-call]
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
-    image.quantize(256, Image.Quantize.FASTOCTREE).save(buffer, "PNG", compress_level=4)
+    image = image.quantize(256, Image.Quantize.FASTOCTREE) if palette else image
+    image.save(buffer, "PNG", compress_level=4)
     return base64.b64encode(buffer.getvalue()).decode()

@@ -37,6 +37,7 @@ def _image(ax: Any, values: Floats, cmap: str, title: str, limit: float = 1.0) -
     ax.imshow(values, cmap=cmap, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     ax.set_title(title)
     ax.tick_params(length=0)
+    ax.spines[:].set_visible(True)
 
 
 def _annotate(ax: Any, values: Floats, form: str, limit: float) -> None:

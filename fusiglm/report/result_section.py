@@ -50,7 +50,7 @@ def _map_image(stored: StoredContrast, zscore: Floats, large: bool) -> str:
             height / (height + 0.45),
         )
         draw_map(figure.add_axes(box), zscore, stored.background, grid)
-        return encode(figure)
+        return encode(figure, palette=False)
 
 
 def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:

@@ -197,9 +197,8 @@ def check_study(
         not study.of_maps
         and parse_hrf(hrf := model.require_first_level().hrf_model).name in PRESETS
     ):
-        with problems.gather(), naming("[first_level] hrf_model"):
+        with naming("[first_level] hrf_model"):
             hrf_kernels(hrf, 1.0, 50)
-        problems.raise_any()
     with single_blas():
         for outline in outlines:
             for path in {

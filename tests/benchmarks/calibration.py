@@ -1,0 +1,98 @@
+"""Print how often each tool finds an effect in simulated noise: `make calibration`."""
+
+import warnings
+
+import confusius.glm
+import numpy as np
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import run_glm
+from scipy import linalg, stats
+from workloads import for_confusius
+
+from null_noise import (
+    KINDS,
+    OTHER_KINDS,
+    RATES,
+    censoring,
+    covariance,
+    fit,
+    low_pass,
+    noise,
+    pvalues,
+)
+from support import as_run
+
+VOXELS = 40_000
+
+
+def rates(p):
+    return np.array([100 * np.mean(p < 0.05), 100 * np.mean(p < 0.001)])
+
+
+def cell(pair):
+    return f"{pair[0]:.1f} / {pair[1]:.2f}"
+
+
+def span(pairs):
+    return f"{np.min(pairs, 0)[0]:.1f}-{np.max(pairs, 0)[0]:.1f} / {np.max(pairs, 0)[1]:.2f}"
+
+
+def peers(values, rate, design):
+    labels, fits = run_glm(values, design.to_numpy(), "ar1")
+    model = confusius.glm.FirstLevelModel(noise_model="ar1")
+    model.fit(
+        for_confusius(as_run(values[:, None, None], 1 / rate, ["k", "j", "i"])),
+        design_matrices=design,
+    )
+    z = [
+        model.compute_contrast("a").values,
+        compute_contrast(labels, fits, np.eye(design.shape[1])[0]).z_score(),
+    ]
+    return [cell(rates(2 * stats.norm.sf(np.abs(each)))) for each in z]
+
+
+def inefficiency(model, true_covariance):
+    design = model.design_matrices_[0]
+    best = np.linalg.inv(design.T @ linalg.solve(true_covariance, design, assume_a="pos"))[0, 0]
+    return model.compute_contrast(design.columns[0], output_type="effect").std().item() / np.sqrt(
+        best
+    )
+
+
+def case(kind, rate, n_frames, random):
+    values, second = (noise(kind, rate, n_frames, VOXELS, random) for _ in range(2))
+    single = {design: fit([values], rate, design) for design in ("block", "two blocks", "event")}
+    both = [fit([values, second], rate, design) for design in ("two blocks", "event")]
+    others = [
+        rates(pvalues(m, c))
+        for m in (single["two blocks"], single["event"], *both)
+        for c in ("a", ["a", "b"])
+    ]
+    kept = [censoring(pattern, n_frames, random) for pattern in ("scattered", "stretches")]
+    censored = [
+        rates(pvalues(fit([values], rate, d, sample_masks=k), "a"))
+        for k in kept
+        for d in ("block", "event")
+    ]
+    true_covariance = covariance(kind, rate, n_frames)
+    return [
+        f"{kind}, {rate:g} Hz",
+        *peers(values[:, :10_000], rate, single["block"].design_matrices_[0]),
+        cell(rates(pvalues(single["block"], "a"))),
+        span(others),
+        span(censored),
+        cell(rates(pvalues(fit([low_pass(values, rate)], rate, "block"), "a"))),
+        f"{max(inefficiency(model, true_covariance) for model in single.values()):.2f}",
+    ]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(
+        "| Noise | confusius ar1 | nilearn ar1 | auto | auto, other tests | auto, censored | auto, low-passed | SD over GLS |"
+    )
+    print("|---" * 8 + "|")
+    random = np.random.default_rng(0)
+    for kind in KINDS + OTHER_KINDS:
+        for rate, n_frames in RATES:
+            print("| " + " | ".join(case(kind, rate, n_frames, random)) + " |", flush=True)
