@@ -192,13 +192,14 @@ def fit_auto(
             noise.coefficients[:, voxels.start + which] = coefficients
         noise.group[voxels] = groups
         fit.theta[:, voxels] = columns.to_theta @ gamma
-        fit.theta[:, voxels] += np.nan_to_num(columns.constant)[:, None] * offset
+        if columns.has_constant:
+            fit.shift(voxels, offset)
         fit.dispersion[voxels], fit.mean[voxels] = dispersion, mean + offset
         fit.spread[voxels] = np.sqrt(total / n_frames)
         fit.r_squared[voxels] = np.where(usable, 1 - squares / total, np.nan)
 
     per_voxel = 8 * (n_slots + transform.grams.shape[2] * 4)
-    map_blocks(work, n_voxels, block_size(per_voxel, 2**23, most=256), n_jobs)
+    map_blocks(work, n_voxels, block_size(per_voxel, 2**23, most=768), n_jobs)
 
     def whitener(residuals: Floats, voxels: Indices) -> tuple[Floats, Floats, Floats, Indices]:
         slow, edges = transform.basis.vectors[:, :n_drift], transform.edges

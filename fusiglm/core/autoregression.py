@@ -48,10 +48,13 @@ def yule_walker(autocovariance: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ArNoise:
-    """Each voxel's AR coefficients, with the design's lagged cross-products."""
+    """Each voxel's AR coefficients, with the design's lagged cross-products.
+
+    The basis is rotated so that the product at lag one is diagonal.
+    """
 
     rho: Floats  # (order, voxels)
-    grams: Floats  # (order + 1, packed): Q'(S + S')Q for each shift S, and the identity first
+    grams: Floats  # (order + 1, packed): the identity, then Q'(S + S')Q for each shift S
     last_rows: Floats  # (order, rank): the end of the basis
 
     def overhang(self, rho: Floats) -> list[Floats]:
@@ -59,16 +62,23 @@ class ArNoise:
         backwards = self.last_rows[::-1].T
         return [backwards[:, : len(rho) - j] @ rho[j:] for j in range(len(rho))]
 
-    def factor(self, toeplitz: Floats, overhang: list[Floats]) -> Floats:
-        information = self.grams.T @ toeplitz
-        for row in overhang:
+    def solve(self, rho: Floats, vectors: Floats) -> Floats:
+        """Solve the normal equations for `(n, rank, voxels)` right-hand sides."""
+        if len(rho) == 1:
+            # The matrix is diagonal less one outer product, which Sherman and Morrison invert.
+            last, rho = self.last_rows[0], rho[0]
+            inverse = 1 / (1 + rho**2 - np.outer(packed.diagonal(self.grams[1]), rho))
+            pull = rho**2 * (last @ (vectors * inverse)) / (1 - rho**2 * (last**2 @ inverse))
+            return (vectors + last[:, None] * pull[:, None]) * inverse
+        information = self.grams.T @ _filter_autocorrelation(rho)
+        for row in self.overhang(rho):
             packed.add_outer(information, row, -1.0)
-        return packed.factorise(information)
+        factor = packed.factorise(information)
+        return np.array([packed.solve(factor, each) for each in vectors])
 
     def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, None]:
-        rho = self.rho[:, voxels]
-        factor = self.factor(_filter_autocorrelation(rho), self.overhang(rho))
-        return packed.sandwich(factor, rows), None
+        solved = self.solve(self.rho[:, voxels], rows[:, :, None])
+        return np.moveaxis(rows @ solved, 2, 0), None
 
 
 @dataclass(frozen=True)
@@ -112,7 +122,7 @@ class _LaggedDesign:
         lagged = lagged.reshape(self.order, *gamma.shape)
         autocovariance = found.lag_sums.copy()
         autocovariance[0] -= np.einsum("rv,rv->v", gamma, gamma)
-        autocovariance[1:] -= np.einsum("lrv,rv->lv", lagged + self.grams[1:] @ gamma / 2, gamma)
+        autocovariance[1:] -= np.einsum("lrv,rv->lv", lagged + self.grams[1:] / 2 @ gamma, gamma)
         return _Residuals(gamma, lagged, autocovariance, found.tail - self.last_rows @ gamma)
 
     def recompute(self, values: Floats) -> tuple[_Residuals, Floats]:
@@ -134,7 +144,7 @@ def _generalise(noise: ArNoise, rho: Floats, ols: _Residuals) -> tuple[Floats, F
         past_end = np.sum(rho[j:] * ols.tail[::-1][: len(rho) - j], axis=0)
         score -= row * past_end
         squares -= past_end**2
-    step = packed.solve(noise.factor(toeplitz, overhang), score)
+    step = noise.solve(rho, score[None])[0]
     return ols.gamma + step, squares - np.einsum("rv,rv->v", step, score)
 
 
@@ -142,6 +152,9 @@ def fit_autoregressive(
     series: Series, basis: Basis, order: int, rho: Floats | None = None, n_jobs: int | None = None
 ) -> Fit:
     """Fit with AR(`order`) errors; order 0 is OLS. Without `rho`, use Yule-Walker per voxel."""
+    if order:
+        shifted = basis.vectors[1:].T @ basis.vectors[:-1]
+        basis = basis.rotated(np.linalg.eigh(shifted + shifted.T)[1])
     n_frames, n_voxels, columns = series.frames.size, series.voxels.size, basis.columns
     design = _LaggedDesign(basis, order, n_voxels)
     coefficients = np.zeros((order, n_voxels)) + (0.0 if rho is None else rho)
@@ -160,11 +173,12 @@ def fit_autoregressive(
         redo = centred[0] < _CANCELLATION * found.lag_sums[0]
         if not columns.has_constant:
             redo[:] = True
-        if redo.any():
-            offset = first[redo] if columns.has_constant else None
-            again, centred[:, redo] = design.recompute(block.take(redo).read(offset))
+        hard = np.flatnonzero(redo)
+        for some in np.array_split(hard, -(-hard.size * n_frames // 2**20)) if hard.size else ():
+            offset = first[some] if columns.has_constant else None
+            again, centred[:, some] = design.recompute(block.take(some).read(offset))
             for name, values in vars(again).items():
-                getattr(ols, name)[..., redo] = values
+                getattr(ols, name)[..., some] = values
         gamma, squares = ols.gamma, ols.autocovariance[0]
         fit.r_squared[voxels] = np.where(total > 0, 1 - squares / total, np.nan)
         fit.mean[voxels] = first + found.products[0] / n_frames
@@ -176,7 +190,8 @@ def fit_autoregressive(
         fit.dispersion[voxels] = np.maximum(squares, 0) / (fit.dof or np.nan)
         fit.theta[:, voxels] = columns.to_theta @ gamma
         if columns.has_constant:
-            fit.theta[:, voxels] += columns.constant[:, None] * first
+            fit.shift(voxels, first)
 
-    map_blocks(work, n_voxels, block_size(4 * basis.rank**2 * bool(order), 2**24), n_jobs)
+    widest = int(np.clip(n_voxels // 16, 512, 2048))
+    map_blocks(work, n_voxels, block_size(4 * basis.rank**2 * (order > 1), 2**24, widest), n_jobs)
     return fit

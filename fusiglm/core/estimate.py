@@ -109,7 +109,7 @@ class Estimate:
                 statistic[voxels], self.stat_type, len(standard), self.dof[voxels]
             )
 
-        map_blocks(work, statistic.size, 4096, n_jobs)
+        map_blocks(work, statistic.size, 8192, n_jobs)
         return dict(zip(OUTPUT_TYPES, (zscore, statistic, pvalue, effect, variance), strict=True))
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:

@@ -63,10 +63,14 @@ class Fit:
     def blank(self, voxels: Array) -> None:
         self.theta[:, voxels] = self.dispersion[voxels] = self.r_squared[voxels] = np.nan
 
+    def shift(self, voxels: slice, amount: Floats) -> None:
+        """Turn this into the fit of data that are higher by `amount`. It needs a constant."""
+        for index in np.flatnonzero(self.columns.constant):
+            self.theta[index, voxels] += self.columns.constant[index] * amount
+
     def rescale(self, origin: Floats, gain: Floats) -> None:
         """Turn this into the fit of `(data - origin) * gain`."""
-        for index in np.flatnonzero(self.columns.constant):
-            self.theta[index] -= self.columns.constant[index] * origin
+        self.shift(slice(None), -origin)
         self.theta[...] *= gain
         self.dispersion[...] *= np.square(gain)
 
@@ -92,6 +96,6 @@ class Fit:
                 estimate.dof[voxels] = dof
             return dof is not None
 
-        shared = isinstance(self.noise, WhiteNoise)
-        size = 2**15 if shared else block_size(4 * rows.shape[1] ** 2)
+        rank = rows.shape[1]
+        size = block_size(8 * rank * (rank + 4 * q), 2**24, most=4096)
         return replace(estimate, satterthwaite=any(map_blocks(work, n_voxels, size, n_jobs)))

@@ -56,28 +56,31 @@ def diagonal(stack: Floats) -> Floats:
 @kernel("f8[2]! i8")
 def cholesky(stack: Floats, n: int) -> None:
     """Overwrite each matrix with its Cholesky factor, whose diagonal is stored inverted."""
-    width = stack.shape[1]
-    for i in range(n):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            other = j * (j + 1) // 2
-            entry = stack[row + j]
-            for k in range(0, j - 1, 2):
-                a, b = stack[row + k], stack[other + k]
-                c, d = stack[row + k + 1], stack[other + k + 1]
-                for v in range(width):
-                    entry[v] -= a[v] * b[v] + c[v] * d[v]
-            if j % 2:
-                a, b = stack[row + j - 1], stack[other + j - 1]
-                for v in range(width):
-                    entry[v] -= a[v] * b[v]
-            if j < i:
-                pivot = stack[other + j]
-                for v in range(width):
-                    entry[v] *= pivot[v]
-            else:
-                for v in range(width):
-                    entry[v] = 1.0 / np.sqrt(entry[v])
+    # So many voxels at a time that their matrices stay in the second-level cache.
+    lanes = max(2**15 // len(stack), 32)
+    for start in range(0, stack.shape[1], lanes):
+        stop = min(start + lanes, stack.shape[1])
+        for i in range(n):
+            row = i * (i + 1) // 2
+            for j in range(i + 1):
+                other = j * (j + 1) // 2
+                entry = stack[row + j, start:stop]
+                for k in range(0, j - 1, 2):
+                    a, b = stack[row + k, start:stop], stack[other + k, start:stop]
+                    c, d = stack[row + k + 1, start:stop], stack[other + k + 1, start:stop]
+                    for v in range(entry.size):
+                        entry[v] -= a[v] * b[v] + c[v] * d[v]
+                if j % 2:
+                    a, b = stack[row + j - 1, start:stop], stack[other + j - 1, start:stop]
+                    for v in range(entry.size):
+                        entry[v] -= a[v] * b[v]
+                if j < i:
+                    pivot = stack[other + j, start:stop]
+                    for v in range(entry.size):
+                        entry[v] *= pivot[v]
+                else:
+                    for v in range(entry.size):
+                        entry[v] = 1.0 / np.sqrt(entry[v])
 
 
 @kernel("f8[2] f8[2]!")

@@ -7,7 +7,8 @@ import numpy as np
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.jit import kernel
 
-_TILE_VALUES = 2**15
+# Large enough that threads rarely wait for the interpreter, small enough to stay in the cache.
+_TILE_VALUES = 2**18
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,18 @@ class Series:
             return picks
         return np.sort(np.argsort(self.ranking[self.voxels])[picks])
 
-    def addressable(self) -> "Series":
-        """Return the same values over an array that the kernels can read in place."""
-        if self.data.flags.c_contiguous and self.data.dtype in (np.float32, np.float64):
-            return replace(self, data=np.asarray(self.data))
-        first, last = self.voxels[0], self.voxels[-1]
-        dense = last - first + 1 == self.voxels.size
-        block = self.data[:, first : last + 1] if dense else self.data[:, self.voxels]
-        return Series(np.ascontiguousarray(block, np.float64), self.frames, np.arange(len(block.T)))
+    def load(self, frames: Indices, offset: Floats, out: Floats) -> None:
+        """Put some frames, less an offset per voxel, into a float64 array."""
+        data, voxels = self.data, self.voxels
+        if data.flags.c_contiguous and data.dtype in (np.float32, np.float64):
+            _load(np.asarray(data), frames, voxels, offset, out)
+            return
+        rows, columns = (
+            slice(some[0], some[-1] + 1) if some[-1] - some[0] + 1 == some.size else some
+            for some in (frames, voxels)
+        )
+        scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
+        np.subtract(data[np.ix_(frames, voxels) if scattered else (rows, columns)], offset, out=out)
 
     def first(self) -> Floats:
         return np.asarray(self.data[self.frames[0], self.voxels], dtype=np.float64)
@@ -52,9 +57,7 @@ class Series:
         """Return the values, less an offset per voxel, as a new float64 array."""
         values = np.empty((self.frames.size, self.voxels.size))
         if values.size:
-            source = self.addressable()
-            offset = np.zeros(self.voxels.size) if offset is None else offset
-            _load(source.data, source.frames, source.voxels, offset, values)
+            self.load(self.frames, np.zeros(self.voxels.size) if offset is None else offset, values)
         return values
 
 
@@ -103,15 +106,14 @@ class Moments:
 
 def moments(series: Series, offset: Floats, probes: Floats, order: int) -> Moments:
     """Pass once over `series - offset`, in tiles that stay in the cache."""
-    source = series.addressable()
-    width = source.voxels.size
-    height = max(_TILE_VALUES // width // 4 * 4, 32)
+    width = series.voxels.size
+    height = min(max(_TILE_VALUES // width // 4 * 4, 32), series.frames.size)
     tile = np.zeros((order + height, width))
     products, lag_sums = np.zeros((probes.shape[1], width)), np.zeros((order + 1, width))
-    for start in range(0, source.frames.size, height):
-        frames = source.frames[start : start + height]
+    for start in range(0, series.frames.size, height):
+        frames = series.frames[start : start + height]
         filled = tile[: order + frames.size]
-        _load(source.data, frames, source.voxels, offset, filled[order:])
+        series.load(frames, offset, filled[order:])
         _add_lag_products(filled, lag_sums)
         products += probes[start : start + height].T @ filled[order:]
         tile[:order] = filled[frames.size :]

@@ -56,5 +56,9 @@ def map_blocks(
 
 
 def block_size(bytes_per_item: float, budget: float = 2**21, most: int = 512) -> int:
-    """Return how many voxels fit a cache budget, in multiples of the vector width."""
-    return int(min(max(budget // (8 * max(bytes_per_item, 1)), 2) * 8, most))
+    """Return how many voxels fit a budget of bytes, as an odd number of cache lines.
+
+    Rows whose length is a power of two would all fall in the same few sets of the cache.
+    """
+    lines = int(min(budget // max(bytes_per_item, 1), most)) // 8
+    return 8 * max(lines - 1 + lines % 2, 3)

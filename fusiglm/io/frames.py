@@ -28,7 +28,10 @@ class Timing:
     @classmethod
     def along(cls, times: Floats, dims: tuple[str, ...], grid: Grid) -> "Timing":
         """Build from `(frames, *dims)` times, where `dims` are some of the grid's, in its order."""
-        rows, clock = np.unique(times.reshape(len(times), -1).T, axis=0, return_inverse=True)
+        columns = times.reshape(len(times), -1).T
+        distinct: dict[bytes, int] = {}
+        clock = np.array([distinct.setdefault(c.tobytes(), len(distinct)) for c in columns])
+        rows = columns[np.unique(clock, return_index=True)[1]]
         if len(rows) == 1:
             return cls(rows)
         shape = [

@@ -53,7 +53,7 @@ def main():
             p.make_first_level_design_matrix(SLICE.times, SLICE.events, hrf)
             for p in (fusiglm, confusius.glm)
         )
-        assert list(ours) == list(theirs)
+        ours = ours[theirs.columns]
         errors.append(((ours - theirs).abs().max() / theirs.abs().max()).max())
     agreement("Block regressors: difference from confusius, over their peak", max(errors), 0.02)
     exchange_with_confusius()

@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import threading
 import time
+import tracemalloc
 from importlib import metadata
 from pathlib import Path
 
@@ -55,7 +56,12 @@ def peak_memory(task, pid=None):
 def extra_memory(task):
     """Return how far a task raises this process's private memory, in MB."""
     before = _private_bytes(os.getpid()) / 1e6
-    return max(peak_memory(task) - before, 0)
+    # Memory that the allocator reuses does not show as resident, so allocations are counted too.
+    tracemalloc.start()
+    resident = peak_memory(task) - before
+    allocated = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return max(resident, allocated)
 
 
 def environment(**more):
