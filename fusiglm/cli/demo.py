@@ -20,7 +20,8 @@ def command(arguments: Namespace) -> int:
         stem = f"task-whisker_contrast-{name}_test-mean_desc-thresholded_stat-z_statmap.nii.gz"
         zscore, truth = np.nan_to_num(read_map(out / "group" / stem)[0]), region.values.ravel()
         print(
-            f"{name}: the group map recovered {np.mean(zscore[truth] > 0):.0%} of the {truth.sum()} "
+            f"{name}: the group map recovered {np.mean(zscore[truth] > 0):.0%} of the "
+            f"{truth.sum()} "
             f"simulated active voxels, and marked {np.count_nonzero(zscore[~truth])} of the "
             f"{np.sum(~truth)} others."
         )

@@ -64,7 +64,8 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     conditions, confounds = _distinct(conditions), _distinct(confounds)
     yield "\n[first_level]"
     yield _comment(
-        f"Required: choose the response function, since species differ fivefold in latency. The presets "
+        "Required: choose the response function, since species differ fivefold in "
+        "latency. The presets "
         f"are {', '.join(PRESETS)}; fir and none also work. verhoef2025 (human) peaks at 5 s; "
         'for a faster one write { name = "gamma", peak_delay = 2.0 }.'
     )

@@ -1,6 +1,7 @@
 """The command's arguments and exit status. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import json
 import sys
 import warnings
@@ -167,6 +168,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def script() -> int:
+    """Run as a process of its own, where garbage collection would take a fifth of start-up."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -28,7 +28,7 @@ class ColumnMap:
         stray = np.abs(contrast @ self.null) > _NEGLIGIBLE * (np.abs(contrast) @ np.abs(self.null))
         if stray.any():
             involved = np.flatnonzero(self.null[:, stray.any(axis=0)].any(axis=1))
-            labels = [names[index] if names else f"column {index}" for index in involved]
+            labels = [names[index] if names else f"column {index}" for index in involved.tolist()]
             raise NotEstimableError(
                 f"the contrast is not estimable: {listing(labels)} are empty or collinear. "
                 "Remove a redundant column, or test a difference that the design can tell apart."

@@ -56,7 +56,7 @@ def check_task_correlation(
 ) -> None:
     if not task or not confounds:
         return
-    everything = np.corrcoef([column for _, column in task + confounds])
+    everything = np.asarray(np.corrcoef([column for _, column in task + confounds]))
     across = np.nan_to_num(everything[len(task) :, : len(task)])
     for (name, _), row in zip(confounds, across, strict=True):
         closest = int(np.argmax(np.abs(row)))

@@ -125,6 +125,11 @@ def signal_columns(
         return []
     if hasattr(signals, "dims"):
         signals = signals.transpose("time", ...).to_pandas()
+    if isinstance(signals, pd.DataFrame) and "time" in signals:
+        # As in confusius, this column is the table's clock and not a regressor.
+        if not signals["time"].is_monotonic_increasing:
+            raise InputError("the confounds' time column is not in order. Sort the rows by time.")
+        signals = signals.drop(columns="time")
     try:
         values = np.array(signals, dtype=np.float64)
     except (TypeError, ValueError):

@@ -30,7 +30,8 @@ def _flood(height: Floats, neighbours: Array, floor: float, mass: Floats) -> Non
             voxel = queue[done]
             done += 1
             total += sign * height[voxel] - floor
-            for other in neighbours[voxel]:
+            for direction in range(neighbours.shape[1]):
+                other = neighbours[voxel, direction]
                 if mass[other] == 0 and sign * height[other] > floor:
                     queue[found], mass[other] = other, 1.0
                     found += 1
@@ -48,32 +49,36 @@ def cluster_mass(height: Floats, neighbours: Array, floor: float) -> Floats:
 @kernel("f8[1] i4[2] i8[1] f8[1]!")
 def _integrate(height: Floats, neighbours: Array, ascending: Indices, score: Floats) -> None:
     n = height.size
-    # Going down in height, each voxel becomes the parent of the clusters that it touches.
-    root, parent, size = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
-    side = np.empty(n, np.int8)
+    # Going down in height, each voxel becomes the parent of the clusters that it touches. A
+    # cluster's members lead, through `root`, to one entry that holds its size and lowest voxel.
+    root, size, lowest = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    parent, extent, side = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int8)
     for voxel in range(n):
         side[voxel] = 0
     for k in range(n - 1, -1, -1):
-        voxel = ascending[k]
-        root[voxel], parent[voxel], size[voxel] = voxel, voxel, 1
+        voxel = own = ascending[k]
+        root[voxel], size[voxel], parent[k] = voxel, 1, k
         sign = 1 if height[voxel] > 0 else -1
-        for other in neighbours[voxel]:
-            if side[other] == sign:
-                top = other
-                while root[top] != top:
-                    root[top] = root[root[top]]
-                    top = root[top]
-                if top != voxel:
-                    root[top], parent[top] = voxel, voxel
-                    size[voxel] += size[top]
-        side[voxel] = sign
+        for direction in range(neighbours.shape[1]):
+            other = neighbours[voxel, direction]
+            if side[other] != sign:
+                continue
+            while root[other] != other:
+                root[other] = root[root[other]]
+                other = root[other]
+            if other != own:
+                parent[lowest[other]] = k
+                large, small = (other, own) if size[other] >= size[own] else (own, other)
+                root[small], own = large, large
+                size[large] += size[small]
+        side[voxel], lowest[own], extent[k] = sign, k, size[own]
     # A cluster's extent is constant between a voxel and its parent, so the integral is exact.
+    cubes, sums = np.empty(n), np.empty(n)
     for k in range(n):
-        voxel = ascending[k]
-        below = parent[voxel]
-        top, bottom = abs(height[voxel]), 0.0 if below == voxel else abs(height[below])
-        rise = (top * top * top - bottom * bottom * bottom) / 3
-        score[voxel] = score[below] + np.sqrt(size[voxel]) * rise
+        top, below = abs(height[ascending[k]]), parent[k]
+        cubes[k] = top * top * top / 3
+        cube, total = (0.0, 0.0) if below == k else (cubes[below], sums[below])
+        score[ascending[k]] = sums[k] = total + np.sqrt(extent[k]) * (cubes[k] - cube)
 
 
 def tfce(height: Floats, neighbours: Array) -> Floats:

@@ -45,7 +45,7 @@ class Estimate:
 
     @property
     def present(self) -> Flags:
-        return np.isfinite(self.effect).all(axis=0)
+        return np.asarray(np.isfinite(self.effect).all(axis=0))
 
     def take(self, voxels: Indices) -> "Estimate":
         return replace(

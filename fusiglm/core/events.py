@@ -87,6 +87,12 @@ def check_alignment(conditions: Sequence[Stimulus], clock: Clock, min_onset: flo
             f"the last onset ({onset.max():g}) is far beyond the recording's end ({last:g} s). "
             "Are the onsets in milliseconds? Convert them to seconds."
         )
+    if late.mean() > 0.5:
+        raise InputError(
+            f"{late.sum()} of {late.size} events start after the recording's end ({last:g} s). "
+            "Give onsets in seconds, not milliseconds or frames, and check the frame rate; if the "
+            "run was cut short, remove those events."
+        )
     if late.any():
         warn(
             f"{late.sum()} of {late.size} events start after the recording's end ({last:g} s) and "
@@ -133,7 +139,7 @@ def convolve(stimulus: Stimulus, clock: Clock, kernel: Floats, spacing: float) -
     step_response = partial(np.interp, xp=edges, fp=np.concatenate([[0.0], np.cumsum(kernel)]))
 
     def response(lag: Floats, duration: Floats) -> Floats:
-        values = step_response(lag) - step_response(lag - duration)
+        values = np.asarray(step_response(lag) - step_response(lag - duration))
         impulse = duration == 0
         values[impulse] = np.interp(lag[impulse], centres, kernel, right=0.0) / spacing
         return values

@@ -48,7 +48,7 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
         return HrfChoice("none")
     if callable(model):
         return HrfChoice("callable")
-    parameters = dict(model) if isinstance(model, Mapping) else {"name": model}
+    parameters: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"name": model}
     text = parameters.pop("name", None)
     if not isinstance(text, str):
         raise InputError(

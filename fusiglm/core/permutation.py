@@ -17,7 +17,7 @@ from fusiglm.core.group_design import group_basis
 from fusiglm.core.jit import kernel
 from fusiglm.core.threads import map_blocks, single_blas
 
-_TILE = 512
+_TILE = 2040
 
 
 @dataclass(frozen=True)
@@ -77,12 +77,19 @@ class _Statistics:
 
     def maxima(self, bases: Floats) -> Floats:
         best, f = np.full(len(bases), -np.inf), np.empty((len(bases), _TILE))
+        # With no other regressor, t rises with the projection, so only the largest is converted.
+        alone = bases.shape[1] == 1
         for tile in self.tiles.values():
-            self._fill(bases, tile, f, 0)
-            filled = f[:, : tile.shape[1]]
-            best = np.maximum(best, filled.max(axis=1))
+            if alone:
+                values = bases[:, 0] @ tile
+            else:
+                self._fill(bases, tile, f, 0)
+                values = f[:, : tile.shape[1]]
+            best = np.maximum(best, values.max(axis=1))
             if self.two_sided:
-                best = np.maximum(best, -filled.min(axis=1))
+                best = np.maximum(best, -values.min(axis=1))
+        if alone:
+            _signed_f(best[None, None].copy(), 1, self.scale, best[None], 0)
         return np.copysign(np.sqrt(np.abs(best)), best)
 
 

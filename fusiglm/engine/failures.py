@@ -46,7 +46,10 @@ def explain(error: BaseException, folder: Path) -> StepError:
     elif isinstance(error, MemoryError):
         message = "there was not enough memory. Lower --nprocs or --mem-gb, then run again."
     elif isinstance(error, OSError):
-        message = f"{error.filename or folder}: {error.strerror or error}. Check the path and its permissions."
+        message = (
+            f"{error.filename or folder}: {error.strerror or error}. Check the path "
+            "and its permissions."
+        )
     else:
         # Nipype puts a whole traceback in the message, with the cause on its last line.
         message = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1].strip()}"

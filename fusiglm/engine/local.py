@@ -1,5 +1,6 @@
 """Nodes run on this machine: each when it is ready, within the cores and memory allowed."""
 
+import gc
 import heapq
 import logging
 import multiprocessing
@@ -35,6 +36,7 @@ def _start_worker() -> None:
         os._exit(1)
 
     threading.Thread(target=exit_with_parent, daemon=True).start()
+    gc.set_threshold(50_000)
     logging.disable(logging.CRITICAL)
     # The cores are shared out by the scheduler, so libraries need no pools of their own.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

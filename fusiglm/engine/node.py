@@ -67,6 +67,8 @@ def notices_from(caught: list[warnings.WarningMessage]) -> list[dict[str, str]]:
 class StepNode(Node):
     """Runs a `Step`. An input named `files[2]` is connected to that item of the list `files`."""
 
+    input_source: dict[str, Any]
+
     def __init__(self, interface: Step, name: str, duty: Duty | None = None) -> None:
         super().__init__(interface, name)
         self.adopt(duty)

@@ -1,6 +1,7 @@
 """provenance.json: reading it safely, and checking files against it."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
@@ -21,14 +22,17 @@ _SECTIONS = {
 }
 
 
-def inside(folder: Path, relative: str) -> Path:
-    """Return a recorded output's path, which must not lead out of its folder."""
-    parts = PurePosixPath(relative).parts
-    if not parts or ".." in parts or PureWindowsPath(relative).anchor or "\\" in relative:
+def _check_relative(folder: Path, relative: str) -> None:
+    if re.search(r"[\\:]|(^|/)(\.\.|\.)?(/|$)", relative):
         raise InputError(
             f"{folder / NAME}: {relative!r} is outside the folder. Restore the record."
         )
-    return folder.joinpath(*parts)
+
+
+def inside(folder: Path, relative: str) -> Path:
+    """Return a recorded output's path, which must not lead out of its folder."""
+    _check_relative(folder, relative)
+    return folder / relative
 
 
 def load_record(folder: Path) -> dict[str, Any]:
@@ -44,7 +48,7 @@ def load_record(folder: Path) -> dict[str, Any]:
             f"{path}: the record is incomplete. Restore it, or run the analysis again."
         )
     for relative in record["outputs"]:
-        inside(folder, relative)
+        _check_relative(folder, relative)
     return record
 
 

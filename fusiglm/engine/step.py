@@ -1,9 +1,10 @@
-"""The base of our interfaces: typed settings, inputs hashed by content, outputs that appear whole."""
+"""The base of our interfaces: typed settings, hashed inputs, and outputs that appear whole."""
 
 import copy
 import itertools
 import os
 import tempfile
+import types
 from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
@@ -51,7 +52,7 @@ def thread_trait() -> Any:
 @cache
 def _adapter(spec: type[Spec], name: str) -> TypeAdapter[Any]:
     field = spec.model_fields[name]
-    kind = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation  # type: ignore[valid-type]
+    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation  # type: ignore[valid-type]
     return TypeAdapter(kind, config=ConfigDict(strict=True, allow_inf_nan=False))
 
 
@@ -82,7 +83,7 @@ class Setting(TraitType):  # type: ignore[type-arg]
 def settings_of(*specs: type[Spec]) -> Any:
     """Return a base for an input spec, with one trait for each field of the given specs."""
     fields = {name: Setting(spec, name) for spec in specs for name in spec.model_fields}
-    return type(StepInputs)("Settings", (StepInputs,), fields)
+    return types.new_class("Settings", (StepInputs,), exec_body=lambda body: body.update(fields))
 
 
 @cache
@@ -115,12 +116,16 @@ class StepInputs(BaseInterfaceInputSpec):
                 twin.__dict__[name] = copy.deepcopy(value, memo)
         return twin
 
+    @property
+    def _kind(self) -> Any:
+        return type(self)
+
     def files(self, skip: Collection[str] = ()) -> dict[str, list[str]]:
-        values = {name: getattr(self, name) for name in _roles(type(self))[0] if name not in skip}
+        values = {name: getattr(self, name) for name in _roles(self._kind)[0] if name not in skip}
         return {name: _flatten(value) for name, value in values.items() if isdefined(value)}
 
     def settings(self, skip: Collection[str] = ()) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _roles(type(self))[1] if name not in skip}
+        values = {name: getattr(self, name) for name in _roles(self._kind)[1] if name not in skip}
         return {name: plain(value) for name, value in values.items() if isdefined(value)}
 
     def contents(
@@ -178,7 +183,12 @@ class Step(BaseInterface):
         from fusiglm.core.threads import single_blas
 
         self._check_mandatory_inputs()
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch, single_blas():
+        with (
+            tempfile.TemporaryDirectory(
+                prefix=".partial-", dir=folder, ignore_cleanup_errors=True
+            ) as scratch,
+            single_blas(),
+        ):
             made = self.run_step(Path(scratch))
             for number in itertools.count(1):
                 tag = "" if number == 1 else f"_{number}"

@@ -1,6 +1,6 @@
 """The steps of an analysis as Nipype interfaces.
 
-Each imports the numeric layers only when it runs, so that building and checking a workflow is quick.
+Each imports the numeric layers only when it runs, so that building a workflow is quick.
 """
 
 import fusiglm.engine  # noqa: F401 - turns Nipype's version check off before it is imported

@@ -65,7 +65,8 @@ def _spreadsheet(raw: bytes, path: Path) -> list[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets, count = {}, 0
+        sheets: dict[str, list[Row]] = {}
+        count = 0
         for sheet in book.worksheets:
             sheet.reset_dimensions()
             rows = []

@@ -14,7 +14,7 @@ from fusiglm.core.clock import Clock
 from fusiglm.core.errors import InputError, naming
 from fusiglm.io.grid import Grid
 
-CHUNK_BYTES = 2**24
+CHUNK_BYTES = 2**22
 IN_MEMORY_BYTES = 2**28
 
 

@@ -33,7 +33,7 @@ class Grid:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Grid":
-        return cls(**stored | {"dims": tuple(stored["dims"]), "shape": tuple(stored["shape"])})
+        return replace(cls(**stored), dims=tuple(stored["dims"]), shape=tuple(stored["shape"]))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -1,5 +1,6 @@
 """Labelled arrays: xarray objects, and the Zarr and NetCDF files that hold them."""
 
+import itertools
 import json
 import warnings
 from dataclasses import replace
@@ -16,7 +17,7 @@ from fusiglm.io.grid import VOXEL_AXES, Grid
 from fusiglm.io.text import file_size
 
 # confusius orders both sides of its affine the other way round: (k, j, i) to (z, y, x).
-_REVERSE = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
+_REVERSE = [2, 1, 0, 3]
 _SPACE_UNITS = {
     **dict.fromkeys(("mm", "millimeter", "millimetre"), ("mm", 1.0)),
     **dict.fromkeys(("m", "meter", "metre"), ("meter", 1.0)),
@@ -42,7 +43,7 @@ def _lookup(table: dict[str, Any], unit: object, what: str) -> Any:
 
 def _flip(affine: Any) -> Floats:
     matrices = np.array(affine, dtype=np.float64)
-    return matrices[(..., *_REVERSE)]
+    return matrices[..., _REVERSE, :][..., _REVERSE]
 
 
 def _even_steps(array: xr.DataArray, dim: str | None) -> tuple[float, float] | None:
@@ -152,7 +153,7 @@ def _flat_view(data: Array) -> Array | None:
     axes = [
         (n, stride) for n, stride in zip(data.shape[1:], data.strides[1:], strict=True) if n > 1
     ]
-    pairs = zip(axes, axes[1:], strict=False)
+    pairs = itertools.pairwise(axes)
     mergeable = all(outer == n * inner for (_, outer), (n, inner) in pairs)
     return data.reshape(len(data), -1) if mergeable else None
 

@@ -20,7 +20,7 @@ from fusiglm.io.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.sidecar import HeaderTiming, read_timing
 from fusiglm.io.text import file_size, replacing, write_atomically
 
-_DAMAGE = (OSError, EOFError, zlib.error, isal_zlib.error)
+_DAMAGE: tuple[Any, ...] = (OSError, EOFError, zlib.error, isal_zlib.error)
 # Deflate cannot shrink anything by more than this.
 _BEST_COMPRESSION = 1032
 

@@ -63,7 +63,8 @@ class Table:
                 return np.array(cells, dtype=np.float64)
             except ValueError:
                 pass
-        values, marks = np.full(len(cells), np.nan), {}
+        values = np.full(len(cells), np.nan)
+        marks: dict[str, int] = {}
         for row, cell in enumerate(cells):
             if cell.lower() in _NO_NUMBER:
                 continue

@@ -67,7 +67,8 @@ def read_run_tables(
             confounds = signals(confounds_file, [n for n in plain if n not in convolved], table)
     elif columns.confounds or columns.regressors:
         problems.add(
-            f"{recording.source}: the model names confounds or regressors, but this run has no confounds table. Add one."
+            f"{recording.source}: the model names confounds or regressors, but this run "
+            "has no confounds table. Add one."
         )
     problems.raise_any()
     if estimated_file:

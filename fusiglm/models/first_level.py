@@ -174,7 +174,7 @@ class FirstLevelModel(BaseEstimator):
         regressors : DataFrame
             Continuous signals to convolve with the HRF.
         """
-        runs = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
+        runs: list[Any] = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
         if not all(isinstance(run, xr.DataArray) for run in runs):
             raise TypeError("run_data must be an xarray.DataArray or a list of them.")
         if not runs or (events is None and design_matrices is None and regressors is None):
@@ -260,7 +260,7 @@ class FirstLevelModel(BaseEstimator):
         return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
 
     def response_curve(self, condition: str) -> xr.Dataset:
-        """Return a condition's FIR `effect` and its standard error `se`, over `delay` in seconds."""
+        """Return a condition's FIR `effect` and standard error `se`, by `delay` in seconds."""
         pattern = re.compile(re.escape(condition) + r"_delay_(-?\d+)")
         found = (pattern.fullmatch(name) for fit in self._fitted() for name in fit.names)
         columns = dict(sorted({int(match[1]): match[0] for match in found if match}.items()))

@@ -77,7 +77,7 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
             )
         everything = np.ones((len(clocks), recording.n_frames), dtype=bool)
         kept = everything if request.kept is None else request.kept & everything
-        shared = kept.all(axis=0)
+        shared = np.asarray(kept.all(axis=0))
         if spec.smoothing_fwhm or spec.signal_scaling in ("proportional", "grand_mean"):
             # These mix the slices of a frame, so a bad slice spoils all of them.
             kept = everything & shared

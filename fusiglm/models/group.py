@@ -132,7 +132,10 @@ def fit_group_data(
         n_jobs=n_jobs,
     )
     info = {"level": "second", "units": data.units, "labels": list(data.design.index)}
-    extras = {"effects": data.effects.astype(np.float32), "background": data.background}
+    extras: dict[str, Any] = {
+        "effects": data.effects.astype(np.float32),
+        "background": data.background,
+    }
     between = {} if group.between_variance is None else {"between_variance": group.between_variance}
     return StoredFit(group.fit, data.grid, info, extras), {"coverage": group.coverage, **between}
 

@@ -34,6 +34,10 @@ def _plane_of_voxel(recording: Recording) -> Indices:
     return planes
 
 
+def _sound(censored: Flags) -> Flags:
+    return np.asarray(~censored.any(axis=0))
+
+
 def _means(data: Array, groups: list[Indices]) -> Floats:
     """Return the `(frames, groups)` mean over each group of voxels."""
     step = max(2**20 // data.shape[1], 1)
@@ -101,14 +105,14 @@ def estimate_nuisance(
         if not (spec.censor_bursts or spec.global_signal or n_components):
             return Nuisance(confounds, censored)
         data = recording.matrix(scratch)
-        varying = _variances(data, ~censored.any(axis=0), np.arange(recording.grid.size)) > 0
+        varying = _variances(data, _sound(censored), np.arange(recording.grid.size)) > 0
         inside = np.flatnonzero(varying if mask is None else varying & mask)
         noise = inside if noise_mask is None else np.flatnonzero(varying & noise_mask)
         if not inside.size or not noise.size:
             raise InputError("no voxel in the mask or noise mask holds a signal. Check them.")
         if spec.censor_bursts:
             censored |= _bursts(recording, data, inside, spec.burst_threshold)
-        kept = ~censored.any(axis=0)
+        kept = _sound(censored)
         if spec.global_signal:
             signal = _means(data, [inside])[:, 0]
             confounds["global_signal"] = np.where(kept, signal - signal[kept].mean(), 0.0)

@@ -49,7 +49,9 @@ def region_means(
 ) -> Recording:
     """Average the voxels that hold a signal. A region's clock is the mean of its voxels'."""
     recording, times = recording.loaded(scratch), np.array([c.times for c in recording.clocks()])
-    usable = np.ones(recording.n_frames, dtype=bool) if kept is None else kept.all(axis=0)
+    usable = (
+        np.ones(recording.n_frames, dtype=bool) if kept is None else np.asarray(kept.all(axis=0))
+    )
     finite, varies, first = labels != 0, np.zeros(labels.size, dtype=bool), None
     for span, frames in recording.chunks():
         if (used := frames[usable[span]]).size:

@@ -45,7 +45,7 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
     """Yield a figure, in inches, whose look does not depend on the user's Matplotlib settings."""
     defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
     with matplotlib.rc_context():
-        dict.update(matplotlib.rcParams, defaults | _STYLE)  # type: ignore[arg-type]
+        dict.update(matplotlib.rcParams, defaults | _STYLE)  # type: ignore[arg-type, misc]
         yield Figure((width, height), dpi=100)
 
 

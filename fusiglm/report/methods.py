@@ -91,7 +91,8 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     if model == "reml":
         constants = _series([f"{value:g}" for value in first["reml_time_constants"]] or ["no"])
         return (
-            f"Noise was modelled as white plus AR(1) components with time constants of {constants} s, "
+            "Noise was modelled as white plus AR(1) components with time constants of "
+            f"{constants} s, "
             "weighted by ReML pooled over voxels."
         )
     if model == "ols":

@@ -35,7 +35,7 @@ def _labels(value: Any) -> Any:
 
 
 def _entity(name: str) -> Any:
-    return Field(None, description=f"Analyse only this {name} label, or list of labels.")
+    return Field(default=None, description=f"Analyse only this {name} label, or list of labels.")
 
 
 def _help(spec: type[Spec], name: str) -> str | None:
@@ -56,22 +56,24 @@ class InputsSection(Spec):
     space: Labels = _entity("space")
     desc: Labels = _entity("desc")
     run: Labels = _entity("run")
-    mask: str | None = Field(None, description="Path of a mask for all runs, or 'auto'.")
-    noise_mask: str | None = Field(None, description="Path of the mask that CompCor uses.")
+    mask: str | None = Field(default=None, description="Path of a mask for all runs, or 'auto'.")
+    noise_mask: str | None = Field(default=None, description="Path of the mask that CompCor uses.")
     regions: str | None = Field(
-        None, description="Path of a label image; the analysis is then of region means."
+        default=None, description="Path of a label image; the analysis is then of region means."
     )
     region_names: str | None = Field(
-        None, description="Path of a table with the columns index and name."
+        default=None, description="Path of a table with the columns index and name."
     )
 
 
 class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
     hrf_model: Hrf = Field(description=HRF_HELP)
-    noise_model: NoiseModel = Field("auto", description="'auto', 'ols', 'arN' or 'reml'.")
-    signal_scaling: Scaling = Field("percent", description=_help(FitSpec, "signal_scaling"))
-    uniformity_tolerance: Width = Field(0.5, description=_help(DesignSpec, "uniformity_tolerance"))
-    confounds: Names = Field([], description=_help(ColumnsSpec, "confounds"))
+    noise_model: NoiseModel = Field(default="auto", description="'auto', 'ols', 'arN' or 'reml'.")
+    signal_scaling: Scaling = Field(default="percent", description=_help(FitSpec, "signal_scaling"))
+    uniformity_tolerance: Width = Field(
+        default=0.5, description=_help(DesignSpec, "uniformity_tolerance")
+    )
+    confounds: Names = Field(default=[], description=_help(ColumnsSpec, "confounds"))
 
     @model_validator(mode="after")
     def _no_known_covariance(self) -> Self:
@@ -82,13 +84,14 @@ class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
 
 class FixedEffectsSection(CombineSpec):
     session_column: str | None = Field(
-        None, description="The column whose values session contrasts name, if not session labels."
+        default=None,
+        description="The column whose values session contrasts name, if not session labels.",
     )
 
 
 class GroupSection(GroupSpec):
     contrasts: dict[str, ContrastDefinition] = Field(
-        {"mean": "intercept"},
+        default={"mean": "intercept"},
         min_length=1,
         description="Table of named contrasts over the columns of the group design.",
     )
@@ -96,22 +99,23 @@ class GroupSection(GroupSpec):
 
 class InferenceSection(ResamplingSpec, ThresholdSpec):
     blocks: str | None = Field(
-        None, description="The covariate that marks exchangeability blocks for permutation."
+        default=None, description="The covariate that marks exchangeability blocks for permutation."
     )
 
 
 class ModelSpec(Spec):
     format_version: Literal[1] = Field(
-        1, description="The model file's format. This fusiglm reads 1; upgrade it for later ones."
+        default=1,
+        description="The model file's format. This fusiglm reads 1; upgrade it for later ones.",
     )
     inputs: InputsSection = Field(default_factory=InputsSection)
     first_level: FirstLevelSection | None = None
     contrasts: dict[str, ContrastDefinition] = Field(
-        {}, description="Named contrasts over design columns; by default one per condition."
+        default={}, description="Named contrasts over design columns; by default one per condition."
     )
     fixed_effects: FixedEffectsSection = Field(default_factory=FixedEffectsSection)
     session_contrasts: dict[str, ContrastDefinition] = Field(
-        {}, description="Named contrasts across an animal's sessions, for paired designs."
+        default={}, description="Named contrasts across an animal's sessions, for paired designs."
     )
     group: GroupSection = Field(default_factory=GroupSection)
     inference: InferenceSection = Field(default_factory=InferenceSection)

@@ -63,57 +63,65 @@ HRF_HELP = (
 
 
 class DesignSpec(Spec):
-    hrf_model: Hrf = Field(None, description=HRF_HELP)
+    hrf_model: Hrf = Field(default=None, description=HRF_HELP)
     drift_model: Literal["cosine", "polynomial", "none"] | None = Field(
-        "cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
+        default="cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
     )
     low_cutoff: Positive = Field(
-        0.01, description="Highest cosine drift frequency; positive, in Hz."
+        default=0.01, description="Highest cosine drift frequency; positive, in Hz."
     )
-    drift_order: int = Field(1, ge=0, description="Highest degree of polynomial drift; 0 or more.")
-    fir_delays: list[int] | None = Field(None, description="List of delays in frames, for 'fir'.")
+    drift_order: int = Field(
+        default=1, ge=0, description="Highest degree of polynomial drift; 0 or more."
+    )
+    fir_delays: list[int] | None = Field(
+        default=None, description="List of delays in frames, for 'fir'."
+    )
     oversampling: int = Field(
-        50,
+        default=50,
         ge=1,
         le=limits.OVERSAMPLING,
         description=f"HRF samples per frame, from 1 to the limit of {limits.OVERSAMPLING}.",
     )
     min_onset: float = Field(
-        -24.0, description="Earliest stimulation to model, in seconds from the first frame."
+        default=-24.0, description="Earliest stimulation to model, in seconds from the first frame."
     )
     uniformity_tolerance: Width = Field(
-        0.01, description="How far a frame interval may be from the median, as a fraction."
+        default=0.01, description="How far a frame interval may be from the median, as a fraction."
     )
 
 
 class ColumnsSpec(Spec):
     condition_column: str | None = Field(
-        None, description="The events column that names conditions, if not trial_type."
+        default=None, description="The events column that names conditions, if not trial_type."
     )
     confounds: Names | None = Field(
-        None, description="Columns of the confounds table to regress out; * matches any text."
+        default=None,
+        description="Columns of the confounds table to regress out; * matches any text.",
     )
     regressors: Names = Field(
-        [], description="Columns of the confounds table to convolve with the HRF, such as speed."
+        default=[],
+        description="Columns of the confounds table to convolve with the HRF, such as speed.",
     )
 
 
 class FitSpec(Spec):
     noise_model: NoiseModel = Field(
-        "ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
+        default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
     )
     signal_scaling: Scaling = Field(
-        None, description="'percent', 'proportional', 'grand_mean' or 'none'."
+        default=None, description="'percent', 'proportional', 'grand_mean' or 'none'."
     )
     baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
-        None, description="[start, stop] in seconds: the reference of 'percent', if not the mean."
+        default=None,
+        description="[start, stop] in seconds: the reference of 'percent', if not the mean.",
     )
     smoothing_fwhm: Width | dict[str, Width] | None = Field(
-        None,
+        default=None,
         description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
     )
     reml_time_constants: list[Positive] = Field(
-        [1.0, 4.0], description="List of time constants in seconds of the AR components of 'reml'."
+        default=[1.0, 4.0],
+        description="List of time constants in seconds of the AR components of 'reml'.",
     )
 
     @model_validator(mode="after")
@@ -124,22 +132,27 @@ class FitSpec(Spec):
 
 
 class ConfoundSpec(Spec):
-    censor_bursts: bool = Field(False, description="Whether to censor burst frames: true or false.")
+    censor_bursts: bool = Field(
+        default=False, description="Whether to censor burst frames: true or false."
+    )
     burst_threshold: Positive = Field(
-        5.0, description="Robust standard deviations above which a frame is a burst; positive."
+        default=5.0,
+        description="Robust standard deviations above which a frame is a burst; positive.",
     )
     censor_columns: Names = Field(
-        [], description="Columns of the confounds table that are 1 in frames to censor, else 0."
+        default=[],
+        description="Columns of the confounds table that are 1 in frames to censor, else 0.",
     )
-    drop_first: int = Field(0, ge=0, description="Number of frames to censor at the start.")
+    drop_first: int = Field(default=0, ge=0, description="Number of frames to censor at the start.")
     global_signal: bool = Field(
-        False, description="Whether to regress out the mean signal: true or false."
+        default=False, description="Whether to regress out the mean signal: true or false."
     )
     compcor: Annotated[int, Field(ge=0, le=100)] | None = Field(
-        None, description="Number of CompCor components, up to 100; by default 5 with a noise mask."
+        default=None,
+        description="Number of CompCor components, up to 100; by default 5 with a noise mask.",
     )
     compcor_fraction: float = Field(
-        0.02,
+        default=0.02,
         gt=0,
         le=1,
         description="Share of voxels, by variance, that CompCor uses if there is no noise mask.",
@@ -148,29 +161,38 @@ class ConfoundSpec(Spec):
 
 class ContrastSpec(Spec):
     stat_type: Literal["t", "F"] | None = Field(
-        None, description="'t' or 'F'; by default t for one row and F for more."
+        default=None, description="'t' or 'F'; by default t for one row and F for more."
     )
-    baseline: float = Field(0.0, description="The contrast's value under the null hypothesis.")
+    baseline: float = Field(
+        default=0.0, description="The contrast's value under the null hypothesis."
+    )
 
 
 class CombineSpec(Spec):
     weighting: Literal["mean", "precision"] = Field(
-        "mean", description="How runs and sessions are averaged: 'mean' or 'precision'."
+        default="mean", description="How runs and sessions are averaged: 'mean' or 'precision'."
     )
 
 
 class GroupSpec(Spec):
-    formula: str = Field("1", description="The group design over covariates, such as '1 + age'.")
+    formula: str = Field(
+        default="1", description="The group design over covariates, such as '1 + age'."
+    )
     method: Literal["ols", "mixed"] = Field(
-        "ols", description="'ols', or 'mixed' to use each animal's own variance too."
+        default="ols", description="'ols', or 'mixed' to use each animal's own variance too."
     )
     min_coverage: float = Field(
-        1.0, gt=0, le=1, description="Share of the animals, up to 1, that must cover a voxel."
+        default=1.0,
+        gt=0,
+        le=1,
+        description="Share of the animals, up to 1, that must cover a voxel.",
     )
 
 
 class SidesSpec(Spec):
-    two_sided: bool = Field(True, description="Whether negative effects count too: true or false.")
+    two_sided: bool = Field(
+        default=True, description="Whether negative effects count too: true or false."
+    )
 
 
 class ThresholdSpec(SidesSpec):
@@ -178,24 +200,28 @@ class ThresholdSpec(SidesSpec):
         Literal["none", "bonferroni", "holm", "fdr", "fdr_by", "max_t", "cluster_mass", "tfce"],
         BeforeValidator(_canonical),
     ] = Field(
-        "fdr",
+        default="fdr",
         description="'none', 'bonferroni', 'holm', 'fdr', 'fdr_by', or by permutation 'max_t', "
         "'cluster_mass' or 'tfce'.",
     )
-    alpha: float = Field(0.05, gt=0, lt=1, description="The corrected level, between 0 and 1.")
-    min_cluster_size: int = Field(1, ge=0, description="Fewest voxels in a cluster that is kept.")
+    alpha: float = Field(
+        default=0.05, gt=0, lt=1, description="The corrected level, between 0 and 1."
+    )
+    min_cluster_size: int = Field(
+        default=1, ge=0, description="Fewest voxels in a cluster that is kept."
+    )
 
 
 class ResamplingSpec(SidesSpec):
     n_permutations: int = Field(
-        10_000,
+        default=10_000,
         ge=1,
         le=limits.PERMUTATIONS,
         description=f"Number of rearrangements, from 1 to the limit of {limits.PERMUTATIONS}.",
     )
-    seed: int = Field(0, ge=0, description="Seed of the rearrangements; 0 or more.")
+    seed: int = Field(default=0, ge=0, description="Seed of the rearrangements; 0 or more.")
     cluster_forming_p: float = Field(
-        0.001,
+        default=0.001,
         gt=0,
         lt=0.5,
         description="Uncorrected p, below 0.5, that forms 'cluster_mass' clusters.",
@@ -204,5 +230,5 @@ class ResamplingSpec(SidesSpec):
 
 class PermutationSpec(ResamplingSpec):
     statistic: Annotated[Literal["max_t", "cluster_mass", "tfce"], BeforeValidator(_canonical)] = (
-        Field("max_t", description="'max_t', 'cluster_mass' or 'tfce'.")
+        Field(default="max_t", description="'max_t', 'cluster_mass' or 'tfce'.")
     )

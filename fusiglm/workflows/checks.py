@@ -169,7 +169,8 @@ def _check_group(study: Study, outline: Outline, model: ModelSpec, problems: Pro
         problems.add(f"{study.path}: method 'mixed' needs a variance column. Add it, or use 'ols'.")
     if outline.regions and model.inference.correction in ("cluster_mass", "tfce"):
         problems.add(
-            f"[inference] correction {model.inference.correction!r} needs images. For regions, use 'max_t'."
+            f"[inference] correction {model.inference.correction!r} needs images. For "
+            "regions, use 'max_t'."
         )
     columns = covariate_columns(model)
     table = Covariates(study.tables).table(columns, outline.units) if columns else {}

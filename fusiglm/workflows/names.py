@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from functools import cache
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
@@ -11,6 +12,7 @@ _ORDER = ("sub", "ses", "task", "acq", "rec", "pose", "chunk", "run", "space")
 _RESULT = ("contrast", "paired", "test")
 
 
+@cache
 def label(text: str) -> str:
     """Reduce text to letters and digits, as BIDS labels are: 'left paw' becomes leftPaw."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))

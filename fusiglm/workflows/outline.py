@@ -165,7 +165,8 @@ def session_weights(
             raise InputError("a session contrast has one row. Give a single expression.")
         if missing := [value for value in first if value not in values]:
             raise InputError(
-                f"subject {subject!r} has no session {listing(missing)} (it has {listing(values)}). "
+                f"subject {subject!r} has no session {listing(missing)} (it has "
+                f"{listing(values)}). "
                 "Correct the name, or leave that subject out with [inputs] subject."
             )
     pairs = zip(sessions, values, strict=True)

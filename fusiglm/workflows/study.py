@@ -132,7 +132,8 @@ class _StudyWiring(Wiring):
         for contrast in outline.contrasts:
             if contrast.is_f:
                 notify(
-                    f"contrast {contrast.name!r} is an F contrast, so it stops at the subject level."
+                    f"contrast {contrast.name!r} is an F contrast, so it stops at the "
+                    "subject level."
                 )
                 continue
             for pair in (None, *self.model.session_contrasts):

@@ -89,7 +89,8 @@ def case(kind, rate, n_frames, random):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(
-        "| Noise | confusius ar1 | nilearn ar1 | auto | auto, other tests | auto, censored | auto, low-passed | SD over GLS |"
+        "| Noise | confusius ar1 | nilearn ar1 | auto | auto, other tests | auto, "
+        "censored | auto, low-passed | SD over GLS |"
     )
     print("|---" * 8 + "|")
     random = np.random.default_rng(0)

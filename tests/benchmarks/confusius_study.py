@@ -22,7 +22,7 @@ def main(study, out):
             pd.read_csv(path, sep="\t").to_numpy()
             for path in sorted(subject.glob("fusi/*_timeseries.tsv"))
         ]
-        model = FirstLevelModel(hrf_model="verhoef2025", noise_model="ar1").fit(
+        model = FirstLevelModel(hrf_model="verhoef2025", noise_model="ar1", low_cutoff=0.0101).fit(
             runs, events, confounds
         )
         save(model, "a", out / subject.name)

@@ -24,7 +24,8 @@ from fusiglm.interfaces import FitFirstLevel
 import fusiglm.models.fitting
 prepare_kernels("first_level")
 start = time.perf_counter()
-FitFirstLevel(in_file=sys.argv[1], design_file="design.tsv", noise_model=sys.argv[2], smoothing_fwhm=0.3, num_threads=2).run()
+settings = {"noise_model": sys.argv[2], "smoothing_fwhm": 0.3, "num_threads": 2}
+FitFirstLevel(in_file=sys.argv[1], design_file="design.tsv", **settings).run()
 print(time.perf_counter() - start)
 """
 

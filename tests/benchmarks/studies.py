@@ -37,7 +37,8 @@ def write_slice_study(study):
         Path(f"{stem}_pwd.nii.gz").write_bytes(igzip.compress(image.to_bytes(), 1))
         Path(f"{stem}_pwd.json").write_text(f'{{"RepetitionTime": {SLICE.step}}}')
         save_table(f"{stem}_desc-confounds_timeseries.tsv", SLICE.design.filter(like="confound"))
-    (study / "model.toml").write_text(MODEL + 'confounds = ["*"]')
+    # At exactly 0.01 Hz, rounding in the frame times makes confusius drop the last cosine.
+    (study / "model.toml").write_text(MODEL + 'confounds = ["*"]\nlow_cutoff = 0.0101')
 
 
 def anew(out, *command):
@@ -155,7 +156,10 @@ def scheduling():
 
 
 def first_use():
-    code = "from fusiglm.engine.kernels import prepare_kernels as p; p('first_level'); p('permutation')"
+    code = (
+        "from fusiglm.engine.kernels import prepare_kernels as p; p('first_level'); "
+        "p('permutation')"
+    )
     with tempfile.TemporaryDirectory() as name:
         cold = partial(call, sys.executable, "-c", code, NUMBA_CACHE_DIR=f"{name}/one")
         seconds = interleave({"cold": cold}, 1)[0]["cold"]

@@ -118,7 +118,7 @@ def test_only_recordings_are_runs_and_entities_are_never_pooled(study, out):
         "sub-1_task-t",
         *(f"sub-1_task-t_{key}-x" for key in ("acq", "rec", "pose", "chunk", "space")),
     ]
-    path = [add_run(study, name, seed) for seed, name in enumerate(names)][0]
+    path, *_ = (add_run(study, name, seed) for seed, name in enumerate(names))
     for stray in ("angio/sub-1_pwd.nii.gz", "susi/sub-1_pwd.nii.gz", f"fusi/._{path.name}"):
         (study / "sub-1" / stray).parent.mkdir(exist_ok=True)
         (study / "sub-1" / stray).write_bytes(b"junk")
@@ -192,9 +192,9 @@ def test_confounds_regressors_and_basis_sets_reach_the_design(study, out):
     )
     table = table.assign(note="text", bad=(np.arange(200) == 9).astype(int))
     confounds = save_table(path.with_name("sub-1_desc-confounds_timeseries.tsv"), table)
-    model = (
-        OLS.replace("spm", "spm + derivative")
-        + 'confounds = ["motion_*"]\nregressors = ["speed"]\ncensor_columns = ["bad"]\nglobal_signal = true\n[contrasts]\nany = "basis(a)"'
+    model = OLS.replace("spm", "spm + derivative") + (
+        'confounds = ["motion_*"]\nregressors = ["speed"]\ncensor_columns = '
+        '["bad"]\nglobal_signal = true\n[contrasts]\nany = "basis(a)"'
     )
     analyse(study, out, model)
     assert list(read_tsv(one(out, "sub-1/*design.tsv")))[:7] == [
@@ -281,7 +281,10 @@ def test_regions_need_no_common_grid(study, out):
         save_table(study / "runs.tsv", rows),
         out,
         OLS
-        + f"[inputs]\nregion_names = '{names}'\n[group]\nmin_coverage = 0.7\n[inference]\ncorrection = 'bonferroni'",
+        + (
+            f"[inputs]\nregion_names = '{names}'\n[group]\nmin_coverage = "
+            "0.7\n[inference]\ncorrection = 'bonferroni'"
+        ),
     )
     table, test = (
         read_tsv(one(out, "group/*_regions.tsv")).set_index("region"),

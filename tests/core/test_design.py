@@ -160,6 +160,13 @@ def test_continuous_regressor_is_convolved():
     np.testing.assert_allclose(found, np.convolve(speed, weights)[:200], atol=1e-3)
 
 
+def test_a_time_column_is_no_confound():
+    confounds = pd.DataFrame({"time": TIMES, "motion": np.sin(TIMES)})
+    assert list(design_of(TIMES, None, None, None, confounds=confounds)) == ["motion", "constant"]
+    with pytest.raises(InputError, match="not in order"):
+        design_of(TIMES, confounds=confounds[::-1])
+
+
 def test_missing_onset_and_first_confound_row_are_mended_with_notices():
     events = pd.concat([event(np.nan, 1), event(10, 3)]).drop(columns="trial_type")
     with pytest.warns(FusiglmNotice) as caught:
@@ -176,6 +183,7 @@ def test_missing_onset_and_first_confound_row_are_mended_with_notices():
     [
         ({"events": blocks().assign(onset=lambda e: e.onset * 1000)}, "milliseconds"),
         ({"events": blocks(), "volume_times": TIMES + 1.7e9}, "offset of 1699999995"),
+        ({"events": blocks().assign(onset=lambda e: e.onset * 4)}, "frames"),
         ({"events": event(1, -1)}, "negative"),
         ({"events": blocks(names=["constant"])}, "'constant'"),
         ({"low_cutoff": 1.0}, "low_cutoff"),

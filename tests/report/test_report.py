@@ -32,7 +32,10 @@ def browse(page, profile):
     )
     if not browser:
         pytest.skip("Chromium is not installed")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run "
+        "--disable-background-networking --disable-component-update --disable-sync"
+    )
     root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     command = [
         browser,
@@ -72,7 +75,10 @@ def test_the_page_opens_with_what_needs_attention_and_states_its_methods(tmp_pat
             }
         )
     save_table(tmp_path / "events.tsv", pd.concat([blocks(), blocks(names=["x", "copy"])[1::2]]))
-    model = '[first_level]\nhrf_model = "glover"\nnoise_model = "ols"\ndrop_first = 50\n[contrasts]\na = "a"\n[inference]\ncorrection = "holm"'
+    model = (
+        '[first_level]\nhrf_model = "glover"\nnoise_model = "ols"\ndrop_first = '
+        '50\n[contrasts]\na = "a"\n[inference]\ncorrection = "holm"'
+    )
     analyse(save_table(tmp_path / "runs.tsv", rows), tmp_path / "out", model)
     top, rest = (tmp_path / "out" / "report.html").read_text().split("<h2>Group</h2>")
     for warning in ("design is collinear", "25.0% of the frames", "far from white", "Subject 3 is"):

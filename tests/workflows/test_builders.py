@@ -104,7 +104,7 @@ def test_a_users_failing_node_is_reported_in_one_line(tmp_path):
 
     workflow = Workflow("mine", tmp_path)
     workflow.add_nodes([Node(Function([], ["out"], fail), "broken")])
-    with pytest.raises(WorkflowError, match="broken: .*my key") as caught:
+    with pytest.raises(WorkflowError, match=r"broken: .*my key") as caught:
         run_workflow(workflow, nprocs=1)
     assert "Traceback" in caught.value.result.log.read_text()
 

@@ -1,0 +1,144 @@
+"""The manual's code runs, and its reference tables are those of the code."""
+
+import json
+import re
+import shlex
+import shutil
+import tomllib
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+import fusiglm
+from fusiglm import interfaces
+from fusiglm.cli import demo
+from fusiglm.cli.main import build_parser
+from fusiglm.core import limits
+from fusiglm.io.model_file import load_model
+from fusiglm.specs import model
+
+import support
+
+PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
+SECTIONS = {
+    "inputs": model.InputsSection,
+    "first_level": model.FirstLevelSection,
+    "fixed_effects": model.FixedEffectsSection,
+    "group": model.GroupSection,
+    "inference": model.InferenceSection,
+}
+
+
+def shown(value):
+    if value is None:
+        return ""
+    if isinstance(value, dict):
+        return (
+            "`{ " + ", ".join(f"{key} = {json.dumps(item)}" for key, item in value.items()) + " }`"
+        )
+    return f"`{json.dumps(value)}`"
+
+
+def key_rows(section):
+    return [
+        f"| `{name}` | {'required' if field.is_required() else shown(field.default)} | "
+        f"{field.description} |"
+        for name, field in section.model_fields.items()
+    ]
+
+
+def node_rows(name):
+    node = getattr(interfaces, name)
+    rows = []
+    for kind, spec in (("in", node.input_spec), ("out", node.output_spec)):
+        traits = spec().traits(transient=None)
+        for key in sorted(
+            traits, key=lambda key: (not traits[key].mandatory, "file" not in key, key)
+        ):
+            trait = traits[key]
+            default = (
+                "required"
+                if trait.mandatory
+                else shown(getattr(spec(), key))
+                if trait.usedefault
+                else ""
+            )
+            rows.append(f"| {kind} | `{key}` | {default} | {trait.desc} |")
+    return rows
+
+
+def page(name):
+    return (support.ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def rows_under(text, heading):
+    section = text.split(f"{heading}\n")[1].split("\n#")[0]
+    return [line for line in section.splitlines() if line.startswith("|")][2:]
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_the_model_reference_is_the_specs(name):
+    assert rows_under(page("model-file.md"), f"## `[{name}]`") == key_rows(SECTIONS[name])
+
+
+@pytest.mark.parametrize("name", interfaces.__all__)
+def test_the_node_reference_is_the_traits(name):
+    assert rows_under(page("nodes.md"), f"## `{name}`") == node_rows(name)
+
+
+def test_every_public_name_and_limit_is_documented():
+    assert [name for name in fusiglm.__all__ if f"`{name}" not in page("python.md")] == []
+    for limit in (
+        limits.TABLE_CELLS,
+        limits.EXPRESSION_LENGTH,
+        limits.REGRESSORS,
+        limits.DENSE_FRAMES,
+        limits.FRAMES,
+    ):
+        assert f"{limit:,}" in page("inputs.md")
+
+
+def run_command(line):
+    words = shlex.split(line, comments=True)[1:]
+    words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+    if {"SLURM", "convert"} & set(words):
+        build_parser().parse_args(words)
+        return
+    done = support.fusiglm(*words)
+    assert done.status == 0, done.text
+    if target:
+        Path(target).write_text(done.text)
+
+
+@pytest.fixture(scope="module")
+def small_demo(tmp_path_factory):
+    """A folder in which `fusiglm demo demo` has run, on a smaller study."""
+    folder = tmp_path_factory.mktemp("manual")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            demo,
+            "simulate_study",
+            partial(fusiglm.simulate_study, n_subjects=3, n_frames=300, shape=(12, 14)),
+        )
+        patch.chdir(folder)
+        run_command("fusiglm demo demo")
+        yield folder
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_a_pages_code_runs_and_its_links_resolve(path, small_demo):
+    text, names = path.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(compile(code, path.name, "exec"), names)
+        elif language == "toml":
+            load_model(tomllib.loads(code))
+            if code.startswith("# model.toml"):
+                Path("model.toml").write_text(code)
+        elif language == "sh":
+            for line in (line for line in code.splitlines() if line.startswith("fusiglm ")):
+                run_command(line)
+    shutil.rmtree("results", ignore_errors=True)
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (path.parent / target).exists(), target
