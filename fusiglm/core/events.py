@@ -1,5 +1,6 @@
 """Events checked, grouped by condition, and turned into regressors at the recorded times."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -65,6 +66,9 @@ def split_conditions(events: pd.DataFrame) -> dict[str, Stimulus]:
         if (np.diff(table[:, :2], axis=0) == 0).all(axis=1).any():
             warn(f"condition {name!r} lists the same event twice; duplicates were added together.")
         conditions[name] = Stimulus(*table.T)
+    spellings = Counter(name.casefold() for name in conditions)
+    if alike := [name for name in conditions if spellings[name.casefold()] > 1]:
+        warn(f"the conditions {listing(alike)} differ only in case, and are modelled apart.")
     return conditions
 
 

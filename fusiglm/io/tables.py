@@ -124,17 +124,16 @@ def _header_index(rows: list[Row], known: Mapping[str, str]) -> int:
     for index, cells in enumerate(start):
         if matches[index] == max(matches) > 0 and _filled(cells) >= min(widest, 2):
             return index
-    for index, cells in enumerate(start):
-        if any(map(NUMBER.fullmatch, cells)) and all(
-            NUMBER.fullmatch(cell) or cell.lower() in _NO_NUMBER for cell in cells
-        ):
-            # The first row of numbers; one of nothing but n/a may lie between it and the header.
-            while index > 1 and all(cell.lower() in _NO_NUMBER for cell in start[index - 1]):
-                index -= 1
-            if index and _filled(start[index - 1]) >= widest - 1:
-                return index - 1
-            break
-    return next((i for i, cells in enumerate(start) if _filled(cells) >= min(widest, 2)), 0)
+    if widest > 1:
+        # An unnamed first column is a row index.
+        full = (
+            i for i, cells in enumerate(start) if _filled(cells) >= max(widest - (not cells[0]), 2)
+        )
+        return next(full, 0)
+    # A single column's name is the last text above its first number.
+    numbers = (i for i, cells in enumerate(start) if NUMBER.fullmatch(cells[0]))
+    texts = [i for i in range(next(numbers, 0)) if start[i][0].lower() not in _NO_NUMBER]
+    return texts[-1] if texts else 0
 
 
 def _is_row_number(cells: Sequence[str]) -> bool:

@@ -67,7 +67,9 @@ def decode(raw: bytes, path: Path) -> str:
         if candidate == "cp1252":
             notify(f"{path.name} is not UTF-8, and was read as Windows-1252.")
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
+        # Names that look the same must be the same, or one condition would become two.
+        text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
+        return unicodedata.normalize("NFC", text)
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 
 

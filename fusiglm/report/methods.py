@@ -114,7 +114,8 @@ def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
             if group["formula"].strip() == "1"
             else (f"the design {group['formula']} (numeric covariates centred)")
         )
-        yield f"The effects of {_span([*n_subjects])} subjects entered {design}, fitted by {method}."
+        size = _span([*n_subjects])
+        yield f"The effects of {size} subjects entered {design}, fitted by {method}."
         if group["min_coverage"] < 1:
             yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
     correction = CORRECTIONS[inference["correction"] if n_subjects or not permutes else "fdr"]

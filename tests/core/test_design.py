@@ -139,6 +139,11 @@ def test_the_same_event_twice_adds_with_a_warning():
     np.testing.assert_allclose(twice["a"], 2 * design_of(TIMES, event(10, 3), "spm")["a"])
 
 
+def test_conditions_that_differ_only_in_case_get_a_warning():
+    with pytest.warns(FusiglmWarning, match="only in case"):
+        assert list(design_of(TIMES, blocks(names=["left", "Left"])))[:2] == ["left", "Left"]
+
+
 def test_min_onset_cuts_off_early_stimulation():
     with pytest.warns(FusiglmWarning, match="min_onset"):
         cut = design_of(TIMES, event(-20, 25), "spm", min_onset=-5)

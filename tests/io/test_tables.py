@@ -28,6 +28,7 @@ SAVED = {
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "windows-1252": SEMICOLONS.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
+    "no-break spaces": CLEAN.replace(" ", "\u00a0").encode(),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "empty rows": CLEAN.replace("\n", "\n\n\t\t\n").encode(),
@@ -73,6 +74,13 @@ def test_workbooks_and_pandas_indexes_read_as_the_clean_table(path):
 def test_narrow_tables_find_their_header(path, text):
     path.write_text(text)
     assert read_table(path).numbers("speed").tolist() == [1.5, 2.25]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "(1.5)", "about 1"])
+def test_a_bad_first_row_is_not_taken_for_the_header(path, cell):
+    path.write_text(f"Run 1\nx,y\n{cell},1\n2,3\n4,5\n")
+    with pytest.raises(InputError, match=r"line 3.*'x' is not a number"):
+        read_table(path).numbers("x")
 
 
 def test_conditions_default_to_event_and_can_come_from_another_column(path):
