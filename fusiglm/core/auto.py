@@ -73,7 +73,9 @@ class _Transform:
                 f"only {max(left, 0):.0f} degrees of freedom are left to estimate the noise. "
                 "Use fewer regressors or a longer run, or noise_model='ols'."
             )
-        self.delays = delays(self.step, left + low)
+        # Memory is learnt at low frequencies, so what the design takes up there does not count.
+        lowest = self.designs[0][low : low + max(20, (high - low) // 8)]
+        self.delays = delays(self.step, (left + low) * (1 - np.sum(lowest**2) / len(lowest)))
         self.edges = band_edges(low, high, self.delays)
         centres = np.pi * (self.edges[:-1] + self.edges[1:] - 1) / (2 * high)
         self.shapes = np.cos(phases(centres, self.delays))

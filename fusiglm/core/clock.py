@@ -19,7 +19,9 @@ class Clock:
 
     @classmethod
     def from_times(cls, values: ArrayLike) -> "Clock":
-        times = np.asarray(values)
+        times, unit = np.asarray(values), getattr(values, "attrs", {}).get("units", "s")
+        if unit not in ("s", "sec", "second", "seconds"):
+            raise InputError(f"the frame times are in {unit!r}. Convert them to seconds.")
         if times.dtype.kind == "m":
             times = times / np.timedelta64(1, "s")
         if times.dtype.kind not in "iuf" or times.ndim != 1 or times.size < 2:

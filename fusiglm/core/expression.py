@@ -202,7 +202,13 @@ def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
     known = list(dict.fromkeys(name for names in designs for name in names))
     rows = parse_contrast(contrast, known, designs[0])
     for name in (name for row in rows for name in row if name not in known):
-        raise InputError(f"the contrast names {name!r}, which is no column. {suggest(name, known)}")
+        delays = any(column.startswith(f"{name}_delay_") for column in known)
+        remedy = (
+            f"Write basis({quote(name)}) to test all its delays."
+            if delays
+            else suggest(name, known)
+        )
+        raise InputError(f"the contrast names {name!r}, which is no column. {remedy}")
     return rows
 
 

@@ -120,7 +120,10 @@ def _report(fit: GridFit, whiteness: Whiteness, noise_model: str) -> None:
     inside = sum(part.voxels.size for part in fit.parts)
     usable = sum(int(part.fit.usable.sum()) for part in fit.parts)
     if not usable:
-        raise InputError("every voxel is constant or not finite. Check the recording and its mask.")
+        raise InputError(
+            "every voxel is constant or not finite. Check the recording and its mask, and censor "
+            "any frames that are NaN."
+        )
     if usable < fit.n_voxels:
         notify(
             f"{fit.n_voxels - usable} of {fit.n_voxels} voxels are NaN in every map: "

@@ -9,7 +9,7 @@ import pandas as pd
 from fusiglm.core.arrays import Floats
 from fusiglm.core.basis import Basis, orthonormalise
 from fusiglm.core.design import check_unique
-from fusiglm.core.errors import InputError, Problems, listing, notify, suggest
+from fusiglm.core.errors import InputError, Problems, listing, notify, suggest, warn
 from fusiglm.core.formula import formula_tokens, formula_variables
 
 
@@ -69,8 +69,13 @@ def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
     if column.nunique() < 2:
         raise InputError(f"covariate {name!r} is the same for all subjects. Leave it out.")
     if is_factor or not numeric.any() or column.dtype.kind == "b" or column.dtype == "category":
-        levels = sorted(set(column.astype(str)))
-        notify(f"{name!r} is a factor; with an intercept, {levels[0]!r} is its reference level.")
+        keys = numbers if numeric.all() else column.astype(str).str.casefold()
+        keys = column.cat.codes if column.dtype == "category" else keys
+        ranked = sorted(set(zip(keys, column.astype(str), strict=True)))
+        levels = [level for _, level in ranked]
+        if len({key for key, _ in ranked}) < len(levels):
+            warn(f"some levels of {name!r} look alike but are modelled apart: {listing(levels)}.")
+        notify(f"factor {name!r} has the levels {listing(levels)}; the first is the reference.")
         return column.astype(str).astype(pd.CategoricalDtype(levels))
     if not numeric.all():
         raise InputError(

@@ -53,6 +53,7 @@ def threshold(
     corrected: Floats | None = None,
 ) -> Thresholded:
     """Threshold an image. Clusters are of one sign, and join by faces along `joined` axes."""
+    zscore, joined = np.atleast_1d(zscore), joined or (False,)
     z = zscore.ravel()
     pvalue = 2 * special.ndtr(-np.abs(z)) if two_sided else special.ndtr(-z)
     corrected = adjust_pvalues(pvalue, correction) if corrected is None else corrected

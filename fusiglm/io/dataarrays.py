@@ -10,9 +10,17 @@ from xarray.core import indexing
 
 from fusiglm.core.arrays import Array
 from fusiglm.core.errors import InputError
+from fusiglm.core.estimate import OUTPUT_TYPES
 from fusiglm.io.frames import CHUNK_BYTES, Recording
 from fusiglm.io.labelled import grid_labels, grid_of, open_array, recording_of
-from fusiglm.io.recordings import LABELLED, extension_of, open_recording, read_volumes, write_map
+from fusiglm.io.recordings import (
+    LABELLED,
+    extension_of,
+    open_recording,
+    read_kind,
+    read_volumes,
+    write_map,
+)
 from fusiglm.io.text import PathLike, absolute
 
 
@@ -77,7 +85,9 @@ def load_map(path: PathLike) -> xr.DataArray:
     volumes, grid = read_volumes(path)
     coords, attrs = grid_labels(grid)
     dims = ("contrast_dim", *grid.dims)
-    array = xr.DataArray(volumes.reshape(-1, *grid.shape), coords, dims, attrs=attrs)
+    array = xr.DataArray(
+        volumes.reshape(-1, *grid.shape), coords, dims, attrs=attrs | read_kind(absolute(path))
+    )
     return array[0] if len(volumes) == 1 else array
 
 
@@ -97,4 +107,5 @@ def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
         )
     values = stat_map.transpose(..., *grid.dims).values.reshape(-1, grid.size)
     name = str(stat_map.name or "value")
-    return write_map(path, values, grid, name, np.float64 if name == "pvalue" else np.float32)
+    kind = f"{name} {stat_map.attrs.get('stat_type', '')}" if name in OUTPUT_TYPES else ""
+    return write_map(path, values, grid, name, np.float64 if name == "pvalue" else np.float32, kind)

@@ -146,7 +146,9 @@ class Grid:
         first, second = self.affines_mm(), other.affines_mm()
         if first is not None and second is not None:
             tolerance = 1e-3 * np.linalg.norm(first[0, :, :3], axis=0).min()
-            if not np.allclose(first, second, rtol=1e-5, atol=tolerance):
+            # The step along an axis of length one places no voxel.
+            used = [*(length > 1 for length in mine[:0:-1]), True]
+            if not np.allclose(first[..., used], second[..., used], rtol=1e-5, atol=tolerance):
                 return "their affines differ"
         return None
 

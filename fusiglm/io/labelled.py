@@ -13,7 +13,7 @@ import xarray as xr
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError, listing
 from fusiglm.io.frames import Recording, Timing, check_size
-from fusiglm.io.grid import VOXEL_AXES, Grid
+from fusiglm.io.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.text import file_size
 
 # confusius orders both sides of its affine the other way round: (k, j, i) to (z, y, x).
@@ -81,6 +81,10 @@ def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
         if len(found) > 1:
             raise InputError(f"the axes have different units ({listing(units)}). Use one for all.")
         unit, factor = found.pop()
+        for axis, dim in enumerate(axes[::-1]):
+            if grid.length(dim) == 1 and not (dim in placed and "voxdim" in array[dim].attrs):
+                # One coordinate gives no spacing, so the slice counts as 1 mm thick in any unit.
+                affine[axis, axis] = 1 / (factor * MM_PER_UNIT[unit])
     else:
         name = getattr(index, "units", array.attrs.get("voxel_to_world_units", "mm"))
         unit, factor = _lookup(_SPACE_UNITS, name, "spatial")

@@ -171,11 +171,17 @@ def _header_bytes(header: Any) -> bytes:
     return bytes(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
 
 
-def write_image(path: Path, volumes: Array, grid: Grid) -> Path:
+def read_description(path: Path) -> str:
+    return str(_load_header(path).header["descrip"].item().decode("ascii", "replace"))
+
+
+def write_image(path: Path, volumes: Array, grid: Grid, description: str = "") -> Path:
     """Write `(volumes, voxels)` values. The same values always give the same bytes."""
     images = np.concatenate([grid.as_images(volume) for volume in volumes])
     shape = images.shape[::-1] if len(images) > 1 else images.shape[:0:-1]
-    content = _header_bytes(_make_header(grid, shape, images.dtype)) + images.tobytes()
+    header = _make_header(grid, shape, images.dtype)
+    header["descrip"] = description
+    content = _header_bytes(header) + images.tobytes()
     if path.suffix.lower() == ".gz":
         content = igzip.compress(content, compresslevel=1, mtime=0)
     return write_atomically(path, content)

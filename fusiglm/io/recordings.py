@@ -114,8 +114,30 @@ def read_mask(path: PathLike, grid: Grid, owner: object) -> Flags:
     return as_mask(read_map_on(path, grid, owner), path)
 
 
-def write_map(path: Path, values: Array, grid: Grid, name: str, dtype: type = np.float32) -> Path:
-    """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension."""
+def read_kind(path: Path) -> dict[str, str]:
+    """Return the output type and the test of a map that `write_map` was told them of."""
+    extension, words = extension_of(path), []
+    if extension in IMAGES:
+        from fusiglm.io.nifti import read_description
+
+        words = read_description(path).split()
+    elif extension in LABELLED:
+        from fusiglm.io.labelled import open_array
+
+        with open_array(path, timed=False) as array:
+            words = str(array.attrs.get("description", "")).split()
+    named = dict(zip(("long_name", "stat_type"), words[1:], strict=False))
+    return named if words[:1] == ["fusiglm"] else {}
+
+
+def write_map(
+    path: Path, values: Array, grid: Grid, name: str, dtype: type = np.float32, kind: str = ""
+) -> Path:
+    """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension.
+
+    `kind` is the output type and the test, such as "zscore F".
+    """
+    description = f"fusiglm {kind}"
     extension, volumes = split_extension(path.name)[1], np.atleast_2d(values)
     if extension == ".tsv":
         names = [name] if len(volumes) == 1 else [f"{name}_{k + 1}" for k in range(len(volumes))]
@@ -125,14 +147,16 @@ def write_map(path: Path, values: Array, grid: Grid, name: str, dtype: type = np
     if extension in IMAGES:
         from fusiglm.io.nifti import write_image
 
-        return write_image(path, volumes, grid)
+        return write_image(path, volumes, grid, description)
     import xarray as xr
 
     from fusiglm.io.labelled import grid_labels, write_array
 
     coords, attrs = grid_labels(grid)
     shaped = volumes.reshape(-1, *grid.shape)
-    array = xr.DataArray(shaped, coords, ("contrast_dim", *grid.dims), name, attrs)
+    array = xr.DataArray(
+        shaped, coords, ("contrast_dim", *grid.dims), name, attrs | {"description": description}
+    )
     with replacing(path) as partial:
         write_array(partial, array[0] if len(volumes) == 1 else array)
     return path

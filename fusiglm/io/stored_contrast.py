@@ -73,7 +73,7 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         dof = np.full(grid.size, np.inf)
         estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)
         stored = StoredContrast(
-            estimate, grid, {"contrast": "effect", "units": "arbitrary"}, unknown
+            estimate, grid, {"contrast": "effect", "units": "arbitrary units"}, unknown
         )
     if variance_path is None:
         return stored
@@ -118,5 +118,7 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
     for name, values in maps.items():
         dtype = np.float64 if name == "pvalue" else np.float32
         path = folder / (name + grid.suffix)
-        files[f"{name}_file"] = write_map(path, values, grid, labels.get(name, name), dtype)
+        files[f"{name}_file"] = write_map(
+            path, values, grid, labels.get(name, name), dtype, f"{name} {estimate.stat_type}"
+        )
     return files | {"metadata_file": write_metadata(folder, stored, {})}

@@ -39,7 +39,7 @@ def contrast_of(
 
 
 def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
-    units = {each.info["units"] for each in stored} - {"arbitrary"}
+    units = {each.info["units"] for each in stored} - {"arbitrary units"}
     if len(units) > 1:
         raise InputError(
             f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "

@@ -54,6 +54,12 @@ def _in_seconds(events: Any, run: xr.DataArray) -> Any:
     factor = seconds_per_unit(run)
     if factor == 1 or not isinstance(events, pd.DataFrame):
         return events
+    span = float(run["time"].max() - run["time"].min())
+    if {"onset", "duration"} <= set(events) and (events.onset + events.duration).max() < span / 200:
+        raise InputError(
+            f"the time coordinate is in {run['time'].attrs['units']}, but the events look like "
+            "seconds. Give both in one unit."
+        )
     return events.assign(**{c: events[c] * factor for c in ("onset", "duration") if c in events})
 
 

@@ -12,8 +12,9 @@ from sklearn.exceptions import NotFittedError
 from fusiglm.core.arrays import Floats
 from fusiglm.core.coverage import zeros_as_missing
 from fusiglm.core.design import design_values
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.core.estimate import StatType
+from fusiglm.core.expression import parse_for
 from fusiglm.core.grid_fit import estimate_across
 from fusiglm.core.group_design import (
     bare_label,
@@ -35,7 +36,10 @@ def _from_models(models: Sequence[FirstLevelModel], contrast: Any) -> list[list[
         raise InputError(
             "first_level_contrast is needed to take effects from FirstLevelModel objects."
         )
-    estimates = [model._estimate(contrast) for model in models]
+    if len({model.signal_scaling or "none" for model in models}) > 1:
+        raise InputError("the models differ in signal_scaling, so their effects cannot be pooled.")
+    rows = parse_for(contrast, [fit.names for model in models for fit in model._fitted()])
+    estimates = [model._estimate(rows) for model in models]
     if any(len(estimate.effect) > 1 for estimate in estimates):
         raise InputError("first_level_contrast is an F contrast, which has no single effect.")
     pairs = list(zip(models, estimates, strict=True))
@@ -119,6 +123,10 @@ class SecondLevelModel(BaseEstimator):
             maps, variances = _from_models(maps, first_level_contrast)
         elif not all(isinstance(item, xr.DataArray) for item in maps):
             raise TypeError("second_level_input must be a list of FirstLevelModel or of DataArray.")
+        if {item.attrs.get("long_name") for item in maps} & {"zscore", "statistic", "pvalue"}:
+            warn(
+                "these maps are statistics, not effects. Pass maps made with output_type='effect'."
+            )
         names = None if labels is None else [bare_label(label) for label in labels]
         if names is not None:
             check_labels(names, len(maps))

@@ -11,7 +11,7 @@ from fusiglm.core.errors import NotEstimableError
 from fusiglm.core.expression import contrast_matrix, parse_contrast
 from fusiglm.report.canvas import BLUE, GREY, ORANGE, axes_or_new, literal
 
-_MOST_LABELS = 12
+_MOST_LABELS = 14
 
 
 def _columns(design: Any) -> tuple[list[str], Floats]:
@@ -26,11 +26,13 @@ def _is_drift(name: str) -> bool:
 def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
     """Label the columns of interest, and the drifts once."""
     own = [index for index, name in enumerate(names) if not _is_drift(name)]
-    step = max(-(-len(own) // _MOST_LABELS), -(-len(names) // 18), 1)
+    step = max(-(-len(own) // _MOST_LABELS), -(-len(names) // 30), 1)
     labels: dict[float, str] = {index: literal(names[index], 14) for index in own[::step]}
     if drifts := [index for index, name in enumerate(names) if _is_drift(name)]:
         labels[float(np.mean(drifts))] = "drifts" if len(drifts) > 1 else names[drifts[0]]
-    axis.set_ticks(list(labels), list(labels.values()), **style)
+    axis.set_ticks(
+        list(labels), list(labels.values()), size=8 if len(labels) < 10 else 6.5, **style
+    )
 
 
 def _image(ax: Any, values: Floats, cmap: str, title: str, limit: float = 1.0) -> None:
@@ -68,7 +70,7 @@ def plot_contrast_weights(design: Any, contrasts: Mapping[str, Any], *, ax: Any 
         except NotEstimableError:
             rows.append((name, np.zeros(len(names))))
     weights = np.array([row for _, row in rows]).reshape(-1, len(names))
-    used = [i for i, name in enumerate(names) if weights[:, i].any() or not _is_drift(name)]
+    used = np.flatnonzero(weights.any(axis=0)).tolist()
     if rows and used:
         limit = np.abs(weights).max() or 1.0
         _image(ax, weights[:, used], "RdBu_r", "Contrast weights", limit)

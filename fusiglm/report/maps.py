@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.transforms import offset_copy
 
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
@@ -76,12 +77,10 @@ def _colour_bar(ax: Any, shown: Floats, low: float, high: float, label: str) -> 
 def _scale_bar(ax: Any, width_mm: float, voxel_mm: float) -> None:
     power = 10 ** np.floor(np.log10(width_mm / 4))
     length = max(step * power for step in (1, 2, 5) if step * power <= width_mm / 4 * 1.001)
-    where = ax.get_xaxis_transform()
+    where = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-9, units="points")
     ends = [-0.5, length / voxel_mm - 0.5]
-    ax.plot(
-        ends, [-0.03, -0.03], "k", lw=2.5, clip_on=False, transform=where, solid_capstyle="butt"
-    )
-    ax.text(ends[1], -0.03, f"  {length:g} mm", va="center", transform=where)
+    ax.plot(ends, [0, 0], "k", lw=2.5, clip_on=False, transform=where, solid_capstyle="butt")
+    ax.text(ends[1], 0, f"  {length:g} mm", va="center", transform=where)
 
 
 def map_aspect(grid: Grid) -> float:
@@ -121,6 +120,9 @@ def draw_map(ax: Any, values: Floats, background: Floats, grid: Grid, label: str
     aspect = 1.0 if planes.size is None else planes.size[0] / planes.size[1]
     ax.imshow(picture, aspect=aspect, interpolation="nearest", origin="upper")
     ax.set_autoscale_on(False)
+    if len(chosen) > 1:
+        ax.hlines(np.arange(1, rows) * height - 0.5, *ax.get_xlim(), color="w", lw=1)
+        ax.vlines(np.arange(1, columns) * width - 0.5, *ax.get_ylim(), color="w", lw=1)
     ax.set_axis_off()
     if planes.size is not None:
         _scale_bar(ax, columns * width * planes.size[1], planes.size[1])

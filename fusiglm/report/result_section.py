@@ -20,7 +20,11 @@ _FAR = 2.5
 
 def _shown(value: float | str | None) -> str:
     if isinstance(value, float):
-        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e9 else f"{value:.3g}"
+        return (
+            f"{value:.0f}"
+            if (value.is_integer() or abs(value) > 100) and abs(value) < 1e9
+            else f"{value:.3g}"
+        )
     return "n/a" if value is None else value
 
 

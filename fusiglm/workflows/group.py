@@ -86,7 +86,7 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     Parameters
     ----------
     model : path or mapping, optional
-        Its [group] and [inference] are used. The default is a one-sample test with FDR.
+        Its [group], [inference] and mask are used. The default is a one-sample test with FDR.
 
     Inputs (`inputnode`)
     --------------------
@@ -105,6 +105,8 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     spec, wiring = load_model({} if model is None else model), Wiring()
     optional = ["labels", "covariates_file", "variance_files", "mask_file"]
     inputnode = wiring.identity("inputnode", ["contrast_files", *optional])
+    if spec.inputs.mask not in (None, "auto"):
+        inputnode.inputs.mask_file = spec.inputs.mask
     inputs = {field: Port(inputnode, field) for field in optional}
     inputs["in_files"] = Port(inputnode, "contrast_files")
     nodes = add_group(wiring, {}, inputs, spec, {}, regions=False)

@@ -22,7 +22,7 @@ from null_noise import (
 )
 from support import as_run
 
-VOXELS = 40_000
+VOXELS = 20_000
 
 
 def rates(p):

@@ -361,6 +361,13 @@ def test_a_burst_in_one_swept_slice_censors_only_that_slice():
         (lambda: fit(noise_run(), noise_model="ar0"), "order from 1"),
         (lambda: fit(noise_run(), noise_model="gls"), "needs a noise covariance"),
         (lambda: fit(noise_run().drop_vars("time")), "frame times are unknown"),
+        (
+            lambda: fit(
+                noise_run().assign_coords(time=("time", np.arange(200) * 500, {"units": "ms"}))
+            ),
+            "one unit",
+        ),
+        (lambda: effect(fit(noise_run(), hrf_model="fir")), "basis"),
         (lambda: fit(noise_run(), smoothing_fwhm=1), "coordinates"),
         (lambda: fit(noise_run(), sample_masks=np.ones(200, int)), "distinct indices"),
         (lambda: fit(noise_run()).compute_contrast("a", output_type="z"), "output_type"),

@@ -237,3 +237,62 @@ def test_misuse_is_explained():
         SecondLevelModel().fit(maps(VALUES[:3]), labels=["1", "sub-1", "2"])
     with pytest.raises(ValueError, match="needs each subject's variance"):
         SecondLevelModel(method="mixed").fit(maps(VALUES))
+
+
+@pytest.mark.parametrize("name", ["z.nii.gz", "z.nc"])
+def test_a_saved_map_remembers_its_type_and_its_test(tmp_path, name):
+    model = fusiglm.FirstLevelModel("spm").fit(noise_run(shape=(200, 1, 20, 20)), blocks())
+
+    def reloaded(kind):
+        return fusiglm.load_map(
+            fusiglm.save_map(model.compute_contrast(["a", "b"], output_type=kind), tmp_path / name)
+        )
+
+    expected = model.compute_contrast(["a", "b"], output_type="pvalue") <= 0.05
+    np.testing.assert_array_equal(
+        fusiglm.threshold_map(reloaded("zscore"), "none")[0] != 0, expected
+    )
+    with pytest.raises(InputError, match="needs z-scores"):
+        fusiglm.threshold_map(reloaded("pvalue"))
+
+
+@pytest.mark.parametrize(("unit", "step"), [("mm", 0.1), ("um", 100), ("m", 1e-4)])
+def test_a_lone_slice_or_voxel_is_thresholded_in_any_unit(unit, step):
+    coords = {
+        dim: (dim, np.arange(n) * step, {"units": unit})
+        for dim, n in zip("zyx", (1, 2, 4), strict=True)
+    }
+    z = xr.DataArray(np.full((1, 2, 4), 9.0), coords)
+    assert fusiglm.threshold_map(z)[1].volume_mm3[0] == pytest.approx(8 * 0.1 * 0.1)
+    assert fusiglm.threshold_map(z[0, 0, 0])[0] == 9
+
+
+def test_unlike_first_levels_are_not_pooled():
+    models = [
+        fusiglm.FirstLevelModel("spm").fit(noise_run(n), blocks(names=names))
+        for n, names in enumerate(["ab", "ab", "ba"])
+    ]
+    np.testing.assert_array_equal(
+        pvalues(SecondLevelModel().fit(models, [1, 0])),
+        pvalues(SecondLevelModel().fit(models, "a")),
+    )
+    with pytest.warns(fusiglm.FusiglmWarning, match="not effects"):
+        SecondLevelModel().fit([model.compute_contrast("a") for model in models])
+    models[0].set_params(signal_scaling="percent").fit(noise_run(), blocks())
+    with pytest.raises(InputError, match="signal_scaling"):
+        SecondLevelModel().fit(models, "a")
+
+
+@pytest.mark.parametrize(
+    ("levels", "tested"),
+    [
+        ([5, 10] * 6, "10"),
+        (["WT", "ko"] * 6, "WT"),
+        (pd.Categorical(list("ab") * 6, ["b", "a"]), "a"),
+    ],
+)
+def test_the_reference_level_is_the_first_in_its_natural_order(levels, tested):
+    model = SecondLevelModel(formula="C(g)").fit(
+        maps(VALUES), confounds=pd.DataFrame({"g": levels})
+    )
+    assert list(model.design_matrix_) == ["intercept", f"g[T.{tested}]"]

@@ -98,6 +98,16 @@ def test_the_builders_nest_through_their_input_and_output_nodes(reference, tmp_p
     assert one(tmp_path, "out/group/test-mean_clusters.tsv").stat().st_size
 
 
+def test_the_group_workflow_applies_the_models_mask(reference, tmp_path):
+    mask = reference.study / "derivatives" / "truth_dseg.nii.gz"
+    workflow = init_group_wf({"inputs": {"mask": mask.as_posix()}})
+    workflow.inputs.inputnode.contrast_files = sorted(reference.out.glob("sub-*/*contrast.nc"))
+    run_workflow(workflow, tmp_path / "out", nprocs=1)
+    np.testing.assert_array_equal(
+        np.isfinite(voxels(one(tmp_path, "out/group/*mean_stat-z*.gz"))), voxels(mask) > 0
+    )
+
+
 def test_a_users_failing_node_is_reported_in_one_line(tmp_path):
     def fail():
         raise KeyError("my key")
