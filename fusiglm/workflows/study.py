@@ -193,8 +193,11 @@ def build_study(
             check()
         workflow = wiring.workflow(name)
     group = None if group_subjects is None else list(group_subjects)
+    values = model_values(model)
+    if not model.contrasts and not study.of_maps:
+        values["contrasts"] = {c.name: c.definition for each in outlines for c in each.contrasts}
     workflow.analysis = Analysis(
-        model_values(model),
+        values,
         study.to_json(),
         group,
         _is_simulated(study),
@@ -265,6 +268,9 @@ def run_study(
         scope, group_subjects = Scope((), group=True), chosen
     else:
         scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
+    if chosen and level is None and not scope.group:
+        text = "only these subjects' first level was run. Follow it with --level group."
+        notices.append({"level": "notice", "text": text})
     workflow = build_study(found, spec, scope, group_subjects, "study_wf")
     workflow.analysis.notices.extend(notices)
     return execute(workflow, out_dir, work_dir, resources, scope, dry_run, progress)

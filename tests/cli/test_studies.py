@@ -181,6 +181,7 @@ def test_a_condition_absent_from_one_run_is_pooled_over_the_others(study, out):
     )
     np.testing.assert_array_equal(combined, only)
     assert "left out" in (out / "report.html").read_text()
+    assert "0 steps ran" in analyse(study, out, out / "model.toml")
     assert "backticks" in analyse(study, out, OLS + '[contrasts]\nx = "a-b - a"', status=2)
 
 
