@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from fusiglm.cli.summary import show_plan, summarise, watching
-from fusiglm.engine.execution import Resources
+from fusiglm.engine.request import Resources
 from fusiglm.workflows.rerun import rerun
 
 

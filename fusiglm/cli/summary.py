@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fusiglm.core.errors import FusiglmError
-from fusiglm.engine.execution import RunResult, WorkflowError
+from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.report.page import grouped
 
 _MOST_LINES = 12

@@ -5,18 +5,15 @@ import logging
 import os
 import uuid
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from nipype import Node
 from nipype.pipeline.plugins.base import PluginBase
-from nipype.utils.profiler import get_system_total_memory_gb
 
-from fusiglm.core.errors import FusiglmError, InputError
-from fusiglm.core.threads import available_cores
+from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.cluster import LOCAL, check_plugin, run_with_plugin
 from fusiglm.engine.failures import StepError, explain
@@ -26,6 +23,8 @@ from fusiglm.engine.locks import claiming, publishing
 from fusiglm.engine.node import StepNode, notices_from
 from fusiglm.engine.outputs import OutputFolder
 from fusiglm.engine.publish import FIXED_NAMES, Analysis, publish
+from fusiglm.engine.request import Resources, Scope
+from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.step import Step
 from fusiglm.io.text import PathLike, absolute
 
@@ -42,81 +41,6 @@ EXECUTION = {
     "crashfile_format": "txt",
     "poll_sleep_duration": 0.05,
 }
-
-
-@dataclass
-class RunResult:
-    """What a run did.
-
-    Attributes
-    ----------
-    steps : list of dict
-        As in provenance.json: "name", "interface", "status", and "outputs" or "error".
-    planned : dict
-        Why each step that was not up to date had to run. This is all that a dry run gives.
-    not_run : list of str
-        The steps that came after a failed one.
-    notices : list of dict
-        The "level" and "text" of each warning or notice, and the "step" that gave it.
-    log : Path or None
-        The tracebacks, if anything failed.
-    """
-
-    planned: dict[str, str]
-    steps: list[dict[str, Any]] = field(default_factory=list)
-    not_run: list[str] = field(default_factory=list)
-    notices: list[dict[str, str]] = field(default_factory=list)
-    log: Path | None = None
-
-    @property
-    def failures(self) -> list[str]:
-        return [f"{s['name']}: {s['error']}" for s in self.steps if s["status"] == "failed"]
-
-
-class WorkflowError(FusiglmError):
-    """Some steps failed. The others have finished, and `result` lists all of them."""
-
-    def __init__(self, result: RunResult) -> None:
-        super().__init__("\n".join([*result.failures, f"Details: {result.log}"]))
-        self.result = result
-
-
-@dataclass(frozen=True)
-class Scope:
-    """The part of a study's graph to run: some subjects or all, and the group or not."""
-
-    subjects: Collection[str] | None = None
-    group: bool = True
-
-    def holds(self, node: Any) -> bool:
-        subject = node.duty.subject if isinstance(node, StepNode) else None
-        return self.group if subject is None else self.subjects is None or subject in self.subjects
-
-
-@dataclass(frozen=True)
-class Resources:
-    plugin: str = "MultiProc"
-    plugin_args: dict[str, Any] = field(default_factory=dict)
-    nprocs: int | None = None
-    mem_gb: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in {"nprocs": self.cores, "mem_gb": self.memory}.items():
-            if not isinstance(value, int | float) or not value > 0:
-                raise InputError(f"{name} is {value!r}. Give a positive number.")
-
-    @property
-    def cores(self) -> int:
-        stated = self.plugin_args.get("n_procs") if self.nprocs is None else self.nprocs
-        return available_cores() if stated is None else stated
-
-    @property
-    def memory(self) -> float:
-        stated = self.plugin_args.get("memory_gb") if self.mem_gb is None else self.mem_gb
-        if stated is None:
-            with suppress(Exception):  # Nipype cannot measure it on Windows.
-                return float(0.9 * get_system_total_memory_gb())
-        return 8.0 if stated is None else stated
 
 
 class _Expander(PluginBase):

@@ -10,8 +10,10 @@ import numpy as np
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
-from fusiglm.engine.execution import Resources, RunResult, Scope, execute
+from fusiglm.engine.execution import execute
 from fusiglm.engine.record import NAME, changed_inputs, finished_steps, inside, load_record, locator
+from fusiglm.engine.request import Resources, Scope
+from fusiglm.engine.result import RunResult
 from fusiglm.io.recordings import read_volumes
 from fusiglm.io.study import Study
 from fusiglm.io.text import PathLike, absolute

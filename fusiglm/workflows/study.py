@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, notify
-from fusiglm.engine.execution import Resources, RunResult, Scope, execute, without_collection
+from fusiglm.engine.execution import execute, without_collection
 from fusiglm.engine.node import StepNode, notices_from
 from fusiglm.engine.publish import Analysis
+from fusiglm.engine.request import Resources, Scope
+from fusiglm.engine.result import RunResult
 from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.covariates import Covariates
 from fusiglm.io.model_file import ModelLike, load_model, model_values

@@ -1,0 +1,50 @@
+"""What a run is asked to cover, and the resources that it may use."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from nipype.utils.profiler import get_system_total_memory_gb
+
+from fusiglm.core.errors import InputError
+from fusiglm.core.threads import available_cores
+from fusiglm.engine.node import StepNode
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The part of a study's graph to run: some subjects or all, and the group or not."""
+
+    subjects: Collection[str] | None = None
+    group: bool = True
+
+    def holds(self, node: Any) -> bool:
+        subject = node.duty.subject if isinstance(node, StepNode) else None
+        return self.group if subject is None else self.subjects is None or subject in self.subjects
+
+
+@dataclass(frozen=True)
+class Resources:
+    plugin: str = "MultiProc"
+    plugin_args: dict[str, Any] = field(default_factory=dict)
+    nprocs: int | None = None
+    mem_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in {"nprocs": self.cores, "mem_gb": self.memory}.items():
+            if not isinstance(value, int | float) or not value > 0:
+                raise InputError(f"{name} is {value!r}. Give a positive number.")
+
+    @property
+    def cores(self) -> int:
+        stated = self.plugin_args.get("n_procs") if self.nprocs is None else self.nprocs
+        return available_cores() if stated is None else stated
+
+    @property
+    def memory(self) -> float:
+        stated = self.plugin_args.get("memory_gb") if self.mem_gb is None else self.mem_gb
+        if stated is None:
+            with suppress(Exception):  # Nipype cannot measure it on Windows.
+                return float(0.9 * get_system_total_memory_gb())
+        return 8.0 if stated is None else stated
