@@ -1,5 +1,6 @@
 """Versioned NetCDF files: named arrays, and metadata as one JSON attribute."""
 
+import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,36 @@ FORMAT_VERSION = 1
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 
 
+class _Target(io.BufferedRandom):
+    """A file that keeps a write error until it is closed, since HDF5 can crash after one."""
+
+    error: OSError | None = None
+
+    def _guarded(self, name: str, *arguments: Any) -> Any:
+        try:
+            return 0 if self.error else getattr(super(), name)(*arguments)
+        except OSError as error:
+            self.error = error
+            return 0
+
+    def write(self, data: Any) -> Any:
+        return self._guarded("write", data)
+
+    def seek(self, offset: int, whence: int = 0) -> Any:
+        return self._guarded("seek", offset, whence)
+
+    def truncate(self, size: int | None = None) -> Any:
+        return self._guarded("truncate", size)
+
+    def flush(self) -> None:
+        self._guarded("flush")
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.error:
+            raise self.error
+
+
 def _add_dimension(file: Any, name: str, length: int, labels: list[Any] | None) -> None:
     if labels is None:
         file.create_dataset(name, (length,), ">f4").make_scale(_BARE_DIMENSION.format(length))
@@ -37,7 +68,11 @@ def write_netcdf(
     metadata: Mapping[str, Any],
 ) -> Path:
     """Write netCDF-4 through h5py, which takes a tenth of h5netcdf's time on small files."""
-    with replacing(path) as partial, partial.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with (
+        replacing(path) as partial,
+        _Target(io.FileIO(partial, "w+")) as raw,
+        h5py.File(raw, "w") as file,
+    ):
         file.attrs["format"], file.attrs["format_version"] = f"fusiglm-{kind}", FORMAT_VERSION
         file.attrs["metadata"] = json.dumps(metadata)
         for name, (dims, values) in variables.items():
