@@ -12,6 +12,8 @@ from fusiglm.core.design import check_unique
 from fusiglm.core.errors import InputError, Problems, listing, notify, suggest, warn
 from fusiglm.core.formula import formula_tokens, formula_variables
 
+SUBJECT_COLUMNS = ("subject", "participant_id")
+
 
 def make_second_level_design_matrix(
     n_subjects: int, confounds: pd.DataFrame | None = None
@@ -43,7 +45,7 @@ def check_labels(labels: Sequence[str], n_maps: int) -> None:
 
 def rows_by_label(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     """Return one row per label, from a `subject` or `participant_id` column or else the index."""
-    key = next((name for name in ("subject", "participant_id") if name in table), None)
+    key = next((name for name in SUBJECT_COLUMNS if name in table), None)
     found = [bare_label(label) for label in (table[key] if key else table.index)]
     counts, problems = Counter(found), Problems()
     if missing := [label for label in labels if not counts[label]]:

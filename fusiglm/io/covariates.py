@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing, suggest
-from fusiglm.io.study_reader import STUDY_COLUMNS, labels_of
+from fusiglm.io.study_reader import STUDY_COLUMNS, labels_of, refuse_intercept
 from fusiglm.io.tables import Table, read_table
 
 _KEYS = ("subject", "participant_id", "session_id")
@@ -18,10 +18,7 @@ class Covariates:
     def __init__(self, tables: Mapping[Path, str]) -> None:
         self.tables = [(read_table(path, STUDY_COLUMNS), who) for path, who in tables.items()]
         for table, _ in self.tables:
-            if "intercept" in table:
-                raise table.error(
-                    "the covariate 'intercept' clashes with the design's constant. Rename it."
-                )
+            refuse_intercept(table)
 
     @property
     def names(self) -> list[str]:

@@ -77,6 +77,13 @@ def labels_of(table: Table, entity: str) -> list[str | None]:
     return [label and label.removeprefix(prefix) for label in table.text(name)]
 
 
+def refuse_intercept(table: Table) -> None:
+    if "intercept" in table:
+        raise table.error(
+            "the covariate 'intercept' clashes with the design's constant. Rename it."
+        )
+
+
 def _read_study_table(path: Path) -> Study:
     table, problems = read_table(path, STUDY_COLUMNS), Problems()
     roles = _RUN_FILES if "recording" in table else _MAP_FILES
@@ -86,10 +93,7 @@ def _read_study_table(path: Path) -> Study:
             "a study table needs rows under the columns subject, recording and events, or subject "
             f"and effect (found: {listing(table.columns)}). Add them."
         )
-    if "intercept" in table:
-        raise table.error(
-            "the covariate 'intercept' clashes with the design's constant. Rename it."
-        )
+    refuse_intercept(table)
     cells = {role: table.text(role) for role in roles if role in table}
     runs = []
     for row in range(len(table)):

@@ -10,7 +10,13 @@ import pandas as pd
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.formula import formula_variables
-from fusiglm.core.group_design import bare_label, check_labels, design_from_formula, rows_by_label
+from fusiglm.core.group_design import (
+    SUBJECT_COLUMNS,
+    bare_label,
+    check_labels,
+    design_from_formula,
+    rows_by_label,
+)
 from fusiglm.core.second_level import fit_group
 from fusiglm.io.grid import Grid
 from fusiglm.io.recordings import read_mask
@@ -21,8 +27,6 @@ from fusiglm.io.tables import Table, read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import align, load_effects, mean_background
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
-
-_KEYS = ("subject", "participant_id")
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class GroupData:
 
 def _rows(table: Table, columns: dict[str, Any], labels: list[str], labelled: bool) -> pd.DataFrame:
     """Join a table by label, or take it in order if neither it nor the maps have labels."""
-    key = next((name for name in _KEYS if name in table), None)
+    key = next((name for name in SUBJECT_COLUMNS if name in table), None)
     frame = pd.DataFrame(columns, index=range(len(table)), dtype=object)
     if key and not labelled:
         raise table.error("its rows are labelled but the maps are not. Give labels, one per map.")
@@ -70,17 +74,20 @@ def read_group_design(files: GroupFiles, labels: list[str]) -> pd.DataFrame:
     if files.design_file:
         if files.formula.strip() != "1":
             raise InputError("both a formula and a design_file were given. Keep one.")
-        table = read_table(files.design_file, _KEYS)
-        names = [name for name in table.columns if name not in _KEYS]
+        table = read_table(files.design_file, SUBJECT_COLUMNS)
+        names = [name for name in table.columns if name not in SUBJECT_COLUMNS]
         columns = dict(zip(names, finite_matrix(table, names).T, strict=True))
         return _rows(table, columns, labels, bool(files.labels)).astype(np.float64)
     if not files.covariates_file:
         return design_from_formula(files.formula, pd.DataFrame(index=labels))
-    table, factors = read_table(files.covariates_file, _KEYS), formula_variables(files.formula)
+    table, factors = (
+        read_table(files.covariates_file, SUBJECT_COLUMNS),
+        formula_variables(files.formula),
+    )
     values = {
         name: table.values(name) if factors.get(name) is False else table.text(name)
         for name in table.columns
-        if name not in _KEYS
+        if name not in SUBJECT_COLUMNS
     }
     rows = _rows(table, values, labels, bool(files.labels))
     with naming(table.path):
@@ -149,7 +156,7 @@ def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
         return [str(blocks[index]) for index in data.order]
     if not data.files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
-    table = read_table(data.files.covariates_file, _KEYS)
+    table = read_table(data.files.covariates_file, SUBJECT_COLUMNS)
     labels = list(data.design.index[np.argsort(data.order)])
     column = _rows(table, {blocks: table.text(blocks)}, labels, bool(data.files.labels))[blocks]
     if column.isna().any():
