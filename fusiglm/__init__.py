@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "core.contrast": ("Contrast",),
-    "core.design": ("make_first_level_design_matrix",),
-    "core.efficiency": ("design_efficiency", "design_variance", "variance_inflation_factors"),
+    "core.contrasts.contrast": ("Contrast",),
+    "core.design.matrix": ("make_first_level_design_matrix",),
+    "core.design.efficiency": (
+        "design_efficiency",
+        "design_variance",
+        "variance_inflation_factors",
+    ),
     "core.errors": ("FusiglmError", "FusiglmNotice", "FusiglmWarning", "InputError"),
-    "core.gls": ("effective_dof", "estimate_reml"),
-    "core.group_design": ("make_second_level_design_matrix",),
-    "core.hrf": (
+    "core.noise.gls": ("effective_dof", "estimate_reml"),
+    "core.group.design": ("make_second_level_design_matrix",),
+    "core.design.hrf": (
         "boynton_hrf",
         "claron2021_hrf",
         "gamma_difference_hrf",
@@ -22,10 +26,10 @@ _MODULES = {
         "spm_hrf",
         "verhoef2025_hrf",
     ),
-    "core.noise": ("coloured_noise",),
-    "core.regression": ("ARModel", "OLSModel", "RegressionResults"),
-    "core.scaling": ("global_mean",),
-    "io.dataarrays": ("load_map", "load_recording", "save_map"),
+    "core.noise.simulated": ("coloured_noise",),
+    "core.run.regression": ("ARModel", "OLSModel", "RegressionResults"),
+    "core.run.scaling": ("global_mean",),
+    "io.images.dataarrays": ("load_map", "load_recording", "save_map"),
     "models.first_level": ("FirstLevelModel",),
     "models.functions": ("estimate_confounds", "threshold_map"),
     "models.second_level": ("SecondLevelModel",),
@@ -34,36 +38,40 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 if TYPE_CHECKING:
-    from fusiglm.core.contrast import Contrast as Contrast
-    from fusiglm.core.design import make_first_level_design_matrix as make_first_level_design_matrix
-    from fusiglm.core.efficiency import design_efficiency as design_efficiency
-    from fusiglm.core.efficiency import design_variance as design_variance
-    from fusiglm.core.efficiency import variance_inflation_factors as variance_inflation_factors
+    from fusiglm.core.contrasts.contrast import Contrast as Contrast
+    from fusiglm.core.design.efficiency import design_efficiency as design_efficiency
+    from fusiglm.core.design.efficiency import design_variance as design_variance
+    from fusiglm.core.design.efficiency import (
+        variance_inflation_factors as variance_inflation_factors,
+    )
+    from fusiglm.core.design.hrf import boynton_hrf as boynton_hrf
+    from fusiglm.core.design.hrf import claron2021_hrf as claron2021_hrf
+    from fusiglm.core.design.hrf import gamma_difference_hrf as gamma_difference_hrf
+    from fusiglm.core.design.hrf import gamma_hrf as gamma_hrf
+    from fusiglm.core.design.hrf import glover_hrf as glover_hrf
+    from fusiglm.core.design.hrf import inverse_gamma_hrf as inverse_gamma_hrf
+    from fusiglm.core.design.hrf import spm_hrf as spm_hrf
+    from fusiglm.core.design.hrf import verhoef2025_hrf as verhoef2025_hrf
+    from fusiglm.core.design.matrix import (
+        make_first_level_design_matrix as make_first_level_design_matrix,
+    )
     from fusiglm.core.errors import FusiglmError as FusiglmError
     from fusiglm.core.errors import FusiglmNotice as FusiglmNotice
     from fusiglm.core.errors import FusiglmWarning as FusiglmWarning
     from fusiglm.core.errors import InputError as InputError
-    from fusiglm.core.gls import effective_dof as effective_dof
-    from fusiglm.core.gls import estimate_reml as estimate_reml
-    from fusiglm.core.group_design import (
+    from fusiglm.core.group.design import (
         make_second_level_design_matrix as make_second_level_design_matrix,
     )
-    from fusiglm.core.hrf import boynton_hrf as boynton_hrf
-    from fusiglm.core.hrf import claron2021_hrf as claron2021_hrf
-    from fusiglm.core.hrf import gamma_difference_hrf as gamma_difference_hrf
-    from fusiglm.core.hrf import gamma_hrf as gamma_hrf
-    from fusiglm.core.hrf import glover_hrf as glover_hrf
-    from fusiglm.core.hrf import inverse_gamma_hrf as inverse_gamma_hrf
-    from fusiglm.core.hrf import spm_hrf as spm_hrf
-    from fusiglm.core.hrf import verhoef2025_hrf as verhoef2025_hrf
-    from fusiglm.core.noise import coloured_noise as coloured_noise
-    from fusiglm.core.regression import ARModel as ARModel
-    from fusiglm.core.regression import OLSModel as OLSModel
-    from fusiglm.core.regression import RegressionResults as RegressionResults
-    from fusiglm.core.scaling import global_mean as global_mean
-    from fusiglm.io.dataarrays import load_map as load_map
-    from fusiglm.io.dataarrays import load_recording as load_recording
-    from fusiglm.io.dataarrays import save_map as save_map
+    from fusiglm.core.noise.gls import effective_dof as effective_dof
+    from fusiglm.core.noise.gls import estimate_reml as estimate_reml
+    from fusiglm.core.noise.simulated import coloured_noise as coloured_noise
+    from fusiglm.core.run.regression import ARModel as ARModel
+    from fusiglm.core.run.regression import OLSModel as OLSModel
+    from fusiglm.core.run.regression import RegressionResults as RegressionResults
+    from fusiglm.core.run.scaling import global_mean as global_mean
+    from fusiglm.io.images.dataarrays import load_map as load_map
+    from fusiglm.io.images.dataarrays import load_recording as load_recording
+    from fusiglm.io.images.dataarrays import save_map as save_map
     from fusiglm.models.first_level import FirstLevelModel as FirstLevelModel
     from fusiglm.models.functions import estimate_confounds as estimate_confounds
     from fusiglm.models.functions import threshold_map as threshold_map

@@ -15,7 +15,7 @@ from fusiglm import interfaces
 from fusiglm.cli import demo
 from fusiglm.cli.main import build_parser
 from fusiglm.core import limits
-from fusiglm.io.model_file import load_model
+from fusiglm.io.studies.model_file import load_model
 from fusiglm.specs import model
 
 import support

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from fusiglm.core.errors import InputError
-from fusiglm.io.convert import convert, open_variables
+from fusiglm.io.images.convert import convert, open_variables
 
 
 def command(arguments: Namespace) -> int:

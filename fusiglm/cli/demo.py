@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiglm.cli.run import analyse
 from fusiglm.engine.locks import claiming
-from fusiglm.io.recordings import read_map
+from fusiglm.io.images.recordings import read_map
 from fusiglm.models.simulation import simulate_study
 
 

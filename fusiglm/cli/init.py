@@ -6,14 +6,14 @@ import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 
+from fusiglm.core.design.expression import quote
+from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.errors import Problems, listing
-from fusiglm.core.expression import quote
-from fusiglm.core.hrf_names import PRESETS
-from fusiglm.io.covariates import Covariates
-from fusiglm.io.run_tables import condition_names, read_events
-from fusiglm.io.study import Run, Study, group_by
-from fusiglm.io.study_reader import read_study
-from fusiglm.io.tables import read_table
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.reader import read_study
+from fusiglm.io.studies.run_tables import condition_names, read_events
+from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.io.tables.tables import read_table
 
 
 def _toml(value: object) -> str:

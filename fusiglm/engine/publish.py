@@ -16,7 +16,7 @@ from fusiglm.engine.outputs import Output, OutputFolder
 from fusiglm.engine.prov_export import prov_json
 from fusiglm.engine.versions import versions
 from fusiglm.io.bids_names import split_extension
-from fusiglm.io.model_file import model_text
+from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
 from fusiglm.report.page import render_report
 

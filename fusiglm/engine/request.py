@@ -8,7 +8,7 @@ from typing import Any
 from nipype.utils.profiler import get_system_total_memory_gb
 
 from fusiglm.core.errors import InputError
-from fusiglm.core.threads import available_cores
+from fusiglm.core.numerics.threads import available_cores
 from fusiglm.engine.node import StepNode
 
 

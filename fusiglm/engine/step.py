@@ -180,7 +180,7 @@ class Step(BaseInterface):
 
     def execute(self, folder: Path) -> dict[str, Path]:
         """Run in a scratch folder, then move the outputs to names that nothing else has."""
-        from fusiglm.core.threads import single_blas
+        from fusiglm.core.numerics.threads import single_blas
 
         self._check_mandatory_inputs()
         with (

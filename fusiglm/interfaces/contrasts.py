@@ -5,8 +5,8 @@ from pathlib import Path
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.engine.step import InputPath, Step, input_paths, settings_of
-from fusiglm.io.recordings import read_map_on, write_map
-from fusiglm.io.tables import write_table
+from fusiglm.io.images.recordings import read_map_on, write_map
+from fusiglm.io.tables.tables import write_table
 from fusiglm.specs.base import plain
 from fusiglm.specs.settings import CombineSpec, ContrastSpec, ThresholdSpec
 
@@ -42,7 +42,7 @@ class ComputeContrast(Step):
     output_spec = _ContrastOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored_contrast import save_contrast_maps
+        from fusiglm.io.stored.contrast import save_contrast_maps
         from fusiglm.models.contrasts import contrast_of
 
         contrast, spec = plain(self.inputs.contrast), self.spec(ContrastSpec)
@@ -70,7 +70,7 @@ class CombineFixedEffects(Step):
     output_spec = _ContrastOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored_contrast import save_contrast_maps
+        from fusiglm.io.stored.contrast import save_contrast_maps
         from fusiglm.models.contrasts import combine_files
 
         names = (
@@ -105,7 +105,7 @@ class ThresholdMap(Step):
     output_spec = _ThresholdMapOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored_contrast import load_contrast, write_metadata
+        from fusiglm.io.stored.contrast import load_contrast, write_metadata
         from fusiglm.models.tabulation import threshold_contrast
 
         source, spec = self.inputs.contrast_file, self.spec(ThresholdSpec)

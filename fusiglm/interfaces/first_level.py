@@ -6,11 +6,11 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.kernels import prepare_kernels
 from fusiglm.engine.step import InputPath, Step, StepInputs, settings_of, thread_trait
-from fusiglm.io.frames import IN_MEMORY_BYTES, Recording
-from fusiglm.io.recordings import open_recording, read_mask, write_map, write_traces
-from fusiglm.io.run_tables import (
+from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
+from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
+from fusiglm.io.studies.run_tables import (
     read_design,
     read_flags,
     read_kept,
@@ -18,7 +18,7 @@ from fusiglm.io.run_tables import (
     write_censored,
     write_design,
 )
-from fusiglm.io.tables import write_table
+from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import json_bytes, write_atomically
 from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
 
@@ -116,7 +116,7 @@ class FitFirstLevel(_DataStep):
     output_spec = _FitFirstLevelOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored_fit import save_fit
+        from fusiglm.io.stored.fit import save_fit
         from fusiglm.models.fitting import FitRequest, fit_recording, to_stored
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
@@ -129,7 +129,7 @@ class FitFirstLevel(_DataStep):
             self.inputs.num_threads,
             folder,
         )
-        prepare_kernels("first_level")
+        prepare_kernels("run.first_level")
         stored = to_stored(recording, spec, *fit_recording(recording, spec, request))
         grid, summary = stored.grid, json_bytes(stored.info["diagnostics"])
         return {
@@ -170,7 +170,7 @@ class EstimateConfounds(_DataStep):
         recording, spec = open_recording(self.inputs.in_file), self.spec(ConfoundSpec)
         masks = self.mask("mask_file", recording), self.mask("noise_mask_file", recording)
         flagged = read_flags(self.given("confounds_file"), spec.censor_columns, recording)
-        prepare_kernels("series")
+        prepare_kernels("numerics.series")
         found = estimate_nuisance(recording, spec, *masks, flagged, folder)
         made = {"censor_file": write_censored(folder / "censor.tsv", found.censored)}
         if found.confounds:

@@ -6,12 +6,12 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.kernels import prepare_kernels
 from fusiglm.engine.step import InputPath, Step, StepInputs, input_paths, settings_of, thread_trait
 from fusiglm.interfaces.contrasts import CONTRAST_HELP
-from fusiglm.io.covariates import Covariates
-from fusiglm.io.recordings import write_map
-from fusiglm.io.tables import write_table
+from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.io.images.recordings import write_map
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.tables.tables import write_table
 from fusiglm.specs.base import plain
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
@@ -54,11 +54,11 @@ class FitSecondLevel(_GroupStep):
     output_spec = _FitSecondLevelOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored_fit import save_fit
+        from fusiglm.io.stored.fit import save_fit
         from fusiglm.models.group import fit_group_data
 
         data = self.group()
-        prepare_kernels("second_level")
+        prepare_kernels("group.second_level")
         stored, maps = fit_group_data(data, self.spec(GroupSpec), self.inputs.num_threads)
         labels = {"subject": list(data.design.index)} if self.given("labels") else {}
         design = labels | {name: column.to_numpy() for name, column in data.design.items()}
@@ -98,7 +98,7 @@ class PermutationTest(_GroupStep):
         if self.inputs.method != "ols":
             raise InputError("permutation tests use the 'ols' statistic. Set method to 'ols'.")
         data, spec = self.group(), self.spec(PermutationSpec)
-        prepare_kernels("permutation")
+        prepare_kernels("inference.permutation")
         pvalues = permute_group_data(
             data, plain(self.inputs.contrast), self.given("blocks"), spec, self.inputs.num_threads
         )

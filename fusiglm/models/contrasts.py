@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
-from fusiglm.core.estimate import Estimate
-from fusiglm.core.expression import parse_contrast
-from fusiglm.core.fixed_effects import combine
-from fusiglm.io.grid import common_grid
-from fusiglm.io.stored_contrast import StoredContrast, load_effect
-from fusiglm.io.stored_fit import load_fit
+from fusiglm.io.images.grid import common_grid
+from fusiglm.io.stored.contrast import StoredContrast, load_effect
+from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ContrastSpec
 

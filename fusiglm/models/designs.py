@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.confounds import check_task_correlation
-from fusiglm.core.design import assemble, response_columns, signal_columns
-from fusiglm.core.drift import drift_columns
+from fusiglm.core.design.drift import drift_columns
+from fusiglm.core.design.events import check_alignment, split_conditions
+from fusiglm.core.design.matrix import assemble, response_columns, signal_columns
 from fusiglm.core.errors import InputError, Problems, naming
-from fusiglm.core.events import check_alignment, split_conditions
-from fusiglm.io.frames import Recording
-from fusiglm.io.run_tables import read_events, read_signals
+from fusiglm.core.run.confounds import check_task_correlation
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.studies.run_tables import read_events, read_signals
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ColumnsSpec, DesignSpec
 

@@ -12,14 +12,14 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.design import design_values
+from fusiglm.core.contrasts.estimate import Estimate, StatType
+from fusiglm.core.contrasts.grid_fit import GridFit, estimate_across
+from fusiglm.core.design.hrf_names import HrfModel
+from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.estimate import Estimate, StatType
-from fusiglm.core.grid_fit import GridFit, estimate_across
-from fusiglm.core.hrf_names import HrfModel
-from fusiglm.core.run_results import RunResults
-from fusiglm.io.frames import Recording
-from fusiglm.io.labelled import recording_of, seconds_per_unit
+from fusiglm.core.run.run_results import RunResults
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.labelled import recording_of, seconds_per_unit
 from fusiglm.models.designs import RunTables, build_designs
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
 from fusiglm.models.template import Template

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
-from fusiglm.core.autoregression import ArNoise
-from fusiglm.core.clock import Clock
-from fusiglm.core.confounds import automatic_mask
+from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, naming, notify, warn
-from fusiglm.core.first_level import FitOptions, RunFit, Stream, fit_run
-from fusiglm.core.spectrum import SpectralNoise
-from fusiglm.io.frames import Recording
-from fusiglm.io.stored_fit import StoredFit
+from fusiglm.core.noise.autoregression import ArNoise
+from fusiglm.core.noise.spectrum import SpectralNoise
+from fusiglm.core.run.confounds import automatic_mask
+from fusiglm.core.run.first_level import FitOptions, RunFit, Stream, fit_run
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.preparation import mean_image, prepare
 from fusiglm.specs.settings import FitSpec
 

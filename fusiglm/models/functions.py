@@ -7,7 +7,7 @@ import xarray as xr
 
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError
-from fusiglm.io.labelled import recording_of
+from fusiglm.io.images.labelled import recording_of
 from fusiglm.models.nuisance import estimate_nuisance
 from fusiglm.models.tabulation import apply_threshold, cluster_table
 from fusiglm.models.template import Template

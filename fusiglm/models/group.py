@@ -9,21 +9,21 @@ import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.formula import formula_variables
-from fusiglm.core.group_design import (
+from fusiglm.core.group.design import (
     SUBJECT_COLUMNS,
     bare_label,
     check_labels,
     design_from_formula,
     rows_by_label,
 )
-from fusiglm.core.second_level import fit_group
-from fusiglm.io.grid import Grid
-from fusiglm.io.recordings import read_mask
-from fusiglm.io.run_tables import finite_matrix
-from fusiglm.io.stored_fit import StoredFit
-from fusiglm.io.study import natural
-from fusiglm.io.tables import Table, read_table
+from fusiglm.core.group.formula import formula_variables
+from fusiglm.core.group.second_level import fit_group
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.recordings import read_mask
+from fusiglm.io.stored.fit import StoredFit
+from fusiglm.io.studies.run_tables import finite_matrix
+from fusiglm.io.studies.study import natural
+from fusiglm.io.tables.tables import Table, read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import align, load_effects, mean_background
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
@@ -171,7 +171,7 @@ def permute_group_data(
     spec: PermutationSpec,
     n_jobs: int,
 ) -> Floats:
-    from fusiglm.core.permutation import PermutationOptions, permutation_pvalues
+    from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
 
     return permutation_pvalues(
         data.effects,

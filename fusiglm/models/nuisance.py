@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
-from fusiglm.core.confounds import find_bursts, principal_signals
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.series import Series
-from fusiglm.core.threads import map_blocks, single_blas
-from fusiglm.io.frames import Recording
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.run.confounds import find_bursts, principal_signals
+from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import ConfoundSpec
 
 # More voxels than this barely change the leading components.

@@ -7,10 +7,10 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError
-from fusiglm.core.scaling import global_means
-from fusiglm.core.smoothing import SIGMA_PER_FWHM, Smoother
-from fusiglm.core.threads import map_blocks
-from fusiglm.io.frames import Recording
+from fusiglm.core.numerics.threads import map_blocks
+from fusiglm.core.run.scaling import global_means
+from fusiglm.core.run.smoothing import SIGMA_PER_FWHM, Smoother
+from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import FitSpec
 
 

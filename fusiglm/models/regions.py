@@ -8,10 +8,10 @@ from scipy import sparse
 
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.errors import InputError, listing, notify
-from fusiglm.io.frames import Recording, Timing
-from fusiglm.io.grid import Grid
-from fusiglm.io.recordings import read_map_on
-from fusiglm.io.tables import read_table
+from fusiglm.io.images.frames import Recording, Timing
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.recordings import read_map_on
+from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
 
 

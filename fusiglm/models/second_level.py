@@ -10,22 +10,22 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.coverage import zeros_as_missing
-from fusiglm.core.design import design_values
+from fusiglm.core.contrasts.estimate import StatType
+from fusiglm.core.contrasts.grid_fit import estimate_across
+from fusiglm.core.design.expression import parse_for
+from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, warn
-from fusiglm.core.estimate import StatType
-from fusiglm.core.expression import parse_for
-from fusiglm.core.grid_fit import estimate_across
-from fusiglm.core.group_design import (
+from fusiglm.core.group.coverage import zeros_as_missing
+from fusiglm.core.group.design import (
     bare_label,
     check_labels,
     design_from_formula,
     make_second_level_design_matrix,
     rows_by_label,
 )
-from fusiglm.core.permutation import PermutationOptions, permutation_pvalues
-from fusiglm.core.run_results import GridResults
-from fusiglm.core.second_level import fit_group
+from fusiglm.core.group.second_level import fit_group
+from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
+from fusiglm.core.run.run_results import GridResults
 from fusiglm.models.first_level import FirstLevelModel
 from fusiglm.models.template import Template
 from fusiglm.specs.settings import GroupSpec, PermutationSpec

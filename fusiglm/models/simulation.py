@@ -10,17 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.design import make_first_level_design_matrix
+from fusiglm.core.design.events import split_conditions
+from fusiglm.core.design.hrf_names import HrfModel
+from fusiglm.core.design.matrix import make_first_level_design_matrix
 from fusiglm.core.errors import InputError
-from fusiglm.core.events import split_conditions
-from fusiglm.core.hrf_names import HrfModel
-from fusiglm.core.noise import coloured_noise
-from fusiglm.io.dataarrays import as_dataarray
-from fusiglm.io.frames import Recording, Timing
-from fusiglm.io.grid import VOXEL_AXES, Grid
-from fusiglm.io.model_file import model_text
-from fusiglm.io.nifti import write_image, write_recording
-from fusiglm.io.tables import write_table
+from fusiglm.core.noise.simulated import coloured_noise
+from fusiglm.io.images.frames import Recording, Timing
+from fusiglm.io.images.grid import VOXEL_AXES, Grid
+from fusiglm.io.images.lazy import as_dataarray
+from fusiglm.io.images.nifti import write_image, write_recording
+from fusiglm.io.studies.model_file import model_text
+from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import PathLike, absolute, json_bytes, read_json, write_atomically
 
 _MOUSE_HRF = {"name": "gamma", "peak_delay": 2.0, "dispersion": 0.6}

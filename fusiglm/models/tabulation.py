@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.errors import NotEstimableError
-from fusiglm.core.estimate import Estimate
-from fusiglm.core.thresholds import Thresholded, threshold
-from fusiglm.io.grid import Grid
-from fusiglm.io.stored_contrast import StoredContrast
+from fusiglm.core.inference.thresholds import Thresholded, threshold
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.specs.settings import ThresholdSpec
 
 

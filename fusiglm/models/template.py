@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.contrasts.estimate import OUTPUT_TYPES, Estimate, two_sided_pvalue
 from fusiglm.core.errors import InputError, listing
-from fusiglm.core.estimate import OUTPUT_TYPES, Estimate, two_sided_pvalue
-from fusiglm.io.dataarrays import load_map
-from fusiglm.io.grid import Grid, pick
-from fusiglm.io.labelled import grid_of
-from fusiglm.io.recordings import as_mask
+from fusiglm.io.images.dataarrays import load_map
+from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.images.labelled import grid_of
+from fusiglm.io.images.recordings import as_mask
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.design.expression import contrast_matrix, parse_contrast
 from fusiglm.core.errors import NotEstimableError
-from fusiglm.core.expression import contrast_matrix, parse_contrast
 from fusiglm.report.canvas import BLUE, GREY, ORANGE, axes_or_new, literal
 
 _MOST_LABELS = 14

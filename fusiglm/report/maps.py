@@ -9,7 +9,7 @@ from matplotlib.transforms import offset_copy
 
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
-from fusiglm.io.grid import Grid
+from fusiglm.io.images.grid import Grid
 from fusiglm.report.canvas import axes_or_new
 
 _MOST_SLICES = 24

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from fusiglm.core.hrf_names import parse_hrf
+from fusiglm.core.design.hrf_names import parse_hrf
 
 CORRECTIONS = {
     "none": "no correction",

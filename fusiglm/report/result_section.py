@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.coverage import distances
-from fusiglm.io.recordings import read_map
-from fusiglm.io.stored_contrast import StoredContrast, load_contrast
-from fusiglm.io.stored_fit import StoredFit, load_fit
-from fusiglm.io.tables import Table, read_table
+from fusiglm.core.group.coverage import distances
+from fusiglm.io.images.recordings import read_map
+from fusiglm.io.stored.contrast import StoredContrast, load_contrast
+from fusiglm.io.stored.fit import StoredFit, load_fit
+from fusiglm.io.tables.tables import Table, read_table
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode
 from fusiglm.report.maps import draw_map, map_aspect

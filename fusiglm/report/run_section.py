@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.efficiency import inflation_factors
+from fusiglm.core.design.efficiency import inflation_factors
 from fusiglm.core.errors import listing
-from fusiglm.io.run_tables import condition_names, read_design, read_events
-from fusiglm.io.stored_fit import StoredFit, load_fit
+from fusiglm.io.stored.fit import StoredFit, load_fit
+from fusiglm.io.studies.run_tables import condition_names, read_design, read_events
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode, literal
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fusiglm.core import limits
+from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
 from fusiglm.core.errors import InputError, suggest
-from fusiglm.core.hrf_names import PRESETS, parse_hrf
 from fusiglm.specs.base import Spec
 
 PERMUTATION_STATISTICS = ("max_t", "cluster_mass", "tfce")

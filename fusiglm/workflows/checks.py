@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.basis import ColumnMap, orthonormalise
+from fusiglm.core.design.expression import contrast_matrix, parse_contrast, parse_for
+from fusiglm.core.design.hrf_basis import hrf_kernels
+from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
 from fusiglm.core.errors import InputError, NotEstimableError, Problems, naming
-from fusiglm.core.expression import contrast_matrix, parse_contrast, parse_for
-from fusiglm.core.group_design import design_from_formula, group_basis
-from fusiglm.core.hrf_basis import hrf_kernels
-from fusiglm.core.hrf_names import PRESETS, parse_hrf
-from fusiglm.core.threads import single_blas
-from fusiglm.io.covariates import Covariates
-from fusiglm.io.frames import Recording
-from fusiglm.io.grid import Grid
-from fusiglm.io.recordings import open_recording, read_mask
-from fusiglm.io.run_tables import read_flags
-from fusiglm.io.stored_contrast import load_effect
-from fusiglm.io.study import Run, Study
+from fusiglm.core.group.design import design_from_formula, group_basis
+from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.stored.contrast import load_effect
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.run_tables import read_flags
+from fusiglm.io.studies.study import Run, Study
 from fusiglm.io.text import file_size
 from fusiglm.models.designs import build_designs, read_run_tables
 from fusiglm.models.regions import read_labels, read_region_names

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
-from fusiglm.core.hrf_names import parse_hrf
 from fusiglm.engine.node import Publication, StepNode
 from fusiglm.interfaces import (
     BuildDesign,
@@ -16,7 +16,7 @@ from fusiglm.interfaces import (
     FitFirstLevel,
 )
 from fusiglm.interfaces.figures import DrawRun
-from fusiglm.io.model_file import ModelLike, load_model
+from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
 from fusiglm.workflows.names import check_distinct, output_stem, stem, title

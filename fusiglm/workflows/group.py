@@ -6,7 +6,7 @@ from typing import Any
 
 from fusiglm.engine.node import Publication, StepNode
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
-from fusiglm.io.model_file import ModelLike, load_model
+from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import GroupSpec, ResamplingSpec
 from fusiglm.workflows.names import check_distinct, output_stem

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fusiglm.core.design.expression import parse_contrast, quote
+from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, Problems, listing, naming, notify
-from fusiglm.core.expression import parse_contrast, quote
-from fusiglm.core.formula import formula_variables
-from fusiglm.core.hrf_names import parse_hrf
+from fusiglm.core.group.formula import formula_variables
 from fusiglm.io.bids_names import split_extension
-from fusiglm.io.covariates import Covariates
-from fusiglm.io.recordings import TABLES
-from fusiglm.io.run_tables import condition_names, read_events
-from fusiglm.io.study import Run, Study, group_by
-from fusiglm.io.tables import read_table
+from fusiglm.io.images.recordings import TABLES
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.run_tables import condition_names, read_events
+from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.io.tables.tables import read_table
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.workflows.first_level import NamedContrast
 from fusiglm.workflows.names import check_distinct, title

@@ -14,8 +14,8 @@ from fusiglm.engine.execution import execute
 from fusiglm.engine.record import NAME, changed_inputs, finished_steps, inside, load_record, locator
 from fusiglm.engine.request import Resources, Scope
 from fusiglm.engine.result import RunResult
-from fusiglm.io.recordings import read_volumes
-from fusiglm.io.study import Study
+from fusiglm.io.images.recordings import read_volumes
+from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
 from fusiglm.specs.model import PATHS, ModelSpec
 from fusiglm.workflows.study import build_study

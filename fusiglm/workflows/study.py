@@ -13,10 +13,10 @@ from fusiglm.engine.publish import Analysis
 from fusiglm.engine.request import Resources, Scope
 from fusiglm.engine.result import RunResult
 from fusiglm.interfaces.second_level import GatherCovariates
-from fusiglm.io.covariates import Covariates
-from fusiglm.io.model_file import ModelLike, load_model, model_values
-from fusiglm.io.study import Run, Study, group_by
-from fusiglm.io.study_reader import read_study
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.model_file import ModelLike, load_model, model_values
+from fusiglm.io.studies.reader import read_study
+from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.text import PathLike, read_json
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.first_level import NamedContrast, add_combination, add_run

@@ -9,7 +9,7 @@ from nilearn.glm.first_level import run_glm
 from workloads import SLICE, VOLUME, Workload, for_confusius
 
 import fusiglm
-from fusiglm.core.threads import map_blocks
+from fusiglm.core.numerics.threads import map_blocks
 
 from harness import agreement, extra_memory, interleave, row, speedup
 

@@ -11,18 +11,18 @@ import xarray as xr
 import zarr
 from workloads import SLICE, VOLUME, Workload
 
-from fusiglm.io.grid import Grid
-from fusiglm.io.nifti import write_recording
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.nifti import write_recording
 
 from harness import call, environment, peak_memory, row
 from support import save_table
 
 FIT = """
 import sys, time
-from fusiglm.engine.kernels import prepare_kernels
+from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces import FitFirstLevel
 import fusiglm.models.fitting
-prepare_kernels("first_level")
+prepare_kernels("run.first_level")
 start = time.perf_counter()
 settings = {"noise_model": sys.argv[2], "smoothing_fwhm": 0.3, "num_threads": 2}
 FitFirstLevel(in_file=sys.argv[1], design_file="design.tsv", **settings).run()

@@ -11,7 +11,7 @@ from nilearn.maskers import NiftiMasker
 from nilearn.mass_univariate import permuted_ols
 
 import fusiglm
-from fusiglm.core import enhancement
+from fusiglm.core.inference import enhancement
 
 from harness import agreement, extra_memory, interleave, row, speedup
 from support import ROOT

@@ -157,8 +157,8 @@ def scheduling():
 
 def first_use():
     code = (
-        "from fusiglm.engine.kernels import prepare_kernels as p; p('first_level'); "
-        "p('permutation')"
+        "from fusiglm.interfaces.kernels import prepare_kernels as p; p('run.first_level'); "
+        "p('inference.permutation')"
     )
     with tempfile.TemporaryDirectory() as name:
         cold = partial(call, sys.executable, "-c", code, NUMBA_CACHE_DIR=f"{name}/one")

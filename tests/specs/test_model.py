@@ -1,7 +1,7 @@
 import pytest
 
 from fusiglm import InputError
-from fusiglm.io.model_file import load_model, model_text, model_values
+from fusiglm.io.studies.model_file import load_model, model_text, model_values
 
 
 def load(tmp_path, text, encoding="utf-8"):

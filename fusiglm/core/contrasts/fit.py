@@ -1,0 +1,101 @@
+"""The result of fitting one design to many voxels, and contrasts of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.numerics.basis import ColumnMap
+from fusiglm.core.numerics.threads import block_size, map_blocks
+
+
+class Noise(Protocol):
+    """What a fit keeps of its noise model: enough to rebuild any contrast's covariance."""
+
+    def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats | None]:
+        """Return `(voxels, q, q)` covariances per unit dispersion, and dof if they vary."""
+
+
+@dataclass(frozen=True)
+class WhiteNoise:
+    """Errors that are independent, or have been made so."""
+
+    def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, None]:
+        return (rows @ rows.T)[None], None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients and noise of every voxel under one design."""
+
+    columns: ColumnMap
+    theta: Floats  # (columns, voxels)
+    dispersion: Floats
+    mean: Floats
+    spread: Floats  # the standard deviation of the data
+    r_squared: Floats  # NaN where the voxel is constant or not finite
+    dof: float
+    noise: Noise = field(default_factory=WhiteNoise)
+
+    @classmethod
+    def empty(cls, columns: ColumnMap, n_voxels: int, dof: float, noise: Noise) -> "Fit":
+        """Return a fit of NaN, for blocks of voxels to fill in."""
+        theta = np.full((len(columns.to_theta), n_voxels), np.nan)
+        dispersion, mean, spread, r_squared = np.full((4, n_voxels), np.nan)
+        return cls(columns, theta, dispersion, mean, spread, r_squared, dof, noise)
+
+    @property
+    def usable(self) -> Flags:
+        return np.isfinite(self.r_squared)
+
+    def with_map(self, to_theta: Floats) -> "Fit":
+        return replace(self, columns=replace(self.columns, to_theta=to_theta))
+
+    def unit_covariance(self) -> Floats:
+        """Return the covariance of theta per unit dispersion: one matrix, or one per voxel."""
+        with np.errstate(all="ignore"):
+            covariance = self.noise.covariance(self.columns.to_theta, slice(None))[0]
+        return covariance[0] if isinstance(self.noise, WhiteNoise) else covariance
+
+    def blank(self, voxels: Array) -> None:
+        self.theta[:, voxels] = self.dispersion[voxels] = self.r_squared[voxels] = np.nan
+
+    def shift(self, voxels: slice, amount: Floats) -> None:
+        """Turn this into the fit of data that are higher by `amount`. It needs a constant."""
+        for index in np.flatnonzero(self.columns.constant):
+            self.theta[index, voxels] += self.columns.constant[index] * amount
+
+    def rescale(self, origin: Floats, gain: Floats) -> None:
+        """Turn this into the fit of `(data - origin) * gain`."""
+        self.shift(slice(None), -origin)
+        self.theta[...] *= gain
+        self.dispersion[...] *= np.square(gain)
+
+    def estimate(
+        self, contrast: Floats, names: Sequence[str] | None = None, n_jobs: int | None = None
+    ) -> Estimate:
+        """Return the effect and covariance of a `(q, columns)` contrast."""
+        rows = self.columns.rows(contrast, names)
+        q, n_voxels = len(rows), self.dispersion.size
+        estimate = Estimate(
+            np.empty((q, n_voxels)),
+            np.empty((n_voxels, q, q)),
+            self.dispersion,
+            np.full(n_voxels, float(self.dof)),
+        )
+
+        def work(voxels: slice) -> bool:
+            with np.errstate(all="ignore"):
+                covariance, dof = self.noise.covariance(rows, voxels)
+                estimate.effect[:, voxels] = contrast @ self.theta[:, voxels]
+                estimate.covariance[voxels] = covariance * self.dispersion[voxels, None, None]
+            if dof is not None:
+                estimate.dof[voxels] = dof
+            return dof is not None
+
+        rank = rows.shape[1]
+        size = block_size(8 * rank * (rank + 4 * q), 2**24, most=4096)
+        return replace(estimate, satterthwaite=any(map_blocks(work, n_voxels, size, n_jobs)))

@@ -1,0 +1,82 @@
+"""Fits that together cover an image: one per clock, or per pattern of coverage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
+from fusiglm.core.contrasts.fit import Fit
+from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.design.expression import Weights, contrast_matrix, parse_for
+from fusiglm.core.errors import InputError, NotEstimableError, warn
+from fusiglm.core.numerics.basis import independent_rows
+
+
+@dataclass(frozen=True)
+class Part:
+    voxels: Indices
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class GridFit:
+    """All that a later contrast needs."""
+
+    names: tuple[str, ...]
+    n_voxels: int
+    parts: tuple[Part, ...]
+
+    def gather(self, field: str) -> Floats:
+        """Return a per-voxel field of the fits on the whole grid, NaN where there is none."""
+        first = getattr(self.parts[0].fit, field)
+        if self.parts[0].voxels.size == self.n_voxels:
+            return np.asarray(first)
+        whole = np.full((*first.shape[:-1], self.n_voxels), np.nan)
+        for part in self.parts:
+            whole[..., part.voxels] = getattr(part.fit, field)
+        return whole
+
+    def estimate(
+        self,
+        rows: Sequence[Weights],
+        stat_type: str | None = None,
+        baseline: float = 0.0,
+        n_jobs: int | None = None,
+    ) -> Estimate:
+        if not np.isfinite(baseline):
+            raise InputError(f"baseline is {baseline}. Give a finite number.")
+        kind = choose_stat_type(len(rows), stat_type)
+        matrix = contrast_matrix(rows, self.names)
+        matrix = matrix[independent_rows(matrix, baseline)]
+        first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)
+        whole = first.scattered(self.parts[0].voxels, self.n_voxels)
+        for part, estimate in zip(self.parts[1:], others, strict=True):
+            whole.fill(part.voxels, estimate)
+        varying = any(estimate.satterthwaite for estimate in (first, *others))
+        return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
+
+
+def estimate_across(
+    fits: Sequence[GridFit],
+    contrast: Any,
+    stat_type: str | None,
+    baseline: float,
+    weighting: str = "mean",
+    n_jobs: int | None = None,
+) -> Estimate:
+    """Resolve a contrast by name in each run, and combine the runs that can estimate it."""
+    rows = parse_for(contrast, [fit.names for fit in fits])
+    estimates, reasons = [], {}
+    for number, fit in enumerate(fits, start=1):
+        try:
+            estimates.append(fit.estimate(rows, stat_type, baseline, n_jobs))
+        except NotEstimableError as error:
+            reasons[number] = str(error)
+    if not estimates:
+        raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))
+    for number, reason in reasons.items():
+        warn(f"run {number} of {len(fits)} was left out of the contrast: {reason}")
+    return combine(estimates, weighting)

@@ -1,0 +1,1 @@
+"""Corrections for many tests: thresholds, clusters and permutations."""

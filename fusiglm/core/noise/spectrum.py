@@ -1,0 +1,199 @@
+"""Autoregressive noise of long memory, written as a spectrum over bands of cosines.
+
+The discrete cosine transform makes stationary noise nearly independent, with a variance that
+follows the spectrum. The inverse of an AR(p) spectrum is a sum of p + 1 cosines of frequency.
+Here each unit delay of that model is replaced by an all-pass delay of up to a few seconds, so a
+dozen coefficients reach many seconds back at any rate, and resolve the spectrum most finely at the
+low frequencies where responses lie. The inverse spectrum stays linear in the coefficients, which
+makes ReML a few Newton steps on sums over bands.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.numerics import packed
+
+# The delays in seconds that successive orders add; zero stands for one frame.
+_DELAYS = (0, 2.0, 0, 0.7, 3.0, 1.4, 0.3, 2.0, 1.0, 4.0, 0.5, 3.0, 0, 2.0, 6.0, 4.0)
+# The memory is at most this share of the run, which leaves about as many degrees of freedom.
+_LENGTH_PER_MEMORY = 16
+_TOLERANCE = 2e-3
+_MOST_ITERATIONS = 40
+
+
+def delays(step: float, n_coefficients: float) -> Floats:
+    """Return the delays, in frames, of the highest order that the data can support."""
+    frames = np.maximum(np.array(_DELAYS) / step, 1.0)
+    affordable = np.cumsum(frames) <= n_coefficients / _LENGTH_PER_MEMORY
+    least = int(np.clip(n_coefficients // 12, 0, 3))
+    if affordable.sum() >= least:
+        return frames[affordable]
+    return np.minimum(frames[:least], max(n_coefficients / _LENGTH_PER_MEMORY / 2, 1.0))
+
+
+def phases(frequencies: Floats, delay_frames: Floats) -> Floats:
+    """Return the phase of each chain of delays at frequencies in radians per frame."""
+    each = 2 * np.arctan(np.outer(np.tan(frequencies / 2), delay_frames))
+    return np.cumsum(np.c_[np.zeros(frequencies.size), each], axis=1)
+
+
+def band_edges(first: int, stop: int, delay_frames: Floats) -> Indices:
+    """Cut cosines `first` to `stop` into bands over which the model's spectrum is flat."""
+    orders = np.arange(first, stop)
+    place = phases(np.pi * orders / stop, delay_frames)[:, -1] * 4 / np.pi + 10 * np.log1p(orders)
+    starts = np.flatnonzero(np.diff(np.floor(place - place[0]), prepend=-1))
+    return np.append(orders[starts], stop)
+
+
+@dataclass(frozen=True)
+class BandSums:
+    """Least-squares residuals of some voxels, summed within bands."""
+
+    power: Floats  # (bands, voxels)
+    cross: Floats  # (bands, rank, voxels): products with the basis
+
+    def take(self, voxels: Indices) -> "BandSums":
+        return BandSums(self.power[:, voxels], self.cross[:, :, voxels])
+
+
+@dataclass(frozen=True)
+class BandModel:
+    """The shapes whose weighted sum is the inverse spectrum, and the design within each band."""
+
+    shapes: Floats  # (bands, order + 1)
+    counts: Floats  # (bands,): how many independent values each band holds
+    grams: Floats  # (bands, packed)
+
+    def factor(self, weights: Floats) -> Floats:
+        return packed.factorise(self.grams.T @ weights)
+
+    def spare(self, weights: Floats, inverse: Floats) -> Floats:
+        """Return the counts less the design's leverage: ReML's correction for the fit."""
+        counts = self.counts[:, None]
+        return np.maximum(counts - weights * (packed.doubled(self.grams) @ inverse), 1e-3 * counts)
+
+    def information(self, spare: Floats, variances: Floats) -> Floats:
+        """Return the factor of twice the Fisher information of the coefficients."""
+        return packed.factorise(packed.outer(self.shapes.T) @ (spare * variances**2))
+
+    def solve(self, weights: Floats, sums: BandSums) -> tuple[Floats, Floats, Floats]:
+        """Return the GLS step from least squares, and each band's power and count after it."""
+        factor = self.factor(weights)
+        step = packed.solve(factor, np.einsum("bv,brv->rv", weights, sums.cross))
+        power = sums.power + packed.doubled(self.grams) @ packed.outer(step)
+        power -= 2 * np.einsum("rv,brv->bv", step, sums.cross)
+        return step, power, self.spare(weights, packed.invert(factor))
+
+    def _newton(self, variances: Floats, power: Floats, spare: Floats) -> Floats:
+        target = self.shapes.T @ (2 * spare * variances - power)
+        return packed.solve(self.information(spare, variances), target)
+
+    def _start(self, sums: BandSums) -> Floats:
+        position = np.arange(self.counts.size)
+        nearby = np.exp(-0.5 * ((position[:, None] - position) / 2.5) ** 2)
+        smooth = nearby @ sums.power / (nearby @ self.counts)[:, None]
+        smooth += 1e-6 * smooth.max(axis=0)
+        counts = self.counts[:, None]
+        coefficients = self._newton(smooth, counts * smooth, counts)
+        # The first shape is positive, so raising its coefficient makes the weights positive.
+        shortfall = np.maximum(0.2 / smooth - self.shapes @ coefficients, 0)
+        coefficients[0] += (shortfall / self.shapes[:, :1]).max(axis=0)
+        return coefficients
+
+    def estimate(self, sums: BandSums) -> Floats:
+        """Return the ReML coefficients, `(order + 1, voxels)`."""
+        coefficients = self._start(sums)
+        active = np.arange(coefficients.shape[1])
+        moving = np.ones(active.size, dtype=bool)
+        for _ in range(_MOST_ITERATIONS):
+            current = coefficients[:, active]
+            weights = self.shapes @ current
+            _, power, spare = self.solve(weights, sums)
+            step = self._newton(1 / weights, power, spare) - current
+            change = self.shapes @ step / weights
+            # No weight may fall by more than 60% at once, which keeps all of them positive.
+            step *= 0.6 / np.maximum(-change.min(axis=0), 0.6)
+            size = np.abs(change).max(axis=0)
+            moving &= np.isfinite(size)
+            coefficients[:, active[moving]] += step[:, moving]
+            moving &= size > _TOLERANCE
+            if not moving.any():
+                break
+            if moving.mean() < 0.6:
+                keep = np.flatnonzero(moving)
+                active, sums, moving = active[keep], sums.take(keep), moving[keep]
+        return coefficients
+
+    def covariance(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Return a contrast's covariance and degrees of freedom, after Kenward and Roger."""
+        weights = self.shapes @ coefficients
+        inverse = packed.invert(self.factor(weights))
+        uncertainty = 2 * packed.invert(self.information(self.spare(weights, inverse), 1 / weights))
+        weight_variance = packed.doubled(packed.outer(self.shapes.T).T) @ uncertainty
+        noisy = packed.unpack((weight_variance / weights).T @ self.grams)
+        inverse, uncertainty = packed.unpack(inverse.T), packed.unpack(uncertainty.T)
+        n_voxels, rank, q = len(inverse), rows.shape[1], len(rows)
+        gain = inverse @ rows.T
+        # (voxels, order + 1, rank, q): how the normal equations move with each coefficient.
+        slopes = packed.unpack(self.shapes.T @ self.grams).reshape(-1, rank) @ gain
+        mixed = (uncertainty @ slopes.reshape(n_voxels, -1, rank * q)).reshape(
+            n_voxels, -1, rank, q
+        )
+        slopes = slopes.reshape(mixed.shape)
+        plain = rows @ gain
+        # Weights that are estimated both add variance and hide some, in equal measure.
+        added = gain.mT @ noisy @ gain - np.sum(slopes.mT @ (inverse[:, None] @ mixed), axis=1)
+        relative = np.linalg.solve(plain, gain.mT)[:, None]
+        left, right = relative @ slopes, relative @ mixed
+        common = np.einsum("vjaa,vjbb->v", left, right)
+        separate = np.einsum("vjab,vjba->v", left, right)
+        dof, scale = _match_f(common, separate, q)
+        # That is true to first order. The next term's factor was set by simulating null data.
+        share = np.trace(np.linalg.solve(plain, added), axis1=1, axis2=2) / q
+        covariance = plain + 2 * added * (1 + 4 * share)[:, None, None]
+        return covariance * scale[:, None, None], np.minimum(dof, self.counts.sum())
+
+
+def _match_f(common: Floats, separate: Floats, q: int) -> tuple[Floats, Floats]:
+    """Return the dof and covariance scale that give Wald's statistic the moments of an F.
+
+    To first order its mean is 1 + A2 / q and its variance is (2 / q)(1 + (A1 + 6 A2) / 2q),
+    where A1 is `common` and A2 is `separate`. One row gives Satterthwaite's 2 / A1, unscaled.
+    """
+    dof = 2 * q * (q + 6) / (common + 6 * separate)
+    return np.maximum(dof, 1.0), 1 + np.maximum(separate / q - 2 / dof, 0.0)
+
+
+@dataclass(frozen=True)
+class SpectralNoise:
+    """Each voxel's noise spectrum. The first `n_drift` basis vectors are slow cosines."""
+
+    coefficients: Floats  # (order + 1, voxels)
+    group: Indices  # (voxels,): which way of bridging censored frames a voxel uses
+    shapes: Floats  # (bands, order + 1)
+    counts: Floats  # (groups, bands)
+    grams: Floats  # (groups, bands, packed)
+    n_drift: int
+    memory: float  # seconds
+    passband: Floats  # hertz
+
+    def model(self, group: int) -> BandModel:
+        return BandModel(self.shapes, self.counts[group], self.grams[group])
+
+    def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats]:
+        coefficients, groups = self.coefficients[:, voxels], self.group[voxels]
+        slow, rest = rows[:, : self.n_drift], rows[:, self.n_drift :]
+        # Drifts absorb the noise at their own frequencies, so the nearest band stands in for it.
+        covariance = (slow @ slow.T) / (self.shapes[0] @ coefficients)[:, None, None]
+        dof = np.full(groups.size, self.counts[0].sum() / self.shapes.shape[1])
+        left, singular, right = np.linalg.svd(rest, full_matrices=False)
+        real = singular > 1e-10 * np.abs(rows).max()
+        mixing = left[:, real] * singular[real]
+        fitted = np.isfinite(coefficients[0])
+        for group in np.unique(groups[fitted]) if real.any() else ():
+            which = fitted & (groups == group)
+            part, dof[which] = self.model(group).covariance(coefficients[:, which], right[real])
+            covariance[which] += mixing @ part @ mixing.T
+        return covariance, dof

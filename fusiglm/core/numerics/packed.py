@@ -1,0 +1,177 @@
+"""Linear algebra on one small symmetric matrix per voxel.
+
+A stack of matrices is stored as `(n (n + 1) / 2, voxels)`: lower triangles row by row, with the
+voxels last so that every inner loop runs across them and vectorises.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.numerics.jit import kernel
+
+
+@cache
+def _triangle(n: int) -> tuple[Indices, Indices]:
+    return np.tril_indices(n)
+
+
+def side(length: int) -> int:
+    return int((np.sqrt(8 * length + 1) - 1) / 2 + 0.5)
+
+
+def pack(matrices: Floats) -> Floats:
+    """Return the lower triangles of `(..., n, n)` matrices as `(..., n (n + 1) / 2)`."""
+    rows, columns = _triangle(matrices.shape[-1])
+    return np.ascontiguousarray(matrices[..., rows, columns])
+
+
+def unpack(triangles: Floats) -> Floats:
+    """Undo `pack`."""
+    n = side(triangles.shape[-1])
+    rows, columns = _triangle(n)
+    index = np.empty((n, n), dtype=np.intp)
+    index[rows, columns] = index[columns, rows] = np.arange(rows.size)
+    return triangles[..., index]
+
+
+def outer(vectors: Floats) -> Floats:
+    """Return the packed outer product of each column of `(n, voxels)` with itself."""
+    rows, columns = _triangle(len(vectors))
+    return np.ascontiguousarray(vectors[rows] * vectors[columns])
+
+
+def doubled(triangles: Floats) -> Floats:
+    """Weight `(..., packed)` matrices A so that `doubled(A) @ B` is the trace of A B."""
+    rows, columns = _triangle(side(triangles.shape[-1]))
+    return triangles * np.where(rows == columns, 1.0, 2.0)
+
+
+def diagonal(stack: Floats) -> Floats:
+    rows, columns = _triangle(side(len(stack)))
+    return stack[rows == columns]
+
+
+@kernel("f8[2]! i8")
+def cholesky(stack: Floats, n: int) -> None:
+    """Overwrite each matrix with its Cholesky factor, whose diagonal is stored inverted."""
+    # So many voxels at a time that their matrices stay in the second-level cache.
+    lanes = max(2**15 // len(stack), 32)
+    for start in range(0, stack.shape[1], lanes):
+        stop = min(start + lanes, stack.shape[1])
+        for i in range(n):
+            row = i * (i + 1) // 2
+            for j in range(i + 1):
+                other = j * (j + 1) // 2
+                entry = stack[row + j, start:stop]
+                for k in range(0, j - 1, 2):
+                    a, b = stack[row + k, start:stop], stack[other + k, start:stop]
+                    c, d = stack[row + k + 1, start:stop], stack[other + k + 1, start:stop]
+                    for v in range(entry.size):
+                        entry[v] -= a[v] * b[v] + c[v] * d[v]
+                if j % 2:
+                    a, b = stack[row + j - 1, start:stop], stack[other + j - 1, start:stop]
+                    for v in range(entry.size):
+                        entry[v] -= a[v] * b[v]
+                if j < i:
+                    pivot = stack[other + j, start:stop]
+                    for v in range(entry.size):
+                        entry[v] *= pivot[v]
+                else:
+                    for v in range(entry.size):
+                        entry[v] = 1.0 / np.sqrt(entry[v])
+
+
+@kernel("f8[2] f8[2]!")
+def forward(factor: Floats, vectors: Floats) -> None:
+    """Overwrite `(n, voxels)` vectors b with the solution of L x = b."""
+    n, width = vectors.shape
+    for i in range(n):
+        row, x = i * (i + 1) // 2, vectors[i]
+        for k in range(i):
+            a, b = factor[row + k], vectors[k]
+            for v in range(width):
+                x[v] -= a[v] * b[v]
+        a = factor[row + i]
+        for v in range(width):
+            x[v] *= a[v]
+
+
+@kernel("f8[2] f8[2]!")
+def backward(factor: Floats, vectors: Floats) -> None:
+    """Overwrite `(n, voxels)` vectors b with the solution of L' x = b."""
+    n, width = vectors.shape
+    for i in range(n - 1, -1, -1):
+        row, x = i * (i + 1) // 2, vectors[i]
+        a = factor[row + i]
+        for v in range(width):
+            x[v] *= a[v]
+        for k in range(i):
+            a, b = factor[row + k], vectors[k]
+            for v in range(width):
+                b[v] -= a[v] * x[v]
+
+
+@kernel("f8[2]! f8[2] f8")
+def add_outer(stack: Floats, vectors: Floats, weight: float) -> None:
+    """Add `weight` times the outer product of each voxel's vector."""
+    n, width = vectors.shape
+    for i in range(n):
+        a = vectors[i]
+        for j in range(i + 1):
+            entry, b = stack[i * (i + 1) // 2 + j], vectors[j]
+            for v in range(width):
+                entry[v] += weight * a[v] * b[v]
+
+
+@kernel("f8[2] f8[2]! i8")
+def _invert(factor: Floats, inverse: Floats, n: int) -> None:
+    # Takahashi's recurrence fills the inverse from its last row upward.
+    width = factor.shape[1]
+    for j in range(n - 1, -1, -1):
+        pivot = factor[j * (j + 1) // 2 + j]
+        for i in range(n - 1, j - 1, -1):
+            entry = inverse[i * (i + 1) // 2 + j]
+            for v in range(width):
+                entry[v] = pivot[v] if i == j else 0.0
+            for k in range(j + 1, n):
+                high, low = max(i, k), min(i, k)
+                a, b = factor[k * (k + 1) // 2 + j], inverse[high * (high + 1) // 2 + low]
+                for v in range(width):
+                    entry[v] -= a[v] * b[v]
+            for v in range(width):
+                entry[v] *= pivot[v]
+
+
+def factorise(stack: Floats) -> Floats:
+    """Return Cholesky factors, in the memory of `stack`. A singular matrix gives NaN or inf."""
+    stack = np.ascontiguousarray(stack)
+    cholesky(stack, side(len(stack)))
+    return stack
+
+
+def solve(factor: Floats, vectors: Floats) -> Floats:
+    """Solve L L' x = b for `(n, voxels)` vectors, or for one `(n, 1)` vector in all voxels."""
+    solution = half_solve(factor, vectors)
+    backward(factor, solution)
+    return solution
+
+
+def half_solve(factor: Floats, vectors: Floats) -> Floats:
+    solution = np.empty((len(vectors), factor.shape[1]))
+    solution[:] = vectors
+    forward(factor, solution)
+    return solution
+
+
+def invert(factor: Floats) -> Floats:
+    inverse = np.empty_like(factor)
+    _invert(factor, inverse, side(len(factor)))
+    return inverse
+
+
+def sandwich(factor: Floats, rows: Floats) -> Floats:
+    """Return C M⁻¹ C' as `(voxels, q, q)`, for shared rows C and each voxel's factor of M."""
+    halves = np.array([half_solve(factor, row[:, None]) for row in rows])
+    return np.einsum("inv,jnv->vij", halves, halves)

@@ -1,0 +1,173 @@
+"""The one path from a run's frames and designs to its fit."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusiglm.core import limits
+from fusiglm.core.arrays import Array, Flags, Floats, Indices
+from fusiglm.core.contrasts.fit import Fit
+from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.noise.auto import fit_auto
+from fusiglm.core.noise.autoregression import ArNoise, fit_autoregressive, whiten
+from fusiglm.core.noise.gaps import to_cosines
+from fusiglm.core.noise.whiteness import SAMPLE, Whiteness, measure_whiteness
+from fusiglm.core.numerics.basis import Basis, orthonormalise
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.core.run.scaling import baseline_mean, to_percent
+
+# Takes residuals of some voxels, and their positions, to raw and whitened cosine transforms,
+# the share of each cosine that is observed, and the cosines that were fitted.
+_Whitener = Callable[[Floats, Indices], tuple[Floats, Floats, Floats, Indices]]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Voxels that share a clock, with their design and the frames to use."""
+
+    voxels: Indices
+    clock: Clock
+    design: Floats
+    kept: Flags
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    noise_model: str = "ar1"
+    percent: bool = False
+    baseline_window: Sequence[float] | None = None
+    noise_covariance: ArrayLike | None = None
+    reml_time_constants: Sequence[float] = (1.0, 4.0)
+    n_jobs: int | None = None
+
+
+@dataclass(frozen=True)
+class RunFit:
+    fit: GridFit
+    streams: tuple[Stream, ...]  # one per part of the fit
+    noise_model: str
+    whiteness: Whiteness
+    origin: Floats  # per voxel; the fit is of (data - origin) * gain
+    gain: Floats
+
+
+def _plain_whitener(basis: Basis, apply: Callable[[Floats, Indices], Floats]) -> _Whitener:
+    def whitener(residuals: Floats, voxels: Indices) -> tuple[Floats, Floats, Floats, Indices]:
+        free = 1 - np.sum(to_cosines(basis.vectors) ** 2, axis=1)
+        raw, white = to_cosines(residuals), to_cosines(apply(residuals, voxels))
+        return raw, white, free, np.arange(free.size)
+
+    return whitener
+
+
+def _fit_dense(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit, Floats]:
+    from fusiglm.core.noise import gls
+
+    gls.check_dense_size(stream.kept.size)
+    design, kept = stream.design[stream.kept], stream.kept
+    if options.noise_covariance is not None:
+        stack = gls.covariance_stack(options.noise_covariance, kept.size)[:, kept][:, :, kept]
+    else:
+        stack = gls.default_components(stream.clock.times[kept], options.reml_time_constants)
+    if options.noise_model == "reml":
+        weights = gls.pooled_reml(series, design, stack, standardise=True)
+        return gls.fit_gls(series, design, np.tensordot(weights, stack, 1), options.n_jobs)
+    if len(stack) != 1:
+        raise InputError("noise_model='gls' needs noise_covariance: one frames-by-frames matrix.")
+    return gls.fit_gls(series, design, stack[0], options.n_jobs)
+
+
+def _fit_stream(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit, _Whitener]:
+    n_frames, model = series.frames.size, options.noise_model
+    basis = orthonormalise(stream.design[stream.kept]) if n_frames else None
+    order = int(model[2:]) if re.fullmatch(r"ar\d+", model) else 0
+    if basis is None or n_frames <= basis.rank + order or order > limits.AR_ORDER:
+        raise InputError(
+            f"{n_frames} frames are too few for {stream.design.shape[1]} regressors under "
+            f"noise_model={model!r}. Use fewer regressors, a lower order, or censor fewer frames."
+        )
+    if options.percent and not basis.columns.has_constant:
+        raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
+    if model == "auto":
+        clock = stream.clock
+        slots = clock.slots[stream.kept]
+        return fit_auto(series, basis, slots, clock.n_slots, clock.step, options.n_jobs)
+    if model in ("reml", "gls"):
+        fit, matrix = _fit_dense(series, stream, options)
+        return fit, _plain_whitener(basis, lambda residuals, _: matrix @ residuals)
+    fit = fit_autoregressive(series, basis, order, n_jobs=options.n_jobs)
+    rho = fit.noise.rho if isinstance(fit.noise, ArNoise) else np.empty((0, series.voxels.size))
+    return fit, _plain_whitener(basis, lambda residuals, voxels: whiten(residuals, rho[:, voxels]))
+
+
+def _diagnose(series: Series, stream: Stream, fit: Fit, whitener: _Whitener) -> Whiteness:
+    noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
+    voxels = noisy[series.take(noisy).sample(SAMPLE)]
+    if not voxels.size:
+        return Whiteness(*np.empty((4, 0)))
+    residuals = series.take(voxels).read() - stream.design[stream.kept] @ fit.theta[:, voxels]
+    raw, white, free, orders = whitener(residuals, voxels)
+    return measure_whiteness(raw, white, free, orders, free.size * stream.clock.step)
+
+
+def _report(fit: GridFit, whiteness: Whiteness, noise_model: str) -> None:
+    inside = sum(part.voxels.size for part in fit.parts)
+    usable = sum(int(part.fit.usable.sum()) for part in fit.parts)
+    if not usable:
+        raise InputError(
+            "every voxel is constant or not finite. Check the recording and its mask, and censor "
+            "any frames that are NaN."
+        )
+    if usable < fit.n_voxels:
+        notify(
+            f"{fit.n_voxels - usable} of {fit.n_voxels} voxels are NaN in every map: "
+            f"{fit.n_voxels - inside} masked out, {inside - usable} constant or not finite."
+        )
+    if whiteness.failing > 0.25:
+        remedy = "Look for artefacts" if noise_model == "auto" else "Use noise_model='auto'"
+        warn(
+            f"the residuals are far from white in {whiteness.failing:.0%} of the voxels tested "
+            f"under noise_model={noise_model!r}, so p-values may be too small. {remedy}."
+        )
+
+
+def fit_run(
+    data: Array,
+    names: Sequence[str],
+    streams: Sequence[Stream],
+    options: FitOptions,
+    ranking: Indices | None = None,
+) -> RunFit:
+    """Fit a `(frames, voxels)` array. Voxels that belong to no stream are left out."""
+    streams = tuple(stream for stream in streams if stream.voxels.size)
+    if not streams:
+        raise InputError("the mask holds no voxel. Check the mask.")
+    parts, tests = [], []
+    origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
+    with single_blas():
+        for stream in streams:
+            series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
+            fit, whitener = _fit_stream(series, stream, options)
+            fit.blank(~fit.usable)
+            parts.append(Part(stream.voxels, fit))
+            tests.append(_diagnose(series, stream, fit, whitener))
+            if options.percent:
+                window = options.baseline_window
+                reference = (
+                    fit.mean if window is None else baseline_mean(series, stream.clock, window)
+                )
+                origin[stream.voxels] = reference
+    whole = GridFit(tuple(names), data.shape[1], tuple(parts))
+    shown = max(tests, key=lambda test: test.pvalues.size)
+    pvalues = np.concatenate([test.pvalues for test in tests])
+    whiteness = Whiteness(shown.frequencies, shown.before, shown.after, pvalues)
+    _report(whole, whiteness, options.noise_model)
+    if options.percent:
+        gain = to_percent(whole, origin)
+    return RunFit(whole, streams, options.noise_model, whiteness, origin, gain)

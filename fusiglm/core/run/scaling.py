@@ -1,0 +1,69 @@
+"""Signals expressed in percent of a voxel's baseline, or of the global mean."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.errors import InputError, notify
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import map_blocks
+
+
+def global_mean(image: ArrayLike) -> float:
+    """Return SPM's global mean: the mean of the finite voxels above an eighth of their mean."""
+    values = np.asarray(image, dtype=np.float64)
+    values = values[np.isfinite(values)]
+    bright = values[values > values.mean() / 8] if values.size else values
+    return float(bright.mean()) if bright.size else float("nan")
+
+
+def global_means(frames: ArrayLike) -> Floats:
+    """Return the global mean of each frame, refusing frames that are not plainly positive."""
+    stack = np.asarray(frames)
+    means = np.array([global_mean(frame) for frame in stack])
+    centred = np.sum(stack < 0) > 0.25 * np.sum(np.isfinite(stack))
+    if centred:
+        raise InputError(
+            "the data look centred (many values are negative), so they have no global mean. "
+            "Set signal_scaling to 'none'."
+        )
+    return means
+
+
+def baseline_mean(series: Series, clock: Clock, window: Sequence[float]) -> Floats:
+    """Return each voxel's mean over the kept frames from `window[0]` up to `window[1]` seconds."""
+    times = clock.times[series.frames]
+    inside = (times >= window[0] - clock.slack) & (times < window[1] - clock.slack)
+    if not inside.any():
+        raise InputError(
+            f"baseline_window {list(window)} holds no frame: the kept frames run from "
+            f"{times[0]:g} to {times[-1]:g} s. Give the window on the recording's clock."
+        )
+    chosen = replace(series, frames=series.frames[inside])
+    means = map_blocks(lambda part: chosen.take(part).read().mean(0), series.voxels.size, 256, 1)
+    return np.concatenate(means)
+
+
+@np.errstate(all="ignore")
+def to_percent(whole: GridFit, baseline: Floats) -> Floats:
+    """Rescale fits to percent change from `baseline`, and return each voxel's gain."""
+    usable = np.isfinite(whole.gather("r_squared"))
+    centred = usable & ~(baseline > 0.2 * whole.gather("spread"))
+    if centred.sum() > 0.25 * usable.sum():
+        raise InputError(
+            f"{centred.sum()} of {usable.sum()} voxels have a mean near or below zero, so percent "
+            "change has no meaning. If the data are centred or in dB, set signal_scaling to "
+            "'none'; if those voxels are background, give a mask."
+        )
+    if centred.any():
+        notify(f"{centred.sum()} voxel(s) with a mean near or below zero are NaN in every map.")
+    gain = 100 / baseline
+    for part in whole.parts:
+        part.fit.rescale(baseline[part.voxels], gain[part.voxels])
+        part.fit.blank(centred[part.voxels])
+    return gain

@@ -1,0 +1,156 @@
+"""Arrays in MATLAB, NumPy and HDF5 files, converted to NIfTI with a sidecar."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fusiglm.core.arrays import Array
+from fusiglm.core.errors import InputError, suggest
+from fusiglm.io.bids_names import split_extension
+from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
+from fusiglm.io.images.grid import VOXEL_AXES, Grid
+from fusiglm.io.images.nifti import write_recording
+from fusiglm.io.text import file_size, json_bytes, write_atomically
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array with its axes in the order that its own program shows them."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[tuple[slice, ...]], Array]
+
+    @classmethod
+    def of(cls, array: Any, *, reverse: bool = False) -> "Variable":
+        if reverse:
+            return cls(array.shape[::-1], array.dtype, lambda key: array[key[::-1]].T)
+        return cls(array.shape, array.dtype, lambda key: array[key])
+
+
+def _matlab_fields(prefix: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.names or value.dtype == object:
+        for index, item in enumerate(value.ravel(order="F")[:100], start=1):
+            place = prefix if value.size == 1 else f"{prefix}({index})"
+            fields = {f"{place}.{n}": item[n] for n in value.dtype.names or ()} or {place: item}
+            for name, content in fields.items():
+                yield from _matlab_fields(name, content)
+    elif value.dtype.kind in "buifc":
+        yield prefix, Variable.of(value)
+
+
+def _hdf5_variables(file: Any, from_matlab: bool) -> dict[str, Variable]:
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
+            # MATLAB stores its arrays with their axes reversed.
+            found[name.replace("/", ".") if from_matlab else name] = Variable.of(
+                item, reverse=from_matlab
+            )
+
+    file.visititems(visit)
+    return found
+
+
+@contextmanager
+def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
+    file_size(path)
+    file = None
+    try:
+        with path.open("rb") as raw:
+            start = raw.read(6)
+        if h5py.is_hdf5(path):
+            file = h5py.File(path, "r")
+            found = _hdf5_variables(file, start == b"MATLAB")
+        elif start == b"\x93NUMPY":
+            found = {"array": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
+        else:
+            from scipy.io import loadmat
+
+            found = dict(pair for item in loadmat(path).items() for pair in _matlab_fields(*item))
+    except Exception as error:  # Each reader fails in its own way.
+        raise InputError(
+            f"{path}: this is not a readable MATLAB, .npy or HDF5 file of numbers, or it is "
+            f"truncated ({error}). Export it again."
+        ) from None
+    try:
+        yield found
+    finally:
+        if file is not None:
+            file.close()
+
+
+def parse_axes(text: str, shape: tuple[int, ...]) -> list[str]:
+    words = text.lower().replace("time", "t").replace(",", " ").split()
+    axes = list("".join(words))
+    if (
+        len(axes) != len(shape)
+        or len(set(axes)) < len(axes)
+        or not {"t"} <= set(axes) <= set("xyzt")
+    ):
+        raise InputError(
+            f"--axes is {text!r}, but the array has shape {shape}. Name each of its axes once, in "
+            "order, from x, y, z and t; t is required."
+        )
+    return axes
+
+
+def _grid(axes: list[str], shape: tuple[int, ...], voxel_size: Sequence[float]) -> Grid:
+    named = [axis for axis in "xyz" if axis in axes]
+    owners = {1: "xyz", 3: "xyz", len(named): named}.get(len(voxel_size))
+    if owners is None or not all(0 < size < np.inf for size in voxel_size):
+        raise InputError(
+            "--voxel-size takes positive sizes in mm: one for all axes, or x, y and z."
+        )
+    sizes = dict(zip(owners, voxel_size, strict=False))
+    affine = np.diag([*(sizes.get(axis, voxel_size[0]) for axis in "xyz"), 1.0])
+    lengths = tuple(shape[axes.index(axis)] if axis in axes else 1 for axis in "zyx")
+    return Grid(VOXEL_AXES, lengths, affine.tolist(), "mm")
+
+
+def convert(
+    source: Path,
+    variables: dict[str, Variable],
+    name: str,
+    axes_text: str,
+    rate: float,
+    voxel_size: Sequence[float],
+    out: Path,
+) -> Path:
+    """Write one variable as (x, y, z, time), and return its sidecar's path."""
+    name = name.lstrip("/")
+    if name not in variables:
+        raise InputError(f"{source}: there is no variable {name!r}. {suggest(name, variables)}")
+    stem, extension = split_extension(out.name)
+    sidecar = out.with_name(stem + ".json")
+    if extension not in (".nii", ".nii.gz"):
+        raise InputError(f"{out}: the output must end in .nii.gz or .nii.")
+    for path in (path for path in (out, sidecar) if path.exists()):
+        raise InputError(
+            f"{path}: the file exists, and is not replaced. Remove it, or choose another name."
+        )
+    if not 0 < rate < np.inf:
+        raise InputError(f"--rate is {rate}. Give the frames per second.")
+    variable = variables[name]
+    axes = parse_axes(axes_text, variable.shape)
+    grid, n_frames = _grid(axes, variable.shape, voxel_size), variable.shape[axes.index("t")]
+    check_size(source, n_frames, grid.shape, variable.dtype)
+    dtype = np.promote_types(variable.dtype, np.float32).newbyteorder("=")
+    count = max(IN_MEMORY_BYTES // 2 // (math.prod(grid.shape) * dtype.itemsize), 1)
+
+    def chunks() -> Iterator[Array]:
+        for start in range(0, n_frames, count):
+            key = tuple(slice(start, start + count) if a == "t" else slice(None) for a in axes)
+            yield variable.read(key).transpose([axes.index(a) for a in "tzyx" if a in axes])
+
+    write_recording(out, chunks(), n_frames, dtype, grid, 1 / rate)
+    return write_atomically(sidecar, json_bytes({"RepetitionTime": 1 / rate}))

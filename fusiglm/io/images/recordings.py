@@ -1,0 +1,162 @@
+"""The one reader of recordings, and of maps and masks, whatever their format."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.errors import InputError, naming
+from fusiglm.io.bids_names import split_extension
+from fusiglm.io.images.frames import Recording, Timing
+from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.tables.tables import read_table, write_table
+from fusiglm.io.text import PathLike, absolute, file_size, replacing
+
+IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
+LABELLED = (".zarr", ".nc", ".nc4", ".netcdf")
+TABLES = (".tsv", ".csv", ".txt", ".xlsx")
+
+
+def extension_of(path: Path) -> str:
+    extension = split_extension(path.name)[1]
+    if extension not in IMAGES + LABELLED + TABLES:
+        file_size(path)
+        raise InputError(
+            f"{path}: the format {extension!r} is not read directly. Give NIfTI, Analyze, Zarr, "
+            "NetCDF or a table of traces; `fusiglm convert` takes MATLAB, NumPy and HDF5 arrays."
+        )
+    return extension
+
+
+def _open_traces(path: Path) -> Recording:
+    table = read_table(path, ("time",))
+    times, names = table.numbers("time"), [name for name in table.columns if name != "time"]
+    if not names or len(table) < 2:
+        raise table.error("traces need a time column, a column per region and a row per frame.")
+    data = np.column_stack([table.numbers(name) for name in names])
+    return Recording.of_array(str(path), Grid.of_regions(names), Timing(times[None]), data)
+
+
+def open_recording(path: PathLike) -> Recording:
+    """Open a recording, reading no more than its header and timing."""
+    path = absolute(path)
+    extension = extension_of(path)
+    if extension in TABLES:
+        return _open_traces(path)
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import open_image
+
+        return open_image(path, timed=True)
+    from fusiglm.io.images.labelled import open_array, recording_of
+
+    with naming(path):
+        return recording_of(open_array(path, timed=True), str(path))
+
+
+def write_traces(stem: Path, traces: Recording) -> Path:
+    """Write region traces as TSV or, if one time column cannot describe them, as NetCDF."""
+    regions = traces.grid.regions or []
+    if traces.n_clocks == 1 and not any(name.lower().startswith("time") for name in regions):
+        columns = dict(zip(regions, traces.matrix().T, strict=True))
+        return write_table(stem.with_suffix(".tsv"), {"time": traces.clocks()[0].times} | columns)
+    from fusiglm.io.images.lazy import as_dataarray
+
+    as_dataarray(traces).to_netcdf(stem.with_suffix(".nc"), engine="h5netcdf")
+    return stem.with_suffix(".nc")
+
+
+def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
+    """Return the `(volumes, voxels)` values of a map file, and their grid."""
+    path = absolute(path)
+    extension = extension_of(path)
+    if extension in TABLES:
+        table = read_table(path, ("region",))
+        regions = [name or "" for name in table.text("region")]
+        if len(set(regions)) < len(regions) or len(table.columns) < 2:
+            raise table.error("a map needs one row per region, and a column of values.")
+        values = [table.numbers(name) for name in table.columns if name != "region"]
+        return np.array(values), Grid.of_regions(regions)
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import open_image
+
+        image = open_image(path, timed=False)
+        return image.read(0, image.n_frames).astype(np.float64), image.grid
+    from fusiglm.io.images.labelled import grid_of, open_array
+
+    with naming(path), open_array(path, timed=False) as array:
+        grid = grid_of(array, ("time", "contrast_dim"))
+        return array.transpose(..., *grid.dims).values.reshape(-1, grid.size).astype(float), grid
+
+
+def read_map(path: PathLike) -> tuple[Floats, Grid]:
+    volumes, grid = read_volumes(path)
+    if len(volumes) != 1:
+        raise InputError(
+            f"{path}: expected one map, but it holds {len(volumes)}. Give a single one."
+        )
+    return volumes[0], grid
+
+
+def read_map_on(path: PathLike, grid: Grid, owner: object) -> Floats:
+    """Read a map that must lie on the grid of `owner`."""
+    values, own = read_map(path)
+    return pick(values, grid.index_into(own, (owner, path)))
+
+
+def as_mask(values: Array, source: object) -> Flags:
+    mask = np.nan_to_num(values) != 0
+    if not mask.any():
+        raise InputError(f"{source}: the mask holds no voxel. Mark voxels with a nonzero value.")
+    return np.asarray(mask)
+
+
+def read_mask(path: PathLike, grid: Grid, owner: object) -> Flags:
+    return as_mask(read_map_on(path, grid, owner), path)
+
+
+def read_kind(path: Path) -> dict[str, str]:
+    """Return the output type and the test of a map that `write_map` was told them of."""
+    extension, words = extension_of(path), []
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import read_description
+
+        words = read_description(path).split()
+    elif extension in LABELLED:
+        from fusiglm.io.images.labelled import open_array
+
+        with open_array(path, timed=False) as array:
+            words = str(array.attrs.get("description", "")).split()
+    named = dict(zip(("long_name", "stat_type"), words[1:], strict=False))
+    return named if words[:1] == ["fusiglm"] else {}
+
+
+def write_map(
+    path: Path, values: Array, grid: Grid, name: str, dtype: type = np.float32, kind: str = ""
+) -> Path:
+    """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension.
+
+    `kind` is the output type and the test, such as "zscore F".
+    """
+    description = f"fusiglm {kind}"
+    extension, volumes = split_extension(path.name)[1], np.atleast_2d(values)
+    if extension == ".tsv":
+        names = [name] if len(volumes) == 1 else [f"{name}_{k + 1}" for k in range(len(volumes))]
+        return write_table(path, {"region": grid.regions} | dict(zip(names, volumes, strict=True)))
+    with np.errstate(over="ignore"):
+        volumes = volumes.astype(dtype)
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import write_image
+
+        return write_image(path, volumes, grid, description)
+    import xarray as xr
+
+    from fusiglm.io.images.labelled import grid_labels, write_array
+
+    coords, attrs = grid_labels(grid)
+    shaped = volumes.reshape(-1, *grid.shape)
+    array = xr.DataArray(
+        shaped, coords, ("contrast_dim", *grid.dims), name, attrs | {"description": description}
+    )
+    with replacing(path) as partial:
+        write_array(partial, array[0] if len(volumes) == 1 else array)
+    return path

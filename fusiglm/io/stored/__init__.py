@@ -1,0 +1,1 @@
+"""Our own versioned files: fits, contrasts and the provenance record."""

@@ -1,0 +1,124 @@
+"""The contrast file, and the maps that are written beside it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.errors import InputError
+from fusiglm.core.group.coverage import zeros_as_missing
+from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.images.recordings import read_map, read_map_on, write_map
+from fusiglm.io.stored.netcdf import Variable, is_stored, read_netcdf, write_netcdf
+from fusiglm.io.text import PathLike, json_bytes, write_atomically
+
+
+@dataclass(frozen=True)
+class StoredContrast:
+    estimate: Estimate
+    grid: Grid
+    info: dict[str, Any]  # the contrast, its units, and why it is left out if it is
+    background: Floats  # the mean image, for figures
+
+    def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":
+        """Return the same contrast with its voxels in the order of `grid`."""
+        index = grid.index_into(self.grid, names)
+        found = np.flatnonzero(index >= 0)
+        estimate = self.estimate.take(index[found]).scattered(found, grid.size)
+        return replace(self, estimate=estimate, grid=grid, background=pick(self.background, index))
+
+
+def save_contrast(path: Path, stored: StoredContrast) -> Path:
+    estimate, grid, q = stored.estimate, stored.grid, len(stored.estimate.effect)
+    variables: dict[str, Variable] = {
+        "effect": (("row", *grid.dims), estimate.effect.reshape(q, *grid.shape)),
+        "covariance": (
+            (*grid.dims, "row", "other_row"),
+            estimate.covariance.reshape(*grid.shape, q, q),
+        ),
+        "dispersion": (grid.dims, estimate.dispersion.reshape(grid.shape)),
+        "dof": (grid.dims, estimate.dof.reshape(grid.shape)),
+        "background": (grid.dims, stored.background.astype(np.float32).reshape(grid.shape)),
+    }
+    test = {name: getattr(estimate, name) for name in ("satterthwaite", "stat_type", "baseline")}
+    metadata = {"grid": grid.to_json(), "info": stored.info, "test": test}
+    return write_netcdf(path, "contrast", variables, grid.coords, metadata)
+
+
+def load_contrast(path: PathLike) -> StoredContrast:
+    with read_netcdf(Path(path), "contrast") as (file, metadata):
+        grid, q = Grid.from_json(metadata["grid"]), len(file["effect"])
+        estimate = Estimate(
+            file["effect"][()].reshape(q, -1),
+            file["covariance"][()].reshape(-1, q, q),
+            file["dispersion"][()].ravel(),
+            file["dof"][()].ravel(),
+            **metadata["test"],
+        )
+        background = file["background"][()].ravel().astype(np.float64)
+    return StoredContrast(estimate, grid, metadata["info"], background)
+
+
+def load_effect(path: PathLike, variance_path: PathLike | None = None) -> StoredContrast:
+    """Read a contrast file, or a plain map of effects, with or without a map of variances."""
+    if is_stored(Path(path), "contrast"):
+        stored = load_contrast(path)
+    else:
+        effect, grid = read_map(path)
+        effect = effect if grid.regions else zeros_as_missing(effect)
+        unknown = np.full(grid.size, np.nan)
+        dof = np.full(grid.size, np.inf)
+        estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)
+        stored = StoredContrast(
+            estimate, grid, {"contrast": "effect", "units": "arbitrary units"}, unknown
+        )
+    if variance_path is None:
+        return stored
+    variance = read_map_on(variance_path, stored.grid, path)
+    if (variance < 0).any():
+        raise InputError(
+            f"{variance_path}: some variances are negative. Check that it is the right map."
+        )
+    return replace(stored, estimate=replace(stored.estimate, covariance=variance[:, None, None]))
+
+
+def _dof_summary(dof: Floats) -> Any:
+    known = dof[np.isfinite(dof)]
+    if not known.size or known.min() == known.max():
+        return float(known[0]) if known.size else None
+    low, middle, high = np.percentile(known, [0, 50, 100]).round(2).tolist()
+    return {"Minimum": low, "Median": middle, "Maximum": high}
+
+
+def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) -> Path:
+    estimate = stored.estimate
+    metadata = {
+        "Contrast": stored.info["contrast"],
+        "Test": estimate.stat_type,
+        "Baseline": estimate.baseline,
+        "DegreesOfFreedom": _dof_summary(estimate.dof[estimate.present]),
+        "Units": stored.info["units"],
+    }
+    if estimate.stat_type == "F":
+        metadata["NumeratorDegreesOfFreedom"] = len(estimate.effect)
+    return write_atomically(folder / "metadata.json", json_bytes(metadata | extra))
+
+
+def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
+    """Write a contrast file, its maps and their metadata, under the nodes' output names."""
+    estimate, grid = stored.estimate, stored.grid
+    files = {"contrast_file": save_contrast(folder / "contrast.nc", stored)}
+    if "left_out" in stored.info:
+        return files
+    maps = estimate.maps(n_jobs=1) | ({"dof": estimate.dof} if estimate.satterthwaite else {})
+    labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p"}
+    for name, values in maps.items():
+        dtype = np.float64 if name == "pvalue" else np.float32
+        path = folder / (name + grid.suffix)
+        files[f"{name}_file"] = write_map(
+            path, values, grid, labels.get(name, name), dtype, f"{name} {estimate.stat_type}"
+        )
+    return files | {"metadata_file": write_metadata(folder, stored, {})}

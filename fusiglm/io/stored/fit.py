@@ -1,0 +1,105 @@
+"""The fit file of either level: what any later contrast needs."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Array
+from fusiglm.core.contrasts.fit import Fit, WhiteNoise
+from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.group.mixed import WeightedNoise
+from fusiglm.core.noise.autoregression import ArNoise
+from fusiglm.core.noise.spectrum import SpectralNoise
+from fusiglm.core.numerics.basis import ColumnMap
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.netcdf import Variable, read_netcdf, write_netcdf
+from fusiglm.io.text import PathLike
+
+_NOISE: dict[str, Any] = {
+    "white": WhiteNoise,
+    "ar": ArNoise,
+    "spectral": SpectralNoise,
+    "weighted": WeightedNoise,
+}
+_MAPS = {
+    "dispersion": np.float64,
+    "mean": np.float32,
+    "spread": np.float32,
+    "r_squared": np.float32,
+}
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    fit: GridFit
+    grid: Grid
+    info: dict[str, Any]  # level, units and diagnostics
+    extras: dict[str, Array] = field(default_factory=dict)  # small arrays for the report
+
+
+def _free(name: str, values: Array) -> dict[str, Variable]:
+    return {name: (tuple(f"{name}_{axis}" for axis in range(values.ndim)), values)}
+
+
+def save_fit(path: Path, stored: StoredFit) -> Path:
+    fit, grid = stored.fit, stored.grid
+    owner = np.full(grid.size, -1, dtype=np.int16)
+    theta = fit.gather("theta").reshape(-1, *grid.shape)
+    variables: dict[str, Variable] = {"theta": (("regressor", *grid.dims), theta)}
+    for name, dtype in _MAPS.items():
+        variables[name] = (grid.dims, fit.gather(name).astype(dtype).reshape(grid.shape))
+    parts = []
+    for number, part in enumerate(fit.parts):
+        owner[part.voxels] = number
+        kind = next(name for name, noise in _NOISE.items() if isinstance(part.fit.noise, noise))
+        entry: dict[str, Any] = {"noise": kind, "dof": part.fit.dof}
+        for name, value in (vars(part.fit.columns) | vars(part.fit.noise)).items():
+            if not isinstance(value, np.ndarray):
+                entry[name] = value
+            elif value.size:
+                variables |= _free(f"part{number}_{name}", value)
+            else:
+                entry[name] = {"empty": value.shape}
+        parts.append(entry)
+    variables["part"] = (grid.dims, owner.reshape(grid.shape))
+    for name, values in stored.extras.items():
+        variables |= _free(f"extra_{name}", values) if values.size else {}
+    metadata = {
+        "regressors": fit.names,
+        "grid": grid.to_json(),
+        "parts": parts,
+        "info": stored.info,
+        "extras": [name for name, values in stored.extras.items() if values.size],
+    }
+    return write_netcdf(path, "fit", variables, grid.coords | {"regressor": [*fit.names]}, metadata)
+
+
+def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
+    values = {}
+    for name in kind.__dataclass_fields__:
+        value = entry[name] if name in entry else file[f"part{number}_{name}"][()]
+        values[name] = np.empty(value["empty"]) if isinstance(value, dict) else value
+    return kind(**values)
+
+
+def load_fit(path: PathLike) -> StoredFit:
+    with read_netcdf(Path(path), "fit") as (file, metadata):
+        grid, owner = Grid.from_json(metadata["grid"]), file["part"][()].ravel()
+        maps = {name: file[name][()].ravel().astype(np.float64) for name in _MAPS}
+        maps["theta"] = file["theta"][()].reshape(-1, grid.size)
+        parts = []
+        for number, entry in enumerate(metadata["parts"]):
+            voxels = np.flatnonzero(owner == number)
+            which = slice(None) if voxels.size == grid.size else voxels
+            fit = Fit(
+                columns=_restore(ColumnMap, file, number, entry),
+                dof=entry["dof"],
+                noise=_restore(_NOISE[entry["noise"]], file, number, entry),
+                **{name: values[..., which] for name, values in maps.items()},
+            )
+            parts.append(Part(voxels, fit))
+        extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
+    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts))
+    return StoredFit(whole, grid, metadata["info"], extras)

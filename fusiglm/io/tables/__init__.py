@@ -1,0 +1,1 @@
+"""The one reader and writer of tables, whatever their delimiter, encoding or number format."""

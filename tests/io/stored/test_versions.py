@@ -1,0 +1,36 @@
+"""Files that each format version wrote, from simulated data, must keep giving the same results."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
+from fusiglm.io.studies.model_file import load_model
+
+from support import fusiglm, one, read_tsv, voxels
+
+pytestmark = pytest.mark.parametrize("stored", sorted(Path(__file__).parent.glob("[0-9]*")))
+
+
+def test_fits_and_contrasts_open(stored, tmp_path):
+    expected = read_tsv(stored / "zscores.tsv")
+    for name, zscores in expected.items():
+        step = ComputeContrast(
+            fit_file=stored / f"fit-{name}.nc",
+            contrast="intercept" if name == "mixed" else ["a", "b"],
+        )
+        np.testing.assert_allclose(
+            voxels(step.run(tmp_path).outputs.zscore_file).ravel(), zscores, atol=1e-5
+        )
+    combined = CombineFixedEffects(contrast_files=[stored / "contrast.nc"]).run(tmp_path).outputs
+    np.testing.assert_allclose(voxels(combined.zscore_file).ravel(), expected["auto"], atol=1e-5)
+
+
+def test_records_and_model_files_open(stored, tmp_path):
+    assert load_model(stored / "model.toml").contrasts == {"any": ["a", "b"]}
+    done = fusiglm("rerun", stored, tmp_path / "new", "--study", stored / "study" / "runs.tsv")
+    assert "maps and tables" in done.text
+    assert "changed input" not in done.text
+    found = voxels(one(tmp_path, "new/sub-1/*any_stat-z_statmap.nii.gz")).ravel()
+    np.testing.assert_allclose(found, read_tsv(stored / "zscores.tsv")["auto"], atol=1e-4)
