@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from fusiglm.cli.summary import show_plan, summarise, watching
-from fusiglm.engine.request import Resources
+from fusiglm.engine.request import Request, Resources
 from fusiglm.workflows.rerun import rerun
 
 
@@ -12,15 +12,14 @@ def command(arguments: Namespace) -> int:
         arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
     )
     with watching(arguments.new_out) as progress:
-        found = rerun(
-            arguments.out,
+        request = Request(
             arguments.new_out,
-            arguments.study,
             arguments.work_dir,
             resources,
-            arguments.dry_run,
-            progress,
+            dry_run=arguments.dry_run,
+            progress=progress,
         )
+        found = rerun(arguments.out, arguments.study, request)
     for line in found.changed_inputs:
         print(line)
     if arguments.dry_run:

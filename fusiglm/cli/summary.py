@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fusiglm.core.errors import FusiglmError
 from fusiglm.engine.result import RunResult, WorkflowError
+from fusiglm.io.stored.record import Notice
 from fusiglm.report.page import grouped
 
 _MOST_LINES = 12
@@ -37,12 +38,12 @@ def watching(out: Path) -> Iterator[Callable[[int, int], None] | None]:
 
 
 def summarise(result: RunResult, out: Path) -> None:
+    notices = [Notice.model_validate(notice) for notice in result.notices]
     for level in ("warning", "notice"):
-        found = list(grouped(result.notices, level).items())
+        found = list(grouped(notices, level).items())
         for text, steps in found[:_MOST_LINES]:
-            place = (
-                f" [{steps[0]}{f' and {len(steps) - 1} more' * (len(steps) > 1)}]" if steps else ""
-            )
+            others = f" and {len(steps) - 1} more" if len(steps) > 1 else ""
+            place = f" [{steps[0]}{others}]" if steps else ""
             print(f"{level}: {text}{place}")
         if len(found) > _MOST_LINES:
             print(f"{level}: {len(found) - _MOST_LINES} more are in the report.")

@@ -1,4 +1,7 @@
-"""Nipype made dependable: node base classes, cache checks, resources and provenance."""
+"""Any Nipype graph run dependably: node base classes, cache checks, resources and provenance.
+
+It knows nothing of GLMs, studies or reports.
+"""
 
 import os
 

@@ -1,4 +1,4 @@
-"""`run_workflow`: one call that plans, runs, publishes and records a workflow."""
+"""A workflow planned, run, published and recorded."""
 
 import gc
 import logging
@@ -17,16 +17,17 @@ from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.cluster import LOCAL, check_plugin, run_with_plugin
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.lineage import Lineage
+from fusiglm.engine.lineage import Lineage, Steps
 from fusiglm.engine.local import Scheduler, Workers
 from fusiglm.engine.locks import claiming, publishing
 from fusiglm.engine.node import StepNode, notices_from
 from fusiglm.engine.outputs import OutputFolder
-from fusiglm.engine.publish import FIXED_NAMES, Analysis, publish
-from fusiglm.engine.request import Resources, Scope
+from fusiglm.engine.publish import PROV, Presenter, publish
+from fusiglm.engine.request import Request, Resources
 from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.step import Step
-from fusiglm.io.text import PathLike, absolute
+from fusiglm.io.stored.record import FailedStep, FinishedStep, Invocation
+from fusiglm.io.text import absolute
 
 # Set on each workflow, since Nipype also reads settings from files that we do not control.
 EXECUTION = {
@@ -88,15 +89,14 @@ def _expand(workflow: Any, work: Path, resources: Resources, invocation: str) ->
             node.adopt()
         if isinstance(node, StepNode):
             node.invocation = invocation
-        else:
-            result = Path(node.output_dir()) / f"result_{node.name}.pklz"
-            node.stored_before = result.stat().st_mtime_ns if result.exists() else None
     return graph
 
 
 def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
     planned: dict[str, str] = {}
-    for node in (node for node in lineage.nodes if node in chosen):
+    for node in lineage.nodes:
+        if node not in chosen:
+            continue
         before = [n for n in (lineage.names[w.source] for w in lineage.wires[node]) if n in planned]
         if not isinstance(node, StepNode):
             reason: str | None = "Nipype decides for this node"
@@ -114,23 +114,23 @@ def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
 
 class _Execution:
     def __init__(
-        self, workflow: Any, out: Path | None, work: Path, resources: Resources, scope: Scope
-    ):
-        self.workflow, self.out, self.work = workflow, out, work
-        self.resources, self.scope = resources, scope
-        self.analysis: Analysis = getattr(workflow, "analysis", Analysis())
+        self, workflow: Any, presenter: Presenter, request: Request, out: Path | None, work: Path
+    ) -> None:
+        self.workflow, self.presenter, self.out, self.work = workflow, presenter, out, work
+        self.resources, self.scope = request.resources, request.scope
         self.invocation = uuid.uuid4().hex
         self.outcomes: dict[Any, StepError | None] = {}
+        self.steps: list[FinishedStep | FailedStep] = []
 
     def plan(self) -> RunResult:
         digests.recall(self.work / "digests.json")
         graph = _expand(self.workflow, self.work, self.resources, self.invocation)
         self.lineage = Lineage(graph)
         self.chosen = {node for node in graph if self.scope.holds(node)}
-        self.borrowed: dict[str, Any] = {}
+        self.borrowed: Steps = {}
         if self.out:
             folder = OutputFolder(self.out)
-            folder.refuse_foreign(dict.fromkeys(FIXED_NAMES))
+            folder.refuse_foreign(dict.fromkeys([*self.presenter.reserved_names, PROV]))
             self.borrowed = self.lineage.borrow(graph, self.chosen, folder.earlier, self.out)
         graph.remove_nodes_from([node for node in self.lineage.nodes if node not in self.chosen])
         self.graph = graph
@@ -138,8 +138,8 @@ class _Execution:
 
     def check(self, result: RunResult) -> None:
         # Steps that are all up to date have accepted these same inputs before.
-        if result.planned and self.analysis.check:
-            self.analysis.check()
+        if result.planned:
+            self.presenter.check()
 
     def run(self, result: RunResult, progress: Callable[[int, int], None] | None) -> None:
         resources = self.resources
@@ -170,20 +170,21 @@ class _Execution:
 
     def summarise(self, result: RunResult) -> None:
         standing, details = dict(self.borrowed), []
-        result.notices += self.analysis.notices
-        for node in (node for node in self.lineage.nodes if node in self.chosen):
-            name = self.lineage.names[node]
+        notices = list(self.presenter.origin.notices)
+        for node, name in self.lineage.names.items():
+            if node not in self.chosen:
+                continue
             if node not in self.outcomes:
                 result.not_run.append(name)
             elif failure := self.outcomes[node]:
-                result.steps.append(
-                    self.lineage.heading(node) | {"status": "failed", "error": str(failure)}
-                )
+                self.steps.append(self.lineage.describe_failure(node, failure))
                 details.append(f"{name}: {failure}\n{failure.details}")
             else:
                 standing[name] = self.lineage.describe(node, standing, self.invocation)
-                result.steps.append(standing[name])
-                result.notices += [notice | {"step": name} for notice in standing[name]["notices"]]
+                self.steps.append(standing[name])
+                notices += [notice.given_by(name) for notice in standing[name].notices]
+        result.steps += [step.to_json() for step in self.steps]
+        result.notices += [notice.to_json() for notice in notices]
         if details:
             result.log = self.work / "logs" / f"run-{self.invocation[:8]}.log"
             with suppress(OSError):
@@ -192,29 +193,22 @@ class _Execution:
 
     def publish(self, result: RunResult, out: Path) -> None:
         subjects = self.scope.subjects
-        invocation = {
-            "plugin": self.resources.plugin,
-            "nprocs": self.resources.cores,
-            "subjects": None if subjects is None else sorted(subjects),
-            "group": self.scope.group,
-        }
+        invocation = Invocation(
+            plugin=self.resources.plugin,
+            nprocs=self.resources.cores,
+            subjects=None if subjects is None else sorted(subjects),
+            group=self.scope.group,
+        )
         with publishing(out), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            publish(out, self.lineage, self.chosen, result.steps, self.analysis, invocation)
-        result.notices += notices_from(caught)
+            publish(out, self.lineage, self.chosen, self.steps, self.presenter, invocation)
+        result.notices += [notice.to_json() for notice in notices_from(caught)]
 
 
-def execute(
-    workflow: Any,
-    out_dir: PathLike | None,
-    work_dir: PathLike | None,
-    resources: Resources,
-    scope: Scope,
-    dry_run: bool,
-    progress: Callable[[int, int], None] | None,
-) -> RunResult:
-    out = None if out_dir is None else absolute(out_dir)
-    folder = work_dir or workflow.base_dir or (out and f"{out}_work")
+def _folders(workflow: Any, request: Request) -> tuple[Path | None, Path]:
+    """Return the output folder, if there is one, and the work folder."""
+    out = None if request.out_dir is None else absolute(request.out_dir)
+    folder = request.work_dir or workflow.base_dir or (out and f"{out}_work")
     if not folder:
         raise InputError("give an out_dir or a work_dir, or set the workflow's base_dir.")
     work = Path(os.path.realpath(folder))
@@ -222,65 +216,32 @@ def execute(
         raise InputError(
             f"{work}: the work folder is disposable, so it cannot be the output folder."
         )
-    for path in (path for path in (out, work) if path and path.exists() and not path.is_dir()):
-        raise InputError(f"{path}: this is a file, not a folder. Choose another name.")
-    check_plugin(resources.plugin, work)
-    execution, place = _Execution(workflow, out, work, resources, scope), out or work
+    for path in (out, work):
+        if path and path.exists() and not path.is_dir():
+            raise InputError(f"{path}: this is a file, not a folder. Choose another name.")
+    return out, work
+
+
+def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
+    out, work = _folders(workflow, request)
+    check_plugin(request.resources.plugin, work)
+    execution, scope = _Execution(workflow, presenter, request, out, work), request.scope
     try:
         with _quiet_nipype(), ExitStack() as stack:
-            for each in () if dry_run else filter(None, (out, work)):
-                stack.enter_context(claiming(each, None if scope.group else scope.subjects))
-            result = execution.plan()
-            if dry_run:
+            if request.dry_run:
+                result = execution.plan()
                 execution.check(result)
                 return result
+            for folder in filter(None, (out, work)):
+                stack.enter_context(claiming(folder, None if scope.group else scope.subjects))
+            result = execution.plan()
             stack.callback(digests.remember, work / "digests.json")
-            execution.run(result, progress)
+            execution.run(result, request.progress)
             execution.summarise(result)
             if out:
                 execution.publish(result, out)
     except OSError as error:
-        raise explain(error, place) from None
+        raise explain(error, out or work) from None
     if result.failures:
         raise WorkflowError(result)
     return result
-
-
-def run_workflow(
-    workflow: Any,
-    out_dir: PathLike | None = None,
-    *,
-    work_dir: PathLike | None = None,
-    plugin: str = "MultiProc",
-    plugin_args: dict[str, Any] | None = None,
-    nprocs: int | None = None,
-    mem_gb: float | None = None,
-    dry_run: bool = False,
-    progress: Callable[[int, int], None] | None = None,
-) -> RunResult:
-    """Run a Nipype workflow so that a rerun gives what a fresh run would.
-
-    Parameters
-    ----------
-    workflow : nipype.Workflow
-        From one of the `init_*_wf` builders, or your own.
-    out_dir : path, optional
-        Receives the builders' maps, the report and the provenance record.
-    work_dir : path, optional
-        The cache. By default the workflow's `base_dir`, or else `<out_dir>_work`.
-    plugin, plugin_args
-        "MultiProc", "Linear", or one of Nipype's batch plugins such as "SLURM".
-    nprocs, mem_gb
-        Cores and memory for all steps together. On a cluster, `nprocs` is each fit's CPUs.
-    dry_run : bool
-        Only say what would run, and why, in the result's `planned`.
-    progress : callable, optional
-        Called with the number of steps finished, and of all steps.
-
-    Raises
-    ------
-    WorkflowError
-        If any step failed, once all that do not depend on it have finished.
-    """
-    resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
-    return execute(workflow, out_dir, work_dir, resources, Scope(), dry_run, progress)

@@ -20,6 +20,7 @@ from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.step import Step, bare
 from fusiglm.engine.versions import versions
+from fusiglm.io.stored.record import Notice
 from fusiglm.io.text import write_atomically
 
 RECORD, FAILURE = "step.json", "failure.json"
@@ -58,10 +59,14 @@ def _write_record(path: Path, record: dict[str, Any]) -> None:
     write_atomically(path, json.dumps(record | {"check": digests.of_json(record)}).encode())
 
 
-def notices_from(caught: list[warnings.WarningMessage]) -> list[dict[str, str]]:
-    ours = (each for each in caught if issubclass(each.category, FusiglmWarning))
-    levels = {str(e.message): "notice" if e.category is FusiglmNotice else "warning" for e in ours}
-    return [{"level": level, "text": text} for text, level in levels.items()]
+def notices_from(caught: list[warnings.WarningMessage]) -> list[Notice]:
+    """Return our own warnings among those caught, each text once."""
+    notices = {}
+    for each in caught:
+        if issubclass(each.category, FusiglmWarning):
+            text, mild = str(each.message), each.category is FusiglmNotice
+            notices[text] = Notice(level="notice" if mild else "warning", text=text)
+    return list(notices.values())
 
 
 class StepNode(Node):
@@ -214,7 +219,7 @@ class StepNode(Node):
                 "settings": self.inputs.settings(),
                 "inputs": bare(self.contents or {}),
                 "outputs": outputs,
-                "notices": notices_from(caught),
+                "notices": [notice.to_json() for notice in notices_from(caught)],
             }
         )
         for each in caught if self.invocation is None else ():

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, warn
-from fusiglm.engine import digests, record
+from fusiglm.engine import digests
+from fusiglm.io.stored import record
 from fusiglm.io.text import PARTIAL, json_bytes, replacing, write_atomically
 
 
@@ -39,7 +39,7 @@ class OutputFolder:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads(self._list.read_bytes())
             self.owned, self.interrupted = dict(stored["files"]), stored["writing"]
-        self.earlier: dict[str, Any] | None = None
+        self.earlier: record.Record | None = None
         if (path / record.NAME).exists():
             try:
                 self.earlier = record.load_record(path)
@@ -47,8 +47,13 @@ class OutputFolder:
                 if record.NAME not in self.owned or "Upgrade" in str(error):
                     raise
             self.owned.setdefault(record.NAME, [])
-        for relative, entry in self.earlier["outputs"].items() if self.earlier else ():
-            self.owned[relative] = [*self.owned.get(relative, []), entry["sha256"]]
+        for relative, entry in self.published.items():
+            self.owned[relative] = [*self.owned.get(relative, []), entry.sha256]
+
+    @property
+    def published(self) -> dict[str, record.PublishedFile]:
+        """The files that the earlier record lists."""
+        return self.earlier.outputs if self.earlier else {}
 
     def refuse_foreign(self, wanted: dict[str, str | None]) -> None:
         """Stop if a file that we did not write has one of the names, and other content."""
@@ -103,7 +108,7 @@ class OutputFolder:
                 warn(f"{path} is from an earlier model, but was kept because it has been edited.")
             del self.owned[relative]
 
-    def write_record(self, content: dict[str, Any]) -> None:
+    def write_record(self, content: record.Record) -> None:
         """Replace the record, keeping the earlier one in the folder `provenance`."""
         path = self.path / record.NAME
         if path.exists():
@@ -111,7 +116,7 @@ class OutputFolder:
                 self.path / "provenance" / f"provenance-{n:04d}.json" for n in itertools.count(1)
             )
             write_atomically(next(name for name in names if not name.exists()), path.read_bytes())
-        write_atomically(path, json_bytes(content))
-        self.owned = {name: [entry["sha256"]] for name, entry in content["outputs"].items()}
+        write_atomically(path, json_bytes(content.to_json()))
+        self.owned = {name: [entry.sha256] for name, entry in content.outputs.items()}
         self.owned[record.NAME] = []
         self._save_list(writing=False)

@@ -1,168 +1,125 @@
-"""What a finished run puts in its output folder: maps, sidecars, the report and the record."""
+"""An output folder brought in line with a finished run, and the record of it."""
 
-import json
-import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import fusiglm
-from fusiglm.engine import digests, record
+from fusiglm.engine import digests
 from fusiglm.engine.lineage import Lineage
-from fusiglm.engine.node import StepNode
+from fusiglm.engine.node import Duty, StepNode
 from fusiglm.engine.outputs import Output, OutputFolder
 from fusiglm.engine.prov_export import prov_json
 from fusiglm.engine.versions import versions
-from fusiglm.io.bids_names import split_extension
-from fusiglm.io.studies.model_file import model_text
-from fusiglm.io.text import json_bytes
-from fusiglm.report.page import render_report
+from fusiglm.io.stored.record import (
+    FORMAT_VERSION,
+    Digest,
+    FailedStep,
+    FinishedStep,
+    Invocation,
+    Origin,
+    PublishedFile,
+    Record,
+)
 
-SECTIONS = ".fusiglm/report"
-PROV, REPORT = "provenance.prov.json", "report.html"
-FIXED_NAMES = ("dataset_description.json", "model.toml", PROV, REPORT)
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """What a study's workflow adds to its nodes, so that a run can be checked and repeated."""
-
-    model: dict[str, Any] | None = None
-    study: dict[str, Any] | None = None
-    group_subjects: list[str] | None = None
-    simulated: bool = False
-    notices: list[dict[str, str]] = field(default_factory=list)
-    check: Callable[[], None] | None = None
-
-    def __deepcopy__(self, memo: object) -> "Analysis":
-        return self
+PROV = "provenance.prov.json"
 
 
-def _raw_sources(steps: dict[str, Any], order: list[str], root: str) -> dict[str, list[str]]:
-    """Return, for each step, the raw files that it goes back to."""
-    sources: dict[str, set[str]] = {}
-    for name in (name for name in order if name in steps):
-        sources[name] = set()
-        for used in (entry for entries in steps[name]["inputs"].values() for entry in entries):
-            if "step" in used:
-                sources[name] |= sources[used["step"]]
-            else:
-                path = used["path"]
-                # Names that do not depend on where the study is keep the sidecars repeatable.
-                within = path.startswith(root + os.sep)
-                sources[name].add(
-                    path[len(root) + 1 :].replace(os.sep, "/") if within else os.path.basename(path)
-                )
-    return {name: sorted(found) for name, found in sources.items()}
+class Presenter(Protocol):
+    """What the layer above knows of a workflow, and decides about its output folder."""
+
+    @property
+    def origin(self) -> Origin: ...
+
+    @property
+    def reserved_names(self) -> Sequence[str]:
+        """The files that may be written whatever the steps are, including the report."""
+
+    @property
+    def report_name(self) -> str: ...
+
+    def check(self) -> None:
+        """Refuse bad inputs. It is called only if a step has to run."""
+
+    def files(self, standing: Sequence[FinishedStep], duties: dict[str, Duty]) -> dict[str, Output]:
+        """Return the files to publish. `duties` are those of the steps of this run, by name."""
+
+    def report(self, record: Record, standing: Sequence[FinishedStep], out: Path) -> bytes:
+        """Return the report, once the other files are in place."""
 
 
-def _node_outputs(node: StepNode, step: dict[str, Any], sources: list[str]) -> dict[str, Output]:
-    outputs, made = {}, step["outputs"]
-    shared = (
-        json.loads(Path(made["metadata_file"]["path"]).read_bytes())
-        if "metadata_file" in made
-        else {}
-    )
-    for name, place in node.duty.publish.items():
-        if name not in made:
-            continue
-        path = Path(made[name]["path"])
-        outputs[place.stem + split_extension(path.name)[1]] = Output(
-            path, made[name]["sha256"], step["name"], name
-        )
-        if place.sidecar is not None:
-            content = shared | dict(place.sidecar)
-            content["Units"] = content.get("Units", "1").format(units=shared.get("Units"))
-            outputs[place.stem + ".json"] = Output.of(
-                json_bytes(content | {"Sources": sources}), step["name"], f"sidecar of {name}"
-            )
-    return outputs
-
-
-def _about(analysis: Analysis) -> dict[str, Output]:
-    description = {
-        "Name": "fusiglm results" + " (simulated data)" * analysis.simulated,
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "fusiglm", "Version": fusiglm.__version__}],
-    }
-    outputs = {"dataset_description.json": Output.of(json_bytes(description))}
-    if analysis.model:
-        outputs["model.toml"] = Output.of(model_text(analysis.model).encode())
-    return outputs
-
-
-def _listed(outputs: dict[str, Output]) -> dict[str, Any]:
+def _listed(outputs: dict[str, Output]) -> dict[str, PublishedFile]:
     return {
-        path: {"sha256": output.sha256, "step": output.step, "output": output.output}
+        path: PublishedFile(sha256=output.sha256, step=output.step, output=output.output)
         for path, output in sorted(outputs.items())
     }
 
 
-def _prov_output(folder: OutputFolder, content: dict[str, Any]) -> Output:
+def _graph_digest(
+    standing: dict[str, FinishedStep], inputs: dict[str, Digest], outputs: dict[str, PublishedFile]
+) -> str:
+    def plain(files: dict[str, Any]) -> dict[str, Any]:
+        return {name: file.to_json() for name, file in files.items()}
+
+    made = [[name, step.recipe, plain(step.outputs)] for name, step in sorted(standing.items())]
+    return digests.of_json([made, plain(inputs), plain(outputs)])
+
+
+def _prov_output(folder: OutputFolder, record: Record) -> Output:
     """Export the graph, unless the export in place is of this same graph."""
-    earlier = folder.earlier or {}
-    entry = earlier.get("outputs", {}).get(PROV)
-    if earlier.get("graph") == content["graph"] and entry:
-        if digests.current(folder.path / PROV) == entry["sha256"]:
-            return Output(None, entry["sha256"])
-    return Output.of(prov_json(content))
+    export = folder.published.get(PROV)
+    if folder.earlier and folder.earlier.graph == record.graph and export:
+        if digests.current(folder.path / PROV) == export.sha256:
+            return Output(None, export.sha256)
+    return Output.of(prov_json(record))
 
 
 def publish(
     out: Path,
     lineage: Lineage,
     chosen: set[Any],
-    steps: list[dict[str, Any]],
-    analysis: Analysis,
-    invocation: dict[str, Any],
+    steps: list[FinishedStep | FailedStep],
+    presenter: Presenter,
+    invocation: Invocation,
 ) -> None:
-    """Bring the output folder in line with this run's steps, and the earlier ones that stand."""
-    folder = OutputFolder(out)
-    done = {step["name"]: step for step in steps if "outputs" in step}
+    """Publish the files of this run's steps, and keep those of the earlier ones that stand."""
+    folder, order = OutputFolder(out), list(lineage.names.values())
+    done = {step.name: step for step in steps if isinstance(step, FinishedStep)}
     carried = lineage.carry(done, folder.earlier, chosen)
-    standing, order = done | carried, [lineage.names[node] for node in lineage.nodes]
-    study = analysis.study or {"path": "", "tables": {}}
-    root = os.path.dirname(study["path"]) if study["path"] in study["tables"] else study["path"]
-    sources, outputs = _raw_sources(standing, order, root or "\0"), _about(analysis)
-    for node, name in zip(lineage.nodes, order, strict=True):
-        if name in done and isinstance(node, StepNode):
-            outputs |= _node_outputs(node, done[name], sources[name])
-    for path, entry in folder.earlier["outputs"].items() if folder.earlier else ():
-        if entry["step"] in carried:
-            outputs[path] = Output(None, entry["sha256"], entry["step"], entry["output"])
-    used = [e for step in standing.values() for each in step["inputs"].values() for e in each]
-    content = {
-        "format": "fusiglm-provenance",
-        "format_version": record.FORMAT_VERSION,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "invocation": invocation,
-        "versions": versions(),
-        "seeds": {n: s["settings"]["seed"] for n, s in standing.items() if "seed" in s["settings"]},
-        "model": analysis.model,
-        "study": analysis.study,
-        "group_subjects": analysis.group_subjects,
-        "simulated": analysis.simulated,
-        "notices": analysis.notices,
-        "inputs": {e["path"]: {"sha256": e["sha256"]} for e in used if "step" not in e},
-        "outputs": _listed(outputs),
-        "steps": steps,
-        "carried_steps": list(carried.values()),
-        "pending_steps": [name for name in order if name not in standing],
+    standing = done | carried
+    in_order = [standing[name] for name in order if name in standing]
+    duties = {
+        name: node.duty
+        for node, name in lineage.names.items()
+        if name in done and isinstance(node, StepNode)
     }
-    made = [[name, step.get("recipe"), step["outputs"]] for name, step in sorted(standing.items())]
-    content["graph"] = digests.of_json([made, content["inputs"], content["outputs"]])
-    folder.remove_all_but([*outputs, PROV, REPORT])
+    outputs = presenter.files(in_order, duties)
+    for path, file in folder.published.items():
+        if file.step in carried:
+            outputs[path] = Output(None, file.sha256, file.step, file.output)
+    used = [file for step in standing.values() for file in step.used_files]
+    inputs = {file.path: Digest(sha256=file.sha256) for file in used if not file.step}
+    listed = _listed(outputs)
+    record = Record(
+        format="fusiglm-provenance",
+        format_version=FORMAT_VERSION,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        invocation=invocation,
+        versions=versions(),
+        seeds={name: s.settings["seed"] for name, s in standing.items() if "seed" in s.settings},
+        **dict(presenter.origin),
+        inputs=inputs,
+        outputs=listed,
+        steps=steps,
+        carried_steps=list(carried.values()),
+        pending_steps=[name for name in order if name not in standing],
+        graph=_graph_digest(standing, inputs, listed),
+    )
+    folder.remove_all_but([*outputs, PROV, presenter.report_name])
     folder.place(outputs)
-    position = {name: index for index, name in enumerate(order)}
-    sections = sorted(
-        (position[o.step], p) for p, o in outputs.items() if o.step and p.startswith(SECTIONS)
-    )
-    page = render_report(
-        content, [standing[n] for n in order if n in standing], [out / p for _, p in sections]
-    )
-    closing = {PROV: _prov_output(folder, content), REPORT: Output.of(page.encode())}
+    closing = {
+        PROV: _prov_output(folder, record),
+        presenter.report_name: Output.of(presenter.report(record, in_order, out)),
+    }
     folder.place(closing)
-    folder.write_record(content | {"outputs": _listed(outputs | closing)})
+    folder.write_record(record.model_copy(update={"outputs": _listed(outputs | closing)}))

@@ -1,6 +1,6 @@
 """What a run is asked to cover, and the resources that it may use."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +10,12 @@ from nipype.utils.profiler import get_system_total_memory_gb
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.threads import available_cores
 from fusiglm.engine.node import StepNode
+from fusiglm.io.text import PathLike
 
 
 @dataclass(frozen=True)
 class Scope:
-    """The part of a study's graph to run: some subjects or all, and the group or not."""
+    """The part of a graph to run: the nodes of some subjects or all, and the others or not."""
 
     subjects: Collection[str] | None = None
     group: bool = True
@@ -48,3 +49,15 @@ class Resources:
             with suppress(Exception):  # Nipype cannot measure it on Windows.
                 return float(0.9 * get_system_total_memory_gb())
         return 8.0 if stated is None else stated
+
+
+@dataclass(frozen=True)
+class Request:
+    """Where and how to run a graph. Without `out_dir`, nothing is published."""
+
+    out_dir: PathLike | None
+    work_dir: PathLike | None
+    resources: Resources
+    scope: Scope = Scope()
+    dry_run: bool = False
+    progress: Callable[[int, int], None] | None = None

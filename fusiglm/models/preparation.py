@@ -8,10 +8,12 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.threads import map_blocks
-from fusiglm.core.run.scaling import global_means
+from fusiglm.core.run.scaling import find_centred, global_means
 from fusiglm.core.run.smoothing import SIGMA_PER_FWHM, Smoother
 from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import FitSpec
+
+_GLIMPSE_BYTES = 2**20
 
 
 class _Range:
@@ -38,6 +40,23 @@ def _kept_frames(recording: Recording, kept: Flags) -> Iterator[tuple[slice, Arr
 def mean_image(recording: Recording, kept: Flags) -> Floats:
     sums = (used.sum(axis=0, dtype=np.float64) for _, _, used in _kept_frames(recording, kept))
     return np.asarray(sum(sums) / kept.sum())
+
+
+@np.errstate(all="ignore")
+def check_scaling(recording: Recording, mask: Flags | None, scaling: str | None) -> None:
+    """Apply the fit's rule against centred data to the first frames, which are quick to read."""
+    if scaling in (None, "none"):
+        return
+    count = np.clip(_GLIMPSE_BYTES * recording.n_frames // recording.n_bytes, 2, recording.n_frames)
+    frames = recording.read(0, int(count)).astype(np.float64)
+    frames = frames if mask is None else frames[:, mask]
+    if scaling != "percent":
+        global_means(frames)
+        return
+    usable = np.isfinite(frames).all(axis=0) & (frames != frames[0]).any(axis=0)
+    # A burst among a few frames would overstate the spread, so it counts only if all were read.
+    spread = frames.std(axis=0) if count == recording.n_frames else np.zeros(usable.size)
+    find_centred(frames.mean(axis=0), spread, usable)
 
 
 def _frame_gains(recording: Recording, kept: Flags, scaling: str) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.io.stored.record import Record
 
 CORRECTIONS = {
     "none": "no correction",
@@ -133,14 +134,14 @@ def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
     )
 
 
-def methods_text(record: dict[str, Any], runs: list[dict[str, Any]], n_subjects: list[int]) -> str:
+def methods_text(record: Record, runs: list[dict[str, Any]], n_subjects: list[int]) -> str:
     """Describe an analysis from its record, its runs' diagnostics and its groups' sizes."""
-    model = record["model"]
-    origin = "Simulated data" if record["simulated"] else "Data"
-    sentences = [f"{origin} were analysed with fusiglm {record['versions']['fusiglm']}."]
-    if not model:
+    model = record.model
+    origin = "Simulated data" if record.simulated else "Data"
+    sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
+    if not model or not record.study:
         return sentences[0]
-    files = record["study"]["runs"][0]["files"]
+    files = record.study.runs[0].files
     if "recording" in files:
         first = model["first_level"]
         sentences += _preparation(

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
@@ -10,14 +10,16 @@ from typing import Any
 
 import jinja2
 
+from fusiglm.io.stored.record import FinishedStep, Notice, Record
 from fusiglm.report.methods import CORRECTIONS, methods_text
 
 
-def grouped(notices: Iterable[dict[str, str]], level: str) -> dict[str, list[str]]:
+def grouped(notices: Iterable[Notice], level: str) -> dict[str, list[str]]:
     """Return the steps that gave each distinct text of one level."""
     found: dict[str, list[str]] = {}
-    for notice in (notice for notice in notices if notice["level"] == level):
-        found.setdefault(notice["text"], []).extend([notice["step"]] if "step" in notice else [])
+    for notice in notices:
+        if notice.level == level:
+            found.setdefault(notice.text, []).extend([notice.step] if notice.step else [])
     return found
 
 
@@ -30,17 +32,17 @@ def _load(paths: Iterable[Path]) -> list[dict[str, Any]]:
     return sections
 
 
-def render_report(record: dict[str, Any], steps: list[dict[str, Any]], paths: list[Path]) -> str:
+def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Path]) -> str:
     """Return the page. It holds no time, so the same results give the same page."""
     sections = _load(paths)
     kinds = {
         kind: [s for s in sections if s["kind"] == kind] for kind in ("group", "subject", "run")
     }
-    notices = [*record["notices"], *(n | {"step": s["name"]} for s in steps for n in s["notices"])]
+    notices = [*record.notices, *(n.given_by(s.name) for s in steps for n in s.notices)]
     for section in sections:
         place = ", ".join(filter(None, [section["title"], *section.get("names", {}).values()]))
         notices += [
-            {"level": "warning", "text": t, "step": place} for t in section.get("attention", ())
+            Notice(level="warning", text=t, step=place) for t in section.get("attention", ())
         ]
     subjects: dict[str, list[dict[str, Any]]] = {}
     for section in kinds["subject"]:
@@ -54,10 +56,10 @@ def render_report(record: dict[str, Any], steps: list[dict[str, Any]], paths: li
         subjects=subjects,
         runs=kinds["run"],
         headline=kinds["group"] or kinds["subject"][:24],
-        failures=[step for step in record["steps"] if step["status"] == "failed"],
+        failures=record.failed_steps,
         warnings=grouped(notices, "warning"),
         notices=grouped(notices, "notice"),
         methods=methods_text(record, diagnostics, [s["n_subjects"] for s in kinds["group"]]),
-        interfaces=Counter(step["interface"] for step in steps),
+        interfaces=Counter(step.interface for step in steps),
         corrections=CORRECTIONS,
     )

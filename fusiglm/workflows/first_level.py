@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fusiglm.checks.outline import NamedContrast, asks_for_f
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.engine.node import Publication, StepNode
@@ -17,29 +18,17 @@ from fusiglm.interfaces import (
 )
 from fusiglm.interfaces.figures import DrawRun
 from fusiglm.io.studies.model_file import ModelLike, load_model
+from fusiglm.io.studies.names import check_distinct, output_stem, stem, title
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
-from fusiglm.workflows.names import check_distinct, output_stem, stem, title
 from fusiglm.workflows.wiring import (
     Port,
     Wiring,
-    asks_for_f,
     diagnostic,
     map_lists,
     section,
     statmaps,
 )
-
-
-@dataclass(frozen=True)
-class NamedContrast:
-    name: str
-    definition: Any
-    is_f: bool
-
-    @property
-    def about(self) -> dict[str, Any]:
-        return {"ContrastName": self.name}
 
 
 @dataclass(frozen=True)

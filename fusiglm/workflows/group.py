@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fusiglm.checks.outline import asks_for_f
 from fusiglm.engine.node import Publication, StepNode
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
 from fusiglm.io.studies.model_file import ModelLike, load_model
+from fusiglm.io.studies.names import check_distinct, output_stem
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import GroupSpec, ResamplingSpec
-from fusiglm.workflows.names import check_distinct, output_stem
 from fusiglm.workflows.wiring import (
     Port,
     Wiring,
     add_result,
-    asks_for_f,
     diagnostic,
     map_lists,
     statmaps,

@@ -3,26 +3,33 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-from fusiglm.core.errors import InputError, Problems, notify
+from fusiglm.checks.outline import (
+    NamedContrast,
+    Outline,
+    covariate_columns,
+    outline_study,
+    session_weights,
+)
+from fusiglm.core.errors import InputError, Problems, listing, notify
 from fusiglm.engine.execution import execute, without_collection
+from fusiglm.engine.lineage import MissingResultsError
 from fusiglm.engine.node import StepNode, notices_from
-from fusiglm.engine.publish import Analysis
-from fusiglm.engine.request import Resources, Scope
+from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
 from fusiglm.interfaces.second_level import GatherCovariates
+from fusiglm.io.stored.record import Notice, Origin
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.model_file import ModelLike, load_model, model_values
+from fusiglm.io.studies.names import check_distinct, stem
 from fusiglm.io.studies.reader import read_study
 from fusiglm.io.studies.study import Run, Study, group_by
-from fusiglm.io.text import PathLike, read_json
+from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.first_level import NamedContrast, add_combination, add_run
+from fusiglm.workflows.analysis import Analysis, AnalysisNode
+from fusiglm.workflows.first_level import add_combination, add_run
 from fusiglm.workflows.group import add_group
-from fusiglm.workflows.names import check_distinct, stem
-from fusiglm.workflows.outline import Outline, covariate_columns, outline_study, session_weights
 from fusiglm.workflows.wiring import Port, Wiring, add_result
 
 
@@ -163,13 +170,19 @@ def _is_simulated(study: Study) -> bool:
 
 
 def build_study(
-    study: Study, model: ModelSpec, scope: Scope, group_subjects: Sequence[str] | None, name: str
-) -> Any:
-    """Wire a study whose runs are already selected. Its `analysis.check` is still to be called."""
+    study: Study,
+    model: ModelSpec,
+    scope: Scope,
+    group_subjects: Sequence[str] | None,
+    *,
+    name: str = "study_wf",
+    notices: Sequence[Notice] = (),
+) -> tuple[Any, Analysis]:
+    """Wire a study whose runs are already selected. The analysis is still to be checked."""
     problems = Problems()
 
     def check() -> None:
-        from fusiglm.workflows.checks import check_study
+        from fusiglm.checks.study import check_study
 
         subjects = set(study.subjects if scope.subjects is None else scope.subjects)
         with warnings.catch_warnings():
@@ -182,9 +195,8 @@ def build_study(
         warnings.simplefilter("always")
         check_distinct(model.session_contrasts, "session contrasts")
         outlines = outline_study(study, model, group_subjects, problems)
-        if problems.messages or not all(
-            p.exists() for run in study.runs for p in run.files.values()
-        ):
+        files = [path for run in study.runs for path in run.files.values()]
+        if problems.messages or not all(path.exists() for path in files):
             check()
             study.require_files()
         wiring = _StudyWiring(study, model)
@@ -194,22 +206,31 @@ def build_study(
         if problems.messages:
             check()
         workflow = wiring.workflow(name)
-    group = None if group_subjects is None else list(group_subjects)
     values = model_values(model)
     if not model.contrasts and not study.of_maps:
         values["contrasts"] = {c.name: c.definition for each in outlines for c in each.contrasts}
-    workflow.analysis = Analysis(
-        values,
-        study.to_json(),
-        group,
-        _is_simulated(study),
-        notices_from(caught),
-        check,
+    origin = Origin(
+        model=values,
+        study=study.to_record(),
+        group_subjects=None if group_subjects is None else list(group_subjects),
+        simulated=_is_simulated(study),
+        notices=[*notices_from(caught), *notices],
     )
-    return workflow
+    return workflow, Analysis(origin, check)
 
 
-def _load(study: PathLike, model: ModelLike) -> tuple[Study, ModelSpec, list[dict[str, str]]]:
+def execute_study(workflow: Any, analysis: Analysis, request: Request) -> RunResult:
+    try:
+        return execute(workflow, analysis, request)
+    except MissingResultsError as error:
+        raise InputError(
+            f"{absolute(request.out_dir or '')}: the first level of subject "
+            f"{listing(error.subjects)} is missing, or older than the model, the data or fusiglm. "
+            "Run it first, with --participant-label."
+        ) from None
+
+
+def _load(study: PathLike, model: ModelLike) -> tuple[Study, ModelSpec, list[Notice]]:
     problems = Problems()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -228,11 +249,9 @@ def init_study_wf(study: PathLike, model: ModelLike, *, name: str = "study_wf") 
     mapping of the same form. `run_workflow(workflow, out_dir)` runs it and publishes the results.
     """
     found, spec, notices = _load(study, model)
-    workflow = build_study(found, spec, Scope(), None, name)
-    workflow.analysis.check()
-    workflow.analysis = replace(
-        workflow.analysis, check=None, notices=notices + workflow.analysis.notices
-    )
+    workflow, analysis = build_study(found, spec, Scope(), None, name=name, notices=notices)
+    analysis.check()
+    workflow.add_nodes([AnalysisNode(Analysis(analysis.origin))])
     return workflow
 
 
@@ -272,7 +291,7 @@ def run_study(
         scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
     if chosen and level is None and not scope.group:
         text = "only these subjects' first level was run. Follow it with --level group."
-        notices.append({"level": "notice", "text": text})
-    workflow = build_study(found, spec, scope, group_subjects, "study_wf")
-    workflow.analysis.notices.extend(notices)
-    return execute(workflow, out_dir, work_dir, resources, scope, dry_run, progress)
+        notices.append(Notice(level="notice", text=text))
+    workflow, analysis = build_study(found, spec, scope, group_subjects, notices=notices)
+    request = Request(out_dir, work_dir, resources, scope, dry_run, progress)
+    return execute_study(workflow, analysis, request)

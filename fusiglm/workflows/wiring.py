@@ -8,12 +8,12 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from fusiglm.engine.execution import EXECUTION
 from fusiglm.engine.node import Duty, Publication, StepNode
-from fusiglm.engine.publish import SECTIONS
 from fusiglm.engine.step import Step
 from fusiglm.interfaces import ThresholdMap
 from fusiglm.interfaces.figures import DrawResult
+from fusiglm.io.studies.names import node_name, output_stem, title
 from fusiglm.specs.settings import ThresholdSpec
-from fusiglm.workflows.names import node_name, output_stem, title
+from fusiglm.workflows.analysis import SECTIONS
 
 MAP_OUTPUTS = ("contrast", "effect", "variance", "statistic", "pvalue", "zscore")
 # Nipype takes a connection's function as source text.
@@ -101,12 +101,6 @@ class Wiring:
         workflow.add_nodes(self.nodes)
         workflow.connect([(*pair, fields) for pair, fields in self.connections.items()])
         return workflow
-
-
-def asks_for_f(contrast: Any, *, basis: bool) -> bool:
-    """Say whether a contrast is a list of rows or, if `basis` can give several, calls that."""
-    listed = isinstance(contrast, list) and not isinstance(contrast[0], int | float)
-    return listed or (basis and "basis(" in str(contrast).replace(" ", ""))
 
 
 def map_lists(nodes: Sequence[StepNode]) -> dict[str, Any]:

@@ -15,9 +15,8 @@ from isal import igzip
 from workloads import SLICE
 
 import fusiglm
-from fusiglm.engine import publish
 from fusiglm.engine.step import Step
-from fusiglm.workflows import run_study
+from fusiglm.workflows import analysis, run_study
 
 from harness import agreement, call, interleave, row, speedup
 from support import COMMAND, one, save_table, voxels
@@ -98,7 +97,7 @@ class Stopwatch(Counter):
         with (
             mock.patch.object(Step, "execute", self.around(Step.execute, None)),
             mock.patch.object(
-                publish, "render_report", self.around(publish.render_report, "DrawPage")
+                analysis, "render_report", self.around(analysis.render_report, "DrawPage")
             ),
         ):
             start = time.perf_counter()

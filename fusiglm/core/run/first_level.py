@@ -83,15 +83,24 @@ def _fit_dense(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit
     return gls.fit_gls(series, design, stack[0], options.n_jobs)
 
 
+def _ar_order(noise_model: str) -> int:
+    return int(noise_model[2:]) if re.fullmatch(r"ar\d+", noise_model) else 0
+
+
+def check_frame_count(n_frames: int, rank: int, noise_model: str) -> None:
+    order = _ar_order(noise_model)
+    if n_frames <= rank + order or order > limits.AR_ORDER:
+        raise InputError(
+            f"{n_frames} frames are too few for {rank} regressors under "
+            f"noise_model={noise_model!r}. Use fewer regressors, a lower order, or censor fewer "
+            "frames."
+        )
+
+
 def _fit_stream(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit, _Whitener]:
     n_frames, model = series.frames.size, options.noise_model
-    basis = orthonormalise(stream.design[stream.kept]) if n_frames else None
-    order = int(model[2:]) if re.fullmatch(r"ar\d+", model) else 0
-    if basis is None or n_frames <= basis.rank + order or order > limits.AR_ORDER:
-        raise InputError(
-            f"{n_frames} frames are too few for {stream.design.shape[1]} regressors under "
-            f"noise_model={model!r}. Use fewer regressors, a lower order, or censor fewer frames."
-        )
+    basis = orthonormalise(stream.design[stream.kept] if n_frames else stream.design)
+    check_frame_count(n_frames, basis.rank, model)
     if options.percent and not basis.columns.has_constant:
         raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
     if model == "auto":
@@ -101,7 +110,7 @@ def _fit_stream(series: Series, stream: Stream, options: FitOptions) -> tuple[Fi
     if model in ("reml", "gls"):
         fit, matrix = _fit_dense(series, stream, options)
         return fit, _plain_whitener(basis, lambda residuals, _: matrix @ residuals)
-    fit = fit_autoregressive(series, basis, order, n_jobs=options.n_jobs)
+    fit = fit_autoregressive(series, basis, _ar_order(model), n_jobs=options.n_jobs)
     rho = fit.noise.rho if isinstance(fit.noise, ArNoise) else np.empty((0, series.voxels.size))
     return fit, _plain_whitener(basis, lambda residuals, voxels: whiten(residuals, rho[:, voxels]))
 

@@ -6,12 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, notify
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks
+
+# A baseline below this many of its voxel's standard deviations counts as zero.
+_LEAST_BASELINE = 0.2
+# With a larger share of such voxels, or of negative values, the data count as centred.
+_MOST_CENTRED = 0.25
 
 
 def global_mean(image: ArrayLike) -> float:
@@ -26,7 +31,7 @@ def global_means(frames: ArrayLike) -> Floats:
     """Return the global mean of each frame, refusing frames that are not plainly positive."""
     stack = np.asarray(frames)
     means = np.array([global_mean(frame) for frame in stack])
-    centred = np.sum(stack < 0) > 0.25 * np.sum(np.isfinite(stack))
+    centred = np.sum(stack < 0) > _MOST_CENTRED * np.sum(np.isfinite(stack))
     if centred:
         raise InputError(
             "the data look centred (many values are negative), so they have no global mean. "
@@ -49,17 +54,23 @@ def baseline_mean(series: Series, clock: Clock, window: Sequence[float]) -> Floa
     return np.concatenate(means)
 
 
-@np.errstate(all="ignore")
-def to_percent(whole: GridFit, baseline: Floats) -> Floats:
-    """Rescale fits to percent change from `baseline`, and return each voxel's gain."""
-    usable = np.isfinite(whole.gather("r_squared"))
-    centred = usable & ~(baseline > 0.2 * whole.gather("spread"))
-    if centred.sum() > 0.25 * usable.sum():
+def find_centred(baseline: Floats, spread: Floats, usable: Flags) -> Flags:
+    """Flag the voxels that have no percent change, and refuse data in which many have none."""
+    centred = usable & ~(baseline > _LEAST_BASELINE * spread)
+    if centred.sum() > _MOST_CENTRED * usable.sum():
         raise InputError(
             f"{centred.sum()} of {usable.sum()} voxels have a mean near or below zero, so percent "
             "change has no meaning. If the data are centred or in dB, set signal_scaling to "
             "'none'; if those voxels are background, give a mask."
         )
+    return centred
+
+
+@np.errstate(all="ignore")
+def to_percent(whole: GridFit, baseline: Floats) -> Floats:
+    """Rescale fits to percent change from `baseline`, and return each voxel's gain."""
+    usable = np.isfinite(whole.gather("r_squared"))
+    centred = find_centred(baseline, whole.gather("spread"), usable)
     if centred.any():
         notify(f"{centred.sum()} voxel(s) with a mean near or below zero are NaN in every map.")
     gain = 100 / baseline

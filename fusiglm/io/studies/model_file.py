@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -40,13 +40,18 @@ def load_model(model: ModelLike) -> ModelSpec:
     else:
         path = absolute(model)
         spec, folder = ModelSpec.check(_parse(path), path), path.parent
-    given = {name: getattr(spec.inputs, name) for name in PATHS}
+    return with_paths(spec, lambda text: resolve(folder, text))
+
+
+def with_paths(model: ModelSpec, locate: Callable[[str], Path]) -> ModelSpec:
+    """Return the model with each of its paths replaced by where `locate` says that file is."""
+    given = {name: getattr(model.inputs, name) for name in PATHS}
     paths = {
-        name: str(resolve(folder, text))
+        name: str(locate(text))
         for name, text in given.items()
         if text and (name, text) != ("mask", "auto")
     }
-    return spec.model_copy(update={"inputs": spec.inputs.model_copy(update=paths)})
+    return model.model_copy(update={"inputs": model.inputs.model_copy(update=paths)})
 
 
 def model_values(model: ModelSpec) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.io.bids_names import same_label
+from fusiglm.io.stored.record import RecordedRun, RecordedStudy
 from fusiglm.io.text import file_size
 from fusiglm.specs.model import ENTITIES, InputsSection
 
@@ -109,24 +110,24 @@ class Study:
         for path in (path for run in self.runs for path in run.files.values()):
             file_size(path)
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "path": str(self.path),
-            "runs": [
-                {"entities": run.entities, "files": {k: str(v) for k, v in run.files.items()}}
-                for run in self.runs
-            ],
-            "tables": {str(path): subject for path, subject in self.tables.items()},
-        }
+    def to_record(self) -> RecordedStudy:
+        runs = [
+            RecordedRun(
+                entities=run.entities, files={role: str(path) for role, path in run.files.items()}
+            )
+            for run in self.runs
+        ]
+        tables = {str(path): subject for path, subject in self.tables.items()}
+        return RecordedStudy(path=str(self.path), runs=runs, tables=tables)
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], locate: Callable[[str], Path] = Path) -> "Study":
+    def from_record(cls, stored: RecordedStudy, locate: Callable[[str], Path]) -> "Study":
         runs = [
-            Run(run["entities"], {role: locate(path) for role, path in run["files"].items()})
-            for run in stored["runs"]
+            Run(run.entities, {role: locate(path) for role, path in run.files.items()})
+            for run in stored.runs
         ]
-        tables = {locate(path): subject for path, subject in stored["tables"].items()}
-        return cls(locate(stored["path"]), tuple(runs), tables)
+        tables = {locate(path): subject for path, subject in stored.tables.items()}
+        return cls(locate(stored.path), tuple(runs), tables)
 
 
 def _fill(template: str, run: Run) -> Path:

@@ -11,13 +11,28 @@ from fusiglm.core.group.formula import formula_variables
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.names import check_distinct, title
 from fusiglm.io.studies.run_tables import condition_names, read_events
 from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.tables.tables import read_table
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
-from fusiglm.workflows.first_level import NamedContrast
-from fusiglm.workflows.names import check_distinct, title
-from fusiglm.workflows.wiring import asks_for_f
+
+
+@dataclass(frozen=True)
+class NamedContrast:
+    name: str
+    definition: Any
+    is_f: bool
+
+    @property
+    def about(self) -> dict[str, Any]:
+        return {"ContrastName": self.name}
+
+
+def asks_for_f(contrast: Any, *, basis: bool) -> bool:
+    """Say whether a contrast is a list of rows or, if `basis` can give several, calls that."""
+    listed = isinstance(contrast, list) and not isinstance(contrast[0], int | float)
+    return listed or (basis and "basis(" in str(contrast).replace(" ", ""))
 
 
 @dataclass(frozen=True)

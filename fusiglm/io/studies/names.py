@@ -1,12 +1,13 @@
 """The names of output files and nodes, made from what users typed."""
 
+import hashlib
+import json
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import cache
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine import digests
 
 _ORDER = ("sub", "ses", "task", "acq", "rec", "pose", "chunk", "run", "space")
 _RESULT = ("contrast", "paired", "test")
@@ -19,7 +20,7 @@ def label(text: str) -> str:
     first, *rest = re.findall(r"[A-Za-z0-9]+", bare) or [""]
     joined = first + "".join(word[0].upper() + word[1:] for word in rest)
     if not joined or len(joined) > 40 or any(c.isalnum() and not c.isascii() for c in bare):
-        return joined[:32] + digests.of_json(text)[:6]
+        return joined[:32] + hashlib.sha256(json.dumps(text).encode()).hexdigest()[:6]
     return joined
 
 

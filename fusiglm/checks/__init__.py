@@ -1,0 +1,1 @@
+"""What a model asks of a study, and its files checked: before a run, and against its record."""

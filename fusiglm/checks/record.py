@@ -1,0 +1,59 @@
+"""Files checked against a provenance record, also after the study has moved."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath, PureWindowsPath
+
+from fusiglm.engine import digests
+from fusiglm.io.bids_names import companions
+from fusiglm.io.stored.record import Record, inside
+from fusiglm.io.text import PathLike, absolute
+
+
+def locator(record: Record, study: PathLike | None) -> Callable[[str], Path]:
+    """Return a function from recorded paths to where the files are, if the study has moved."""
+    if study is None or record.study is None:
+        return Path
+    kind = PurePosixPath if record.study.path.startswith("/") else PureWindowsPath
+    old, new = kind(record.study.path), absolute(study)
+    old_root = old.parent if record.study.is_table else old
+    new_root = new if new.is_dir() else new.parent
+
+    def locate(recorded: str) -> Path:
+        path = kind(recorded)
+        if path == old and not new.is_dir():
+            return new
+        for ups, ancestor in enumerate([old_root, *old_root.parents]):
+            if path.is_relative_to(ancestor):
+                moved = absolute(
+                    new_root.joinpath(*[".."] * ups, *path.relative_to(ancestor).parts)
+                )
+                # A file from outside the study, such as a mask, may have stayed where it was.
+                return moved if not ups or not os.path.exists(recorded) else Path(recorded)
+        return Path(recorded)
+
+    return locate
+
+
+def _fault(kind: str, path: Path, expected: str, afresh: bool = True) -> list[str]:
+    found = digests.current(path, afresh=afresh)
+    return [] if found == expected else [f"{'changed' if found else 'missing'} {kind}: {path}"]
+
+
+def changed_inputs(
+    record: Record, locate: Callable[[str], Path], *, afresh: bool = True
+) -> list[str]:
+    inputs = {locate(path): entry.sha256 for path, entry in record.inputs.items()}
+    faults = [
+        line for path, digest in inputs.items() for line in _fault("input", path, digest, afresh)
+    ]
+    added = {other for path in inputs for other in companions(path) if other not in inputs}
+    return faults + [f"new sidecar of an input: {path}" for path in sorted(added)]
+
+
+def changed_outputs(record: Record, folder: Path) -> list[str]:
+    return [
+        line
+        for relative, entry in record.outputs.items()
+        for line in _fault("output", inside(folder, relative), entry.sha256)
+    ]

@@ -1,0 +1,121 @@
+"""The recordings, tables, designs and contrasts of each run, checked."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from fusiglm.checks.outline import NamedContrast, Outline
+from fusiglm.core.design.expression import contrast_matrix, parse_contrast, parse_for
+from fusiglm.core.errors import NotEstimableError, Problems, naming
+from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
+from fusiglm.core.run.first_level import check_frame_count
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.studies.run_tables import read_flags
+from fusiglm.io.studies.study import Run
+from fusiglm.models.designs import build_designs, read_run_tables
+from fusiglm.models.preparation import check_scaling
+from fusiglm.models.regions import read_labels, read_region_names
+from fusiglm.specs.model import FirstLevelSection, ModelSpec
+
+
+class _RunCheck:
+    """A run's grid and design, as far as its files allow."""
+
+    def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
+        self.run, self.grid = run, None
+        self.design: tuple[list[str], ColumnMap] | None = None
+        first, files = model.require_first_level(), run.files
+        if "events" not in files and not first.regressors:
+            problems.add(
+                f"{run.main}: no events table applies to this recording. Add one, or select the "
+                "tasks that have events with [inputs] task."
+            )
+        with problems.gather():
+            recording = open_recording(run.main)
+            self.grid = Grid.of_regions([]) if "regions" in files else recording.grid
+            with problems.gather():
+                self._check_images(recording, first, model.inputs.mask == "auto")
+            with problems.gather():
+                read_flags(files.get("confounds"), first.censor_columns, recording)
+            confounds = files.get("confounds") if first.confounds or first.regressors else None
+            tables = read_run_tables(recording, first, files.get("events"), confounds)
+            design = build_designs(recording, tables, first, allow_gaps=True)[0]
+            basis = orthonormalise(design.to_numpy())
+            with naming(run.main):
+                n_frames = max(recording.n_frames - first.drop_first, 0)
+                check_frame_count(n_frames, basis.rank, first.noise_model)
+            self.design = list(design.columns), basis.columns
+
+    def _check_images(
+        self, recording: Recording, first: FirstLevelSection, auto_mask: bool
+    ) -> None:
+        files, grid = self.run.files, recording.grid
+        masks = {
+            r: read_mask(files[r], grid, recording.source)
+            for r in ("mask", "noise_mask")
+            if r in files
+        }
+        inside = masks.get("mask")
+        if "regions" in files:
+            inside = read_labels(files["regions"], recording, inside) != 0
+            read_region_names(files.get("region_names"))
+            grid = Grid.of_regions([])
+        if first.smoothing_fwhm:
+            with naming(recording.source):
+                grid.in_voxels(first.smoothing_fwhm)
+        if not auto_mask:
+            with naming(recording.source):
+                check_scaling(recording, inside, first.signal_scaling)
+
+
+def check_grids(grids: Sequence[tuple[Path, Grid | None]], problems: Problems) -> None:
+    known = [(path, grid) for path, grid in grids if grid]
+    for path, grid in known[1:]:
+        with problems.gather():
+            known[0][1].index_into(grid, (known[0][0], path))
+
+
+def _check_contrast(
+    contrast: NamedContrast, subjects: dict[str, list[_RunCheck]], problems: Problems
+) -> None:
+    """Require each subject to have a run that can estimate the contrast."""
+    designs = {s: [c.design for c in each if c.design] for s, each in subjects.items()}
+    if not any(designs.values()):
+        return
+    parse_for(contrast.definition, [names for each in designs.values() for names, _ in each])
+    for subject, each in designs.items():
+        reasons = []
+        for names, columns in each:
+            try:
+                columns.rows(
+                    contrast_matrix(parse_contrast(contrast.definition, names), names), names
+                )
+            except NotEstimableError as error:
+                reasons.append(error)
+        if len(reasons) == len(subjects[subject]):
+            run = subjects[subject][0].run
+            problems.add(
+                f"{run.files.get('events', run.main)}: no run of subject {subject!r} can estimate "
+                f"contrast {contrast.name!r}: {reasons[0]}"
+            )
+
+
+def check_runs(
+    outline: Outline, model: ModelSpec, subjects: Collection[str], problems: Problems
+) -> None:
+    checked = {
+        subject: [_RunCheck(run, model, problems) for run in runs]
+        for subject, runs in outline.subjects.items()
+        if subject in subjects
+    }
+    for each in checked.values():
+        check_grids([(check.run.main, check.grid) for check in each], problems)
+    for contrast in outline.contrasts:
+        with problems.gather(), naming(f"[contrasts] {contrast.name}"):
+            _check_contrast(contrast, checked, problems)
+    if checked and not outline.contrasts and not problems.messages:
+        problems.add(
+            f"{outline.runs[0].main}: no contrast applies to this recording. Add events or a "
+            "contrast for it, or select other runs with [inputs]."
+        )

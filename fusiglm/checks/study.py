@@ -1,0 +1,43 @@
+"""Every input of a study checked before anything is fitted."""
+
+from collections.abc import Collection, Sequence
+
+from fusiglm.checks.group import check_group
+from fusiglm.checks.outline import Outline
+from fusiglm.checks.runs import check_runs
+from fusiglm.core.design.hrf_basis import hrf_kernels
+from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
+from fusiglm.core.errors import Problems, naming
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.io.studies.study import Study
+from fusiglm.io.text import file_size
+from fusiglm.specs.model import ModelSpec
+
+
+def check_study(
+    study: Study,
+    model: ModelSpec,
+    outlines: Sequence[Outline],
+    subjects: Collection[str],
+    group: bool,
+    problems: Problems,
+) -> None:
+    """Gather the problems of some subjects' first level, and of the group level if it runs."""
+    if (
+        not study.of_maps
+        and parse_hrf(hrf := model.require_first_level().hrf_model).name in PRESETS
+    ):
+        with naming("[first_level] hrf_model"):
+            hrf_kernels(hrf, 1.0, 50)
+    with single_blas():
+        for outline in outlines:
+            for path in {
+                p for run in outline.runs if run.subject in subjects for p in run.files.values()
+            }:
+                with problems.gather():
+                    file_size(path)
+            if not study.of_maps:
+                check_runs(outline, model, subjects, problems)
+            if group and outline.group:
+                with problems.gather():
+                    check_group(study, outline, model, problems)
