@@ -11,9 +11,11 @@ from fusiglm.core.run.first_level import check_frame_count
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.stored.responses import load_hrf
 from fusiglm.io.studies.run_tables import read_flags
 from fusiglm.io.studies.study import Run
 from fusiglm.models.designs import build_designs, read_run_tables
+from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import check_scaling
 from fusiglm.models.regions import read_labels, read_region_names
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
@@ -40,7 +42,10 @@ class _RunCheck:
                 read_flags(files.get("confounds"), first.censor_columns, recording)
             confounds = files.get("confounds") if first.confounds or first.regressors else None
             tables = read_run_tables(recording, first, files.get("events"), confounds)
-            design = build_designs(recording, tables, first, allow_gaps=True)[0]
+            hrf = PROVISIONAL_HRF if model.learns_hrf else None
+            if "hrf" in files:
+                hrf = load_hrf(files["hrf"])
+            design = build_designs(recording, tables, first, hrf, allow_gaps=True).matrices[0]
             basis = orthonormalise(design.to_numpy())
             with naming(run.main):
                 n_frames = max(recording.n_frames - first.drop_first, 0)

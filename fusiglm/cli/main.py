@@ -97,7 +97,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_resources(demo)
 
     init = command(
-        "init", "print a commented model file that fits a study", "Save it, and choose the HRF."
+        "init",
+        "print a commented model file that fits a study",
+        "Save it, edit it, and give it to run as --model.",
     )
     init.add_argument("study", type=Path, metavar="STUDY", help=_STUDY)
 
@@ -105,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("study", type=Path, metavar="STUDY", help=_STUDY)
     run.add_argument("out", type=Path, metavar="OUT", help="the output folder")
     run.add_argument(
-        "--model", type=Path, required=True, metavar="FILE", help="the TOML model file; see init"
+        "--model", type=Path, metavar="FILE", help="the TOML model file (default: what init prints)"
     )
     run.add_argument(
         "--level",

@@ -8,7 +8,7 @@ from fusiglm.cli.summary import show_plan, summarise, watching
 from fusiglm.workflows import run_study
 
 
-def analyse(study: Path, model: Path, arguments: Namespace, **options: Any) -> None:
+def analyse(study: Path, model: Path | None, arguments: Namespace, **options: Any) -> None:
     names = ("work_dir", "plugin", "plugin_args", "nprocs", "mem_gb")
     options |= {name: getattr(arguments, name) for name in names}
     with watching(arguments.out) as progress:

@@ -23,7 +23,7 @@ from traits.api import TraitError, TraitListObject, TraitType
 
 from fusiglm.engine import digests
 from fusiglm.engine.versions import versions
-from fusiglm.io.bids_names import companions, split_extension
+from fusiglm.io.bids_names import companions, own_sidecar, split_extension
 from fusiglm.specs.base import Spec, plain
 
 SpecType = TypeVar("SpecType", bound=Spec)
@@ -43,6 +43,11 @@ class InputPath(BasePath):
 
 def input_paths(**metadata: Any) -> Any:
     return traits.List(InputPath(), content=True, **metadata)
+
+
+def optional_paths(**metadata: Any) -> Any:
+    """Return the trait of a list of files in which None stands for one that is absent."""
+    return traits.List(traits.Union(None, InputPath()), content=True, **metadata)
 
 
 def thread_trait() -> Any:
@@ -98,9 +103,9 @@ def _roles(kind: Any) -> tuple[list[str], list[str]]:
 
 
 def _flatten(value: Any) -> list[str]:
-    return (
-        [path for item in value for path in _flatten(item)] if isinstance(value, list) else [value]
-    )
+    if isinstance(value, list):
+        return [path for item in value for path in _flatten(item)]
+    return [] if value is None else [value]
 
 
 class StepInputs(BaseInterfaceInputSpec):
@@ -126,20 +131,32 @@ class StepInputs(BaseInterfaceInputSpec):
 
     def settings(self, skip: Collection[str] = ()) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in _roles(self._kind)[1] if name not in skip}
-        return {name: plain(value) for name, value in values.items() if isdefined(value)}
+        settings = {name: plain(value) for name, value in values.items() if isdefined(value)}
+        for name in _roles(self._kind)[0]:
+            paths = getattr(self, name)
+            if name not in skip and isinstance(paths, list) and None in paths:
+                settings[f"{name} given"] = [path is not None for path in paths]
+        return settings
+
+    def has_sidecar(self, name: str) -> bool:
+        """Say whether the step also reads the JSON file beside an input that is no image."""
+        return False
 
     def contents(
         self, known: Mapping[str, str], skip: Collection[str] = ()
     ) -> dict[str, list[dict[str, str]]]:
         """Return the digest of every input file, each followed by those of its companions."""
 
-        def entries(path: str) -> list[dict[str, str]]:
-            if path in known:
-                return [{"path": path, "sha256": known[path]}]
-            files = [path, *map(str, companions(Path(path)))]
-            return [{"path": file, "sha256": digests.of_path(file)} for file in files]
+        def entries(name: str, path: str) -> list[dict[str, str]]:
+            files = [path] if path in known else [path, *map(str, companions(Path(path)))]
+            if self.has_sidecar(name) and (sidecar := own_sidecar(Path(path))):
+                files.append(str(sidecar))
+            return [{"path": f, "sha256": known.get(f) or digests.of_path(f)} for f in files]
 
-        return {n: [e for p in paths for e in entries(p)] for n, paths in self.files(skip).items()}
+        return {
+            name: [entry for path in paths for entry in entries(name, path)]
+            for name, paths in self.files(skip).items()
+        }
 
     def key(self, contents: Mapping[str, list[dict[str, str]]]) -> str:
         return digests.of_json([type(self).__name__, versions(), self.settings(), bare(contents)])

@@ -11,6 +11,7 @@ from fusiglm.interfaces.first_level import (
     ExtractRegions,
     FitFirstLevel,
 )
+from fusiglm.interfaces.hrf import EstimateHRF
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "CombineFixedEffects",
     "ComputeContrast",
     "EstimateConfounds",
+    "EstimateHRF",
     "ExtractRegions",
     "FitFirstLevel",
     "FitSecondLevel",

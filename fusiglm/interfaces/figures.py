@@ -42,6 +42,27 @@ class DrawRun(_Section):
         return self.write(folder, run_section(*map(self.given, names)))
 
 
+class _DrawHRFInputSpec(StepInputs):
+    hrf_file = InputPath(mandatory=True, desc="An animal's learned response.")
+    summary_file = InputPath(mandatory=True, desc="Its summary.")
+    time_to_peak_file = InputPath(mandatory=True, desc="Its map of the time to peak.")
+    time_to_peak_se_file = InputPath(mandatory=True, desc="Its map of their standard errors.")
+    fit_file = InputPath(mandatory=True, desc="The fit of its first run, for the mean image.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class DrawHRF(_Section):
+    """Draw an animal's time to peak, and keep its response for the figure of all animals."""
+
+    input_spec = _DrawHRFInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.report.hrf_section import hrf_section
+
+        files = {name: paths[0] for name, paths in self.inputs.files().items()}
+        return self.write(folder, hrf_section(**files))
+
+
 class _DrawResultInputSpec(StepInputs):
     contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
     thresholded_file = InputPath(mandatory=True, desc="Its thresholded map.")

@@ -1,12 +1,15 @@
 """The nodes that read a recording."""
 
+import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
+from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
-from fusiglm.engine.step import InputPath, Step, StepInputs, settings_of, thread_trait
+from fusiglm.engine.step import InputPath, Setting, Step, StepInputs, settings_of, thread_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
@@ -31,6 +34,19 @@ def _censor_file() -> InputPath:
     return InputPath(desc="A table with one row per frame, 1 where a frame is censored.")
 
 
+def memory_to_fit(path: Any, *, dense: bool = False, extra_columns: int = 0) -> float:
+    """Return the gigabytes that a pass over a recording takes, from its header."""
+    try:
+        recording = open_recording(path)
+    except (InputError, TypeError):  # The run will say what is wrong, or it is not set yet.
+        return 1.0
+    frames, voxels = recording.n_frames, recording.grid.size
+    # Larger recordings are mapped from disk. A run has about one drift term per 100 frames.
+    data, columns = 2 * min(recording.n_bytes, IN_MEMORY_BYTES), 48 + extra_columns + frames / 100
+    covariance = 100 * frames**2 if dense else 0
+    return float(0.5 + (data + 16 * columns * (voxels + 5 * frames) + covariance) / 2**30)
+
+
 class _DataStep(Step):
     """A step that goes through all frames of `in_file`."""
 
@@ -45,15 +61,17 @@ class _DataStep(Step):
         return None if path is None else read_kept(path, recording)
 
     def memory_gb(self) -> float:
-        try:
-            recording = open_recording(self.inputs.in_file)
-        except (InputError, TypeError):  # The run will say what is wrong, or it is not set yet.
-            return 1.0
-        frames, voxels = recording.n_frames, recording.grid.size
-        # Larger recordings are mapped from disk. A run has about one drift term per 100 frames.
-        data, columns = 2 * min(recording.n_bytes, IN_MEMORY_BYTES), 48 + frames / 100
-        dense = 100 * frames**2 * (getattr(self.inputs, "noise_model", "") in ("reml", "gls"))
-        return float(0.5 + (data + 16 * columns * (voxels + 5 * frames) + dense) / 2**30)
+        dense = getattr(self.inputs, "noise_model", "") in ("reml", "gls")
+        return memory_to_fit(self.inputs.in_file, dense=dense)
+
+
+class _HrfSetting(Setting):
+    """Makes the path of `{"file": ...}` absolute, since Nipype runs a node in another folder."""
+
+    def validate(self, objekt: Any, name: str, value: Any) -> Any:
+        value = super().validate(objekt, name, value)
+        path = parse_hrf(value).file
+        return value if path is None else {"file": os.path.abspath(path)}
 
 
 class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: ignore[misc]
@@ -65,10 +83,22 @@ class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: igno
         desc="A table with one row per frame; all columns unless some are named."
     )
     extra_confounds_file = InputPath(desc="A second such table, used whole.")
+    hrf_file = InputPath(desc="A response over time, such as EstimateHRF's, instead of hrf_model.")
+    hrf_model = _HrfSetting(DesignSpec, "hrf_model")
+
+    def files(self, skip: Collection[str] = ()) -> dict[str, list[str]]:
+        files: dict[str, list[str]] = super().files(skip)
+        if "hrf_model" not in skip and (path := parse_hrf(self.hrf_model).file):
+            files["hrf_model"] = [path]
+        return files
+
+    def has_sidecar(self, name: str) -> bool:
+        return name in ("hrf_file", "hrf_model")
 
 
 class _BuildDesignOutputSpec(TraitedSpec):
     design_file = File(exists=True, desc="The design matrix, as TSV.")
+    notes_file = File(exists=True, desc="Its sidecar, which FitFirstLevel finds beside it.")
 
 
 class BuildDesign(Step):
@@ -78,13 +108,18 @@ class BuildDesign(Step):
     output_spec = _BuildDesignOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.models.designs import build_designs, read_run_tables
+        from fusiglm.io.stored.responses import save_notes
+        from fusiglm.models.designs import build_designs, given_hrf, read_run_tables
 
-        recording = open_recording(self.inputs.in_file)
+        recording, spec = open_recording(self.inputs.in_file), self.spec(DesignSpec)
         files = map(self.given, ("events_file", "confounds_file", "extra_confounds_file"))
         tables = read_run_tables(recording, self.spec(ColumnsSpec), *files)
-        designs = build_designs(recording, tables, self.spec(DesignSpec), allow_gaps=True)
-        return {"design_file": write_design(folder / "design.tsv", designs)}
+        hrf = given_hrf(spec, self.given("hrf_file"))
+        designs = build_designs(recording, tables, spec, hrf, allow_gaps=True)
+        return {
+            "design_file": write_design(folder / "design.tsv", designs.matrices),
+            "notes_file": save_notes(folder / "design.json", designs.notes),
+        }
 
 
 class _FitFirstLevelInputSpec(settings_of(FitSpec)):  # type: ignore[misc]
@@ -98,7 +133,11 @@ class _FitFirstLevelInputSpec(settings_of(FitSpec)):  # type: ignore[misc]
     covariance_file = InputPath(
         desc="A .npy array: the covariance for 'gls', or components for 'reml'."
     )
+    notes_file = InputPath(desc="BuildDesign's, if a node of yours has rewritten the design.")
     num_threads = thread_trait()
+
+    def has_sidecar(self, name: str) -> bool:
+        return name == "design_file" and not isdefined(self.notes_file)
 
 
 class _FitFirstLevelOutputSpec(TraitedSpec):
@@ -117,17 +156,22 @@ class FitFirstLevel(_DataStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.fit import save_fit
+        from fusiglm.io.stored.responses import load_notes
         from fusiglm.models.fitting import FitRequest, fit_recording, to_stored
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
+        names, designs = read_design(self.inputs.design_file, recording.n_frames)
+        covariance = self.given("covariance_file")
         request = FitRequest(
-            *read_design(self.inputs.design_file, recording.n_frames),
-            self.mask("mask_file", recording),
-            self.inputs.auto_mask,
-            self.kept(recording),
-            self.given("covariance_file") and read_matrices(self.inputs.covariance_file),
-            self.inputs.num_threads,
-            folder,
+            names=names,
+            designs=designs,
+            mask=self.mask("mask_file", recording),
+            auto_mask=self.inputs.auto_mask,
+            kept=self.kept(recording),
+            noise_covariance=read_matrices(covariance) if covariance else None,
+            n_jobs=self.inputs.num_threads,
+            scratch=folder,
+            notes=load_notes(self.inputs.design_file, self.given("notes_file")),
         )
         prepare_kernels("run.first_level")
         stored = to_stored(recording, spec, *fit_recording(recording, spec, request))

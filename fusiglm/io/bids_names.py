@@ -60,13 +60,19 @@ def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str
     return [entry[-1] for entry in sorted(found)]
 
 
+def own_sidecar(path: Path) -> Path | None:
+    """Return the JSON file that has this file's name, if there is one."""
+    own = path.with_name(split_extension(path.name)[0] + ".json")
+    return own if own.exists() else None
+
+
 def sidecars(path: Path) -> list[Path]:
     stem = split_extension(path.name)[0]
     parsed = parse_name(stem)
     if parsed and path.parent.is_dir():
         return inherited(path, parsed[1], (".json",))
-    own = path.with_name(stem + ".json")
-    return [own] if own.exists() else []
+    own = own_sidecar(path)
+    return [own] if own else []
 
 
 def companions(path: Path) -> list[Path]:

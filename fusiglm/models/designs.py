@@ -10,11 +10,14 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.design.drift import drift_columns
-from fusiglm.core.design.events import check_alignment, split_conditions
-from fusiglm.core.design.matrix import assemble, response_columns, signal_columns
+from fusiglm.core.design.events import Stimulus, check_alignment, split_conditions
+from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.matrix import assemble, named_stimuli, response_columns, signal_columns
 from fusiglm.core.errors import InputError, Problems, naming
+from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import check_task_correlation
 from fusiglm.io.images.frames import Recording
+from fusiglm.io.stored.responses import StoredHrf, load_hrf
 from fusiglm.io.studies.run_tables import read_events, read_signals
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ColumnsSpec, DesignSpec
@@ -84,10 +87,34 @@ def _frame(columns: list[tuple[str, Floats]]) -> pd.DataFrame | None:
     return pd.DataFrame(np.column_stack(values), columns=list(names))
 
 
+@dataclass(frozen=True)
+class Designs:
+    """A recording's designs, one per clock and all with the same columns."""
+
+    matrices: list[pd.DataFrame]
+    stimuli: list[dict[str, Stimulus]]  # behind each of them
+    notes: DesignNotes
+
+
+def given_hrf(spec: DesignSpec, path: PathLike | None = None) -> StoredHrf | None:
+    """Return the response of a file, if the settings or `path` name one."""
+    choice = parse_hrf(spec.hrf_model)
+    if path and choice.name not in ("none", "auto"):
+        raise InputError(f"{path}: both this HRF and an hrf_model were given. Keep one.")
+    path = path or choice.file
+    return load_hrf(path) if path else None
+
+
 def build_designs(
-    recording: Recording, tables: RunTables, spec: DesignSpec, *, allow_gaps: bool
-) -> list[pd.DataFrame]:
-    """Return one design per clock, all with the same columns."""
+    recording: Recording,
+    tables: RunTables,
+    spec: DesignSpec,
+    hrf: StoredHrf | None,
+    *,
+    allow_gaps: bool,
+) -> Designs:
+    """Build the designs with `hrf` or, if there is none, with the settings' own."""
+    hrf_model = hrf.table.as_setting() if hrf else spec.hrf_model
     clocks = recording.clocks()
     clocks = [replace(clock, step=clocks[0].step) for clock in clocks]
     with naming(recording.source):
@@ -106,7 +133,7 @@ def build_designs(
             clock,
             conditions,
             tables.regressors,
-            spec.hrf_model,
+            hrf_model,
             spec.fir_delays,
             spec.oversampling,
             spec.min_onset,
@@ -114,4 +141,18 @@ def build_designs(
         with _blaming(tables.events_source):
             designs.append(assemble([*responses, *confounds, *drifts.items()], clock))
     check_task_correlation(responses, confounds)
-    return designs
+    stimuli = [
+        dict(named_stimuli(clock, conditions, tables.regressors, spec.min_onset))
+        for clock in clocks
+    ]
+    label = parse_hrf(hrf_model).label
+    if hrf and hrf.learned:
+        label = "the learned one" if hrf.selection else "the stand-in for a learned one"
+    notes = DesignNotes(
+        hrf=label,
+        stimuli=stimuli[0],
+        nuisance=(*dict(confounds), *drifts),
+        learned=bool(hrf and hrf.learned),
+        selection=hrf.selection if hrf else None,
+    )
+    return Designs(designs, stimuli, notes)

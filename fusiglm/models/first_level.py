@@ -14,14 +14,18 @@ from sklearn.exceptions import NotFittedError
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.estimate import Estimate, StatType
 from fusiglm.core.contrasts.grid_fit import GridFit, estimate_across
-from fusiglm.core.design.hrf_names import HrfModel
+from fusiglm.core.design.hrf_basis import hrf_kernels
+from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
 from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, naming
+from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.run_results import RunResults
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.labelled import recording_of, seconds_per_unit
-from fusiglm.models.designs import RunTables, build_designs
+from fusiglm.io.stored.responses import StoredHrf
+from fusiglm.models.designs import RunTables, build_designs, given_hrf
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
+from fusiglm.models.learning import AnimalRun, LearnedHrf, LearningOptions, learn_hrf
 from fusiglm.models.template import Template
 from fusiglm.specs.settings import CombineSpec, DesignSpec, FitSpec
 
@@ -78,6 +82,8 @@ class FirstLevelModel(BaseEstimator):
 
     Parameters
     ----------
+    hrf_model : str, mapping, DataArray, callable or None
+        Also "auto", which learns one response from all the runs, and `{"file": "hrf.tsv"}`.
     noise_model : {"auto", "ols", "arN", "reml", "gls"}
         Use "auto" at fUSI rates: the default, "ar1", gives too many small p-values there.
     minimize_memory : bool
@@ -107,8 +113,12 @@ class FirstLevelModel(BaseEstimator):
         One per run; indexed by (clock, time) if slices or poses have their own clocks.
     results_ : list of RegressionResults
     diagnostics_ : list of dict
-        Noise order, censored frames and residual whiteness of each run.
+        Noise order, censored frames, residual whiteness and the HRF's fit in each run.
     r_squared_ : list of DataArray
+    hrf_ : DataArray or None
+        The response used, over `time` in seconds. None for FIR, boxcars and ready-made designs.
+    time_to_peak_ : Dataset or None
+        Under "auto", each responding voxel's own time to peak: `seconds`, and its `se`.
     """
 
     def __init__(
@@ -189,44 +199,61 @@ class FirstLevelModel(BaseEstimator):
         CombineSpec.taken_from(self)
         template = Template.of(runs, "run 1")
         recordings = _open_runs(runs, template)
+        automatic = isinstance(self.mask, str) and self.mask == "auto"
+        mask, kept = template.mask(None if automatic else self.mask), []
+        for recording, frames in zip(
+            recordings, _per_run(sample_masks, n, "sample_masks"), strict=True
+        ):
+            with naming(recording.source):
+                kept.append(_kept(frames, recording))
+        response, time_to_peak = None, None
+        notes: list[DesignNotes | None] = [None] * n
         if design_matrices is not None:
             designs = _per_run(design_matrices, n, "design_matrices")
         else:
-            tables = zip(
+            tables = map(
+                RunTables,
                 map(_in_seconds, _per_run(events, n, "events tables"), runs),
                 _per_run(confounds, n, "confounds"),
                 _per_run(regressors, n, "regressors"),
-                strict=True,
             )
-            designs = [
-                self._design(r, RunTables(*t)) for r, t in zip(recordings, tables, strict=True)
+            animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
+            settings = DesignSpec.taken_from(self)
+            hrf = given_hrf(settings)
+            if parse_hrf(settings.hrf_model).name == "auto":
+                options = LearningOptions(settings, spec, automatic, n_jobs=self.n_jobs)
+                found = learn_hrf(animal, options)
+                hrf, time_to_peak = found.stored, _time_to_peak(found, template)
+            built = [
+                build_designs(run.recording, run.tables, settings, hrf, allow_gaps=False)
+                for run in animal
             ]
-        automatic = isinstance(self.mask, str) and self.mask == "auto"
-        mask = template.mask(None if automatic else self.mask)
-        masks = _per_run(sample_masks, n, "sample_masks")
+            designs, notes = [_stack(own.matrices) for own in built], [own.notes for own in built]
+            response = _response_used(settings, hrf, recordings[0])
         fits, results = [], []
         for index in _progress(range(n), self.show_progress):
             recording = recordings[index]
             with naming(recording.source):
                 names, values = _unstack(designs[index], recording)
-                kept = _kept(masks[index], recording)
             request = FitRequest(
-                names, values, mask, automatic, kept, self.noise_covariance, self.n_jobs
+                names=names,
+                designs=values,
+                mask=mask,
+                auto_mask=automatic,
+                kept=kept[index],
+                noise_covariance=self.noise_covariance,
+                n_jobs=self.n_jobs,
+                notes=notes[index],
             )
             run, data = fit_recording(recording, spec, request)
             fits.append(run)
             results.append(RunResults(run, None if self.minimize_memory else data))
         self._template, self._fits = template, [run.fit for run in fits]
         self.design_matrices_, self.results_ = designs, results
+        self.hrf_, self.time_to_peak_ = response, time_to_peak
         self.diagnostics_ = [summarise(run) for run in fits]
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]
         return self
-
-    def _design(self, recording: Recording, tables: RunTables) -> pd.DataFrame:
-        designs = build_designs(recording, tables, DesignSpec.taken_from(self), allow_gaps=False)
-        if len(designs) == 1:
-            return designs[0]
-        return pd.concat(designs, keys=range(len(designs)), names=["clock", "time"])
 
     def _fitted(self) -> list[GridFit]:
         if not hasattr(self, "results_"):
@@ -299,6 +326,35 @@ def _open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
                 raise InputError(f"{name}: its voxels or regions are not those of run 1, in order.")
         recordings.append(replace(recording, grid=template.grid))
     return recordings
+
+
+def _response_used(
+    settings: DesignSpec, hrf: StoredHrf | None, recording: Recording
+) -> xr.DataArray | None:
+    """Return the response per second, so that its area is one."""
+    if hrf and hrf.learned:
+        times, values = hrf.table.times, hrf.table.values
+    elif not hrf and parse_hrf(settings.hrf_model).name in ("fir", "none"):
+        return None
+    else:
+        model = hrf.table.as_setting() if hrf else settings.hrf_model
+        step = recording.clocks()[0].step
+        spacing = step / settings.oversampling
+        values = hrf_kernels(model, step, settings.oversampling)[0] / spacing
+        times = np.arange(values.size, dtype=np.float64) * spacing
+    coords = {"time": ("time", times.copy(), {"units": "s"})}
+    return xr.DataArray(values, coords, ("time",), "hrf", {"units": "1/s"})
+
+
+def _time_to_peak(found: LearnedHrf, template: Template) -> xr.Dataset:
+    maps = {"seconds": found.time_to_peak, "se": found.standard_error}
+    return xr.Dataset({name: template.wrap(values, name) for name, values in maps.items()})
+
+
+def _stack(matrices: list[pd.DataFrame]) -> pd.DataFrame:
+    if len(matrices) == 1:
+        return matrices[0]
+    return pd.concat(matrices, keys=range(len(matrices)), names=["clock", "time"])
 
 
 def _unstack(design: Any, recording: Recording) -> tuple[Sequence[str], list[Floats]]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, naming, notify, warn
 from fusiglm.core.noise.autoregression import ArNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
+from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import automatic_mask
-from fusiglm.core.run.first_level import FitOptions, RunFit, Stream, fit_run
+from fusiglm.core.run.first_level import FitOptions, RunFit, fit_run
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.preparation import mean_image, prepare
@@ -40,6 +42,7 @@ class FitRequest:
     noise_covariance: Any = None
     n_jobs: int | None = None
     scratch: Path | None = None
+    notes: DesignNotes | None = None
 
 
 def _clocks(recording: Recording, spec: FitSpec) -> list[Clock]:
@@ -57,8 +60,10 @@ def _check_censoring(kept: Flags, clock: Clock) -> None:
         )
 
 
-def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> tuple[RunFit, Array]:
-    """Return the fit, and the `(frames, voxels)` array that was fitted."""
+def open_streams(
+    recording: Recording, spec: FitSpec, request: FitRequest
+) -> tuple[Array, list[Stream]]:
+    """Return the `(frames, voxels)` array to fit, and one stream per clock."""
     clocks, designs = _clocks(recording, spec), list(request.designs)
     with naming(recording.source):
         if len(designs) not in (1, len(clocks)):
@@ -94,14 +99,22 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
             Stream(np.flatnonzero(mask & (owner == index)), clock, designs[index], kept[index])
             for index, clock in enumerate(clocks)
         ]
-        options = FitOptions(
-            spec.noise_model,
-            spec.signal_scaling == "percent",
-            spec.baseline_window,
-            request.noise_covariance,
-            spec.reml_time_constants,
-            request.n_jobs,
-        )
+    return data, streams
+
+
+def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> tuple[RunFit, Array]:
+    """Return the fit, and the `(frames, voxels)` array that was fitted."""
+    data, streams = open_streams(recording, spec, request)
+    options = FitOptions(
+        noise_model=spec.noise_model,
+        percent=spec.signal_scaling == "percent",
+        baseline_window=spec.baseline_window,
+        noise_covariance=request.noise_covariance,
+        reml_time_constants=spec.reml_time_constants,
+        n_jobs=request.n_jobs,
+        notes=request.notes,
+    )
+    with naming(recording.source):
         return fit_run(data, request.names, streams, options, recording.grid.ranking()), data
 
 
@@ -123,6 +136,11 @@ def summarise(run: RunFit) -> dict[str, Any]:
         "WhitenessVoxelsTested": int(run.whiteness.pvalues.size),
         "WhitenessFailingShare": run.whiteness.failing,
     }
+    if run.misfit:
+        summary["HRFVoxelsTested"] = run.misfit.n_voxels
+        summary["HRFExplainedShare"] = round(run.misfit.share, 3)
+        if run.misfit.time_to_peak is not None:
+            summary["TimeToPeakThatFits"] = run.misfit.time_to_peak
     if spectral:
         summary["NoiseMemory"] = max(noise.memory for noise in spectral)
         summary["FittedBand"] = spectral[0].passband.tolist()

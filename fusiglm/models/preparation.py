@@ -42,21 +42,36 @@ def mean_image(recording: Recording, kept: Flags) -> Floats:
     return np.asarray(sum(sums) / kept.sum())
 
 
-@np.errstate(all="ignore")
-def check_scaling(recording: Recording, mask: Flags | None, scaling: str | None) -> None:
-    """Apply the fit's rule against centred data to the first frames, which are quick to read."""
-    if scaling in (None, "none"):
-        return
+def _glimpse(recording: Recording, mask: Flags | None) -> Floats:
+    """Return the first frames, which are quick to read."""
     count = np.clip(_GLIMPSE_BYTES * recording.n_frames // recording.n_bytes, 2, recording.n_frames)
     frames = recording.read(0, int(count)).astype(np.float64)
-    frames = frames if mask is None else frames[:, mask]
-    if scaling != "percent":
-        global_means(frames)
-        return
+    return frames if mask is None else frames[:, mask]
+
+
+@np.errstate(all="ignore")
+def _check_percent(frames: Floats, n_frames: int) -> None:
     usable = np.isfinite(frames).all(axis=0) & (frames != frames[0]).any(axis=0)
     # A burst among a few frames would overstate the spread, so it counts only if all were read.
-    spread = frames.std(axis=0) if count == recording.n_frames else np.zeros(usable.size)
+    spread = frames.std(axis=0) if len(frames) == n_frames else np.zeros(usable.size)
     find_centred(frames.mean(axis=0), spread, usable)
+
+
+def check_scaling(recording: Recording, mask: Flags | None, scaling: str | None) -> None:
+    """Apply the fit's rule against centred data to the first frames."""
+    if scaling == "percent":
+        _check_percent(_glimpse(recording, mask), recording.n_frames)
+    elif scaling not in (None, "none"):
+        global_means(_glimpse(recording, mask))
+
+
+def looks_centred(recording: Recording, mask: Flags | None) -> bool:
+    frames = _glimpse(recording, mask)
+    try:
+        _check_percent(frames, recording.n_frames)
+    except InputError:
+        return True
+    return False
 
 
 def _frame_gains(recording: Recording, kept: Flags, scaling: str) -> Floats:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.events import split_conditions
-from fusiglm.core.design.hrf_names import HrfModel
+from fusiglm.core.design.hrf_basis import hrf_kernels
+from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
 from fusiglm.core.design.matrix import make_first_level_design_matrix
 from fusiglm.core.errors import InputError
-from fusiglm.core.noise.simulated import coloured_noise
+from fusiglm.core.run.phantom import faded, region_radii, slow_noise, vessel_map
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.lazy import as_dataarray
@@ -23,38 +23,26 @@ from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import PathLike, absolute, json_bytes, read_json, write_atomically
 
-_MOUSE_HRF = {"name": "gamma", "peak_delay": 2.0, "dispersion": 0.6}
+_DEFAULT_HRF = {"name": "gamma", "peak_delay": 2.0, "dispersion": 0.6}
 
 
 def _grid(shape: tuple[int, int]) -> Grid:
     return Grid(VOXEL_AXES, (1, *shape), np.diag([0.1, 0.1, 0.4, 1.0]).tolist(), "mm")
 
 
-def _vessels(shape: tuple[int, int]) -> Floats:
-    """Return a map from 0 to 1 of wavy vessels that descend from the surface. It is fixed."""
-    random = np.random.default_rng(0)
-    depth, across = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij")
-    vessels = np.exp(-(((depth - 0.04 - 0.25 * (across - 0.5) ** 2) / 0.02) ** 2))
-    for start in np.linspace(0.04, 0.96, 17):
-        length, phase, width = random.uniform((0.35, 0, 0.006), (1.0, 6.3, 0.013))
-        path = start + 0.25 * (0.5 - start) * depth + 0.012 * np.sin(9 * depth + phase)
-        tube = np.exp(-(((across - path) / width) ** 2)) / (1 + np.exp(25 * (depth - length)))
-        vessels = np.maximum(vessels, tube * random.uniform(0.4, 1.0))
-    return np.asarray(vessels)
+def _check_range(most: float, **values: float) -> None:
+    for name, value in values.items():
+        if not 0 <= value <= most:
+            raise InputError(f"{name} is {value}. Give a value from 0 to {most:g}.")
 
 
-def _regions(names: list[str], shape: tuple[int, int]) -> dict[str, Flags]:
-    depth, across = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij")
-    centres = (np.arange(len(names)) + 0.5) / len(names)
-    return {
-        name: ((depth - 0.35) / 0.17) ** 2 + ((across - centre) * len(names) / 0.26) ** 2 < 1
-        for name, centre in zip(names, centres, strict=True)
-    }
-
-
-def _slow_noise(shape: tuple[int, ...], rate: float, random: np.random.Generator) -> Floats:
-    rho = np.exp(-1 / (3.0 * rate))
-    return coloured_noise(shape, [rho], random, burn_in=int(10 * rate)) * np.sqrt(1 - rho**2)
+def _stretched(hrf_model: HrfModel, factor: float) -> HrfModel:
+    """Return the same response, `factor` times as slow."""
+    if factor == 1:
+        return hrf_model
+    if not 0 < factor < np.inf or parse_hrf(hrf_model).name in ("fir", "none"):
+        raise InputError("hrf_stretch needs an HRF, and factors above zero. Correct it.")
+    return lambda dt, oversampling: hrf_kernels(hrf_model, dt / factor, oversampling)[0]
 
 
 def simulate_run(
@@ -68,6 +56,8 @@ def simulate_run(
     noise: float = 3.0,
     bursts: int = 0,
     seed: int | np.random.Generator = 0,
+    hrf_stretch: float | Mapping[str, float] = 1.0,
+    shared_noise: float = 0.0,
 ) -> xr.DataArray:
     """Return one simulated slice of power Doppler, with dimensions (time, k, j, i).
 
@@ -75,17 +65,27 @@ def simulate_run(
     The noise is white plus AR(1) with a time constant of 3 s, which is stronger in vessels; each
     has a standard deviation of about `noise` percent. `bursts` frames are made far too bright,
     and the other frames stay as they would be without them.
+
+    `hrf_stretch` makes the response that many times as slow: one number, or one per condition.
+    `shared_noise` is the share of the slow noise's variance that voxels have in common with their
+    neighbours, over about a millimetre.
     """
+    _check_range(1, shared_noise=shared_noise)
     random, times = np.random.default_rng(seed), np.arange(n_frames) / rate
     design = make_first_level_design_matrix(times, events, hrf_model, drift_model=None)
-    vessels = _vessels(shape)
-    change = noise * (0.6 + 1.2 * vessels) * _slow_noise((n_frames, *shape), rate, random)
+    vessels = vessel_map(shape)
+    change = (
+        noise * (0.6 + 1.2 * vessels) * slow_noise((n_frames, *shape), rate, shared_noise, random)
+    )
     change += noise * (1.0 - 0.5 * vessels) * random.standard_normal(change.shape)
     change += np.linspace(-1, 1, n_frames)[:, None, None] * random.normal(0, 1, shape)
     for name, effect in effects.items():
         if name not in design:
             raise InputError(f"effects names {name!r}, which is no condition of the events.")
-        change += design[name].to_numpy()[:, None, None] * np.asarray(effect)
+        factor = hrf_stretch.get(name, 1.0) if isinstance(hrf_stretch, Mapping) else hrf_stretch
+        own = _stretched(hrf_model, factor)
+        response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
+        change += response.to_numpy()[:, None, None] * np.asarray(effect)
     fading = 10 ** (-0.5 * np.linspace(0, 1, shape[0]))[:, None]
     power = 1e4 * 10 ** (1.8 * vessels) * fading * (1 + change / 100)
     if bursts:
@@ -123,6 +123,16 @@ def _claim(path: Path) -> None:
     write_atomically(description, json_bytes(about))
 
 
+def _write_peaks(path: Path, hrf: HrfModel, stretches: dict[str, dict[str, float]]) -> None:
+    peak = np.argmax(hrf_kernels(hrf, 1.0, 200)[0]) / 200
+    rows = [
+        {"subject": subject, "condition": name, "time_to_peak": round(peak * factor, 3)}
+        for subject, own in stretches.items()
+        for name, factor in own.items()
+    ]
+    write_table(path, {column: [row[column] for row in rows] for column in rows[0]})
+
+
 def simulate_study(
     path: PathLike,
     *,
@@ -138,22 +148,39 @@ def simulate_study(
     noise: float = 3.0,
     bursts: int = 0,
     seed: int = 0,
+    hrf_between_sd: float = 0.0,
+    hrf_region_sd: float = 0.0,
+    shared_noise: float = 0.0,
+    fade: float = 0.0,
 ) -> SimulatedStudy:
     """Write a simulated fUSI-BIDS study, with the runs of `simulate_run`.
 
     Each condition of `events` raises the signal in its own region by `effect` percent, which
     varies between animals by `between_sd`. By default the conditions are blocks of "left" and
     "right", and the HRF is a gamma that peaks at 2 s.
+
+    Four settings make the data harder, as real ones are. `hrf_between_sd` and `hrf_region_sd` are
+    the standard deviations of the log of the time to peak, between animals and between the regions
+    of an animal; with either, the study's model learns the HRF. `shared_noise` is as for
+    `simulate_run`. `fade` is the outer share of a region's radius over which its effect falls to
+    zero.
     """
-    root, grid, hrf = absolute(path), _grid(shape), hrf_model or _MOUSE_HRF
+    _check_range(1, hrf_between_sd=hrf_between_sd, hrf_region_sd=hrf_region_sd)
+    _check_range(1, shared_noise=shared_noise, fade=fade)
+    root, grid, hrf = absolute(path), _grid(shape), hrf_model or _DEFAULT_HRF
     names = ["left", "right"] if events is None else list(split_conditions(events))
-    regions, subjects = _regions(names, shape), [f"sub-{n + 1:02d}" for n in range(n_subjects)]
+    radii, subjects = region_radii(names, shape), [f"sub-{n + 1:02d}" for n in range(n_subjects)]
+    regions = {name: own < 1 for name, own in radii.items()}
+    stretches: dict[str, dict[str, float]] = {}
     _claim(root)
     for number, subject in enumerate(subjects):
         random = np.random.default_rng([seed, number])
         effects = {
-            name: region * random.normal(effect, between_sd) for name, region in regions.items()
+            name: faded(own, fade) * random.normal(effect, between_sd)
+            for name, own in radii.items()
         }
+        logs = random.normal(0, hrf_between_sd) + random.normal(0, hrf_region_sd, len(names))
+        stretches[subject] = dict(zip(names, np.exp(logs).tolist(), strict=True))
         for run in range(1, n_runs + 1):
             random = np.random.default_rng([seed, number, run])
             table = _blocks(n_frames / rate, random) if events is None else events
@@ -169,6 +196,8 @@ def simulate_study(
                 noise=noise,
                 bursts=bursts,
                 seed=random,
+                hrf_stretch=stretches[subject],
+                shared_noise=shared_noise,
             )
             write_recording(
                 Path(f"{stem}_pwd.nii.gz"), [data.values], n_frames, np.float32, grid, 1 / rate
@@ -188,7 +217,10 @@ def simulate_study(
     write_table(
         root / "derivatives" / "truth_dseg.tsv", {"index": range(1, len(names) + 1), "name": names}
     )
-    model: dict[str, Any] = {"first_level": {"hrf_model": hrf}}
+    varies = hrf_between_sd or hrf_region_sd
+    if varies:
+        _write_peaks(root / "derivatives" / "truth_hrf.tsv", hrf, stretches)
+    model: dict[str, Any] = {"first_level": {"hrf_model": "auto" if varies else hrf}}
     if events is None:
         model["contrasts"] = {"left": "left", "right": "right", "leftVsRight": "left - right"}
     model_file = write_atomically(root / "code" / "model.toml", model_text(model).encode())

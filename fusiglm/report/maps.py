@@ -10,7 +10,7 @@ from matplotlib.transforms import offset_copy
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.grid import Grid
-from fusiglm.report.canvas import axes_or_new
+from fusiglm.report.canvas import axes_or_new, drawing, encode
 
 _MOST_SLICES = 24
 _DECIBELS = 40
@@ -128,6 +128,23 @@ def draw_map(ax: Any, values: Floats, background: Floats, grid: Grid, label: str
         _scale_bar(ax, columns * width * planes.size[1], planes.size[1])
     if shown.size:
         _colour_bar(ax, shown, low, high, label)
+
+
+def map_image(values: Floats, background: Floats, grid: Grid, *, large: bool, label: str) -> str:
+    """Return a map as the page shows it."""
+    aspect = map_aspect(grid)
+    mosaic = grid.size > max(grid.shape) * sorted((1, *grid.shape))[-2]
+    width = (6.4 if mosaic else 4.4) if large else (4.0 if mosaic else 2.6)
+    height = float(np.clip(width * aspect, 0.8, 1.1 * width))
+    with drawing(width + 0.9, height + 0.45) as figure:
+        box = (
+            0.05 / (width + 0.9),
+            0.3 / (height + 0.45),
+            width / (width + 0.9),
+            height / (height + 0.45),
+        )
+        draw_map(figure.add_axes(box), values, background, grid, label)
+        return encode(figure, palette=False)
 
 
 def plot_map(stat_map: Any, background: Any = None, *, ax: Any = None, label: str = "z") -> Any:

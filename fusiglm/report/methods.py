@@ -61,11 +61,15 @@ def _design(first: dict[str, Any], has_noise_mask: bool) -> str:
         response = f"a finite impulse response at delays of {first.get('fir_delays', [0])} frames"
     elif hrf.name == "none":
         response = "a boxcar"
+    elif hrf.name == "auto":
+        response = "a boxcar convolved with the animal's own haemodynamic response"
+    elif hrf.name in ("file", "table"):
+        response = "a boxcar convolved with a haemodynamic response that was given as a table"
     else:
         parameters = ", ".join(f"{name} = {value:g}" for name, value in hrf.parameters.items())
         kinds = ["temporal", "dispersion"][: len(hrf.derivatives)]
         response = f"a boxcar convolved with the {hrf.name} haemodynamic response"
-        response += f" ({parameters})" * bool(parameters)
+        response += f" ({parameters})" if parameters else ""
         response += f" and its {_series(kinds)} derivative{'s' * (len(kinds) - 1)}" if kinds else ""
     others = {
         "cosine": [f"cosine drifts up to {first['low_cutoff']:g} Hz"],
@@ -81,13 +85,30 @@ def _design(first: dict[str, Any], has_noise_mask: bool) -> str:
     )
 
 
+def _learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
+    peaks = [hrf["TimeToPeak"] for hrf in hrfs if hrf["Responds"]]
+    found = f" (time to peak {_span(peaks)} s)" if peaks else ""
+    yield (
+        "That response was learned from the animal's runs, as the gamma function that best "
+        f"explained its responding voxels{found}, with its width and an undershoot fitted where "
+        "they improved the fit significantly, and was scaled to unit area. P-values within an "
+        "animal allow for this choice, by the volume-of-tube formula."
+    )
+    if silent := [hrf for hrf in hrfs if not hrf["Responds"]]:
+        yield (
+            f"In {len(silent)} of {len(hrfs)} cases no response was detected, and a gamma "
+            f"function peaking at {silent[0]['TimeToPeak']:g} s was used."
+        )
+
+
 def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     model = first["noise_model"]
     if model == "auto":
         orders = f", of order {_span([run['NoiseOrder'] for run in runs])}," if runs else ""
         return (
             f"Noise was modelled in each voxel by a frequency-warped autoregression{orders} "
-            "estimated by ReML, with Kenward-Roger variances and Satterthwaite degrees of freedom."
+            "estimated by ReML from what a flexible response to each condition left, with "
+            "Kenward-Roger variances and Satterthwaite degrees of freedom."
         )
     if model == "reml":
         constants = _series([f"{value:g}" for value in first["reml_time_constants"]] or ["no"])
@@ -134,8 +155,10 @@ def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
     )
 
 
-def methods_text(record: Record, runs: list[dict[str, Any]], n_subjects: list[int]) -> str:
-    """Describe an analysis from its record, its runs' diagnostics and its groups' sizes."""
+def methods_text(
+    record: Record, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
+) -> str:
+    """Describe an analysis from its record, its runs, its HRFs and its groups' sizes."""
     model = record.model
     origin = "Simulated data" if record.simulated else "Data"
     sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
@@ -149,7 +172,10 @@ def methods_text(record: Record, runs: list[dict[str, Any]], n_subjects: list[in
             model["inputs"] | dict.fromkeys({"mask"} & files.keys(), "file"),
             "regions" in files,
         )
-        sentences += [_design(first, "noise_mask" in files), _noise(first, runs)]
+        sentences.append(_design(first, "noise_mask" in files))
+        if parse_hrf(first["hrf_model"]).name == "auto":
+            sentences += _learning(hrfs)
+        sentences.append(_noise(first, runs))
         weights = "equal" if model["fixed_effects"]["weighting"] == "mean" else "precision"
         sentences.append(
             f"Runs, then any sessions, were averaged within each subject with {weights} weights."

@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from fusiglm.io.stored.record import FinishedStep, Notice, Record
+from fusiglm.report.hrf_figure import colour, hrf_figure
 from fusiglm.report.methods import CORRECTIONS, methods_text
 
 
@@ -36,7 +37,8 @@ def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Pat
     """Return the page. It holds no time, so the same results give the same page."""
     sections = _load(paths)
     kinds = {
-        kind: [s for s in sections if s["kind"] == kind] for kind in ("group", "subject", "run")
+        kind: [s for s in sections if s["kind"] == kind]
+        for kind in ("group", "subject", "hrf", "run")
     }
     notices = [*record.notices, *(n.given_by(s.name) for s in steps for n in s.notices)]
     for section in sections:
@@ -48,6 +50,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Pat
     for section in kinds["subject"]:
         subjects.setdefault(section["title"], []).append(section)
     diagnostics = [run["diagnostics"] for run in kinds["run"]]
+    sizes = [section["n_subjects"] for section in kinds["group"]]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files("fusiglm.report").joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
@@ -55,11 +58,13 @@ def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Pat
         groups=kinds["group"],
         subjects=subjects,
         runs=kinds["run"],
+        hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(kinds["hrf"])],
+        hrf_figure=hrf_figure(kinds["hrf"]) if kinds["hrf"] else None,
         headline=kinds["group"] or kinds["subject"][:24],
         failures=record.failed_steps,
         warnings=grouped(notices, "warning"),
         notices=grouped(notices, "notice"),
-        methods=methods_text(record, diagnostics, [s["n_subjects"] for s in kinds["group"]]),
+        methods=methods_text(record, diagnostics, [s["summary"] for s in kinds["hrf"]], sizes),
         interfaces=Counter(step.interface for step in steps),
         corrections=CORRECTIONS,
     )

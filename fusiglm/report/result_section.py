@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.arrays import Indices
 from fusiglm.core.group.coverage import distances
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.stored.contrast import StoredContrast, load_contrast
@@ -12,7 +12,7 @@ from fusiglm.io.stored.fit import StoredFit, load_fit
 from fusiglm.io.tables.tables import Table, read_table
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode
-from fusiglm.report.maps import draw_map, map_aspect
+from fusiglm.report.maps import map_image
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 _FAR = 2.5
@@ -39,22 +39,6 @@ def _peak_voxels(stored: StoredContrast, table: Table) -> Indices:
         table.numbers(n) if n in table else np.zeros(len(table)) for n in ("pose", "k", "j", "i")
     ]
     return np.asarray(places[tuple(np.array(index, dtype=np.intp))])
-
-
-def _map_image(stored: StoredContrast, zscore: Floats, large: bool) -> str:
-    grid, aspect = stored.grid, map_aspect(stored.grid)
-    mosaic = grid.size > max(grid.shape) * sorted((1, *grid.shape))[-2]
-    width = (6.4 if mosaic else 4.4) if large else (4.0 if mosaic else 2.6)
-    height = float(np.clip(width * aspect, 0.8, 1.1 * width))
-    with drawing(width + 0.9, height + 0.45) as figure:
-        box = (
-            0.05 / (width + 0.9),
-            0.3 / (height + 0.45),
-            width / (width + 0.9),
-            height / (height + 0.45),
-        )
-        draw_map(figure.add_axes(box), zscore, stored.background, grid)
-        return encode(figure, palette=False)
 
 
 def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
@@ -113,7 +97,7 @@ def result_section(
             _peak_voxels(stored, table)[:_MOST_PEAKS],
         )
         image, peaks = (
-            _map_image(stored, zscore, bool(fit_file)),
+            map_image(zscore, stored.background, stored.grid, large=bool(fit_file), label="z"),
             [str(n + 1) for n in range(voxels.size)],
         )
     section = {

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import (
@@ -123,6 +124,14 @@ class ModelSpec(Spec):
     @property
     def permutes(self) -> bool:
         return self.inference.correction in PERMUTATION_STATISTICS
+
+    @property
+    def hrf_file(self) -> str | None:
+        return parse_hrf(self.first_level.hrf_model).file if self.first_level else None
+
+    @property
+    def learns_hrf(self) -> bool:
+        return self.first_level is not None and parse_hrf(self.first_level.hrf_model).name == "auto"
 
     def require_first_level(self) -> FirstLevelSection:
         if self.first_level is None:

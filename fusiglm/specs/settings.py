@@ -15,8 +15,10 @@ _ALIASES = {"uncorrected": "none", "fdr_bh": "fdr", "maxt": "max_t"}
 
 
 def _check_hrf(value: Any) -> Any:
-    parse_hrf(value)
-    return value
+    choice = parse_hrf(value)
+    if choice.file is not None:
+        return {"file": choice.file}
+    return choice.table.as_setting() if choice.table else value
 
 
 def _check_noise_model(value: str) -> str:
@@ -57,13 +59,15 @@ ContrastDefinition = Annotated[Any, AfterValidator(_check_contrast)]
 Positive = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
 HRF_HELP = (
-    f"The response function: one of {', '.join(PRESETS)}, optionally followed by '+ derivative' "
-    "or '+ derivative + dispersion'; or 'fir' or 'none'. Species differ fivefold in latency."
+    "The response function: 'auto' to learn each animal's; one of "
+    f"{', '.join(PRESETS)}, optionally followed by '+ derivative' or '+ derivative + dispersion'; "
+    "{ file = 'hrf.tsv' }; 'fir'; or 'none'. Species differ fivefold in latency."
 )
 
 
-class DesignSpec(Spec):
-    hrf_model: Hrf = Field(default=None, description=HRF_HELP)
+class TimingSpec(Spec):
+    """The settings of a design that do not depend on the response."""
+
     drift_model: Literal["cosine", "polynomial", "none"] | None = Field(
         default="cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
     )
@@ -72,9 +76,6 @@ class DesignSpec(Spec):
     )
     drift_order: int = Field(
         default=1, ge=0, description="Highest degree of polynomial drift; 0 or more."
-    )
-    fir_delays: list[int] | None = Field(
-        default=None, description="List of delays in frames, for 'fir'."
     )
     oversampling: int = Field(
         default=50,
@@ -88,6 +89,17 @@ class DesignSpec(Spec):
     uniformity_tolerance: Width = Field(
         default=0.01, description="How far a frame interval may be from the median, as a fraction."
     )
+
+
+class ResponseSpec(Spec):
+    hrf_model: Hrf = Field(default=None, description=HRF_HELP)
+    fir_delays: list[int] | None = Field(
+        default=None, description="List of delays in frames, for 'fir'."
+    )
+
+
+class DesignSpec(TimingSpec, ResponseSpec):
+    pass
 
 
 class ColumnsSpec(Spec):
@@ -104,20 +116,25 @@ class ColumnsSpec(Spec):
     )
 
 
-class FitSpec(Spec):
-    noise_model: NoiseModel = Field(
-        default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
-    )
+class FramesSpec(Spec):
+    """What is done to the frames before a fit."""
+
     signal_scaling: Scaling = Field(
         default=None, description="'percent', 'proportional', 'grand_mean' or 'none'."
-    )
-    baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
-        default=None,
-        description="[start, stop] in seconds: the reference of 'percent', if not the mean.",
     )
     smoothing_fwhm: Width | dict[str, Width] | None = Field(
         default=None,
         description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
+    )
+
+
+class FitSpec(FramesSpec):
+    noise_model: NoiseModel = Field(
+        default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
+    )
+    baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
+        default=None,
+        description="[start, stop] in seconds: the reference of 'percent', if not the mean.",
     )
     reml_time_constants: list[Positive] = Field(
         default=[1.0, 4.0],

@@ -1,7 +1,7 @@
 """One subject's runs, from recordings to fixed effects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fusiglm.checks.outline import NamedContrast, asks_for_f
@@ -13,14 +13,22 @@ from fusiglm.interfaces import (
     CombineFixedEffects,
     ComputeContrast,
     EstimateConfounds,
+    EstimateHRF,
     ExtractRegions,
     FitFirstLevel,
 )
-from fusiglm.interfaces.figures import DrawRun
+from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, output_stem, stem, title
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
-from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
+from fusiglm.specs.settings import (
+    ColumnsSpec,
+    ConfoundSpec,
+    DesignSpec,
+    FitSpec,
+    FramesSpec,
+    TimingSpec,
+)
 from fusiglm.workflows.wiring import (
     Port,
     Wiring,
@@ -59,13 +67,24 @@ def _add_nuisance(
     return Port(node, "confounds_file") if estimates else None, Port(node, "censor_file")
 
 
-def add_run(
-    wiring: Wiring,
-    entities: Mapping[str, str],
-    files: Mapping[str, Any],
-    model: ModelSpec,
-    contrasts: Sequence[NamedContrast],
-) -> RunNodes:
+@dataclass(frozen=True)
+class _RunInputs:
+    """What a run's design and fit take: each is a file, a port or None."""
+
+    entities: Mapping[str, str]
+    recording: Any
+    events: Any
+    confounds: Any
+    extra_confounds: Any
+    censor: Any
+    mask: Any
+    auto_mask: bool
+    hrf: Any
+
+
+def _add_preparation(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+) -> _RunInputs:
     first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
     estimated, censored = _add_nuisance(wiring, entities, files, first)
     if "regions" in files:
@@ -81,15 +100,64 @@ def add_run(
             censor_file=censored,
         )
         recording, mask = Port(extract, "traces_file"), None
+    return _RunInputs(
+        entities=entities,
+        recording=recording,
+        events=files.get("events"),
+        confounds=files.get("confounds") if first.confounds or first.regressors else None,
+        extra_confounds=estimated,
+        censor=censored,
+        mask=mask,
+        auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
+        hrf=files.get("hrf"),
+    )
+
+
+def _add_learning(
+    wiring: Wiring, animal: Mapping[str, str], runs: Sequence[_RunInputs], first: FirstLevelSection
+) -> StepNode:
+    lists = {
+        f"{role}_files": [getattr(run, role) for run in runs]
+        for role in ("events", "confounds", "extra_confounds", "censor", "mask")
+    }
+    about = "Seconds from an impulse to the peak of the response, where there is one."
+    return wiring.add(
+        animal,
+        "hrf",
+        EstimateHRF(
+            **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(FramesSpec)
+        ),
+        {
+            "hrf_file": Publication(output_stem(animal, "hrf")),
+            "summary_file": Publication(output_stem(animal, "hrf")),
+            "time_to_peak_file": diagnostic(animal, "timeToPeak", Units="s", Description=about),
+            "time_to_peak_se_file": diagnostic(
+                animal, "timeToPeakSE", Units="s", Description="The time to peak's standard error."
+            ),
+        },
+        in_files=[run.recording for run in runs],
+        auto_mask=all(run.auto_mask for run in runs),
+        **{name: files for name, files in lists.items() if any(files)},
+    )
+
+
+def _add_fit(
+    wiring: Wiring, run: _RunInputs, first: FirstLevelSection, contrasts: Sequence[NamedContrast]
+) -> RunNodes:
+    entities, settings = run.entities, first.subset(DesignSpec) | first.subset(ColumnsSpec)
+    if parse_hrf(first.hrf_model).file:
+        # The run's own file takes its place, so that the step does not depend on where it is.
+        del settings["hrf_model"]
     design = wiring.add(
         entities,
         "design",
-        BuildDesign(**first.subset(DesignSpec), **first.subset(ColumnsSpec)),
+        BuildDesign(**settings),
         {"design_file": Publication(output_stem(entities, "design"))},
-        in_file=recording,
-        events_file=files.get("events"),
-        confounds_file=files.get("confounds") if first.confounds or first.regressors else None,
-        extra_confounds_file=estimated,
+        in_file=run.recording,
+        events_file=run.events,
+        confounds_file=run.confounds,
+        extra_confounds_file=run.extra_confounds,
+        hrf_file=run.hrf,
     )
     fit = wiring.add(
         entities,
@@ -99,11 +167,12 @@ def add_run(
             "r_squared_file": diagnostic(entities, "rsquared", Description="R² of least squares."),
             "diagnostics_file": Publication(output_stem(entities, "diagnostics")),
         },
-        in_file=recording,
+        in_file=run.recording,
         design_file=Port(design, "design_file"),
-        mask_file=mask,
-        auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
-        censor_file=censored,
+        notes_file=Port(design, "notes_file"),
+        mask_file=run.mask,
+        auto_mask=run.auto_mask,
+        censor_file=run.censor,
     )
     computed = {}
     for contrast in contrasts:
@@ -124,11 +193,37 @@ def add_run(
         section(entities, "run"),
         fit_file=Port(fit, "fit_file"),
         design_file=Port(design, "design_file"),
-        events_file=files.get("events"),
+        events_file=run.events,
         condition_column=first.condition_column,
         contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
     )
     return RunNodes(design, fit, computed)
+
+
+def add_runs(
+    wiring: Wiring,
+    animal: Mapping[str, str],
+    runs: Sequence[tuple[Mapping[str, str], Mapping[str, Any]]],
+    model: ModelSpec,
+    contrasts: Sequence[NamedContrast],
+) -> tuple[list[RunNodes], StepNode | None]:
+    """Add an animal's runs, as entities and files. Also return the node that learns its HRF."""
+    first = model.require_first_level()
+    prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
+    if not model.learns_hrf:
+        return [_add_fit(wiring, run, first, contrasts) for run in prepared], None
+    learner = _add_learning(wiring, animal, prepared, first)
+    hrf = Port(learner, "hrf_file")
+    nodes = [_add_fit(wiring, replace(run, hrf=hrf), first, contrasts) for run in prepared]
+    wiring.add(
+        animal,
+        "hrf_figure",
+        DrawHRF(heading={"kind": "hrf", "title": title(animal)}),
+        section(animal, "hrf"),
+        fit_file=Port(nodes[0].fit, "fit_file"),
+        **{name: Port(learner, name) for name in learner.duty.publish},
+    )
+    return nodes, learner
 
 
 def add_combination(
@@ -192,6 +287,8 @@ def init_first_level_wf(
         One per run.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
         One per contrast, in the model's order, with the runs combined.
+    hrf_file
+        The learned response, if hrf_model is "auto".
     """
     spec, wiring = load_model(model), Wiring()
     contrasts = _blind_contrasts(spec)
@@ -207,12 +304,16 @@ def init_first_level_wf(
     }
     if spec.inputs.mask != "auto":
         shared["mask"] = Port(inputnode, "mask_file")
-    runs = {}
+    if spec.hrf_file:
+        shared["hrf"] = spec.hrf_file.replace("{subject}", subject)
+    given = []
     for index in range(n_runs):
         entities = {"sub": subject, "run": f"{index + 1:02d}"}
         fields = {"recording": "in_files", "events": "events_files", "confounds": "confounds_files"}
         files = {role: Port(inputnode, field, index, n_runs) for role, field in fields.items()}
-        runs[stem(entities)] = add_run(wiring, entities, files | shared, spec, contrasts)
+        given.append((entities, files | shared))
+    nodes, learner = add_runs(wiring, {"sub": subject}, given, spec, contrasts)
+    runs = {stem(entities): run for (entities, _), run in zip(given, nodes, strict=True)}
     combined = [
         add_combination(
             wiring,
@@ -227,5 +328,6 @@ def init_first_level_wf(
         "design_files": [Port(run.design, "design_file") for run in runs.values()],
         "fit_files": [Port(run.fit, "fit_file") for run in runs.values()],
     }
-    wiring.outputnode(per_run | map_lists(combined))
+    learned = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
+    wiring.outputnode({**per_run, **map_lists(combined), **learned})
     return wiring.workflow(name)

@@ -1,5 +1,6 @@
 """A whole study: every subject's first level, then the group."""
 
+import tomllib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -28,7 +29,7 @@ from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
-from fusiglm.workflows.first_level import add_combination, add_run
+from fusiglm.workflows.first_level import add_combination, add_runs
 from fusiglm.workflows.group import add_group
 from fusiglm.workflows.wiring import Port, Wiring, add_result
 
@@ -62,16 +63,16 @@ class _StudyWiring(Wiring):
     ) -> dict[tuple[str, str | None], StepNode]:
         """Return the subject's node for each (contrast, session contrast or None)."""
         model, results = self.model, {}
-        nodes = {
-            id(run): add_run(self, run.entities, run.files, model, outline.contrasts)
-            for run in runs
-            if not self.study.of_maps
-        }
+        animal, nodes = {"sub": runs[0].subject, **outline.entities}, {}
+        if not self.study.of_maps:
+            given = [(run.entities, run.files) for run in runs]
+            added, _ = add_runs(self, animal, given, model, outline.contrasts)
+            nodes = dict(zip(map(id, runs), added, strict=True))
         paired = {
             n: session_weights(n, model, runs, self.covariates) for n in model.session_contrasts
         }
         for contrast in outline.contrasts:
-            entities = {"sub": runs[0].subject, **outline.entities, "contrast": contrast.name}
+            entities = {**animal, "contrast": contrast.name}
             sessions = {
                 session: self._combine(
                     entities | ({"ses": session} if session else {}), contrast, some, nodes
@@ -230,23 +231,42 @@ def execute_study(workflow: Any, analysis: Analysis, request: Request) -> RunRes
         ) from None
 
 
-def _load(study: PathLike, model: ModelLike) -> tuple[Study, ModelSpec, list[Notice]]:
+def _proposed(study: Study) -> ModelSpec:
+    from fusiglm.checks.proposal import propose_model
+
+    model = load_model(tomllib.loads(propose_model(study)))
+    notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
+    if model.first_level and model.first_level.signal_scaling == "none":
+        notify("the data are centred or in dB, so effects are in their own units, not in percent.")
+    chosen = {run.main for run in study.selected(model).runs}
+    if skipped := [run.main.name for run in study.runs if run.main not in chosen]:
+        notify(f"recordings of tasks that have no events were left out: {listing(skipped, 3)}.")
+    return model
+
+
+def _load(study: PathLike, model: ModelLike | None) -> tuple[Study, ModelSpec, list[Notice]]:
     problems = Problems()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        with problems.gather():
-            spec = load_model(model)
+        if model is not None:
+            with problems.gather():
+                spec = load_model(model)
         with problems.gather():
             found = read_study(study)
+            if model is None:
+                spec = _proposed(found)
     problems.raise_any()
-    return found.selected(spec.inputs), spec, notices_from(caught)
+    return found.selected(spec), spec, notices_from(caught)
 
 
-def init_study_wf(study: PathLike, model: ModelLike, *, name: str = "study_wf") -> Any:
+def init_study_wf(
+    study: PathLike, model: ModelLike | None = None, *, name: str = "study_wf"
+) -> Any:
     """Build the workflow of a whole study, after checking all its inputs.
 
     `study` is a BIDS folder, a table of runs or a table of maps; `model` is a model file, or a
-    mapping of the same form. `run_workflow(workflow, out_dir)` runs it and publishes the results.
+    mapping of the same form, by default the one that `fusiglm init` prints.
+    `run_workflow(workflow, out_dir)` runs it and publishes the results.
     """
     found, spec, notices = _load(study, model)
     workflow, analysis = build_study(found, spec, Scope(), None, name=name, notices=notices)
@@ -258,7 +278,7 @@ def init_study_wf(study: PathLike, model: ModelLike, *, name: str = "study_wf") 
 def run_study(
     study: PathLike,
     out_dir: PathLike,
-    model: ModelLike,
+    model: ModelLike | None = None,
     *,
     level: str | None = None,
     participants: Sequence[str] | None = None,

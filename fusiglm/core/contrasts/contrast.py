@@ -107,6 +107,10 @@ class Contrast:
             stat_type=source.stat_type,
             baseline=source.baseline,
         )
+        if source.search:
+            contrast.pvalue, contrast.one_minus_pvalue, contrast.zscore = tails(
+                contrast.statistic, source.stat_type, contrast.dim, source.dof, source.search
+            )
         contrast._source = source
         return contrast
 

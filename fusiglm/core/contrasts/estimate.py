@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.contrasts.selection import Search
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.tails import f_tails, t_tails
 from fusiglm.core.numerics.threads import map_blocks
@@ -37,6 +38,7 @@ class Estimate:
     satterthwaite: bool = False  # whether dof are approximated, and so do not simply add
     stat_type: StatType = "t"
     baseline: float = 0.0
+    search: Search | None = None  # if the response was learned from the same data
 
     @property
     def variance(self) -> Floats:
@@ -106,7 +108,7 @@ class Estimate:
 
         def work(voxels: slice) -> None:
             pvalue[voxels], _, zscore[voxels] = tails(
-                statistic[voxels], self.stat_type, len(standard), self.dof[voxels]
+                statistic[voxels], self.stat_type, len(standard), self.dof[voxels], self.search
             )
 
         map_blocks(work, statistic.size, 8192, n_jobs)
@@ -119,11 +121,15 @@ class Estimate:
 
 
 def tails(
-    statistic: Floats, stat_type: str, dim: int, dof: Floats | float
+    statistic: Floats, stat_type: str, dim: int, dof: Floats | float, search: Search | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """Return the upper tail, the lower tail and the z-score."""
     capped = np.broadcast_to(np.minimum(dof, DOF_MAX), statistic.shape)
-    return t_tails(statistic, capped) if stat_type == "t" else f_tails(statistic, dim, capped)
+    plain = t_tails(statistic, capped) if stat_type == "t" else f_tails(statistic, dim, capped)
+    if search is None:
+        return plain
+    zscore = search.corrected(plain[2], stat_type, dim)
+    return special.ndtr(-zscore), special.ndtr(zscore), zscore
 
 
 def two_sided_pvalue(zscore: Floats) -> Floats:

@@ -65,8 +65,10 @@ def combine(
     else:
         effect, covariance = np.sum([w * e.effect for w, e in pairs], axis=0), total
     approximate = any(e.satterthwaite for e in estimates)
+    searches = [e.search for e in estimates if e.search]
     return replace(
         first,
+        search=min(searches, key=lambda search: search.evidence, default=None),
         effect=effect,
         covariance=covariance,
         dispersion=np.sum([w**2 * e.dispersion for w, e in pairs], axis=0),

@@ -10,6 +10,7 @@ from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.expression import Weights, contrast_matrix, parse_for
 from fusiglm.core.errors import InputError, NotEstimableError, warn
 from fusiglm.core.numerics.basis import independent_rows
@@ -28,6 +29,7 @@ class GridFit:
     names: tuple[str, ...]
     n_voxels: int
     parts: tuple[Part, ...]
+    selection: Selection | None = None  # if the response was learned from the same data
 
     def gather(self, field: str) -> Floats:
         """Return a per-voxel field of the fits on the whole grid, NaN where there is none."""
@@ -55,6 +57,9 @@ class GridFit:
         whole = first.scattered(self.parts[0].voxels, self.n_voxels)
         for part, estimate in zip(self.parts[1:], others, strict=True):
             whole.fill(part.voxels, estimate)
+        if self.selection:
+            whole.covariance[...] += self.selection.leaked(matrix, self.names, self.gather("theta"))
+            whole = replace(whole, search=self.selection.search)
         varying = any(estimate.satterthwaite for estimate in (first, *others))
         return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
 

@@ -12,7 +12,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError
 
 
-def _grid(dt: float, oversampling: int, time_length: float, onset: float) -> Floats:
+def sample_times(dt: float, oversampling: int, time_length: float, onset: float) -> Floats:
     _require_positive(dt=dt, time_length=time_length)
     if not 1 <= oversampling <= limits.OVERSAMPLING:
         raise InputError(
@@ -33,7 +33,7 @@ def _require_positive(**values: float) -> None:
             raise InputError(f"the HRF's {name} is {value}. It must be a positive number.")
 
 
-def _gamma_density(times: Floats, shape: float, scale: float) -> Floats:
+def gamma_density(times: Floats, shape: float, scale: float) -> Floats:
     x = np.maximum(times, 0.0) / scale
     density = np.exp(xlogy(shape - 1.0, x) - x - gammaln(shape)) / scale
     return np.where((times >= 0) & np.isfinite(density), density, 0.0)
@@ -69,9 +69,9 @@ def gamma_difference_hrf(
         dispersion=dispersion,
         undershoot_dispersion=undershoot_dispersion,
     )
-    times = _grid(dt, oversampling, time_length, onset) - dt / oversampling
-    rise = _gamma_density(times, delay / dispersion, dispersion)
-    dip = _gamma_density(times, undershoot / undershoot_dispersion, undershoot_dispersion)
+    times = sample_times(dt, oversampling, time_length, onset) - dt / oversampling
+    rise = gamma_density(times, delay / dispersion, dispersion)
+    dip = gamma_density(times, undershoot / undershoot_dispersion, undershoot_dispersion)
     return _unit_sum(rise - ratio * dip)
 
 
@@ -88,6 +88,16 @@ GLOVER = {
     "dispersion": 0.9,
     "undershoot_dispersion": 0.9,
     "ratio": 0.48,
+}
+
+
+# The double gamma that nerf-common/whole-brain-fUS uses for mice. It peaks at 1 s.
+MOUSE = {
+    "delay": 1.5,
+    "undershoot": 10.0,
+    "dispersion": 0.5,
+    "undershoot_dispersion": 1.0,
+    "ratio": 0.05,
 }
 
 
@@ -110,8 +120,8 @@ def gamma_hrf(
     _require_positive(dispersion=dispersion)
     if peak_delay < 0:
         raise InputError(f"the HRF's peak_delay is {peak_delay}. It cannot be negative.")
-    times = _grid(dt, oversampling, time_length, onset)
-    return _unit_sum(_gamma_density(times, 1.0 + peak_delay / dispersion, dispersion))
+    times = sample_times(dt, oversampling, time_length, onset)
+    return _unit_sum(gamma_density(times, 1.0 + peak_delay / dispersion, dispersion))
 
 
 def verhoef2025_hrf(
@@ -136,7 +146,7 @@ def inverse_gamma_hrf(
 ) -> Floats:
     """Return the inverse-gamma density with shape `alpha` and scale `beta` seconds."""
     _require_positive(alpha=alpha, beta=beta)
-    times = _grid(dt, oversampling, time_length, onset)
+    times = sample_times(dt, oversampling, time_length, onset)
     kernel = np.zeros_like(times)
     x = beta / times[times > 0]
     kernel[times > 0] = np.exp((alpha + 1.0) * np.log(x) - x - gammaln(alpha))
@@ -168,4 +178,5 @@ def boynton_hrf(
     It peaks at `delay + (shape - 1) * scale` seconds.
     """
     _require_positive(shape=shape, scale=scale)
-    return _unit_sum(_gamma_density(_grid(dt, oversampling, time_length, delay), shape, scale))
+    times = sample_times(dt, oversampling, time_length, delay)
+    return _unit_sum(gamma_density(times, shape, scale))

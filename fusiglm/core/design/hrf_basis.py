@@ -19,6 +19,7 @@ _FAMILIES: dict[str, tuple[Callable[..., Floats], dict[str, float]]] = {
     "gamma_difference": (hrf.gamma_difference_hrf, {}),
     "inverse_gamma": (hrf.inverse_gamma_hrf, {}),
     "boynton": (hrf.boynton_hrf, {}),
+    "mouse": (hrf.gamma_difference_hrf, hrf.MOUSE),
 }
 _WIDENING = 1.01
 
@@ -60,6 +61,15 @@ def hrf_kernels(model: HrfModel, dt: float, oversampling: int) -> list[Floats]:
             raise InputError("a callable hrf_model must return a 1-D array of finite numbers.")
         return [kernel]
     choice = parse_hrf(model)
+    if choice.table:
+        return [choice.table.kernel(dt, oversampling)]
+    if choice.name == "auto":
+        raise InputError(
+            "hrf_model 'auto' is learned from a recording, and there is none here. Give the hrf_ "
+            "of a fitted FirstLevelModel, or connect EstimateHRF's hrf_file."
+        )
+    if choice.name == "file":
+        raise InputError("this function reads no files. Give the HRF as a DataArray over time.")
     function, parameters = _resolve(choice)
     kernels = [function(dt, oversampling, **parameters)]
     if "derivative" in choice.derivatives:

@@ -1,12 +1,15 @@
 """The ways to name an HRF, and the design columns that each gives."""
 
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from fusiglm.core.design.hrf_table import HrfTable, as_hrf_table
 from fusiglm.core.errors import InputError, suggest
 
-HrfModel: TypeAlias = str | Mapping[str, Any] | Callable[..., Any] | None
+# A name, a mapping, a function, None, or a DataArray over time, which the core cannot name.
+HrfModel: TypeAlias = Any
 
 PRESETS = (
     "verhoef2025",
@@ -17,17 +20,31 @@ PRESETS = (
     "gamma_difference",
     "inverse_gamma",
     "boynton",
+    "mouse",
 )
 DERIVATIVES = ("derivative", "dispersion")
 
 
 @dataclass(frozen=True)
 class HrfChoice:
-    """A preset, "fir", "none" or "callable", with its parameters and derivatives."""
+    """A preset with its parameters and derivatives, or another kind of response.
+
+    The others are "fir", "none", "callable", "auto", "table" and "file".
+    """
 
     name: str
     parameters: Mapping[str, float] = field(default_factory=dict)
     derivatives: tuple[str, ...] = ()
+    table: HrfTable | None = None
+    file: str | None = None
+
+    @property
+    def label(self) -> str:
+        """What a message calls this response."""
+        others = {"none": "a boxcar", "callable": "a function", "table": "a measured response"}
+        values = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
+        name = others.get(self.name, self.name)
+        return f"{name} with {values}" if values else name
 
     def suffixes(self, fir_delays: Sequence[int] | None) -> list[str]:
         """Return what follows a condition's name in each of its columns."""
@@ -48,6 +65,12 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
         return HrfChoice("none")
     if callable(model):
         return HrfChoice("callable")
+    if table := as_hrf_table(model):
+        return HrfChoice("table", table=table)
+    if isinstance(model, Mapping) and "file" in model:
+        if len(model) > 1 or not isinstance(model["file"], str | os.PathLike):
+            raise InputError('an HRF from a table is written { file = "hrf.tsv" }, with no more.')
+        return HrfChoice("file", file=os.fspath(model["file"]))
     parameters: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"name": model}
     text = parameters.pop("name", None)
     if not isinstance(text, str):
@@ -55,7 +78,7 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
             'hrf_model needs a name, as in "spm" or { name = "gamma", peak_delay = 2.0 }.'
         )
     name, *derivatives = (word.strip().lower() for word in text.split("+"))
-    known = (*PRESETS, "fir", "none")
+    known = ("auto", *PRESETS, "fir", "none")
     if name not in known:
         raise InputError(f"hrf_model {name!r} is unknown. {suggest(name, known)}")
     if tuple(derivatives) != DERIVATIVES[: len(derivatives)]:

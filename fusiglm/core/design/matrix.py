@@ -50,9 +50,10 @@ def make_first_level_design_matrix(
         When each frame was recorded, in seconds.
     events : DataFrame, optional
         Columns `onset` and `duration` in seconds; optionally `trial_type` and `modulation`.
-    hrf_model : str, mapping, callable or None
-        A preset such as "verhoef2025" or "spm + derivative"; a mapping of "name" and
-        parameters; "fir"; a function of `(dt, oversampling)`; or None for plain boxcars.
+    hrf_model : str, mapping, DataArray, callable or None
+        A preset such as "mouse" or "spm + derivative"; a mapping of "name" and parameters; a
+        measured response over `time`; "fir"; a function of `(dt, oversampling)`; or None for
+        plain boxcars.
     drift_model : {"cosine", "polynomial", None}
         Cosines up to `low_cutoff` hertz, or polynomials up to `drift_order`.
     fir_delays : list of int, optional
@@ -85,6 +86,24 @@ def make_first_level_design_matrix(
     return assemble(columns, clock)
 
 
+def named_stimuli(
+    clock: Clock,
+    conditions: dict[str, Stimulus],
+    regressors: pd.DataFrame | None,
+    min_onset: float,
+    *,
+    convolved: bool = True,
+) -> list[tuple[str, Stimulus]]:
+    """Return the conditions, and the continuous regressors as one boxcar per frame."""
+    stimuli = [(name, trim(s, clock.times[0] + min_onset)) for name, s in conditions.items()]
+    # Each sample holds until the next, so that jitter leaves neither holes nor overlaps.
+    spans = np.append(np.diff(clock.times), clock.step)
+    starts = clock.times - clock.step / 2 if convolved else clock.times
+    for name, values in signal_columns(regressors, clock.times.size, None):
+        stimuli.append((name, Stimulus(starts, spans, values)))
+    return stimuli
+
+
 def response_columns(
     clock: Clock,
     conditions: dict[str, Stimulus],
@@ -98,11 +117,7 @@ def response_columns(
     choice = parse_hrf(hrf_model)
     suffixes = choice.suffixes(fir_delays)
     convolved = choice.name not in ("fir", "none")
-    stimuli = [(name, trim(s, clock.times[0] + min_onset)) for name, s in conditions.items()]
-    for name, values in signal_columns(regressors, clock.times.size, None):
-        # Each sample holds until the next, so that jitter leaves neither holes nor overlaps.
-        spans = np.append(np.diff(clock.times), clock.step)
-        stimuli.append((name, Stimulus(clock.times - convolved * clock.step / 2, spans, values)))
+    stimuli = named_stimuli(clock, conditions, regressors, min_onset, convolved=convolved)
     _check_width(len(stimuli) * len(suffixes))
     kernels = hrf_kernels(hrf_model, clock.step, oversampling) if convolved else []
     columns: list[tuple[str, Floats]] = []

@@ -17,6 +17,8 @@ _DYNAMIC_RANGE = 1e6
 
 
 def to_cosines(values: Floats, *, overwrite: bool = False) -> Floats:
+    if not values.size:
+        return values
     return np.asarray(fft.dct(values, axis=0, norm="ortho", overwrite_x=overwrite))
 
 
@@ -48,6 +50,8 @@ class Bridge:
 
     def cosines(self, values: Floats) -> Floats:
         """Return the cosine transform of `(kept frames, voxels)` values, with the gaps filled."""
+        if not values.size:
+            return np.empty((self.weights.size, 0))
         if not self.missing.size:
             return to_cosines(values)
         whole = np.zeros((self.weights.size, values.shape[1]))
@@ -89,9 +93,13 @@ class Bridges:
     members: list[Bridge]
 
     @classmethod
-    def fit(cls, residuals: Floats, slots: Indices, n_slots: int, n_drift: int) -> "Bridges":
+    def fit(
+        cls, residuals: Floats, slots: Indices, n_slots: int, n_drift: int, *, single: bool
+    ) -> "Bridges":
         if slots.size == n_slots:
             return cls(np.zeros(1), [Bridge.build(slots, np.ones(n_slots))])
+        if single:
+            return cls(np.zeros(1), [_fit_bridge(residuals, slots, n_slots, n_drift)])
         values = smoothness(residuals, slots)
         width = max(0.7, np.ptp(values) / (_MOST_GROUPS - 1))
         rungs = np.rint((values - np.median(values)) / width)

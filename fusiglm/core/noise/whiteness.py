@@ -1,6 +1,8 @@
 """Spectra of residuals before and after whitening, and a test of whether they are white."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import chdtrc
@@ -10,6 +12,20 @@ from fusiglm.core.noise.passband import log_bands
 
 SAMPLE = 64
 LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Cosine transforms of some voxels' residuals, before and after whitening."""
+
+    raw: Floats
+    white: Floats
+    free: Floats  # the share of each cosine that the design leaves in them
+    orders: Indices  # the cosines that were fitted
+
+
+# Takes the residuals and coefficients of some voxels, and their positions in the fit.
+Whitener: TypeAlias = Callable[[Floats, Floats, Indices], Whitened]
 
 
 @dataclass(frozen=True)
@@ -28,14 +44,9 @@ class Whiteness:
 
 
 @np.errstate(all="ignore")
-def measure_whiteness(
-    raw: Floats, white: Floats, free: Floats, orders: Indices, duration: float
-) -> Whiteness:
-    """Compare power across bands of cosines with Bartlett's test of equal variances.
-
-    `raw` and `white` are cosine transforms of residuals. `free` is the share of each cosine that
-    the design leaves in them; only the cosines in `orders` were fitted.
-    """
+def measure_whiteness(residuals: Whitened, duration: float) -> Whiteness:
+    """Compare power across bands of cosines with Bartlett's test of equal variances."""
+    raw, white, free, orders = residuals.raw, residuals.white, residuals.free, residuals.orders
     orders = orders[free[orders] > 0.5]
     if orders.size < 16 or not raw.size:
         return Whiteness(*np.empty((4, 0)))

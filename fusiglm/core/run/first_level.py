@@ -8,33 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusiglm.core import limits
-from fusiglm.core.arrays import Array, Flags, Floats, Indices
+from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
-from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.flexible import FlexibleColumns, find_responses
+from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.core.noise.auto import fit_auto
 from fusiglm.core.noise.autoregression import ArNoise, fit_autoregressive, whiten
+from fusiglm.core.noise.bands import Bands
 from fusiglm.core.noise.gaps import to_cosines
-from fusiglm.core.noise.whiteness import SAMPLE, Whiteness, measure_whiteness
+from fusiglm.core.noise.whiteness import SAMPLE, Whitened, Whitener, Whiteness, measure_whiteness
 from fusiglm.core.numerics.basis import Basis, orthonormalise
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import single_blas
+from fusiglm.core.response.misfit import Misfit, measure_misfit, overall, report_misfit
+from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.scaling import baseline_mean, to_percent
-
-# Takes residuals of some voxels, and their positions, to raw and whitened cosine transforms,
-# the share of each cosine that is observed, and the cosines that were fitted.
-_Whitener = Callable[[Floats, Indices], tuple[Floats, Floats, Floats, Indices]]
-
-
-@dataclass(frozen=True)
-class Stream:
-    """Voxels that share a clock, with their design and the frames to use."""
-
-    voxels: Indices
-    clock: Clock
-    design: Floats
-    kept: Flags
 
 
 @dataclass(frozen=True)
@@ -45,6 +35,7 @@ class FitOptions:
     noise_covariance: ArrayLike | None = None
     reml_time_constants: Sequence[float] = (1.0, 4.0)
     n_jobs: int | None = None
+    notes: DesignNotes | None = None
 
 
 @dataclass(frozen=True)
@@ -53,15 +44,16 @@ class RunFit:
     streams: tuple[Stream, ...]  # one per part of the fit
     noise_model: str
     whiteness: Whiteness
+    misfit: Misfit | None
     origin: Floats  # per voxel; the fit is of (data - origin) * gain
     gain: Floats
 
 
-def _plain_whitener(basis: Basis, apply: Callable[[Floats, Indices], Floats]) -> _Whitener:
-    def whitener(residuals: Floats, voxels: Indices) -> tuple[Floats, Floats, Floats, Indices]:
+def _plain_whitener(basis: Basis, apply: Callable[[Floats, Indices], Floats]) -> Whitener:
+    def whitener(residuals: Floats, theta: Floats, voxels: Indices) -> Whitened:
         free = 1 - np.sum(to_cosines(basis.vectors) ** 2, axis=1)
         raw, white = to_cosines(residuals), to_cosines(apply(residuals, voxels))
-        return raw, white, free, np.arange(free.size)
+        return Whitened(raw, white, free, np.arange(free.size))
 
     return whitener
 
@@ -97,16 +89,15 @@ def check_frame_count(n_frames: int, rank: int, noise_model: str) -> None:
         )
 
 
-def _fit_stream(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit, _Whitener]:
-    n_frames, model = series.frames.size, options.noise_model
-    basis = orthonormalise(stream.design[stream.kept] if n_frames else stream.design)
-    check_frame_count(n_frames, basis.rank, model)
+def _fit_stream(
+    series: Series, stream: Stream, basis: Basis, flexible: FlexibleColumns, options: FitOptions
+) -> tuple[Fit, Whitener]:
+    model = options.noise_model
     if options.percent and not basis.columns.has_constant:
         raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
     if model == "auto":
-        clock = stream.clock
-        slots = clock.slots[stream.kept]
-        return fit_auto(series, basis, slots, clock.n_slots, clock.step, options.n_jobs)
+        bands = Bands(series, basis, flexible, stream.clock, stream.kept)
+        return fit_auto(series, bands, options.n_jobs)
     if model in ("reml", "gls"):
         fit, matrix = _fit_dense(series, stream, options)
         return fit, _plain_whitener(basis, lambda residuals, _: matrix @ residuals)
@@ -115,14 +106,14 @@ def _fit_stream(series: Series, stream: Stream, options: FitOptions) -> tuple[Fi
     return fit, _plain_whitener(basis, lambda residuals, voxels: whiten(residuals, rho[:, voxels]))
 
 
-def _diagnose(series: Series, stream: Stream, fit: Fit, whitener: _Whitener) -> Whiteness:
+def _diagnose(series: Series, stream: Stream, fit: Fit, whitener: Whitener) -> Whiteness:
     noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
     voxels = noisy[series.take(noisy).sample(SAMPLE)]
     if not voxels.size:
         return Whiteness(*np.empty((4, 0)))
     residuals = series.take(voxels).read() - stream.design[stream.kept] @ fit.theta[:, voxels]
-    raw, white, free, orders = whitener(residuals, voxels)
-    return measure_whiteness(raw, white, free, orders, free.size * stream.clock.step)
+    whitened = whitener(residuals, fit.theta[:, voxels], voxels)
+    return measure_whiteness(whitened, whitened.free.size * stream.clock.step)
 
 
 def _report(fit: GridFit, whiteness: Whiteness, noise_model: str) -> None:
@@ -157,26 +148,34 @@ def fit_run(
     streams = tuple(stream for stream in streams if stream.voxels.size)
     if not streams:
         raise InputError("the mask holds no voxel. Check the mask.")
-    parts, tests = [], []
+    notes, parts, tests, misfits = options.notes, [], [], []
+    conditions, nuisance = (notes.stimuli, notes.nuisance) if notes else ({}, ())
     origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
     with single_blas():
         for stream in streams:
             series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
-            fit, whitener = _fit_stream(series, stream, options)
+            basis = orthonormalise(stream.design[stream.kept])
+            check_frame_count(series.frames.size, basis.rank, options.noise_model)
+            responses = find_responses(names, stream.design, conditions, nuisance)
+            flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
+            fit, whitener = _fit_stream(series, stream, basis, flexible, options)
             fit.blank(~fit.usable)
             parts.append(Part(stream.voxels, fit))
             tests.append(_diagnose(series, stream, fit, whitener))
+            misfits.append(measure_misfit(series, stream, basis, responses, flexible, fit, notes))
             if options.percent:
                 window = options.baseline_window
                 reference = (
                     fit.mean if window is None else baseline_mean(series, stream.clock, window)
                 )
                 origin[stream.voxels] = reference
-    whole = GridFit(tuple(names), data.shape[1], tuple(parts))
+    whole = GridFit(tuple(names), data.shape[1], tuple(parts), notes.selection if notes else None)
     shown = max(tests, key=lambda test: test.pvalues.size)
     pvalues = np.concatenate([test.pvalues for test in tests])
     whiteness = Whiteness(shown.frequencies, shown.before, shown.after, pvalues)
     _report(whole, whiteness, options.noise_model)
+    misfit = overall(misfits)
+    report_misfit(misfit, notes)
     if options.percent:
         gain = to_percent(whole, origin)
-    return RunFit(whole, streams, options.noise_model, whiteness, origin, gain)
+    return RunFit(whole, streams, options.noise_model, whiteness, misfit, origin, gain)

@@ -1,6 +1,6 @@
 """The contrast file, and the maps that are written beside it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.selection import Search
 from fusiglm.core.errors import InputError
 from fusiglm.core.group.coverage import zeros_as_missing
 from fusiglm.io.images.grid import Grid, pick
@@ -45,7 +46,10 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
     }
     test = {name: getattr(estimate, name) for name in ("satterthwaite", "stat_type", "baseline")}
     metadata = {"grid": grid.to_json(), "info": stored.info, "test": test}
-    return write_netcdf(path, "contrast", variables, grid.coords, metadata)
+    if estimate.search:
+        metadata["search"] = asdict(estimate.search)
+    version = 2 if estimate.search else 1
+    return write_netcdf(path, "contrast", variables, grid.coords, metadata, version)
 
 
 def load_contrast(path: PathLike) -> StoredContrast:
@@ -57,6 +61,7 @@ def load_contrast(path: PathLike) -> StoredContrast:
             file["dispersion"][()].ravel(),
             file["dof"][()].ravel(),
             **metadata["test"],
+            search=Search(**metadata["search"]) if "search" in metadata else None,
         )
         background = file["background"][()].ravel().astype(np.float64)
     return StoredContrast(estimate, grid, metadata["info"], background)
@@ -102,6 +107,8 @@ def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) 
         "DegreesOfFreedom": _dof_summary(estimate.dof[estimate.present]),
         "Units": stored.info["units"],
     }
+    if estimate.search:
+        metadata["AllowsForLearnedHRF"] = True
     if estimate.stat_type == "F":
         metadata["NumeratorDegreesOfFreedom"] = len(estimate.effect)
     return write_atomically(folder / "metadata.json", json_bytes(metadata | extra))

@@ -9,6 +9,7 @@ import numpy as np
 from fusiglm.core.arrays import Array
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.group.mixed import WeightedNoise
 from fusiglm.core.noise.autoregression import ArNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
@@ -73,7 +74,10 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         "info": stored.info,
         "extras": [name for name, values in stored.extras.items() if values.size],
     }
-    return write_netcdf(path, "fit", variables, grid.coords | {"regressor": [*fit.names]}, metadata)
+    if fit.selection:
+        metadata["selection"] = fit.selection.to_json()
+    labels = grid.coords | {"regressor": [*fit.names]}
+    return write_netcdf(path, "fit", variables, labels, metadata, 2 if fit.selection else 1)
 
 
 def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
@@ -101,5 +105,6 @@ def load_fit(path: PathLike) -> StoredFit:
             )
             parts.append(Part(voxels, fit))
         extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
-    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts))
+    selection = Selection.from_json(metadata["selection"]) if "selection" in metadata else None
+    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts), selection)
     return StoredFit(whole, grid, metadata["info"], extras)

@@ -16,7 +16,8 @@ from fusiglm.io.text import check_format, file_size, replacing
 
 Variable: TypeAlias = tuple[tuple[str, ...], Array]
 
-FORMAT_VERSION = 1
+# Version 2 adds the allowance for a learned response. A file without one is written as version 1.
+FORMAT_VERSION = 2
 # How netCDF-4 marks, in HDF5, a dimension that has no coordinate.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 
@@ -66,6 +67,7 @@ def write_netcdf(
     variables: Mapping[str, Variable],
     labels: Mapping[str, list[Any]],
     metadata: Mapping[str, Any],
+    version: int,
 ) -> Path:
     """Write netCDF-4 through h5py, which takes a tenth of h5netcdf's time on small files."""
     with (
@@ -73,7 +75,7 @@ def write_netcdf(
         _Target(io.FileIO(partial, "w+")) as raw,
         h5py.File(raw, "w") as file,
     ):
-        file.attrs["format"], file.attrs["format_version"] = f"fusiglm-{kind}", FORMAT_VERSION
+        file.attrs["format"], file.attrs["format_version"] = f"fusiglm-{kind}", version
         file.attrs["metadata"] = json.dumps(metadata)
         for name, (dims, values) in variables.items():
             dataset = file.create_dataset(name, data=values)

@@ -51,7 +51,11 @@ def with_paths(model: ModelSpec, locate: Callable[[str], Path]) -> ModelSpec:
         for name, text in given.items()
         if text and (name, text) != ("mask", "auto")
     }
-    return model.model_copy(update={"inputs": model.inputs.model_copy(update=paths)})
+    moved: dict[str, Any] = {"inputs": model.inputs.model_copy(update=paths)}
+    if model.first_level and model.hrf_file:
+        hrf = {"file": str(locate(model.hrf_file))}
+        moved["first_level"] = model.first_level.model_copy(update={"hrf_model": hrf})
+    return model.model_copy(update=moved)
 
 
 def model_values(model: ModelSpec) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.io.bids_names import same_label
 from fusiglm.io.stored.record import RecordedRun, RecordedStudy
 from fusiglm.io.text import file_size
-from fusiglm.specs.model import ENTITIES, InputsSection
+from fusiglm.specs.model import ENTITIES, ModelSpec
 
 POOLED = ("sub", "ses", "run")
 _SHORT = {"subject": "sub", "session": "ses"}
@@ -89,15 +89,16 @@ class Study:
             raise InputError(f"{setting} is empty, so it selects no run. Remove it.")
         return replace(self, runs=tuple(r for r in self.runs if r.entities.get(key) in chosen))
 
-    def selected(self, inputs: InputsSection) -> "Study":
-        """Apply a model's [inputs]: keep the entities it names, and add its masks and regions."""
-        study = self
+    def selected(self, model: ModelSpec) -> "Study":
+        """Keep the entities that a model names, and add its masks, regions and HRF to each run."""
+        study, inputs = self, model.inputs
         for name in ENTITIES:
             if (labels := getattr(inputs, name)) is not None:
                 study = study.only(_SHORT.get(name, name), labels, f"[inputs] {name}")
         shared = {role: getattr(inputs, role) for role in ("mask", "noise_mask", "regions")}
         shared = {role: text for role, text in shared.items() if text not in (None, "auto")}
         shared |= {"region_names": inputs.region_names} if inputs.region_names else {}
+        shared |= {"hrf": model.hrf_file} if model.hrf_file and not self.of_maps else {}
         runs = [
             replace(
                 run, files={role: _fill(text, run) for role, text in shared.items()} | run.files

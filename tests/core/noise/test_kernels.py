@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from fusiglm.core.noise.auto import _sum_bands
+from fusiglm.core.noise.bands import _sum_bands
 from fusiglm.core.noise.gaps import Bridge
 
 RANDOM = np.random.default_rng(0)

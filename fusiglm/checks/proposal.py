@@ -1,0 +1,126 @@
+"""The model that suits what a study holds, as a commented model file."""
+
+import json
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+from fusiglm.core.design.expression import quote
+from fusiglm.core.design.hrf_names import PRESETS
+from fusiglm.core.errors import InputError, Problems, listing
+from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.run_tables import condition_names, read_events
+from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.io.tables.tables import read_table
+from fusiglm.models.preparation import looks_centred
+
+
+def _toml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text, 98, initial_indent="# ", subsequent_indent="# ")
+
+
+def _term(name: str) -> str:
+    return name if name.isidentifier() else quote(name)
+
+
+def _distinct(values: Iterable[str | None]) -> list[str]:
+    return [value for value in dict.fromkeys(values) if value]
+
+
+def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
+    yield "\n[inputs]"
+    tasks, chosen = (
+        _distinct(r.entities.get("task") for r in runs) for runs in (study.runs, usable)
+    )
+    if tasks:
+        skipped = [task for task in tasks if task not in chosen]
+        without = f" Without events: {listing(skipped)}." if skipped else ""
+        yield _comment(f"Tasks: {listing(tasks)}.{without}")
+    if chosen and all("task" in run.entities for run in usable):
+        yield f"task = {_toml(chosen[0] if len(chosen) == 1 else chosen)}"
+    for key in ("acq", "rec", "pose", "chunk", "space", "desc"):
+        if len(labels := _distinct(run.entities.get(key) for run in usable)) > 1:
+            yield f"# {key} = {_toml(labels)}  # each is analysed apart"
+    yield '# mask = "mask.nii.gz"  # relative to this file' + ', or "auto"' * (not study.of_maps)
+    if not study.of_maps:
+        yield '# regions = "sub-{subject}_dseg.nii.gz"  # analyse region means instead of voxels'
+
+
+def _is_centred(run: Run) -> bool:
+    try:
+        recording, mask = open_recording(run.main), run.files.get("mask")
+        return looks_centred(recording, read_mask(mask, recording.grid, run.main) if mask else None)
+    except InputError:  # The checks before a run will say what is wrong with the file.
+        return False
+
+
+def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
+    conditions: list[str] = []
+    confounds: list[str] = []
+    for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
+        with problems.gather():
+            conditions += condition_names(read_events(path))
+    for path in dict.fromkeys(run.files["confounds"] for run in runs if "confounds" in run.files):
+        with problems.gather():
+            confounds += read_table(path).columns
+    conditions, confounds = _distinct(conditions), _distinct(confounds)
+    yield "\n[first_level]"
+    yield _comment(
+        "auto learns each animal's response function from its runs. To fix one instead, name a "
+        f'preset ({", ".join(PRESETS)}), or write {{ file = "hrf.tsv" }}; fir and none also work.'
+    )
+    yield 'hrf_model = "auto"'
+    yield 'noise_model = "auto"'
+    if all(map(_is_centred, runs)):
+        yield 'signal_scaling = "none"  # these data are centred or in dB, so they have no percent'
+    else:
+        yield 'signal_scaling = "percent"  # "none" for data that are centred or in dB'
+    yield "# smoothing_fwhm = 0.3  # mm"
+    yield "# censor_bursts = true"
+    if confounds:
+        yield _comment(f"Confound columns: {listing(confounds, 60)}.")
+        yield f"# confounds = {_toml(confounds[:6])}"
+    yield "\n[contrasts]"
+    yield _comment(
+        f"Conditions: {listing(conditions, 60)}. By default each is tested against rest."
+    )
+    if len(conditions) > 1:
+        yield f"# difference = {_toml(' - '.join(map(_term, conditions[:2])))}"
+        yield f"# any = {_toml([_term(name) for name in conditions[:12]])}  # a list is an F test"
+
+
+def _group(study: Study, runs: Sequence[Run], problems: Problems) -> Iterator[str]:
+    subjects = group_by(runs, lambda run: run.subject).values()
+    if any(len({run.session for run in each}) > 1 for each in subjects):
+        sessions = _distinct(run.session for run in runs)
+        yield "\n[session_contrasts]"
+        yield _comment(
+            f"Sessions: {listing(sessions)}. They are averaged within each animal; to compare them:"
+        )
+        yield f"# paired = {_toml(' - '.join(map(_term, sessions[:2])))}"
+    yield "\n[group]"
+    with problems.gather():
+        if covariates := Covariates(study.tables).names:
+            yield _comment(f"Covariates: {listing(covariates, 60)}.")
+    yield 'formula = "1"  # such as "1 + age + sex"'
+    yield 'method = "ols"  # or "mixed", which also uses each animal\'s own variance'
+    yield 'contrasts = { mean = "intercept" }'
+    yield "\n[inference]"
+    yield 'correction = "fdr"  # or none, bonferroni, holm, fdr_by, max_t, cluster_mass, tfce'
+    yield "alpha = 0.05"
+
+
+def propose_model(study: Study) -> str:
+    problems = Problems()
+    usable = [run for run in study.runs if "events" in run.files] or list(study.runs)
+    kind = "map(s)" if study.of_maps else "run(s)"
+    lines = [f"# A fusiglm model for {len(study.runs)} {kind} of {len(study.subjects)} subject(s)."]
+    lines += ["format_version = 1", *_inputs(study, usable)]
+    lines += () if study.of_maps else _first_level(usable, problems)
+    lines += _group(study, usable, problems)
+    problems.raise_any()
+    return "\n".join(lines)

@@ -1,0 +1,213 @@
+"""Extra columns that let each condition's response take any plausible shape.
+
+The response to a stimulus under one HRF is a filtered copy of that under another. So a few leads,
+lags and running means of a design column span the others, whichever HRF made it. Nothing but the
+design is needed, which is why a ready-made one gets the same columns.
+"""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.design.clock import Clock
+
+# A shift in seconds (a lead if negative), or the time constant of a running mean of the previous
+# running mean. Together they turn any preset into any other, or into a response that peaks at 0.7
+# to 7 s, adapts or undershoots, with an error near 1% of its size. The first few do most of that.
+_FILTERS = (
+    ("mean", 1.0),
+    ("shift", -0.5),
+    ("mean", 2.0),
+    ("shift", -1.0),
+    ("mean", 4.0),
+    ("shift", -1.7),
+    ("mean", 0.5),
+    ("shift", -2.5),
+    ("mean", 3.0),
+    ("shift", 0.5),
+    ("mean", 1.5),
+    ("shift", -3.3),
+    ("mean", 2.5),
+    ("mean", 5.0),
+)
+_MAIN_FILTERS = 3
+# A run can afford one main column for this many seconds, and one of any kind for fewer.
+_SECONDS_PER_MAIN, _SECONDS_PER_COLUMN, _FRAMES_PER_COLUMN = 60.0, 4.0, 5
+# With more conditions than this, or than the run can afford, the columns are those of their sum.
+_MOST_APART = 4
+# The columns of each condition are then kept too, up to this many conditions and values.
+_MOST_KEPT, _MOST_VALUES = 64, 2**24
+_PREDICTION_ORDER = 6
+
+_COMPANIONS = ("_derivative", "_dispersion")
+_DELAY = re.compile(r"(.*)_delay_(-?\d+)")
+_NUISANCE = re.compile(
+    r"(cosine|poly|drift|confound|(._)?comp_?cor|trans|rot|motion_outlier)_?(\d+|[xyz])(_.*)?"
+    r"|(global_signal|framewise_displacement|(std_)?dvars)(_.*)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Which columns of a design model responses."""
+
+    main: Indices  # one per condition; for FIR, its last delay
+    whole: Indices  # those, and their derivatives or other delays
+    shaped: bool  # whether they assume a shape, which FIR does not
+
+
+def _is_trend(column: Floats) -> bool:
+    power = fft.dct(column)[1:] ** 2
+    return bool(max(power.max(), power[:3].sum()) >= 0.99 * power.sum())
+
+
+def _looks_computed(column: Floats) -> bool:
+    """Tell a response, which has no noise, from a measured confound, a drift or a spike."""
+    steps = np.diff(column)
+    if np.count_nonzero(column != np.median(column)) < 2:
+        return False
+    still = np.abs(steps) <= 1e-7 * np.ptp(column)
+    if np.mean(still[1:] & still[:-1]) > 0.1:
+        return True
+    if _is_trend(column):
+        return False
+    starts_at_rest = not column[0] and column.min() > -0.5 * column.max()
+    # For a random walk this ratio is 20, and for white noise 35.
+    smooth = np.sum(np.diff(steps, 3) ** 2) < 4 * np.sum(steps**2)
+    return bool(starts_at_rest or smooth or (still[1:] & still[:-1]).any())
+
+
+def find_responses(
+    names: Sequence[str], design: Floats, conditions: Collection[str], nuisance: Collection[str]
+) -> Responses:
+    """Find the columns of `conditions`, and any others that look like responses."""
+    main: dict[str, int] = {}
+    whole, shaped = [], False
+    delays = {name: match for name in names if (match := _DELAY.fullmatch(name))}
+    for index, name in enumerate(names):
+        column = design[:, index]
+        owners = [name.removesuffix(end) for end in _COMPANIONS if name.endswith(end)]
+        if name in nuisance or not np.ptp(column):
+            continue
+        if name in conditions:
+            main[name], shaped = index, True
+        elif name in delays:
+            last = main.setdefault(delays[name][1], index)
+            if names[last] in delays and int(delays[name][2]) > int(delays[names[last]][2]):
+                main[delays[name][1]] = index
+        elif owners and owners[0] in main:
+            pass
+        elif not _NUISANCE.fullmatch(name) and _looks_computed(column):
+            main[name], shaped = index, True
+        else:
+            continue
+        whole.append(index)
+    return Responses(np.array([*main.values()], np.intp), np.array(whole, np.intp), shaped)
+
+
+def _continued(column: Floats, stride: int, count: int) -> Floats:
+    """Add `count` values by linear prediction, so that a lead has no kink at the run's end."""
+    lags = stride * np.arange(1, _PREDICTION_ORDER + 1)
+    longer = np.append(column, np.full(count, column[-1]))
+    if column.size < 3 * lags[-1]:
+        return longer
+    past = np.column_stack([column[lags[-1] - lag : column.size - lag] for lag in lags])
+    weights = np.linalg.lstsq(past, column[lags[-1] :], rcond=1e-6)[0]
+    limit = 2 * np.abs(column).max()
+    for index in range(column.size, longer.size):
+        longer[index] = min(max(weights @ longer[index - lags], -limit), limit)
+    return longer
+
+
+def _running_means(column: Floats, step: float, constants: Floats) -> Floats:
+    """Return the first of some exponential running means, then the second of that, and so on."""
+    length = fft.next_fast_len(column.size + int(300 / step), real=True)
+    delay = np.exp(-2j * np.pi * fft.rfftfreq(length))
+    memory = np.exp(-step / constants)[:, None]
+    gains = np.cumprod((1 - memory) / (1 - memory * delay), axis=0)
+    return np.asarray(fft.irfft(gains * fft.rfft(column, length), length)[:, : column.size])
+
+
+def _shifts(step: float, seconds: Floats) -> dict[int, int]:
+    """Return distinct shifts in frames by position, but none that a slow rate pushes too far."""
+    frames: dict[int, int] = {}
+    for position, wanted in enumerate(seconds):
+        sign = 1 if wanted > 0 else -1
+        shift = sign * max(round(abs(wanted) / step), 1)
+        while shift in frames.values():
+            shift += sign
+        if abs(shift) == 1 or abs(shift) * step <= abs(wanted) + 3:
+            frames[position] = shift
+    return frames
+
+
+def shifted(column: Floats, step: float, shifts: Sequence[int]) -> Floats:
+    """Return `(shifts, frames)` copies of a column that is at rest before the run."""
+    reach = max(map(abs, shifts))
+    longer = _continued(column - column[0], max(round(0.5 / step), 1), reach)
+    longer = np.append(np.zeros(reach), longer)
+    return np.array([longer[reach - shift :][: column.size] for shift in shifts])
+
+
+def _filtered(column: Floats, step: float, count: int) -> Floats:
+    """Return `(frames, count)` copies in the order of the filters; zero where one is dropped."""
+    kinds, seconds = (np.array(part) for part in zip(*_FILTERS[:count], strict=True))
+    copies = np.zeros((count, column.size))
+    copies[kinds == "mean"] = _running_means(column - column[0], step, seconds[kinds == "mean"])
+    if shifts := _shifts(step, seconds[kinds == "shift"]):
+        places = np.flatnonzero(kinds == "shift")[list(shifts)]
+        copies[places] = shifted(column, step, list(shifts.values()))
+    return copies.T
+
+
+def _copies(column: Floats, clock: Clock, count: int) -> Floats:
+    """Return `(frames, filters)` copies of a column, at the times when frames were recorded."""
+    even = np.linspace(clock.times[0], clock.times[-1], clock.n_slots)
+    if even.size == column.size and np.abs(even - clock.times).max() < 1e-4 * clock.step:
+        return _filtered(column, clock.step, count)
+    from scipy.interpolate import make_interp_spline
+
+    regular = make_interp_spline(clock.times, column, k=5)(even)
+    return make_interp_spline(even, _filtered(regular, clock.step, count), k=5)(clock.times)
+
+
+@dataclass(frozen=True)
+class FlexibleColumns:
+    """The extra columns of a design, with one row per kept frame or per cosine."""
+
+    conditions: Indices
+    main: Floats  # the few that every voxel gets
+    common: Floats  # all of them: each condition's, or those of the conditions' sum
+    apart: Floats | None = None  # (rows, conditions, filters), if the common ones are shared
+
+    @classmethod
+    def of(
+        cls, design: Floats, responses: Responses, clock: Clock, kept: Flags
+    ) -> "FlexibleColumns":
+        conditions, n_kept = responses.main, int(kept.sum())
+        spare = n_kept - design.shape[1]
+        budget = int(min(spare * clock.step / _SECONDS_PER_COLUMN, spare // _FRAMES_PER_COLUMN))
+        n_main, count = int(spare * clock.step / _SECONDS_PER_MAIN), min(budget, len(_FILTERS))
+        if not conditions.size or count < 1:
+            return cls(conditions, np.empty((n_kept, 0)), np.empty((n_kept, 0)))
+        if conditions.size > _MOST_KEPT or conditions.size * count * n_kept > _MOST_VALUES:
+            common = _copies(design[:, conditions].sum(axis=1), clock, count)[kept]
+            return cls(conditions, common[:, : min(n_main, _MAIN_FILTERS)], common)
+        apart = np.stack([_copies(design[:, c], clock, count)[kept] for c in conditions], axis=1)
+        if conditions.size > _MOST_APART or conditions.size * count > budget:
+            common = apart.sum(axis=1)
+            return cls(conditions, common[:, : min(n_main, _MAIN_FILTERS)], common, apart)
+        main = apart[:, :, : min(n_main // conditions.size, _MAIN_FILTERS)]
+        return cls(conditions, main.reshape(n_kept, -1), apart.reshape(n_kept, -1))
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "FlexibleColumns":
+        """Apply a linear function of columns, such as the cosine transform, to all of them."""
+        apart = self.apart
+        if apart is not None:
+            apart = function(apart.reshape(len(apart), -1)).reshape(-1, *apart.shape[1:])
+        return FlexibleColumns(self.conditions, function(self.main), function(self.common), apart)

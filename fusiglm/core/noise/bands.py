@@ -1,0 +1,224 @@
+"""A run's residuals taken to sums over bands of cosines, in a form chosen from a sample."""
+
+import numpy as np
+from scipy import fft
+
+from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.drift import cosines
+from fusiglm.core.design.flexible import FlexibleColumns
+from fusiglm.core.errors import InputError
+from fusiglm.core.noise.autoregression import fit_autoregressive
+from fusiglm.core.noise.gaps import Bridges, to_cosines
+from fusiglm.core.noise.guard import Guard, level_weights
+from fusiglm.core.noise.order import FEWEST_TO_POOL, choose_shapes, redundancy
+from fusiglm.core.noise.passband import find_passband
+from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays, phases
+from fusiglm.core.numerics import packed
+from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.numerics.jit import kernel
+from fusiglm.core.numerics.series import Series
+
+_SAMPLE = 512
+# A voxel has a misfit if the flexible columns take this many times what noise would give them.
+_CLEAR_MISFIT = 4.0
+
+
+@kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
+def _sum_bands(values: Floats, basis: Floats, edges: Indices, power: Floats, cross: Floats) -> None:
+    width = values.shape[1]
+    for band in range(edges.size - 1):
+        for k in range(edges[band], edges[band + 1]):
+            row, total = values[k], power[band]
+            for v in range(width):
+                total[v] += row[v] * row[v]
+            for j in range(basis.shape[1]):
+                weight, total = basis[k, j], cross[band, j]
+                for v in range(width):
+                    total[v] += weight * row[v]
+
+
+def _drifts_first(basis: Basis, slots: Indices, n_slots: int) -> tuple[Basis, int, int]:
+    """Rotate the basis so that it starts with the slow cosines that the design contains.
+
+    Returns the basis, how many cosines those are, and how many basis vectors they take.
+    """
+    slow = cosines(slots, n_slots, np.arange(basis.rank))
+    inside = basis.vectors.T @ slow
+    contained = np.linalg.norm(slow - basis.vectors @ inside, axis=0) < 1e-5
+    count = int(np.argmin(np.append(contained, False)))
+    if not count:
+        return basis, 0, 0
+    rotation, singular, _ = np.linalg.svd(inside[:, :count])
+    return basis.rotated(rotation), count, int(np.sum(singular > 1e-9))
+
+
+def _varying_sample(series: Series, basis: Basis) -> Floats:
+    """Return standardised series of up to `_SAMPLE` voxels that hold noise."""
+    most = int(np.clip(2**22 // series.frames.size, 2 * FEWEST_TO_POOL, _SAMPLE))
+    for count in (most, 16 * most, series.voxels.size):
+        candidates = series.take(series.sample(count))
+        ols = fit_autoregressive(candidates, basis, 0, n_jobs=1)
+        noisy = np.flatnonzero(ols.r_squared < 1 - 1e-13)
+        if 2 * noisy.size >= min(most, series.voxels.size):
+            break
+    if not noisy.size:
+        raise InputError(
+            "no voxel holds any noise to model: all are constant, not finite, or fitted exactly. "
+            "Check the recording and its mask, or use noise_model='ols' for noise-free data."
+        )
+    chosen = noisy[candidates.take(noisy).sample(most)]
+    return candidates.take(chosen).read() / np.sqrt(ols.dispersion[chosen])
+
+
+def _standardised(columns: Floats) -> Floats:
+    return columns / np.maximum(columns.std(axis=0), np.finfo(float).tiny)
+
+
+def _without_misfit(
+    residuals: Floats, gamma: Floats, basis: Basis, flexible: FlexibleColumns
+) -> Floats:
+    """Take a misfit out by least squares, but only where it is clear, since that leaves holes."""
+    if not flexible.common.size:
+        return residuals
+    ones, to_effects = np.ones(len(residuals)), basis.columns.to_theta[flexible.conditions]
+    guard = Guard(to_cosines(basis.vectors), flexible.mapped(to_cosines), to_effects, ones, ones)
+    left, explained = guard.remove_all(to_cosines(residuals), gamma)
+    by_chance = guard.vectors.shape[1] * level_weights(guard.leverages[1], guard.free)[0] @ left**2
+    clear = explained > _CLEAR_MISFIT * by_chance
+    if not clear.any():
+        return residuals
+    return np.where(clear, fft.idct(left, axis=0, norm="ortho"), residuals)
+
+
+class Bands:
+    """Takes voxels from frames to sums over frequency bands, without any misfit of a response."""
+
+    def __init__(
+        self,
+        series: Series,
+        basis: Basis,
+        flexible: FlexibleColumns,
+        clock: Clock,
+        kept: Flags,
+        *,
+        one_bridge: bool = False,
+    ) -> None:
+        slots, n_slots = clock.slots[kept], clock.n_slots
+        self.basis, first, self.n_drift = _drifts_first(basis, slots, n_slots)
+        self.sample_gamma, residuals = self.least_squares(_varying_sample(series, basis))
+        noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)
+        self.bridges = Bridges.fit(noise, slots, n_slots, first, single=one_bridge)
+        self.sample, self.sample_groups = self.bridges.cosines(residuals)
+        low, high = find_passband(self.sample, first)
+        spectra = self.sample
+        if noise is not residuals:
+            # A misfit can pass for the edge of a low-pass filter, and its hole for a high-pass.
+            spectra = self.bridges.cosines(noise)[0]
+            low_of_noise, high = find_passband(spectra, first)
+            low = min(low, low_of_noise)
+        self.filtered = (low > first, high < n_slots)
+        self.passband = np.array([low, high]) / (2 * n_slots * clock.step)
+        # A band-limited signal is modelled at the rate that just holds its band.
+        self.step = clock.step * n_slots / high
+        rest = self.basis.vectors[:, self.n_drift :]
+        self.designs = [np.ascontiguousarray(b.cosines(rest)) for b in self.bridges.members]
+        self.observed = np.array([bridge.observed() for bridge in self.bridges.members])
+        self._cut(low, high)
+        self.weights = self._pooled_weights(spectra)
+        self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
+        # A voxel's kind is its way of bridging gaps, and whether all flexible columns are out.
+        pairs = zip(self.observed, self.guards, strict=True)
+        left = np.vstack([observed - guard.leverages for observed, guard in pairs])
+        self.counts = self._by_band(np.maximum(left, 1e-3).T).T
+        bands = [slice(*pair) for pair in zip(self.edges[:-1], self.edges[1:], strict=True)]
+        grams = np.array([[x[band].T @ x[band] for band in bands] for x in self.designs])
+        # A regressor with nothing inside the band gets a vast variance, not a singular matrix.
+        self.grams = np.repeat(packed.pack(grams + 1e-13 * np.eye(rest.shape[1])), 2, axis=0)
+
+    def _cut(self, low: int, high: int) -> None:
+        """Choose the delays of the highest order, and the bands that they need."""
+        rank = self.designs[0].shape[1]
+        left = self.observed[:, low:high].sum(axis=1).min() - rank
+        if left < 4:
+            raise InputError(
+                f"only {max(left, 0):.0f} degrees of freedom are left to estimate the noise. "
+                "Use fewer regressors or a longer run, or noise_model='ols'."
+            )
+        # Memory is learnt at low frequencies, so what the design takes up there does not count.
+        lowest = self.designs[0][low : low + max(20, (high - low) // 8)]
+        self.delays = delays(self.step, (left + low) * (1 - np.sum(lowest**2) / len(lowest)))
+        self.edges = band_edges(low, high, self.delays)
+        centres = np.pi * (self.edges[:-1] + self.edges[1:] - 1) / (2 * high)
+        self.shapes = np.cos(phases(centres, self.delays))
+
+    def _by_band(self, values: Floats) -> Floats:
+        return np.add.reduceat(values[: self.edges[-1]], self.edges[:-1], axis=0)
+
+    def by_cosine(self, values: Floats) -> Floats:
+        """Repeat each band's value for its cosines. Those outside the passband get zero."""
+        outside = [(self.edges[0], self.observed.shape[1] - self.edges[-1])]
+        repeated = np.repeat(values, np.diff(self.edges), axis=0)
+        return np.pad(repeated, outside + [(0, 0)] * (values.ndim - 1))
+
+    def _pooled_weights(self, spectra: Floats) -> Floats:
+        """Return the inverse of the sample's mean spectrum, for each cosine."""
+        usual = int(np.argmax(np.bincount(self.sample_groups)))
+        free = np.maximum(self.observed[usual] - np.sum(self.designs[usual] ** 2, axis=1), 0.05)
+        power = self._by_band(np.mean(_standardised(spectra) ** 2, axis=1, keepdims=True))
+        model = BandModel(self.shapes, self._by_band(free), np.empty((len(power), 0)))
+        coefficients = model.estimate(BandSums(power, np.empty((len(power), 0, 1))))
+        return self.by_cosine(self.shapes @ coefficients[:, 0])
+
+    def without_drifts(self, columns: Floats) -> Floats:
+        slow = self.basis.vectors[:, : self.n_drift]
+        return columns - slow @ (slow.T @ columns)
+
+    def _guard(self, flexible: FlexibleColumns, group: int) -> Guard:
+        bridge = self.bridges.members[group]
+        return Guard(
+            self.designs[group],
+            flexible.mapped(lambda columns: bridge.cosines(self.without_drifts(columns))),
+            self.basis.columns.to_theta[flexible.conditions, self.n_drift :],
+            self.weights,
+            self.observed[group],
+        )
+
+    def least_squares(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return coefficients and residuals; the residuals take the memory of `values`."""
+        gamma = self.basis.vectors.T @ values
+        values -= self.basis.vectors @ gamma
+        return gamma, values
+
+    def noise(self, transformed: Floats, groups: Indices, gamma: Floats) -> tuple[Floats, Indices]:
+        """Return the cosines of residuals without any misfit, and the kind of each voxel."""
+        gamma = gamma[self.n_drift :]
+        if len(self.guards) == 1:
+            noise, needed = self.guards[0].remove(transformed, gamma)
+            return noise, needed.astype(np.intp)
+        noise, kinds = np.empty_like(transformed), 2 * groups
+        for group in np.unique(groups):
+            which = np.flatnonzero(groups == group)
+            left, needed = self.guards[group].remove(transformed[:, which], gamma[:, which])
+            noise[:, which] = left
+            kinds[which] += needed
+        return noise, kinds
+
+    def sums(self, transformed: Floats, group: int) -> BandSums:
+        design, width = self.designs[group], transformed.shape[1]
+        n_bands = self.edges.size - 1
+        sums = BandSums(np.zeros((n_bands, width)), np.zeros((n_bands, design.shape[1], width)))
+        _sum_bands(np.ascontiguousarray(transformed), design, self.edges, sums.power, sums.cross)
+        return sums
+
+    def choose_shapes(self) -> Floats:
+        noise, kinds = self.noise(self.sample, self.sample_groups, self.sample_gamma)
+        noise = _standardised(noise)
+        sample = [
+            (
+                BandModel(self.shapes, self.counts[kind], self.grams[kind]),
+                self.sums(noise[:, kinds == kind], kind // 2),
+            )
+            for kind in np.unique(kinds)
+        ]
+        return choose_shapes(sample, redundancy(noise, self.edges))

@@ -1,0 +1,1 @@
+"""The response's shape: learned from an animal's runs, or tested against them."""

@@ -1,0 +1,153 @@
+"""An animal's runs added up, and how well each response explains each of its voxels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.contrasts.selection import tube_factor
+from fusiglm.core.errors import InputError
+from fusiglm.core.response.family import Shape, peak_grid, splines
+from fusiglm.core.response.probe import N_SHAMS
+from fusiglm.core.response.scores import LEVEL_PEAKS, Scores
+
+_VOXELS_AT_ONCE = 4096
+# A ratio with fewer degrees of freedom than this has no variance to speak of.
+_FEWEST_DOF = 5.0
+
+
+def _variance_of_t(dof: Floats) -> Floats:
+    return 1 + 2 / (np.maximum(dof, _FEWEST_DOF) - 2)
+
+
+def contracted(grams: Floats, left: Floats, right: Floats) -> Floats:
+    """Return `(..., conditions, conditions)` products of the regressors of two responses."""
+    return (grams @ right).swapaxes(-1, -2) @ left
+
+
+def whitening(gram: Floats) -> Floats:
+    """Return the `(rank, conditions)` matrix that makes products with regressors independent."""
+    values, vectors = np.linalg.eigh(gram)
+    real = values > 1e-9 * max(values[-1], np.finfo(float).tiny)
+    return (vectors[:, real] / np.sqrt(values[real])).T
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Voxels that are on the same clock in every run, so that they share their regressors."""
+
+    places: Indices  # in the arrays of the evidence
+    gram: Floats
+    dof: Floats
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One shape tried at many peaks, in every voxel."""
+
+    peaks: Floats
+    explained: Array  # (peaks, voxels): sums of squares
+    levels: Array  # (peaks, voxels): what noise alone gives per condition
+    dof: Floats  # (peaks,)
+    rank: int
+    length: float  # of the path that the regressors take over a sphere as the peak grows
+
+    @property
+    def ratios(self) -> Array:
+        """The F ratio of each peak and voxel."""
+        return self.explained / self.levels / self.rank
+
+    def pvalues(self) -> Floats:
+        """Return each voxel's p-value for a response at any peak."""
+        ratios = self.ratios
+        best, largest = ratios.argmax(axis=0), ratios.max(axis=0).astype(np.float64)
+        plain = special.fdtrc(self.rank, self.dof[best], largest)
+        return np.clip(plain * tube_factor(self.rank * largest, self.length), 1e-300, 1.0)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The scores of the voxels that all of an animal's runs have, added over those runs."""
+
+    voxels: Indices
+    panels: list[Panel]
+    products: Array
+    levels: Array
+    shams: Array
+    n_runs: int
+
+    def scan(self, shape: Shape, count: int) -> Scan:
+        peaks = peak_grid(count)
+        kernels = np.array([each.coefficients() for each in shape.at_peaks(peaks)])
+        explained = np.empty((count, self.voxels.size), np.float32)
+        lengths, ranks = [], []
+        for panel in self.panels:
+            mixes = [whitening(contracted(panel.gram, k, k)) for k in kernels]
+            for start in range(0, panel.places.size, _VOXELS_AT_ONCE):
+                places = panel.places[start : start + _VOXELS_AT_ONCE]
+                products = kernels @ self.products[:, :, places]
+                for index, mix in enumerate(mixes):
+                    explained[index, places] = np.sum((mix @ products[:, index]) ** 2, axis=0)
+            lengths.append(_path_length(panel.gram, kernels, mixes))
+            ranks += [len(mix) for mix in mixes]
+        between = np.array(
+            [np.interp(np.log(peaks), np.log(LEVEL_PEAKS), row) for row in np.eye(LEVEL_PEAKS.size)]
+        ).T
+        levels = between.astype(np.float32) @ self.levels
+        dof = between @ np.mean([panel.dof for panel in self.panels], axis=0)
+        return Scan(peaks, explained, levels, dof, max(*ranks, 1), max(lengths))
+
+
+def _path_length(gram: Floats, kernels: Floats, mixes: Sequence[Floats]) -> float:
+    length = 0.0
+    for index in range(1, len(kernels)):
+        across = contracted(gram, kernels[index - 1], kernels[index])
+        overlap = mixes[index - 1] @ across @ mixes[index].T
+        if overlap.size:
+            length += np.arccos(np.sqrt(min(np.sum(overlap**2) / min(overlap.shape), 1.0)))
+    return float(length)
+
+
+class Tally:
+    """Adds up runs as they come, so that only one is in memory at a time."""
+
+    def __init__(self, n_conditions: int, n_voxels: int) -> None:
+        self.products = np.zeros((n_conditions, len(splines()), n_voxels), np.float32)
+        self.levels = np.zeros((LEVEL_PEAKS.size, n_voxels), np.float32)
+        self.shams = np.zeros((N_SHAMS, n_voxels), np.float32)
+        self.clocks: list[Array] = []  # for each run, each voxel's clock; -1 if it has none
+        self.grams: list[list[Floats]] = []
+        self.dofs: list[list[Floats]] = []
+
+    def add(self, run: Sequence[Scores]) -> None:
+        clocks = np.full(self.levels.shape[1], -1, np.int32)
+        for number, scores in enumerate(run):
+            clocks[scores.voxels] = number
+            self.products[:, :, scores.voxels] += scores.products
+            self.levels[:, scores.voxels] += scores.levels * _variance_of_t(scores.dof)[:, None]
+            self.shams[:, scores.voxels] += scores.shams
+        self.clocks.append(clocks)
+        self.grams.append([scores.gram for scores in run])
+        self.dofs.append([scores.dof for scores in run])
+
+    def evidence(self) -> Evidence:
+        clocks, n_runs = np.array(self.clocks), len(self.clocks)
+        voxels = np.flatnonzero((clocks >= 0).all(axis=0))
+        if not voxels.size:
+            raise InputError(
+                "no voxel holds a signal in all the runs, so no response can be learned. "
+                "Check the recordings and their masks."
+            )
+        patterns, owner = np.unique(clocks[:, voxels], axis=1, return_inverse=True)
+        panels, levels = [], self.levels[:, voxels] / n_runs
+        for number, pattern in enumerate(patterns.T):
+            gram = np.sum([own[n] for own, n in zip(self.grams, pattern, strict=True)], axis=0)
+            dof = np.sum([own[n] for own, n in zip(self.dofs, pattern, strict=True)], axis=0)
+            places = np.flatnonzero(owner.ravel() == number)
+            # A sum of t values varies more than one t with all their degrees of freedom.
+            levels[:, places] /= _variance_of_t(dof)[:, None]
+            panels.append(Panel(places, gram, dof))
+        products, shams = self.products[:, :, voxels], self.shams[:, voxels]
+        return Evidence(voxels, panels, products, levels, shams, n_runs)

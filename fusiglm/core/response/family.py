@@ -1,0 +1,76 @@
+"""The responses that can be learned: a gamma density, less a later one if there is an undershoot.
+
+Each is also a combination of a few splines. So one pass over the data, with a regressor for each
+spline, is enough to compare all of them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.design.hrf import gamma_density
+from fusiglm.core.design.hrf_table import HrfTable
+
+SPACING = 0.05
+TIMES: Floats = np.arange(641, dtype=np.float64) / round(1 / SPACING)
+EARLIEST, LATEST = 0.3, 8.0
+# The knots are evenly spaced in log(t + offset), since a later response is also a wider one.
+_N_INTERVALS, _KNOT_OFFSET = 20, 0.4
+
+
+@dataclass(frozen=True)
+class Shape:
+    """By default, the middle of the range: a gamma that peaks at 2 s with a dispersion of 0.6 s."""
+
+    peak: float = 2.0  # the mode of the first gamma, in seconds
+    sharpness: float = 2.0 / 0.6  # its mode over its scale
+    undershoot: float = 0.0  # the area of the second gamma over that of the first
+    trough: float = 8.0  # the seconds from the first mode to the second
+
+    def density(self, times: Floats = TIMES) -> Floats:
+        """Return the response with a sum of one over `times`, which must be evenly spaced."""
+        rise = gamma_density(times, 1 + self.sharpness, self.peak / self.sharpness)
+        kernel = rise - self.undershoot * gamma_density(times, 1 + self.peak + self.trough, 1.0)
+        return kernel / kernel.sum()
+
+    def table(self) -> HrfTable:
+        """Return the response per second, so that its area is one."""
+        return HrfTable(TIMES, self.density() / SPACING)
+
+    def coefficients(self) -> Floats:
+        return _to_coefficients() @ self.density()
+
+    @property
+    def time_to_peak(self) -> float:
+        fine = np.linspace(0, 2 * LATEST, 3201)
+        return float(fine[np.argmax(self.density(fine))].round(3))
+
+    @property
+    def width(self) -> float:
+        """The full width at half of the maximum, in seconds."""
+        fine = np.linspace(0, TIMES[-1], 3201)
+        density = self.density(fine)
+        return float((np.sum(density > density.max() / 2) * fine[1]).round(3))
+
+    def at_peaks(self, peaks: Floats) -> list["Shape"]:
+        return [replace(self, peak=float(peak)) for peak in peaks]
+
+
+def peak_grid(count: int) -> Floats:
+    return np.geomspace(EARLIEST, LATEST, count)
+
+
+@cache
+def splines() -> Floats:
+    """Return `(splines, times)` cubic B-splines, each with a sum of one."""
+    place = np.log1p(TIMES / _KNOT_OFFSET)
+    distance = np.abs(place / place[-1] * _N_INTERVALS - np.arange(-1, _N_INTERVALS + 2)[:, None])
+    values = np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
+    return values / values.sum(axis=1, keepdims=True)
+
+
+@cache
+def _to_coefficients() -> Floats:
+    return np.asarray(np.linalg.pinv(splines().T), np.float64)

@@ -1,0 +1,40 @@
+"""Each responding voxel's own time to peak."""
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.response.evidence import Evidence
+from fusiglm.core.response.family import Shape
+
+_N_PEAKS = 61
+_FALSE_DISCOVERIES = 0.05
+# With less evidence than this in a voxel, its time to peak would be little more than a guess.
+_WEAKEST = 0.001
+
+
+def _threshold(pvalues: Floats) -> float:
+    ascending = np.sort(pvalues)
+    passing = ascending <= _FALSE_DISCOVERIES * np.arange(1, ascending.size + 1) / ascending.size
+    return min(float(ascending[passing].max(initial=0.0)), _WEAKEST)
+
+
+@np.errstate(all="ignore")
+def times_to_peak(evidence: Evidence, shape: Shape, n_voxels: int) -> Floats:
+    """Return `(2, voxels)` seconds and standard errors, from the animal's shape stretched in time.
+
+    They are NaN where nothing responds, and where the best peak is at an end of the range.
+    """
+    scan = evidence.scan(shape, _N_PEAKS)
+    pvalues, best = scan.pvalues(), scan.explained.argmax(axis=0)
+    places = np.flatnonzero((pvalues <= _threshold(pvalues)) & (best > 0) & (best < _N_PEAKS - 1))
+    best = best[places]
+    before, top, after = (scan.explained[best + k, places].astype(np.float64) for k in (-1, 0, 1))
+    # Near its top, the sum of squares is a parabola in the log of the peak.
+    curvature = 2 * top - before - after
+    position = best + (after - before) / (2 * curvature)
+    logs = np.log([each.time_to_peak for each in shape.at_peaks(scan.peaks)])
+    seconds = np.exp(np.interp(position, np.arange(_N_PEAKS), logs))
+    steps = np.sqrt(2 * scan.levels[best, places] / curvature)
+    found = np.full((2, n_voxels), np.nan)
+    found[:, evidence.voxels[places]] = seconds, seconds * steps * np.gradient(logs)[best]
+    return found

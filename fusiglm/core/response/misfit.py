@@ -1,0 +1,178 @@
+"""Whether the voxels that respond follow the design's HRF, and if not, when they peak."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.contrasts.fit import Fit
+from fusiglm.core.design.flexible import FlexibleColumns, Responses, shifted
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.errors import InputError, warn
+from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.response.evidence import Tally
+from fusiglm.core.response.family import LATEST
+from fusiglm.core.response.learning import fit_shape, tempered
+from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.response.probe import Probe, Probed, effective_count
+from fusiglm.core.response.scores import score_stream
+
+# The voxels to look at: those that the design fits best, and others from all over, in case the
+# HRF is so wrong that it fits none.
+_N_STRONGEST, _N_SPREAD = 32, 32
+_LEVEL = 0.01
+# A noise level is only good to a few percent, so a mean over voxels has no more dof than this.
+_MOST_DOF = 100
+# The least share of a response that an HRF should explain. One that was learned is the best
+# that there is for all regions together. Derivatives may make up for a poor one, but only so far.
+_LEAST_SHARE, _LEAST_IF_LEARNED, _LEAST_WITHOUT_DERIVATIVES = 0.9, 0.6, 0.5
+_LONGEST_SHIFT = 8.0
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What the responding voxels of one clock say about the HRF."""
+
+    n_voxels: int
+    share: float  # of their response that the design explains
+    wrong: bool = False
+    time_to_peak: float | None = None  # if it is wrong, and the stimuli are known
+    delay: float | None = None  # if they are not: the seconds by which the data trail the design
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The sums of squares of some directions in each voxel, and what noise would give each."""
+
+    squares: Floats
+    level: Floats
+    count: int
+    dof: float
+
+    @classmethod
+    def of(
+        cls, probe: Probe, probed: Probed, directions: Floats, squares: Floats | None = None
+    ) -> "_Part":
+        weights, dof = probe.level_weights(directions)
+        if squares is None:
+            squares = np.sum((directions.T @ probed.data) ** 2, axis=0)
+        return cls(squares, weights @ probed.noise**2, directions.shape[1], dof)
+
+    def pvalues(self) -> Floats:
+        ratios = self.squares / self.level / self.count
+        return np.nan_to_num(special.fdtrc(self.count, self.dof, ratios), nan=1.0)
+
+    def pooled_pvalue(self, voxels: Indices, count: float) -> float:
+        ratio = self.squares[voxels] @ (1 / self.level[voxels]) / voxels.size / self.count
+        dof = min(self.count * count, _MOST_DOF)
+        return float(np.nan_to_num(special.fdtrc(dof, self.dof * count, ratio), nan=1.0))
+
+    def excess(self, voxels: Indices, weights: Floats) -> float:
+        beyond = (self.squares - self.count * self.level)[voxels] * weights[voxels]
+        return max(float(beyond.sum()), 0.0)
+
+
+def _candidates(series: Series, fit: Fit, responses: Responses) -> Series:
+    noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
+    scales = np.linalg.norm(fit.columns.to_theta[responses.whole], axis=1, keepdims=True)
+    sizes = np.nansum((fit.theta[responses.whole][:, noisy] / scales) ** 2, axis=0)
+    strongest = np.argsort(-sizes / fit.dispersion[noisy], kind="stable")[:_N_STRONGEST]
+    return series.take(noisy[np.union1d(strongest, series.take(noisy).sample(_N_SPREAD))])
+
+
+def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> float:
+    stride, reach = max(round(0.2 / step), 1), int(min(_LONGEST_SHIFT / step, len(columns) // 4))
+    shifts = [stride * k for k in range(-(reach // stride), reach // stride + 1)]
+    copies = np.array([shifted(column, step, shifts) for column in columns.T])
+    explained = [np.sum((probe.directions(own.T).T @ data) ** 2) for own in copies.swapaxes(0, 1)]
+    return shifts[int(np.argmax(explained))] * step
+
+
+@np.errstate(all="ignore")
+def measure_misfit(
+    series: Series,
+    stream: Stream,
+    basis: Basis,
+    responses: Responses,
+    flexible: FlexibleColumns,
+    fit: Fit,
+    notes: DesignNotes | None,
+) -> Misfit | None:
+    """Compare what the design explains with what the flexible columns add, where voxels respond."""
+    if not responses.shaped or not flexible.common.size:
+        return None
+    chosen = _candidates(series, fit, responses)
+    if not chosen.voxels.size:
+        return None
+    try:
+        probe = Probe(chosen, stream, basis, responses, flexible)
+    except InputError:  # The run is too short to say what its noise is.
+        return None
+    probed, guard = probe.read(chosen), probe.guard
+    directions = probe.directions(stream.design[:, responses.whole])
+    model = _Part.of(probe, probed, directions)
+    near = _Part.of(probe, probed, probe.gain * guard.main)
+    extra = _Part.of(probe, probed, probe.gain * guard.vectors, probed.misfit)
+    responds = model.pvalues() < 0.05 / series.voxels.size
+    responds |= np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 2 / chosen.voxels.size
+    voxels = np.flatnonzero(responds & (model.level > 0))
+    if not voxels.size:
+        return None
+    weights = tempered((model.squares + extra.squares) / model.level) / model.level
+    whole, missed = (part.excess(voxels, weights) for part in (model, extra))
+    share = whole / (whole + missed) if missed else 1.0
+    main = _Part.of(probe, probed, probe.directions(stream.design[:, responses.main]))
+    shams = probe.shams(directions).T @ probed.noise[:, voxels] / np.sqrt(model.level[voxels])
+    count = effective_count(shams)
+    clear = min(part.pooled_pvalue(voxels, count) for part in (near, extra)) < _LEVEL / 2
+    least = _LEAST_IF_LEARNED if notes and notes.selection else _LEAST_SHARE
+    main_share = main.excess(voxels, weights) / (whole + missed or 1.0)
+    if main.count < model.count and main_share < _LEAST_WITHOUT_DERIVATIVES:
+        slopes = replace(
+            model, squares=model.squares - main.squares, count=model.count - main.count
+        )
+        share, clear = main_share, clear or slopes.pooled_pvalue(voxels, count) < _LEVEL / 2
+    if not clear or share >= least:
+        return Misfit(voxels.size, share)
+    if notes is None:
+        data = probed.data[:, voxels] / np.sqrt(model.level[voxels])
+        delay = _best_delay(probe, data, stream.design[:, responses.main], stream.clock.step)
+        return Misfit(voxels.size, share, wrong=True, delay=delay)
+    tally = Tally(len(notes.stimuli), voxels.size)
+    scores = score_stream(chosen.take(voxels), stream, probe, list(notes.stimuli.values()), 1)
+    tally.add([replace(scores, voxels=np.arange(scores.voxels.size))])
+    peak = fit_shape(tally.evidence()).time_to_peak
+    return Misfit(voxels.size, share, wrong=True, time_to_peak=peak)
+
+
+def overall(misfits: Sequence[Misfit | None]) -> Misfit | None:
+    """Return the finding of a run's clocks: a wrong HRF, if most responding voxels say so."""
+    found = [misfit for misfit in misfits if misfit]
+    wrong = [misfit for misfit in found if misfit.wrong]
+    right = [misfit for misfit in found if not misfit.wrong]
+    sides = sorted((wrong, right), key=lambda side: -sum(misfit.n_voxels for misfit in side))
+    return max(sides[0], key=lambda misfit: misfit.n_voxels, default=None)
+
+
+def report_misfit(misfit: Misfit | None, notes: DesignNotes | None) -> None:
+    if misfit is None or not misfit.wrong:
+        return
+    if misfit.time_to_peak is not None:
+        bound = " or more" if misfit.time_to_peak > 0.98 * LATEST else ""
+        timing = f"The time to peak that fits them is {misfit.time_to_peak:.1f} s{bound}."
+    elif misfit.delay:
+        side = "later" if misfit.delay > 0 else "earlier"
+        timing = f"The time to peak that fits them is about {abs(misfit.delay):.1f} s {side}."
+    else:
+        timing = "Their time to peak is about the same, but their shape is not."
+    remedy = "Set hrf_model = 'auto' to learn the response from the data."
+    if notes and notes.learned:
+        remedy = "Regions or runs may differ: see the map of the time to peak, or fit them apart."
+    name = f"the HRF ({notes.hrf})" if notes else "the design's HRF"
+    warn(
+        f"the voxels that respond do not follow {name}, so effects may be too small or have the "
+        f"wrong sign. {timing} {remedy}"
+    )

@@ -1,0 +1,94 @@
+"""Voxels projected on any columns, under one noise spectrum that each voxel only rescales."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.design.flexible import FlexibleColumns, Responses
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.noise.bands import Bands
+from fusiglm.core.noise.guard import level_weights, orthonormal_mix
+from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.numerics.series import Series
+
+N_SHAMS = 48
+
+
+@dataclass(frozen=True)
+class Probed:
+    """Some voxels as `(cosines, voxels)` whitened arrays."""
+
+    data: Floats  # all but the drifts
+    noise: Floats  # what the design and the flexible columns leave
+    misfit: Floats  # (voxels,): the sum of squares that the flexible columns explain
+
+
+class Probe:
+    """The whitened space of a stream, from which its drifts and confounds are taken out."""
+
+    def __init__(
+        self,
+        series: Series,
+        stream: Stream,
+        basis: Basis,
+        responses: Responses,
+        flexible: FlexibleColumns,
+    ) -> None:
+        self.bands = Bands(series, basis, flexible, stream.clock, stream.kept, one_bridge=True)
+        self.guard, self.bridge = self.bands.guards[0], self.bands.bridges.members[0]
+        self.gain, self.kept = self.guard.gain, stream.kept
+        self.nuisance = np.empty((len(self.gain), 0))
+        self.nuisance = self.directions(np.delete(stream.design, responses.whole, axis=1))
+
+    def whiten(self, columns: Floats) -> Floats:
+        """Take `(frames, columns)` regressors to this space."""
+        white = self.gain * self.bridge.cosines(self.bands.without_drifts(columns[self.kept]))
+        return white - self.nuisance @ (self.nuisance.T @ white)
+
+    def directions(self, columns: Floats) -> Floats:
+        """Return orthonormal vectors that span what is left of some regressors."""
+        white = self.whiten(columns)
+        sizes = np.linalg.norm(columns[self.kept], axis=0) * self.gain.mean()
+        return white @ orthonormal_mix(white, sizes)
+
+    def read(self, series: Series) -> Probed:
+        bands, guard = self.bands, self.guard
+        offset = series.first() if bands.basis.columns.has_constant else None
+        gamma, residuals = bands.least_squares(series.read(offset))
+        transformed, gamma = self.bridge.cosines(residuals), gamma[bands.n_drift :]
+        left, misfit = guard.remove_all(transformed, gamma)
+        left *= self.gain
+        fitted = self.gain * guard.fitted
+        left -= fitted @ (fitted.T @ left)
+        transformed += bands.designs[0] @ gamma
+        transformed *= self.gain
+        return Probed(transformed, left, misfit)
+
+    def level_weights(self, directions: Floats) -> tuple[Floats, float]:
+        """Return weights on squared noise that give its variance along some directions, and dof."""
+        return level_weights(np.sum(directions**2, axis=1), self.guard.free)
+
+    def shams(self, directions: Floats) -> Floats:
+        """Return orthonormal directions that hold only noise, at the frequencies of others."""
+        nearness = self.level_weights(directions)[0] * self.guard.free
+        count = min(N_SHAMS, int(self.guard.free.sum()) // 2)
+        picks = np.zeros((nearness.size, count))
+        picks[np.argsort(-nearness, kind="stable")[:count], np.arange(count)] = 1
+        taken = self.gain * np.c_[self.guard.fitted, self.guard.vectors]
+        picks -= taken @ (taken.T @ picks)
+        return np.linalg.qr(picks)[0]
+
+
+def effective_count(shams: Floats) -> float:
+    """Return how many independent voxels some are worth, from `(shams, voxels)` noise values.
+
+    This is the trace of their correlation matrix, squared, over the trace of its square.
+    """
+    n_shams, n_voxels = shams.shape
+    if n_voxels == 1 or n_shams < 2:
+        return 1.0
+    products = shams.astype(np.float64) @ shams.T
+    own = np.diag(products)
+    across = (np.sum(products**2) - own @ own) / (n_shams * (n_shams - 1))
+    return float(np.clip(own.mean() ** 2 / max(across, np.finfo(float).tiny), 1, n_voxels))

@@ -1,0 +1,117 @@
+"""All that one run says about the response: each voxel's products with the spline regressors."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.design.events import Stimulus, convolve
+from fusiglm.core.design.flexible import FlexibleColumns, find_responses
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.errors import InputError
+from fusiglm.core.noise.guard import orthonormal_mix
+from fusiglm.core.numerics.basis import orthonormalise
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.response.family import SPACING, Shape, peak_grid, splines
+from fusiglm.core.response.probe import N_SHAMS, Probe
+
+# The noise level is measured for responses with these peaks, and interpolated for the others.
+LEVEL_PEAKS = peak_grid(5)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The voxels of one clock of one run, each in units of its own noise."""
+
+    voxels: Indices
+    gram: Floats  # (conditions, splines, conditions, splines)
+    products: Array  # (conditions, splines, voxels)
+    levels: Array  # (LEVEL_PEAKS, voxels): the noise variance, near one
+    dof: Floats  # (LEVEL_PEAKS,): of those levels
+    shams: Array  # (N_SHAMS, voxels): products with directions that hold no response
+
+
+def _spline_columns(stimuli: Sequence[Stimulus | None], stream: Stream) -> Floats:
+    columns = np.zeros((len(stimuli), len(splines()), stream.kept.size))
+    for own, stimulus in zip(columns, stimuli, strict=True):
+        if stimulus is not None:
+            own[:] = [convolve(stimulus, stream.clock, spline, SPACING) for spline in splines()]
+    return columns.reshape(-1, stream.kept.size).T
+
+
+def score_stream(
+    series: Series,
+    stream: Stream,
+    probe: Probe,
+    stimuli: Sequence[Stimulus | None],
+    n_jobs: int | None,
+) -> Scores:
+    """Score the voxels that hold noise. A condition that the run lacks has None as its stimulus."""
+    shape = (len(stimuli), len(splines()))
+    columns = probe.whiten(_spline_columns(stimuli, stream))
+
+    def directions(response: Shape) -> Floats:
+        regressors = columns.reshape(-1, *shape) @ response.coefficients()
+        return regressors @ orthonormal_mix(regressors)
+
+    profiles = [probe.level_weights(directions(s)) for s in Shape().at_peaks(LEVEL_PEAKS)]
+    weights, dof = (np.array(part) for part in zip(*profiles, strict=True))
+    sham_directions, n_voxels = probe.shams(directions(Shape())), series.voxels.size
+    products = np.empty((columns.shape[1], n_voxels), np.float32)
+    levels = np.empty((LEVEL_PEAKS.size, n_voxels), np.float32)
+    shams = np.zeros((N_SHAMS, n_voxels), np.float32)
+
+    @np.errstate(all="ignore")
+    def work(voxels: slice) -> None:
+        probed = probe.read(series.take(voxels))
+        own = weights @ probed.noise**2
+        # What rounding leaves of a constant voxel, or of one that is fitted exactly, is no noise.
+        real = own.mean(axis=0) > 1e-20 * np.mean(probed.data**2, axis=0)
+        scale = np.where(real, np.sqrt(own.mean(axis=0)), np.nan)
+        products[:, voxels], levels[:, voxels] = columns.T @ probed.data / scale, own / scale**2
+        shams[: sham_directions.shape[1], voxels] = sham_directions.T @ probed.noise / scale
+
+    map_blocks(work, n_voxels, block_size(8 * len(columns), 2**22, most=768), n_jobs)
+    usable = np.flatnonzero((levels > 0).all(axis=0))
+    return Scores(
+        voxels=series.voxels[usable],
+        gram=(columns.T @ columns).reshape(*shape, *shape),
+        products=products[:, usable].reshape(*shape, usable.size),
+        levels=levels[:, usable],
+        dof=dof,
+        shams=shams[:, usable],
+    )
+
+
+def score_run(
+    data: Array,
+    names: Sequence[str],
+    streams: Sequence[Stream],
+    stimuli: Sequence[Sequence[Stimulus | None]],
+    conditions: Collection[str],
+    ranking: Indices | None,
+    n_jobs: int | None,
+) -> list[Scores]:
+    """Score each clock of a run with its own `stimuli`. The designs may have any one HRF."""
+    scores, failures = [], []
+    for stream, own in zip(streams, stimuli, strict=True):
+        if not stream.voxels.size:
+            continue
+        series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
+        responses = find_responses(names, stream.design, conditions, {*names} - {*conditions})
+        flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
+        basis = orthonormalise(stream.design[stream.kept])
+        try:
+            probe = Probe(series, stream, basis, responses, flexible)
+        except InputError as error:  # One blank slice need not stop the others.
+            failures.append(str(error).split(". ")[0])
+            continue
+        scores.append(score_stream(series, stream, probe, own, n_jobs))
+    if not scores:
+        cause = failures[0] if failures else "the mask holds no voxel"
+        raise InputError(
+            f"no response can be learned: {cause}. Check the data and mask, or name an HRF."
+        )
+    return scores

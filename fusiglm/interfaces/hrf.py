@@ -1,0 +1,90 @@
+"""The node that learns an animal's response."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from fusiglm.core.errors import InputError
+from fusiglm.engine.step import Step, input_paths, optional_paths, settings_of, thread_trait
+from fusiglm.interfaces.first_level import memory_to_fit
+from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.io.images.recordings import open_recording, read_mask, write_map
+from fusiglm.io.studies.run_tables import read_kept
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec, FitSpec, FramesSpec, TimingSpec
+
+# About what the splines of eight conditions take per voxel, in columns of a fit.
+_SPLINE_COLUMNS = 150
+
+
+class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  # type: ignore[misc]
+    in_files = input_paths(mandatory=True, desc="The recordings of one animal, on one grid.")
+    events_files = optional_paths(desc="The events of each run, or one table for all.")
+    confounds_files = optional_paths(desc="Each run's confounds, as for BuildDesign.")
+    extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")
+    censor_files = optional_paths(desc="Each run's table of censored frames.")
+    mask_files = optional_paths(desc="The voxels to learn from: each run's, or one for all.")
+    auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
+    num_threads = thread_trait()
+
+
+class _EstimateHRFOutputSpec(TraitedSpec):
+    hrf_file = File(exists=True, desc="The response, as TSV, for BuildDesign.")
+    summary_file = File(exists=True, desc="Its sidecar: its peak, its width and its evidence.")
+    time_to_peak_file = File(exists=True, desc="The seconds to each responding voxel's peak.")
+    time_to_peak_se_file = File(exists=True, desc="The map of their standard errors.")
+
+
+class EstimateHRF(Step):
+    """Learn one response function from the runs of an animal."""
+
+    input_spec = _EstimateHRFInputSpec
+    output_spec = _EstimateHRFOutputSpec
+    light = False
+
+    def memory_gb(self) -> float:
+        paths = self.given("in_files") or [None]
+        return max(memory_to_fit(path, extra_columns=_SPLINE_COLUMNS) for path in paths)
+
+    def per_run(self, name: str) -> list[Any]:
+        paths, n_runs = list(self.given(name) or [None]), len(self.inputs.in_files)
+        if len(paths) == 1 and (paths == [None] or name in ("events_files", "mask_files")):
+            return paths * n_runs
+        if len(paths) != n_runs:
+            raise InputError(f"there are {len(paths)} {name} for {n_runs} runs. Give one for each.")
+        return paths
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored.responses import save_hrf
+        from fusiglm.models.designs import read_run_tables
+        from fusiglm.models.learning import AnimalRun, LearningOptions, learn_hrf
+
+        if not self.inputs.in_files:
+            raise InputError("in_files is empty. Give at least one recording.")
+        runs, roles = [], ("events", "confounds", "extra_confounds", "mask", "censor")
+        files = (self.per_run(f"{role}_files") for role in roles)
+        for path, *tables, mask, censored in zip(self.inputs.in_files, *files, strict=True):
+            recording = open_recording(path)
+            runs.append(
+                AnimalRun(
+                    recording,
+                    read_run_tables(recording, self.spec(ColumnsSpec), *tables),
+                    mask=read_mask(mask, recording.grid, recording.source) if mask else None,
+                    kept=read_kept(censored, recording) if censored else None,
+                )
+            )
+        options = LearningOptions(
+            design=DesignSpec.check(dict(self.spec(TimingSpec))),
+            fit=FitSpec.check(dict(self.spec(FramesSpec))),
+            auto_mask=self.inputs.auto_mask,
+            allow_gaps=True,
+            n_jobs=self.inputs.num_threads,
+            scratch=folder,
+        )
+        prepare_kernels("run.first_level")
+        found = learn_hrf(runs, options)
+        maps = {"time_to_peak": found.time_to_peak, "time_to_peak_se": found.standard_error}
+        return save_hrf(folder, found.learned) | {
+            f"{name}_file": write_map(folder / (name + found.grid.suffix), values, found.grid, name)
+            for name, values in maps.items()
+        }

@@ -1,0 +1,136 @@
+"""An animal's response learned from its recordings: the call that estimator and node share."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.design.events import Stimulus
+from fusiglm.core.errors import FusiglmWarning, InputError, naming, warn
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.core.response.evidence import Tally
+from fusiglm.core.response.family import EARLIEST, LATEST, Shape
+from fusiglm.core.response.latency import times_to_peak
+from fusiglm.core.response.learning import Learned, learn
+from fusiglm.core.response.scores import Scores, score_run
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.grid import Grid, common_grid
+from fusiglm.io.stored.responses import StoredHrf
+from fusiglm.models.designs import Designs, RunTables, build_designs
+from fusiglm.models.fitting import FitRequest, open_streams
+from fusiglm.specs.settings import DesignSpec, FitSpec
+
+# Any one response serves to check a design, and to tell the noise from the responses.
+PROVISIONAL_HRF = StoredHrf(Shape().table())
+# More conditions than this are merged into one while the response is learned.
+_MOST_CONDITIONS = 32
+
+
+@dataclass(frozen=True)
+class AnimalRun:
+    recording: Recording
+    tables: RunTables
+    mask: Flags | None = None
+    kept: Flags | None = None
+
+
+@dataclass(frozen=True)
+class LearningOptions:
+    design: DesignSpec
+    fit: FitSpec
+    auto_mask: bool = False
+    allow_gaps: bool = False
+    n_jobs: int | None = None
+    scratch: Path | None = None
+
+
+@dataclass(frozen=True)
+class LearnedHrf:
+    learned: Learned
+    grid: Grid
+    time_to_peak: Floats  # per voxel, in seconds
+    standard_error: Floats
+
+    @property
+    def stored(self) -> StoredHrf:
+        return StoredHrf(self.learned.shape.table(), True, self.learned.selection)
+
+
+def _in_order(stimuli: dict[str, Stimulus], conditions: list[str]) -> list[Stimulus | None]:
+    if len(conditions) <= _MOST_CONDITIONS:
+        return [stimuli.get(name) for name in conditions]
+    if not stimuli:
+        return [None]
+    parts = zip(*((s.onset, s.duration, s.height) for s in stimuli.values()), strict=True)
+    return [Stimulus(*map(np.concatenate, parts))]
+
+
+def _score(
+    run: AnimalRun, designs: Designs, conditions: list[str], options: LearningOptions
+) -> list[Scores]:
+    recording, names = run.recording, list(designs.matrices[0].columns)
+    request = FitRequest(
+        names=names,
+        designs=[matrix.to_numpy() for matrix in designs.matrices],
+        mask=run.mask,
+        auto_mask=options.auto_mask,
+        kept=run.kept,
+        n_jobs=options.n_jobs,
+        scratch=options.scratch,
+    )
+    # Whatever the noise model of the fit is, the response is learned under one like "auto".
+    spec = options.fit.model_copy(update={"noise_model": "auto"})
+    data, streams = open_streams(recording, spec, request)
+    stimuli = [_in_order(own, conditions) for own in designs.stimuli]
+    with naming(recording.source):
+        return score_run(
+            data, names, streams, stimuli, conditions, recording.grid.ranking(), options.n_jobs
+        )
+
+
+def _report(learned: Learned) -> None:
+    peak = learned.shape.peak
+    if learned.selection is None:
+        warn(
+            "nothing responds clearly in this animal, so no HRF could be learned, and a gamma "
+            f"that peaks at {peak:g} s stands in. Check the events and their clock. If the "
+            "response is only weak, set smoothing_fwhm, or name an HRF in hrf_model."
+        )
+    elif not EARLIEST < peak < LATEST:
+        cause = "movement, or onsets that are late" if peak < 1 else "onsets that are early"
+        warn(
+            f"the learned HRF peaks at {peak:g} s, the end of its range, so effects may be too "
+            f"small. Look for {cause}, or estimate the response with hrf_model = 'fir'."
+        )
+
+
+def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf:
+    grid, source = common_grid([run.recording.grid for run in runs]), runs[0].recording.source
+    places = [run.recording.grid.index_into(grid, (run.recording.source, source)) for run in runs]
+    spec, gaps = options.design, options.allow_gaps
+    with single_blas(), warnings.catch_warnings():
+        # The designs and fits that follow give these warnings again.
+        warnings.simplefilter("ignore", FusiglmWarning)
+        designs = [
+            build_designs(run.recording, run.tables, spec, PROVISIONAL_HRF, allow_gaps=gaps)
+            for run in runs
+        ]
+        conditions = list(dict.fromkeys(name for own in designs for name in own.notes.stimuli))
+        if not conditions:
+            raise InputError(f"{source}: an HRF is learned from events or regressors. Add some.")
+        merged = len(conditions) > _MOST_CONDITIONS
+        tally = Tally(1 if merged else len(conditions), grid.size)
+        for run, own, place in zip(runs, designs, places, strict=True):
+            scores = _score(run, own, conditions, options)
+            tally.add([replace(each, voxels=place[each.voxels]) for each in scores])
+        with naming(source):
+            evidence = tally.evidence()
+        learned = learn(evidence, () if merged else conditions)
+        peaks = np.full((2, grid.size), np.nan)
+        if learned.selection:
+            peaks = times_to_peak(evidence, learned.shape, grid.size)
+    _report(learned)
+    return LearnedHrf(learned, grid, *peaks)
