@@ -36,7 +36,7 @@ bench: $(BENCH_VENV)/.benchmark
 	PYTHONPATH=tests $(BENCH_VENV)/bin/python tests/benchmarks/run.py $(PARTS)
 
 calibration: $(BENCH_VENV)/.benchmark
-	PYTHONPATH=tests $(BENCH_VENV)/bin/python tests/benchmarks/calibration.py
+	PYTHONPATH=tests $(BENCH_VENV)/bin/python tests/benchmarks/calibration.py $(PARTS)
 
 # Each of these files marks a virtual environment that holds the package and one of its extras.
 $(VENV)/.base $(VENV)/.test $(VENV)/.lint $(BENCH_VENV)/.benchmark: pyproject.toml setup.cfg

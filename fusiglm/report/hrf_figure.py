@@ -23,8 +23,8 @@ _COLOURS = (
     "#ddcc77",
 )
 _GREY = "#8a8f98"
-_WIDTH, _HEIGHT = 480, 280
-_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 468, 10, 238
+_WIDTH, _HEIGHT = 440, 280
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 428, 10, 238
 
 
 def colour(number: int, section: dict[str, Any]) -> str:

@@ -41,5 +41,5 @@ def hrf_section(
         # A few noisy voxels would otherwise take up the whole scale.
         shown = np.clip(seconds, *np.percentile(seconds[responding], [2, 98]))
         background = pick(stored.fit.gather("mean"), order)
-        section["image"] = map_image(shown, background, grid, large=False, label="s")
+        section["image"] = map_image(shown, background, grid, large=False, label="s", signed=False)
     return section

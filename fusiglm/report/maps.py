@@ -54,24 +54,37 @@ def _grey(background: Floats, tested: Array) -> Floats:
     return np.nan_to_num(np.clip(0.08 + 0.85 * (decibels - low) / (high - low), 0, 1))
 
 
-def _colours(z: Floats, low: float, high: float) -> Floats:
+def _colours(z: Floats, low: float, high: float, *, signed: bool = True) -> Floats:
     level = np.clip((np.abs(z) - low) / max(high - low, 1e-9), 0, 1)
+    if not signed:
+        return np.asarray(colormaps["viridis"](level)[..., :3])
     warm, cool = colormaps["autumn"](level), colormaps["winter"](0.25 + 0.75 * level)
     return np.where((z > 0)[..., None], warm, cool)[..., :3]
 
 
-def _colour_bar(ax: Any, shown: Floats, low: float, high: float, label: str) -> None:
+def _empty_bar(ax: Any, label: str) -> Any:
     bar = ax.inset_axes((1.02, 0.1, 0.03, 0.8))
+    bar.yaxis.tick_right()
+    bar.set_xticks([])
+    bar.text(0.5, 1.02, label, ha="center", va="bottom", transform=bar.transAxes)
+    return bar
+
+
+def _colour_bar(ax: Any, shown: Floats, low: float, high: float, label: str) -> None:
+    bar = _empty_bar(ax, label)
     bottom, top = (-high if (shown < 0).any() else 0.0), (high if (shown > 0).any() else 0.0)
     levels = np.linspace(top, bottom, 128)[:, None]
     colours = np.where((np.abs(levels) < low)[..., None], 0.8, _colours(levels, low, high))
     bar.imshow(colours, aspect="auto", extent=(0, 1, bottom, top), interpolation="nearest")
     ticks = sorted({value for value in (-high, -low, low, high) if bottom <= value <= top})
     ticks = [t for t in ticks if abs(t) == high or high - low > 0.1 * (top - bottom)]
-    bar.yaxis.tick_right()
-    bar.set_xticks([])
     bar.set_yticks(ticks, [f"{value:.1f}" for value in ticks])
-    bar.text(0.5, 1.02, label, ha="center", va="bottom", transform=bar.transAxes)
+
+
+def _bar_of_sizes(ax: Any, low: float, high: float, label: str) -> None:
+    bar = _empty_bar(ax, label)
+    bar.imshow(np.linspace(1, 0, 128)[:, None], cmap="viridis", aspect="auto", extent=(0, 1, 0, 1))
+    bar.set_yticks([0, 0.5, 1], [f"{value:.1f}" for value in np.linspace(low, high, 3)])
 
 
 def _scale_bar(ax: Any, width_mm: float, voxel_mm: float) -> None:
@@ -97,8 +110,19 @@ def _layout(count: int) -> tuple[int, int]:
     return -(-count // columns), columns
 
 
-def draw_map(ax: Any, values: Floats, background: Floats, grid: Grid, label: str = "z") -> None:
-    """Draw flat `values`, leaving those that are zero or NaN transparent."""
+def draw_map(
+    ax: Any,
+    values: Floats,
+    background: Floats,
+    grid: Grid,
+    label: str = "z",
+    *,
+    signed: bool = True,
+) -> None:
+    """Draw flat `values`, leaving those that are zero or NaN transparent.
+
+    Values that are not `signed` are sizes, such as times, and get one run of colours.
+    """
     planes = _Planes.of(grid)
     z, grey = planes.cut(np.nan_to_num(values)), planes.cut(_grey(background, np.isfinite(values)))
     # Of many slices, each stretch is shown by the one with its strongest result.
@@ -110,8 +134,9 @@ def draw_map(ax: Any, values: Floats, background: Floats, grid: Grid, label: str
     picture = np.ones((rows * height, columns * width, 3))
     for place, index in enumerate(chosen):
         top, left = place // columns * height, place % columns * width
+        colours = _colours(z[index], low, high, signed=signed)
         picture[top : top + height, left : left + width] = np.where(
-            (z[index] != 0)[..., None], _colours(z[index], low, high), grey[index][..., None]
+            (z[index] != 0)[..., None], colours, grey[index][..., None]
         )
         if len(z) > 1:
             ax.text(
@@ -126,11 +151,15 @@ def draw_map(ax: Any, values: Floats, background: Floats, grid: Grid, label: str
     ax.set_axis_off()
     if planes.size is not None:
         _scale_bar(ax, columns * width * planes.size[1], planes.size[1])
-    if shown.size:
+    if shown.size and signed:
         _colour_bar(ax, shown, low, high, label)
+    elif shown.size:
+        _bar_of_sizes(ax, low, high, label)
 
 
-def map_image(values: Floats, background: Floats, grid: Grid, *, large: bool, label: str) -> str:
+def map_image(
+    values: Floats, background: Floats, grid: Grid, *, large: bool, label: str, signed: bool = True
+) -> str:
     """Return a map as the page shows it."""
     aspect = map_aspect(grid)
     mosaic = grid.size > max(grid.shape) * sorted((1, *grid.shape))[-2]
@@ -143,7 +172,7 @@ def map_image(values: Floats, background: Floats, grid: Grid, *, large: bool, la
             width / (width + 0.9),
             height / (height + 0.45),
         )
-        draw_map(figure.add_axes(box), values, background, grid, label)
+        draw_map(figure.add_axes(box), values, background, grid, label, signed=signed)
         return encode(figure, palette=False)
 
 

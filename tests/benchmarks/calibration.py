@@ -1,8 +1,10 @@
-"""Print how often each tool finds an effect in simulated noise: `make calibration`."""
+"""Print the tables of docs/calibration.md, or those named: `make calibration`."""
 
+import sys
 import warnings
 
 import confusius.glm
+import hrf_calibration
 import numpy as np
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
@@ -37,18 +39,24 @@ def span(pairs):
     return f"{np.min(pairs, 0)[0]:.1f}-{np.max(pairs, 0)[0]:.1f} / {np.max(pairs, 0)[1]:.2f}"
 
 
-def peers(values, rate, design):
+def peer_maps(values, rate, design, output_type):
+    """Return the "zscore" or "effect" of condition a under AR(1), by confusius and by nilearn."""
     labels, fits = run_glm(values, design.to_numpy(), "ar1")
+    theirs = compute_contrast(labels, fits, np.eye(design.shape[1])[0])
     model = confusius.glm.FirstLevelModel(noise_model="ar1")
     model.fit(
         for_confusius(as_run(values[:, None, None], 1 / rate, ["k", "j", "i"])),
         design_matrices=design,
     )
-    z = [
-        model.compute_contrast("a").values,
-        compute_contrast(labels, fits, np.eye(design.shape[1])[0]).z_score(),
+    return [
+        model.compute_contrast("a", output_type=output_type).values.ravel(),
+        theirs.z_score() if output_type == "zscore" else theirs.effect_size().ravel(),
     ]
-    return [cell(rates(2 * stats.norm.sf(np.abs(each)))) for each in z]
+
+
+def peers(values, rate, design):
+    maps = peer_maps(values, rate, design, "zscore")
+    return [cell(rates(2 * stats.norm.sf(np.abs(z)))) for z in maps]
 
 
 def inefficiency(model, true_covariance):
@@ -86,8 +94,7 @@ def case(kind, rate, n_frames, random):
     ]
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
+def noise_table():
     print(
         "| Noise | confusius ar1 | nilearn ar1 | auto | auto, other tests | auto, "
         "censored | auto, low-passed | SD over GLS |"
@@ -97,3 +104,10 @@ if __name__ == "__main__":
     for kind in KINDS + OTHER_KINDS:
         for rate, n_frames in RATES:
             print("| " + " | ".join(case(kind, rate, n_frames, random)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {"noise": noise_table, **hrf_calibration.PARTS}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

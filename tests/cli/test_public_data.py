@@ -4,11 +4,24 @@ import shutil
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 from nilearn.mass_univariate import permuted_ols
 from scipy import stats
 
-from support import analyse, fusiglm, noise_run, one, read_tsv, save_image, voxels, wager_table
+from fusiglm import FirstLevelModel, FusiglmWarning, load_recording
+
+from support import (
+    analyse,
+    fusiglm,
+    noise_run,
+    one,
+    read_tsv,
+    save_image,
+    save_table,
+    voxels,
+    wager_table,
+)
 
 
 def peak(values):
@@ -28,11 +41,52 @@ def test_haxby_reproduces_the_reference_peak(data, tmp_path, noise_model, z):
     assert peak(found) == ((14, 15, 0), pytest.approx(z, rel=0.01))
 
 
-def test_erol_reproduces_the_reference_pvalues(data, tmp_path):
-    study = tmp_path / "runs.tsv"
-    study.write_text(
-        f"subject\trecording\tevents\nm1\t{data}/erol2022/traces.tsv\t{data}/erol2022/events.tsv\n"
+def test_haxbys_learned_hrf_does_as_well_as_spms(data, tmp_path):
+    peaks = {}
+    for hrf in ("auto", "spm"):
+        model = f'first_level = {{ hrf_model = "{hrf}" }}\ncontrasts = {{ d = "house - face" }}'
+        analyse(data / "haxby2001", tmp_path / "out", model)
+        path = tmp_path / "out/sub-01/sub-01_task-objects_contrast-d_stat-z_statmap.nii.gz"
+        peaks[hrf] = voxels(path)
+    assert np.nanmax(peaks["auto"]) > 0.9 * np.nanmax(peaks["spm"])
+    assert peaks["auto"][14, 15, 0] > 0.9 * 6.99
+
+
+def erol_study(data, folder):
+    files = {"recording": data / "erol2022/traces.tsv", "events": data / "erol2022/events.tsv"}
+    return save_table(folder / "runs.tsv", [{"subject": "m1", **files}])
+
+
+def test_erol_with_no_model_file_responds_positively_in_every_region(data, tmp_path):
+    done = fusiglm("run", erol_study(data, tmp_path), tmp_path / "out")
+    assert (done.status, "warning" in done.text, "centred" in done.text) == (0, False, True)
+    assert (read_tsv(one(tmp_path, "out/sub-m1/*_regions.tsv")).z > 4).all()
+    # Each region's own best gamma, found by trying them in turn with the first release.
+    seconds = read_tsv(one(tmp_path, "out/sub-m1/*timeToPeak_diagnostic.tsv")).time_to_peak
+    np.testing.assert_allclose(seconds, [0.6, 1.2, 1.4], rtol=0.15)
+
+
+@pytest.mark.parametrize("hrf", ["verhoef2025", "claron2021", "spm"])
+def test_erol_under_a_slow_hrf_needs_attention(data, tmp_path, hrf):
+    model = f'first_level = {{ hrf_model = "{hrf}", signal_scaling = "none" }}'
+    assert f"do not follow the HRF ({hrf})" in analyse(
+        erol_study(data, tmp_path), tmp_path / "out", model
     )
+    assert "Needs attention" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_kothapallis_signal_follows_its_calcium(data):
+    trace = load_recording(data / "kothapalli" / "traces.tsv")
+    calcium = read_tsv(data / "kothapalli" / "calcium.tsv")
+    regressor = pd.DataFrame({"calcium": np.interp(trace.time, calcium.time, calcium.calcium)})
+    model = FirstLevelModel("auto", noise_model="auto", uniformity_tolerance=0.5)
+    assert model.fit(trace, regressors=regressor).compute_contrast("calcium") > 0.9 * 5.3
+    with pytest.warns(FusiglmWarning, match=r"HRF \(verhoef2025\)"):
+        model.set_params(hrf_model="verhoef2025").fit(trace, regressors=regressor)
+
+
+def test_erol_reproduces_the_reference_pvalues(data, tmp_path):
+    study = erol_study(data, tmp_path)
     model = '[first_level]\nhrf_model = "verhoef2025"\nnoise_model = "ar1"\n'
     assert "signal_scaling" in analyse(study, tmp_path / "out", model, status=2)
     analyse(study, tmp_path / "out", model + 'signal_scaling = "none"')
@@ -81,9 +135,8 @@ def test_the_example_fusi_bids_study_runs_with_the_model_that_init_prints(data, 
     )
     for seed, path in enumerate(sorted(study.glob("sub-*/*/fusi/*task-stim*.nii.gz"))):
         save_image(path, noise_run(seed, (1500, 1, 3, 4)).values.T, 0.4)
-    printed = fusiglm("init", study).text
-    assert "hrf_model is required" in analyse(study, tmp_path / "out", printed, status=2)
-    analyse(study, tmp_path / "out", printed.replace("# hrf_model", "hrf_model"))
+    done = fusiglm("run", study, tmp_path / "out")
+    assert (done.status, "have no events were left out" in done.text) == (0, True)
     planes = [
         path.name.split("_")[1] for path in sorted(tmp_path.glob("out/group/*mean_stat-z*.gz"))
     ]

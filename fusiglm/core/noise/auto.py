@@ -9,6 +9,7 @@ from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.errors import notify, warn
 from fusiglm.core.noise.bands import Bands
+from fusiglm.core.noise.screen import Screen
 from fusiglm.core.noise.spectrum import BandSums, SpectralNoise
 from fusiglm.core.noise.whiteness import Whitened, Whitener
 from fusiglm.core.numerics import packed
@@ -49,7 +50,9 @@ def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
 
 
 @np.errstate(all="ignore")
-def fit_auto(series: Series, bands: Bands, n_jobs: int | None) -> tuple[Fit, Whitener]:
+def fit_auto(
+    series: Series, bands: Bands, screen: Screen, n_jobs: int | None
+) -> tuple[Fit, Whitener]:
     """Fit the design of `bands`. The function returned with the fit whitens its residuals."""
     _report_filter(bands)
     shapes, n_drift = bands.choose_shapes(), bands.n_drift
@@ -77,6 +80,7 @@ def fit_auto(series: Series, bands: Bands, n_jobs: int | None) -> tuple[Fit, Whi
         varies = (values != values[0]).any(axis=0)
         mean = values.mean(axis=0)
         gamma, residuals = bands.least_squares(values)
+        screen.record(voxels, screen.vectors.T @ residuals)
         squares = np.einsum("tv,tv->v", residuals, residuals)
         centred = gamma - np.outer(ones, mean)
         total = squares + np.sum(centred**2, axis=0) + mean**2 * (ones @ ones - n_frames)
@@ -86,15 +90,15 @@ def fit_auto(series: Series, bands: Bands, n_jobs: int | None) -> tuple[Fit, Whi
         left, kinds = bands.noise(transformed, groups, gamma)
         for group in np.unique(groups[usable]):
             inside = np.flatnonzero(usable & (groups == group))
-            sums, cross = (bands.sums(_columns(c, inside), group) for c in (left, transformed))
-            scale = np.sqrt(dispersion[inside])
+            sums, scale = bands.sums(_columns(left, inside), group), np.sqrt(dispersion[inside])
             sums = BandSums(sums.power / scale**2, sums.cross / scale)
             coefficients = np.empty((order + 1, inside.size))
             for kind in np.unique(kinds[inside]):
                 which = np.flatnonzero(kinds[inside] == kind)
                 coefficients[:, which] = noise.model(kind).estimate(sums.take(which))
             weights = noise.shapes @ coefficients
-            score = np.einsum("bv,brv->rv", weights, cross.cross)
+            whole = bands.sums(_columns(transformed, inside), group)
+            score = np.einsum("bv,brv->rv", weights, whole.cross)
             gamma[n_drift:, inside] += packed.solve(noise.model(2 * group).factor(weights), score)
             noise.coefficients[:, voxels.start + inside] = coefficients
         noise.group[voxels] = kinds

@@ -5,12 +5,13 @@ errors is the Toeplitz matrix of a's autocorrelation, less the p filter outputs 
 past the last frame. Both parts are small sums of the moments, so nothing is ever whitened.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
+from fusiglm.core.noise.screen import Screen
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.series import Moments, Series, moments
@@ -149,7 +150,12 @@ def _generalise(noise: ArNoise, rho: Floats, ols: _Residuals) -> tuple[Floats, F
 
 
 def fit_autoregressive(
-    series: Series, basis: Basis, order: int, rho: Floats | None = None, n_jobs: int | None = None
+    series: Series,
+    basis: Basis,
+    order: int,
+    rho: Floats | None = None,
+    n_jobs: int | None = None,
+    screen: Screen | None = None,
 ) -> Fit:
     """Fit with AR(`order`) errors; order 0 is OLS. Without `rho`, use Yule-Walker per voxel."""
     if order:
@@ -160,13 +166,18 @@ def fit_autoregressive(
     coefficients = np.zeros((order, n_voxels)) + (0.0 if rho is None else rho)
     noise = ArNoise(coefficients, packed.pack(design.grams), design.last_rows)
     fit = Fit.empty(columns, n_voxels, n_frames - basis.rank, noise if order else WhiteNoise())
+    probes = np.c_[design.probes, screen.vectors] if screen else design.probes
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
         block = series.take(voxels)
         # Power Doppler sits far from zero; centring keeps the sums of squares from cancelling.
         first = block.first()
-        found = moments(block, first, design.probes, order)
+        found = moments(block, first, probes, order)
+        if screen:
+            products, screened = np.split(found.products, [design.probes.shape[1]])
+            screen.record(voxels, screened)
+            found = replace(found, products=products)
         total = found.lag_sums[0] - found.products[0] ** 2 / n_frames
         ols = design.residuals(found)
         centred = ols.autocovariance.copy()

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from fusiglm.core.arrays import Flags, Floats, Indices
-from fusiglm.core.design.clock import Clock
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.drift import cosines
 from fusiglm.core.design.flexible import FlexibleColumns
 from fusiglm.core.errors import InputError
@@ -13,6 +12,7 @@ from fusiglm.core.noise.gaps import Bridges, to_cosines
 from fusiglm.core.noise.guard import Guard, level_weights
 from fusiglm.core.noise.order import FEWEST_TO_POOL, choose_shapes, redundancy
 from fusiglm.core.noise.passband import find_passband
+from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays, phases
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
@@ -94,17 +94,10 @@ def _without_misfit(
 class Bands:
     """Takes voxels from frames to sums over frequency bands, without any misfit of a response."""
 
-    def __init__(
-        self,
-        series: Series,
-        basis: Basis,
-        flexible: FlexibleColumns,
-        clock: Clock,
-        kept: Flags,
-        *,
-        one_bridge: bool = False,
-    ) -> None:
-        slots, n_slots = clock.slots[kept], clock.n_slots
+    def __init__(self, problem: Problem, *, one_bridge: bool = False) -> None:
+        series, basis, flexible = problem.series, problem.basis, problem.flexible
+        clock = problem.stream.clock
+        slots, n_slots = clock.slots[problem.stream.kept], clock.n_slots
         self.basis, first, self.n_drift = _drifts_first(basis, slots, n_slots)
         self.sample_gamma, residuals = self.least_squares(_varying_sample(series, basis))
         noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)

@@ -3,28 +3,14 @@
 import numpy as np
 from scipy import ndimage, special
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.design.flexible import FlexibleColumns
+from fusiglm.core.numerics.basis import orthonormal_mix
 
 # A noise level is an average over this many neighbouring cosines, twice over.
 _WINDOW = 31
-_NEGLIGIBLE = 1e-6
 # The share of voxels without a misfit that get all the columns by chance.
 _LEVEL = 0.02
-
-
-def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:
-    """Return the mixing that makes columns orthonormal, without those that add next to nothing.
-
-    That is judged against `sizes`, their lengths before anything was projected out of them.
-    """
-    sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    if not columns.size:
-        return np.empty((columns.shape[1], 0))
-    _, singular, right = np.linalg.svd(np.linalg.qr(columns / sizes, "r"), full_matrices=False)
-    real = singular > _NEGLIGIBLE
-    return right[real].T / singular[real] / sizes[:, None]
 
 
 def level_weights(profile: Floats, free: Floats) -> tuple[Floats, float]:
@@ -39,6 +25,12 @@ def level_weights(profile: Floats, free: Floats) -> tuple[Floats, float]:
         return np.zeros_like(free), 1.0
     weights = np.maximum(profile, 0) / (profile @ free)
     return weights, float(1 / (weights**2 @ free))
+
+
+def _less(values: Floats, vectors: Floats, amounts: Floats) -> Floats:
+    left = vectors @ -amounts
+    left += values
+    return left
 
 
 class Guard:
@@ -66,12 +58,15 @@ class Guard:
         self.main = self._orthonormal(flexible.main, self.fitted)
         self.further = self._orthonormal(flexible.common, np.c_[self.fitted, self.main])
         self.vectors = np.c_[self.main, self.further]
-        self.probes = np.ascontiguousarray((self.weights * self.vectors).T)
+        self.is_main = (np.arange(self.vectors.shape[1]) < self.main.shape[1])[:, None]
         # Of the main columns, and of all.
         self.leverages = np.array([self._leverage(self.main), self._leverage(self.vectors)])
         self.free = np.clip(observed - self._leverage(self.fitted) - self.leverages[1], 0, 1)
         self.free *= weights > 0
-        self.level, dof = level_weights(self._leverage(self.further), self.free)
+        near, dof = level_weights(self._leverage(self.further), self.free)
+        self.level = near * weights
+        self.level_gram = self.vectors.T * self.level @ self.vectors
+        self.probes = np.vstack([self.vectors.T * weights, self.vectors.T * self.level])
         count = self.further.shape[1]
         self.limit = count * special.fdtri(count, dof, 1 - _LEVEL) if count else np.inf
         self.apart: Floats | None = None
@@ -101,40 +96,50 @@ class Guard:
         self.apart = apart.reshape(n_rows, -1)
         gram = self.apart.T @ (self.weights * self.apart)
         self.gram = gram.reshape(n_conditions, apart.shape[2], n_conditions, -1)
-        self.to_scores = np.linalg.pinv(self.to_effects @ self.mix, rcond=_NEGLIGIBLE)
+        self.to_scores = np.linalg.pinv(self.to_effects @ self.mix, rcond=1e-6)
 
-    def remove_all(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Take all the columns out of the residuals of a fit of the design with `coefficients`.
-
-        Also return the weighted sum of squares that this explains.
-        """
-        amounts = self.probes @ residuals
-        left = self.vectors @ -amounts
-        left += residuals
-        explained = np.sum(amounts**2, axis=0)
+    def _own_misfits(self, residuals: Floats, coefficients: Floats) -> tuple[Indices, Floats]:
+        """Return the voxels that take their own mix of the conditions, and what that explains."""
         if self.apart is None:
-            return left, explained
+            return np.empty(0, np.intp), residuals[:, :0]
         weighted = self.weights * residuals
         effects = self.to_effects @ (coefficients + self.mix @ (self.fitted.T @ weighted))
         noise = np.einsum("tv,tv->v", weighted, residuals) / np.count_nonzero(self.weights)
         evidence = np.sum((self.to_scores @ effects) ** 2, axis=0) / noise
         # Far above the chi-squared of chance. The limit only saves time where nothing responds.
         strong = np.flatnonzero(evidence > 2 * len(effects) + 20)
-        if strong.size:
-            misfit = self.apart @ self._own_mix(weighted[:, strong], effects[:, strong])
-            left[:, strong] = residuals[:, strong] - misfit
-            explained[strong] = np.einsum("tv,tv->v", misfit, weighted[:, strong])
+        if not strong.size:
+            return strong, residuals[:, :0]
+        return strong, self.apart @ self._own_mix(weighted[:, strong], effects[:, strong])
+
+    def remove_all(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Take all the columns out of the residuals of a fit of the design with `coefficients`.
+
+        Also return the weighted sum of squares that this explains.
+        """
+        amounts = self.probes[: self.vectors.shape[1]] @ residuals
+        left, explained = _less(residuals, self.vectors, amounts), np.sum(amounts**2, axis=0)
+        strong, misfits = self._own_misfits(residuals, coefficients)
+        left[:, strong] = residuals[:, strong] - misfits
+        explained[strong] = np.sum(self.weights * misfits**2, axis=0)
         return left, explained
 
     def remove(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Flags]:
         """Take out the main columns, or all where they are needed. Also return where that is."""
-        left, explained = self.remove_all(residuals, coefficients)
-        amounts = self.probes[: self.main.shape[1]] @ residuals
-        level = np.einsum("t,tv,tv->v", self.level * self.weights[:, 0], left, left)
-        needed = explained - np.sum(amounts**2, axis=0) > self.limit * level
-        noise = self.main @ -amounts
-        noise += residuals
-        noise[:, needed] = left[:, needed]
+        n_main, products = self.main.shape[1], self.probes @ residuals
+        amounts, at_level = np.split(products, 2)
+        # The noise level that all the columns would leave, without forming what they leave.
+        level = np.einsum("t,tv,tv->v", self.level, residuals, residuals)
+        level += np.sum(amounts * (self.level_gram @ amounts - 2 * at_level), axis=0)
+        needed = np.sum(amounts[n_main:] ** 2, axis=0) > self.limit * level
+        noise = _less(residuals, self.vectors, amounts * (needed | self.is_main))
+        strong, misfits = self._own_misfits(residuals, coefficients)
+        if strong.size:
+            left = residuals[:, strong] - misfits
+            gain = np.sum(self.weights * misfits**2, axis=0)
+            gain -= np.sum(amounts[:n_main, strong] ** 2, axis=0)
+            better = gain > self.limit * (self.level @ left**2)
+            noise[:, strong[better]], needed[strong[better]] = left[:, better], True
         return noise, needed
 
     def _own_mix(self, weighted: Floats, effects: Floats) -> Floats:

@@ -29,7 +29,7 @@ def pooled_level(cosines: Floats, edges: Indices) -> Floats:
 
 def _cliff(level: Floats, octave: Floats) -> int | None:
     """Return the first band past the passband, going in the direction of the arrays."""
-    for band in range(1, level.size):
+    for band in np.flatnonzero(np.maximum.accumulate(level) - level > _CLIFF):
         behind = octave[band] - octave[:band]
         reference = np.flatnonzero((behind >= 0.4) & (behind <= 1.4))
         if not reference.size:

@@ -9,6 +9,8 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, NotEstimableError, listing
 
 _NEGLIGIBLE = 1e-7
+# A column adds nothing to others if no more than this share of its length lies outside them.
+_REDUNDANT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,20 @@ def orthonormalise(design: Floats) -> Basis:
         free = np.linalg.qr(null)[0]
         to_theta -= free @ (free.T @ to_theta)
     return Basis(vectors, ColumnMap(to_theta, null, _constant(design, vectors, to_theta, null)))
+
+
+def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:
+    """Return the mixing that makes columns orthonormal, without those that add next to nothing.
+
+    That is judged against `sizes`, their lengths before anything was projected out of them.
+    """
+    sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    if not columns.size:
+        return np.empty((columns.shape[1], 0))
+    _, singular, right = np.linalg.svd(np.linalg.qr(columns / sizes, "r"), full_matrices=False)
+    real = singular > _REDUNDANT
+    return right[real].T / singular[real] / sizes[:, None]
 
 
 def _sparse_null(null: Floats) -> Floats:

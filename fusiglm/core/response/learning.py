@@ -21,14 +21,16 @@ LEVEL = 0.01
 _N_PEAKS = 25
 # A noise level is only good to a few percent, so a mean over voxels has no more dof than this.
 _MOST_DOF = 300
-# Each parameter's bounds, and the gain in chi-squared that a width or an undershoot must bring.
 _BOUNDS = {
     "peak": (EARLIEST, LATEST),
     "sharpness": (0.7, 14.0),
     "undershoot": (0.0, 0.6),
     "trough": (3.0, 14.0),
 }
-_WIDTH_GAIN, _UNDERSHOOT_GAIN = 6.0, 15.0
+# The gain in chi-squared that a width or an undershoot must bring. An undershoot changes the scale
+# of every effect, and slow noise that voxels share mimics one, so it must also gain a share of the
+# whole. In simulation, SPM's undershoot gained 2%, and such noise up to 0.4%.
+_WIDTH_GAIN, _UNDERSHOOT_GAIN, _UNDERSHOOT_SHARE = 6.0, 20.0, 0.005
 # A voxel whose response is this many times its noise variance, a t near 8, has half the weight.
 _HALF_WEIGHT = 60.0
 
@@ -143,7 +145,7 @@ def _best_shape(objective: _Objective, peaks: Floats) -> tuple[Shape, list[str]]
     full = max((objective.climbed(start, list(_BOUNDS)) for start in starts), key=objective)
     if objective(wider) > objective(best) + _WIDTH_GAIN:
         best, free = wider, ["peak", "sharpness"]
-    if objective(full) > objective(best) + _UNDERSHOOT_GAIN:
+    if objective(full) > objective(wider) * (1 + _UNDERSHOOT_SHARE) + _UNDERSHOOT_GAIN:
         best, free = full, list(_BOUNDS)
     return best, free
 

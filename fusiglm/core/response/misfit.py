@@ -8,10 +8,10 @@ from scipy import special
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.design.flexible import FlexibleColumns, Responses, shifted
-from fusiglm.core.design.stream import Stream
+from fusiglm.core.design.flexible import shifted
 from fusiglm.core.errors import InputError, warn
-from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.noise.problem import Problem
+from fusiglm.core.noise.screen import Screen
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import LATEST
@@ -20,9 +20,9 @@ from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.response.probe import Probe, Probed, effective_count
 from fusiglm.core.response.scores import score_stream
 
-# The voxels to look at: those that the design fits best, and others from all over, in case the
-# HRF is so wrong that it fits none.
-_N_STRONGEST, _N_SPREAD = 32, 32
+# The voxels to look at: those that the design fits best, those in which it misses most, and some
+# from all over.
+_N_STRONGEST, _N_MISSED, _N_SPREAD = 20, 8, 12
 _LEVEL = 0.01
 # A noise level is only good to a few percent, so a mean over voxels has no more dof than this.
 _MOST_DOF = 100
@@ -75,12 +75,20 @@ class _Part:
         return max(float(beyond.sum()), 0.0)
 
 
-def _candidates(series: Series, fit: Fit, responses: Responses) -> Series:
+def _candidates(problem: Problem, fit: Fit, screen: Screen) -> tuple[Series, Floats]:
+    """Return the voxels to look at, and how many each was picked from for its misfit."""
+    series, whole = problem.series, problem.responses.whole
     noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
-    scales = np.linalg.norm(fit.columns.to_theta[responses.whole], axis=1, keepdims=True)
-    sizes = np.nansum((fit.theta[responses.whole][:, noisy] / scales) ** 2, axis=0)
-    strongest = np.argsort(-sizes / fit.dispersion[noisy], kind="stable")[:_N_STRONGEST]
-    return series.take(noisy[np.union1d(strongest, series.take(noisy).sample(_N_SPREAD))])
+
+    def highest(squares: Floats, count: int) -> Indices:
+        variance = fit.spread[noisy] ** 2 * (1 - fit.r_squared[noisy])
+        return np.argsort(-squares / variance, kind="stable")[:count]
+
+    scales = np.linalg.norm(fit.columns.to_theta[whole], axis=1, keepdims=True)
+    strongest = highest(np.nansum((fit.theta[whole][:, noisy] / scales) ** 2, 0), _N_STRONGEST)
+    spread = series.take(noisy).sample(_N_SPREAD)
+    chosen = np.unique(np.r_[strongest, spread, highest(screen.squares[noisy], _N_MISSED)])
+    return series.take(noisy[chosen]), np.where(np.isin(chosen, spread), chosen.size, noisy.size)
 
 
 def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> float:
@@ -93,22 +101,17 @@ def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> flo
 
 @np.errstate(all="ignore")
 def measure_misfit(
-    series: Series,
-    stream: Stream,
-    basis: Basis,
-    responses: Responses,
-    flexible: FlexibleColumns,
-    fit: Fit,
-    notes: DesignNotes | None,
+    problem: Problem, fit: Fit, screen: Screen, notes: DesignNotes | None
 ) -> Misfit | None:
     """Compare what the design explains with what the flexible columns add, where voxels respond."""
-    if not responses.shaped or not flexible.common.size:
+    stream, responses = problem.stream, problem.responses
+    if not responses.shaped or not problem.flexible.common.size:
         return None
-    chosen = _candidates(series, fit, responses)
+    chosen, picked_from = _candidates(problem, fit, screen)
     if not chosen.voxels.size:
         return None
     try:
-        probe = Probe(chosen, stream, basis, responses, flexible)
+        probe = Probe(replace(problem, series=chosen))
     except InputError:  # The run is too short to say what its noise is.
         return None
     probed, guard = probe.read(chosen), probe.guard
@@ -116,8 +119,8 @@ def measure_misfit(
     model = _Part.of(probe, probed, directions)
     near = _Part.of(probe, probed, probe.gain * guard.main)
     extra = _Part.of(probe, probed, probe.gain * guard.vectors, probed.misfit)
-    responds = model.pvalues() < 0.05 / series.voxels.size
-    responds |= np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 2 / chosen.voxels.size
+    responds = model.pvalues() < 2 * _LEVEL / problem.series.voxels.size
+    responds |= np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 4 / picked_from
     voxels = np.flatnonzero(responds & (model.level > 0))
     if not voxels.size:
         return None

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.design.flexible import FlexibleColumns, Responses
-from fusiglm.core.design.stream import Stream
 from fusiglm.core.noise.bands import Bands
-from fusiglm.core.noise.guard import level_weights, orthonormal_mix
-from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.noise.guard import level_weights
+from fusiglm.core.noise.problem import Problem
+from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 
 N_SHAMS = 48
@@ -27,15 +26,9 @@ class Probed:
 class Probe:
     """The whitened space of a stream, from which its drifts and confounds are taken out."""
 
-    def __init__(
-        self,
-        series: Series,
-        stream: Stream,
-        basis: Basis,
-        responses: Responses,
-        flexible: FlexibleColumns,
-    ) -> None:
-        self.bands = Bands(series, basis, flexible, stream.clock, stream.kept, one_bridge=True)
+    def __init__(self, problem: Problem) -> None:
+        stream, responses = problem.stream, problem.responses
+        self.bands = Bands(problem, one_bridge=True)
         self.guard, self.bridge = self.bands.guards[0], self.bands.bridges.members[0]
         self.gain, self.kept = self.guard.gain, stream.kept
         self.nuisance = np.empty((len(self.gain), 0))

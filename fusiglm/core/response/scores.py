@@ -7,11 +7,10 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.events import Stimulus, convolve
-from fusiglm.core.design.flexible import FlexibleColumns, find_responses
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError
-from fusiglm.core.noise.guard import orthonormal_mix
-from fusiglm.core.numerics.basis import orthonormalise
+from fusiglm.core.noise.problem import Problem
+from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
 from fusiglm.core.response.family import SPACING, Shape, peak_grid, splines
@@ -95,20 +94,19 @@ def score_run(
     n_jobs: int | None,
 ) -> list[Scores]:
     """Score each clock of a run with its own `stimuli`. The designs may have any one HRF."""
-    scores, failures = [], []
+    scores, failures, nuisance = [], [], set(names) - set(conditions)
     for stream, own in zip(streams, stimuli, strict=True):
         if not stream.voxels.size:
             continue
-        series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
-        responses = find_responses(names, stream.design, conditions, {*names} - {*conditions})
-        flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
-        basis = orthonormalise(stream.design[stream.kept])
+        problem = Problem.of(
+            data, stream, names, conditions=conditions, nuisance=nuisance, ranking=ranking
+        )
         try:
-            probe = Probe(series, stream, basis, responses, flexible)
+            probe = Probe(problem)
         except InputError as error:  # One blank slice need not stop the others.
             failures.append(str(error).split(". ")[0])
             continue
-        scores.append(score_stream(series, stream, probe, own, n_jobs))
+        scores.append(score_stream(problem.series, stream, probe, own, n_jobs))
     if not scores:
         cause = failures[0] if failures else "the mask holds no voxel"
         raise InputError(

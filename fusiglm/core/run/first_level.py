@@ -11,15 +11,16 @@ from fusiglm.core import limits
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
-from fusiglm.core.design.flexible import FlexibleColumns, find_responses
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.core.noise.auto import fit_auto
 from fusiglm.core.noise.autoregression import ArNoise, fit_autoregressive, whiten
 from fusiglm.core.noise.bands import Bands
 from fusiglm.core.noise.gaps import to_cosines
+from fusiglm.core.noise.problem import Problem
+from fusiglm.core.noise.screen import Screen
 from fusiglm.core.noise.whiteness import SAMPLE, Whitened, Whitener, Whiteness, measure_whiteness
-from fusiglm.core.numerics.basis import Basis, orthonormalise
+from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.misfit import Misfit, measure_misfit, overall, report_misfit
@@ -58,9 +59,10 @@ def _plain_whitener(basis: Basis, apply: Callable[[Floats, Indices], Floats]) ->
     return whitener
 
 
-def _fit_dense(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit, Floats]:
+def _fit_dense(problem: Problem, screen: Screen, options: FitOptions) -> tuple[Fit, Floats]:
     from fusiglm.core.noise import gls
 
+    series, stream = problem.series, problem.stream
     gls.check_dense_size(stream.kept.size)
     design, kept = stream.design[stream.kept], stream.kept
     if options.noise_covariance is not None:
@@ -69,10 +71,10 @@ def _fit_dense(series: Series, stream: Stream, options: FitOptions) -> tuple[Fit
         stack = gls.default_components(stream.clock.times[kept], options.reml_time_constants)
     if options.noise_model == "reml":
         weights = gls.pooled_reml(series, design, stack, standardise=True)
-        return gls.fit_gls(series, design, np.tensordot(weights, stack, 1), options.n_jobs)
+        return gls.fit_gls(series, design, np.tensordot(weights, stack, 1), screen, options.n_jobs)
     if len(stack) != 1:
         raise InputError("noise_model='gls' needs noise_covariance: one frames-by-frames matrix.")
-    return gls.fit_gls(series, design, stack[0], options.n_jobs)
+    return gls.fit_gls(series, design, stack[0], screen, options.n_jobs)
 
 
 def _ar_order(noise_model: str) -> int:
@@ -89,19 +91,17 @@ def check_frame_count(n_frames: int, rank: int, noise_model: str) -> None:
         )
 
 
-def _fit_stream(
-    series: Series, stream: Stream, basis: Basis, flexible: FlexibleColumns, options: FitOptions
-) -> tuple[Fit, Whitener]:
-    model = options.noise_model
+def _fit_stream(problem: Problem, screen: Screen, options: FitOptions) -> tuple[Fit, Whitener]:
+    series, basis, model = problem.series, problem.basis, options.noise_model
+    check_frame_count(series.frames.size, basis.rank, model)
     if options.percent and not basis.columns.has_constant:
         raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
     if model == "auto":
-        bands = Bands(series, basis, flexible, stream.clock, stream.kept)
-        return fit_auto(series, bands, options.n_jobs)
+        return fit_auto(series, Bands(problem), screen, options.n_jobs)
     if model in ("reml", "gls"):
-        fit, matrix = _fit_dense(series, stream, options)
+        fit, matrix = _fit_dense(problem, screen, options)
         return fit, _plain_whitener(basis, lambda residuals, _: matrix @ residuals)
-    fit = fit_autoregressive(series, basis, _ar_order(model), n_jobs=options.n_jobs)
+    fit = fit_autoregressive(series, basis, _ar_order(model), n_jobs=options.n_jobs, screen=screen)
     rho = fit.noise.rho if isinstance(fit.noise, ArNoise) else np.empty((0, series.voxels.size))
     return fit, _plain_whitener(basis, lambda residuals, voxels: whiten(residuals, rho[:, voxels]))
 
@@ -153,16 +153,16 @@ def fit_run(
     origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
     with single_blas():
         for stream in streams:
-            series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
-            basis = orthonormalise(stream.design[stream.kept])
-            check_frame_count(series.frames.size, basis.rank, options.noise_model)
-            responses = find_responses(names, stream.design, conditions, nuisance)
-            flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
-            fit, whitener = _fit_stream(series, stream, basis, flexible, options)
+            problem = Problem.of(
+                data, stream, names, conditions=conditions, nuisance=nuisance, ranking=ranking
+            )
+            series = problem.series
+            screen = Screen.of(problem.flexible.main, problem.basis, stream.voxels.size)
+            fit, whitener = _fit_stream(problem, screen, options)
             fit.blank(~fit.usable)
             parts.append(Part(stream.voxels, fit))
             tests.append(_diagnose(series, stream, fit, whitener))
-            misfits.append(measure_misfit(series, stream, basis, responses, flexible, fit, notes))
+            misfits.append(measure_misfit(problem, fit, screen, notes))
             if options.percent:
                 window = options.baseline_window
                 reference = (
