@@ -39,7 +39,11 @@ class Search:
     def factor(self, squares: Floats) -> Floats:
         tube = tube_factor(squares, self.length)
         tube *= tube_factor(squares, _FURTHER_LENGTH) ** (self.n_parameters - 1)
-        pinned = (self.evidence / np.maximum(self.evidence - squares, 0)) ** self.n_parameters
+        # Near E that factor would outgrow the tail itself, and put larger statistics below smaller
+        # ones. So its log goes on in a straight line from where its slope is a quarter.
+        knee = np.minimum(squares, max(self.evidence - 4 * self.n_parameters, 0))
+        pinned = (self.evidence / (self.evidence - knee)) ** self.n_parameters
+        pinned *= np.exp((squares - knee) / 4)
         return np.fmin(tube, pinned)
 
     @np.errstate(all="ignore")

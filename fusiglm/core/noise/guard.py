@@ -33,6 +33,16 @@ def _less(values: Floats, vectors: Floats, amounts: Floats) -> Floats:
     return left
 
 
+def _fit_factor(gram: Floats, products: Floats, given: Floats) -> Floats:
+    """Fit each voxel's `(m, n)` coefficients as the outer product of `given` and n unknowns."""
+    m, n = gram.shape[:2]
+    half = (given @ gram.reshape(m, -1)).reshape(-1, n, m, n)
+    normal = np.einsum("vicj,vc->vij", half, given)
+    ridge = 1e-12 * np.trace(normal, axis1=1, axis2=2) + np.finfo(float).tiny
+    normal += ridge[:, None, None] * np.eye(n)
+    return np.linalg.solve(normal, np.einsum("vci,vc->vi", products, given)[..., None])[..., 0]
+
+
 class Guard:
     """Flexible columns made orthogonal to a design, under one weight per cosine for all voxels.
 
@@ -110,7 +120,23 @@ class Guard:
         strong = np.flatnonzero(evidence > 2 * len(effects) + 20)
         if not strong.size:
             return strong, residuals[:, :0]
-        return strong, self.apart @ self._own_mix(weighted[:, strong], effects[:, strong])
+        products = (weighted[:, strong].T @ self.apart).reshape(-1, *self.gram.shape[:2])
+        sizes = (effects[:, strong] / np.linalg.norm(effects[:, strong], axis=0)).T
+        shapes = _fit_factor(self.gram, products, sizes)
+        misfits = self._misfits(sizes, shapes)
+        # Under a wrong HRF the conditions leak into each other's effects. Sizes fitted to the
+        # misfit itself are then truer, and worth their degrees of freedom if they gain far more.
+        for _ in range(2):
+            sizes = _fit_factor(self.gram.transpose(1, 0, 3, 2), products.mT, shapes)
+            shapes = _fit_factor(self.gram, products, sizes)
+        refitted = self._misfits(sizes, shapes)
+        gain = self.weights[:, 0] @ (refitted**2 - misfits**2)
+        better = gain > 3 * len(effects) * (self.level @ (residuals[:, strong] - refitted) ** 2)
+        return strong, np.where(better, refitted, misfits)
+
+    def _misfits(self, sizes: Floats, shapes: Floats) -> Floats:
+        assert self.apart is not None
+        return self.apart @ (sizes[:, :, None] * shapes[:, None]).reshape(len(sizes), -1).T
 
     def remove_all(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """Take all the columns out of the residuals of a fit of the design with `coefficients`.
@@ -141,14 +167,3 @@ class Guard:
             better = gain > self.limit * (self.level @ left**2)
             noise[:, strong[better]], needed[strong[better]] = left[:, better], True
         return noise, needed
-
-    def _own_mix(self, weighted: Floats, effects: Floats) -> Floats:
-        """Fit one shape per voxel, whose size in each condition follows that condition's effect."""
-        assert self.apart is not None
-        n_conditions, n_filters = self.gram.shape[:2]
-        shares = (effects / np.linalg.norm(effects, axis=0)).T
-        products = (weighted.T @ self.apart).reshape(-1, n_conditions, n_filters)
-        half = (shares @ self.gram.reshape(n_conditions, -1)).reshape(-1, *self.gram.shape[1:])
-        gram = np.einsum("vicj,vc->vij", half, shares) + 1e-12 * np.eye(n_filters)
-        shape = np.linalg.solve(gram, np.einsum("vci,vc->vi", products, shares)[..., None])
-        return (shares[:, :, None] * shape.mT).reshape(len(shares), -1).T

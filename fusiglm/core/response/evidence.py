@@ -1,7 +1,7 @@
 """An animal's runs added up, and how well each response explains each of its voxels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -77,6 +77,35 @@ class Evidence:
     levels: Array
     shams: Array
     n_runs: int
+
+    def take(self, places: Indices) -> "Evidence":
+        """Return the evidence of some voxels, given by ascending place."""
+        panels = [replace(p, places=np.flatnonzero(np.isin(places, p.places))) for p in self.panels]
+        return replace(
+            self,
+            voxels=self.voxels[places],
+            panels=[panel for panel in panels if panel.places.size],
+            products=self.products[:, :, places],
+            levels=self.levels[:, places],
+            shams=self.shams[:, places],
+        )
+
+    def worth(self, shape: Shape, weights: Floats) -> float:
+        """Return the factor that turns a gain in weighted sums of squares into a chi-squared.
+
+        What moves the fitted shape is the voxels' noise, added up in proportion to their effects.
+        The shams, added up alike, show how much larger shared noise makes that sum.
+        """
+        kernel, effects = shape.coefficients(), np.zeros((len(self.products), weights.size))
+        for panel in self.panels:
+            mix = whitening(contracted(panel.gram, kernel, kernel))
+            effects[: len(mix), panel.places] = mix @ (kernel @ self.products[:, :, panel.places])
+        sizes = np.sum(effects**2, axis=0)
+        together = np.sum((self.shams @ (weights * effects).T) ** 2, axis=1)
+        alone = self.shams**2 @ (weights**2 * sizes)
+        # The first shams are the nearest in frequency, where more may be shared than in the rest.
+        inflation = max(together[:n].sum() / alone[:n].sum() for n in (N_SHAMS // 3, N_SHAMS))
+        return float(weights @ sizes / (weights**2 @ sizes) / max(inflation, 1.0))
 
     def scan(self, shape: Shape, count: int) -> Scan:
         peaks = peak_grid(count)

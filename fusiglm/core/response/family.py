@@ -17,7 +17,7 @@ SPACING = 0.05
 TIMES: Floats = np.arange(641, dtype=np.float64) / round(1 / SPACING)
 EARLIEST, LATEST = 0.3, 8.0
 # The knots are evenly spaced in log(t + offset), since a later response is also a wider one.
-_N_INTERVALS, _KNOT_OFFSET = 20, 0.4
+_N_INTERVALS, _KNOT_OFFSET = 22, 0.3
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,17 @@ class Shape:
     """By default, the middle of the range: a gamma that peaks at 2 s with a dispersion of 0.6 s."""
 
     peak: float = 2.0  # the mode of the first gamma, in seconds
-    sharpness: float = 2.0 / 0.6  # its mode over its scale
+    sharpness: float = 2.0 / 0.6  # its rise time over its scale
+    onset: float = 0.0  # the share of the time to that mode that passes before it starts
     undershoot: float = 0.0  # the area of the second gamma over that of the first
     trough: float = 8.0  # the seconds from the first mode to the second
 
     def density(self, times: Floats = TIMES) -> Floats:
         """Return the response with a sum of one over `times`, which must be evenly spaced."""
-        rise = gamma_density(times, 1 + self.sharpness, self.peak / self.sharpness)
+        start = self.onset * self.peak
+        rise = gamma_density(
+            times - start, 1 + self.sharpness, (self.peak - start) / self.sharpness
+        )
         kernel = rise - self.undershoot * gamma_density(times, 1 + self.peak + self.trough, 1.0)
         return kernel / kernel.sum()
 

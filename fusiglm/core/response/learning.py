@@ -24,13 +24,16 @@ _MOST_DOF = 300
 _BOUNDS = {
     "peak": (EARLIEST, LATEST),
     "sharpness": (0.7, 14.0),
+    "onset": (0.0, 0.7),
     "undershoot": (0.0, 0.6),
     "trough": (3.0, 14.0),
 }
-# The gain in chi-squared that a width or an undershoot must bring. An undershoot changes the scale
-# of every effect, and slow noise that voxels share mimics one, so it must also gain a share of the
-# whole. In simulation, SPM's undershoot gained 2%, and such noise up to 0.4%.
-_WIDTH_GAIN, _UNDERSHOOT_GAIN, _UNDERSHOOT_SHARE = 6.0, 20.0, 0.005
+# The gain in chi-squared that a width or an onset must bring. In simulation, shared noise made
+# chance gains up to half as large again, so this is passed by chance in about 1% of animals.
+_WIDTH_GAIN = 9.0
+# An undershoot changes the scale of every effect, so it needs more, and also a share of the whole.
+# In simulation, SPM's undershoot gained 2%, and slow noise that voxels share up to 0.4%.
+_UNDERSHOOT_GAIN, _UNDERSHOOT_SHARE = 20.0, 0.005
 # A voxel whose response is this many times its noise variance, a t near 8, has half the weight.
 _HALF_WEIGHT = 60.0
 
@@ -40,7 +43,7 @@ class Learned:
     shape: Shape
     pvalue: float  # of the test of any response
     n_voxels: int = 0  # that the shape was fitted to
-    fitted: tuple[str, ...] = ()  # which of peak, width and undershoot the data gave
+    fitted: tuple[str, ...] = ()  # which of peak, width, onset and undershoot the data gave
     selection: Selection | None = None  # None if nothing responds
 
 
@@ -75,19 +78,17 @@ def tempered(squares: Array) -> Floats:
 class _Objective:
     """The sum of squares that a shape explains in some voxels, with each voxel's own effects."""
 
-    def __init__(self, evidence: Evidence, scan: Scan, places: Indices) -> None:
+    def __init__(self, evidence: Evidence) -> None:
+        scan = evidence.scan(Shape(), _N_PEAKS)
         grams, scatters, weights = [], [], tempered(scan.explained.max(axis=0))
+        self.start = Shape(peak=float(scan.peaks[np.argmax(scan.explained @ weights)]))
+        self.worth = evidence.worth(self.start, weights)
         for panel in evidence.panels:
-            own = np.intersect1d(panel.places, places)
-            products = evidence.products[:, :, own] * np.sqrt(weights[own])
-            if products.size:
-                flat = products.reshape(-1, products.shape[2]).astype(np.float64)
-                grams.append(panel.gram)
-                scatters.append((flat @ flat.T).reshape(panel.gram.shape))
+            products = evidence.products[:, :, panel.places] * np.sqrt(weights[panel.places])
+            flat = products.reshape(-1, panel.places.size)
+            grams.append(panel.gram)
+            scatters.append((flat @ flat.T).reshape(panel.gram.shape))
         self.grams, self.scatters = np.array(grams), np.array(scatters)
-        # Voxels that share their noise count as fewer. A gain times `worth` is then a chi-squared.
-        self.count = effective_count(evidence.shams[:, places])
-        self.worth = self.count * weights[places].mean() / np.sum(weights[places] ** 2)
 
     def _inverse(self, kernel: Floats) -> Floats:
         grams = contracted(self.grams, kernel, kernel)
@@ -136,24 +137,28 @@ class _Objective:
         return np.tensordot(errors, moves.mean(axis=1), 1)
 
 
-def _best_shape(objective: _Objective, peaks: Floats) -> tuple[Shape, list[str]]:
-    """Fit the peak, then a width and an undershoot if they gain enough. Name what was fitted."""
+def _best_shape(objective: _Objective) -> tuple[Shape, list[str]]:
+    """Fit the peak, then each further feature if it gains enough. Name the parameters fitted."""
+    best = objective.climbed(objective.start, ["peak"])
     free = ["peak"]
-    best = objective.climbed(max(Shape().at_peaks(peaks), key=objective), free)
     wider = objective.climbed(best, ["peak", "sharpness"])
-    starts = [replace(wider, undershoot=0.15, trough=trough) for trough in (5.0, 10.0)]
-    full = max((objective.climbed(start, list(_BOUNDS)) for start in starts), key=objective)
-    if objective(wider) > objective(best) + _WIDTH_GAIN:
+    late = replace(wider, onset=0.4, sharpness=max(wider.sharpness / 3, 1.0))
+    late = objective.climbed(late, ["peak", "sharpness", "onset"])
+    if objective(late) > max(objective(wider), objective(best) + _WIDTH_GAIN) + _WIDTH_GAIN:
+        best, wider, free = late, late, ["peak", "sharpness", "onset"]
+    elif objective(wider) > objective(best) + _WIDTH_GAIN:
         best, free = wider, ["peak", "sharpness"]
+    everything = [*dict.fromkeys([*free, "sharpness"]), "undershoot", "trough"]
+    starts = [replace(wider, undershoot=0.15, trough=trough) for trough in (5.0, 10.0)]
+    full = max((objective.climbed(start, everything) for start in starts), key=objective)
     if objective(full) > objective(wider) * (1 + _UNDERSHOOT_SHARE) + _UNDERSHOOT_GAIN:
-        best, free = full, list(_BOUNDS)
+        return full, everything
     return best, free
 
 
 def fit_shape(evidence: Evidence) -> Shape:
     """Return the shape of voxels that are already known to respond."""
-    scan = evidence.scan(Shape(), _N_PEAKS)
-    return _best_shape(_Objective(evidence, scan, np.arange(evidence.voxels.size)), scan.peaks)[0]
+    return _best_shape(_Objective(evidence))[0]
 
 
 def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
@@ -164,12 +169,15 @@ def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
     if not pvalue < LEVEL:
         return Learned(Shape(), pvalue)
     places = _responding(pvalues)
-    objective = _Objective(evidence, scan, places)
-    shape, free = _best_shape(objective, scan.peaks)
+    responding = evidence.take(places)
+    objective = _Objective(responding)
+    shape, free = _best_shape(objective)
     squares = special.ndtri(pvalues[places] / 2) ** 2
     # The time of the trough changes so little that it does not count as a further search.
-    fitted = ("peak", "width", "undershoot")[: len(free)]
-    search = Search(scan.length, len(fitted), float(objective.count * squares.mean()))
+    fitted = tuple("width" if name == "sharpness" else name for name in free if name != "trough")
+    search = Search(
+        scan.length, len(fitted), effective_count(responding.shams) * float(squares.mean())
+    )
     # All runs share the error in the shape, but their variances will be added as independent.
     slopes = objective.slopes(shape, free) * np.sqrt(evidence.n_runs)
     slopes = slopes[:, : len(conditions), : len(conditions)]

@@ -29,7 +29,7 @@ def responding(truth, table, n_voxels, active, size, seed=0):
 
 @pytest.mark.parametrize(("design", "size"), [("block", 2.0), ("event", 8.0)])
 @pytest.mark.parametrize(
-    "truth", [gamma(0.7), gamma(1.0, 0.8), gamma(3.0), gamma(6.0), "mouse", "claron2021"], ids=str
+    "truth", [gamma(0.7), gamma(1.0, 0.8), gamma(3.0), gamma(6.0), "mouse", "boynton"], ids=str
 )
 def test_the_peak_the_effect_and_nearly_all_of_z_are_recovered(truth, design, size):
     table = events(design)
@@ -41,6 +41,16 @@ def test_the_peak_the_effect_and_nearly_all_of_z_are_recovered(truth, design, si
     ours, best = (model.compute_contrast("a")[:40].mean() for model in (learned, known))
     assert ours > 0.9 * best
     assert learned.hrf_.integrate("time") == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("design", "size"), [("block", 2.0), ("event", 8.0)])
+def test_a_response_with_a_tail_that_no_gamma_has_still_gives_its_peak_and_z(design, size):
+    table = events(design)
+    values = responding("claron2021", table, 400, 40, size)
+    learned, known = (fit(values, table, hrf) for hrf in ("auto", "claron2021"))
+    assert peak_of(learned) == pytest.approx(peak_of(known), rel=0.15)
+    ours, best = (model.compute_contrast("a")[:40].mean() for model in (learned, known))
+    assert ours > 0.9 * best
 
 
 @pytest.mark.parametrize(("truth", "depth"), [("glover", 0.25), (gamma(5.0), 0.0)], ids=str)
@@ -190,7 +200,7 @@ def test_the_allowance_keeps_the_order_and_sign_of_z_and_never_raises_it(length,
 
 @given(st.floats(0.3, 8), st.floats(0.7, 14), st.floats(0, 0.6), st.floats(3, 14))
 def test_the_splines_hold_every_response_of_the_family(peak, sharpness, undershoot, trough):
-    shape = Shape(peak, sharpness, undershoot, trough)
+    shape = Shape(peak, sharpness, undershoot=undershoot, trough=trough)
     steps = np.cumsum([shape.density(), shape.coefficients() @ splines()], axis=1)
     assert np.abs(steps[0] - steps[1]).max() < 0.02 * steps[0].max()
     assert shape.time_to_peak == pytest.approx(TIMES[np.argmax(shape.density())], abs=0.05)

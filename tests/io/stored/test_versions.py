@@ -6,13 +6,21 @@ import numpy as np
 import pytest
 
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
+from fusiglm.io.stored.contrast import load_contrast
+from fusiglm.io.stored.responses import load_hrf, load_notes
 from fusiglm.io.studies.model_file import load_model
 
 from support import fusiglm, one, read_tsv, voxels
 
-pytestmark = pytest.mark.parametrize("stored", sorted(Path(__file__).parent.glob("[0-9]*")))
+
+def holding(name):
+    """Run a test on the folder of each version that has such a file."""
+    folders = sorted(path.parent for path in Path(__file__).parent.glob(f"[0-9]*/{name}"))
+    assert folders
+    return pytest.mark.parametrize("stored", folders, ids=lambda folder: folder.name)
 
 
+@holding("contrast.nc")
 def test_fits_and_contrasts_open(stored, tmp_path):
     expected = read_tsv(stored / "zscores.tsv")
     for name, zscores in expected.items():
@@ -27,6 +35,18 @@ def test_fits_and_contrasts_open(stored, tmp_path):
     np.testing.assert_allclose(voxels(combined.zscore_file).ravel(), expected["auto"], atol=1e-5)
 
 
+@holding("hrf.json")
+def test_learned_hrfs_and_their_designs_keep_their_allowance(stored):
+    hrf, notes = load_hrf(stored / "hrf.tsv"), load_notes(stored / "design.tsv", None)
+    assert hrf.selection.to_json() == notes.selection.to_json()
+    assert hrf.selection.search == load_contrast(stored / "contrast.nc").estimate.search
+    events = read_tsv(stored / "events.tsv")
+    assert notes.stimuli["a"].onset.tolist() == pytest.approx(
+        events.onset[events.trial_type == "a"]
+    )
+
+
+@holding("provenance.json")
 def test_records_and_model_files_open(stored, tmp_path):
     assert load_model(stored / "model.toml").contrasts == {"any": ["a", "b"]}
     done = fusiglm("rerun", stored, tmp_path / "new", "--study", stored / "study" / "runs.tsv")
