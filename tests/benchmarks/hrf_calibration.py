@@ -117,7 +117,7 @@ def _null_pvalues(n_voxels, shared, count, random):
 def nulls():
     header("Voxels", "Shared noise", "Runs", "Rate")
     random = np.random.default_rng(2)
-    cases = ((1, 0, 2000), (3, 0, 1000), (3, 0.9, 1500), (5000, 0, 10), (5000, 0.9, 300))
+    cases = ((1, 0, 2000), (3, 0, 800), (3, 0.9, 1000), (5000, 0, 10), (5000, 0.9, 250))
     for n_voxels, shared, count in cases:
         row(n_voxels, f"{shared:.0%}", count, rates(_null_pvalues(n_voxels, shared, count, random)))
 
@@ -125,9 +125,9 @@ def nulls():
 def beside():
     header("Voxels", "Shared noise", "Design", "b, beside a real a", "a - b, both real")
     random = np.random.default_rng(3)
-    cases = ((1, 0, 800), (3, 0.9, 500), (1000, 0, 12))
+    cases = ((1, 0, 900), (3, 0.9, 400), (1000, 0, 12))
     for n_voxels, shared, count in cases:
-        for design in ("two blocks", "event", "adjacent"):
+        for design in ("adjacent", "two blocks", "event"):
             table, cells = events(design), []
             for real, contrast in ((["a"], "b"), (["a", "b"], "a - b")):
                 found = []

@@ -35,8 +35,8 @@ _FILTERS = (
     ("mean", 5.0),
 )
 _MAIN_FILTERS = 3
-# A run can afford one main column for this many seconds, and one of any kind for fewer.
-_SECONDS_PER_MAIN, _SECONDS_PER_COLUMN, _FRAMES_PER_COLUMN = 60.0, 4.0, 5
+# A run affords one main column for each such stretch but the first, and one of any kind for less.
+_SECONDS_PER_MAIN, _SECONDS_PER_COLUMN, _FRAMES_PER_COLUMN = 50.0, 4.0, 5
 # With more conditions than this, or than the run can afford, the columns are those of their sum.
 _MOST_APART = 4
 # The columns of each condition are then kept too, up to this many conditions and values.
@@ -192,7 +192,8 @@ class FlexibleColumns:
         conditions, n_kept = responses.main, int(kept.sum())
         spare = n_kept - design.shape[1]
         budget = int(min(spare * clock.step / _SECONDS_PER_COLUMN, spare // _FRAMES_PER_COLUMN))
-        n_main, count = int(spare * clock.step / _SECONDS_PER_MAIN), min(budget, len(_FILTERS))
+        n_main = max(int(spare * clock.step / _SECONDS_PER_MAIN) - 1, 0)
+        count = min(budget, len(_FILTERS))
         if not conditions.size or count < 1:
             return cls(conditions, np.empty((n_kept, 0)), np.empty((n_kept, 0)))
         if conditions.size > _MOST_KEPT or conditions.size * count * n_kept > _MOST_VALUES:

@@ -33,7 +33,7 @@ def _require_positive(**values: float) -> None:
             raise InputError(f"the HRF's {name} is {value}. It must be a positive number.")
 
 
-def gamma_density(times: Floats, shape: float, scale: float) -> Floats:
+def _gamma_density(times: Floats, shape: float, scale: float) -> Floats:
     x = np.maximum(times, 0.0) / scale
     density = np.exp(xlogy(shape - 1.0, x) - x - gammaln(shape)) / scale
     return np.where((times >= 0) & np.isfinite(density), density, 0.0)
@@ -70,8 +70,8 @@ def gamma_difference_hrf(
         undershoot_dispersion=undershoot_dispersion,
     )
     times = sample_times(dt, oversampling, time_length, onset) - dt / oversampling
-    rise = gamma_density(times, delay / dispersion, dispersion)
-    dip = gamma_density(times, undershoot / undershoot_dispersion, undershoot_dispersion)
+    rise = _gamma_density(times, delay / dispersion, dispersion)
+    dip = _gamma_density(times, undershoot / undershoot_dispersion, undershoot_dispersion)
     return _unit_sum(rise - ratio * dip)
 
 
@@ -121,7 +121,7 @@ def gamma_hrf(
     if peak_delay < 0:
         raise InputError(f"the HRF's peak_delay is {peak_delay}. It cannot be negative.")
     times = sample_times(dt, oversampling, time_length, onset)
-    return _unit_sum(gamma_density(times, 1.0 + peak_delay / dispersion, dispersion))
+    return _unit_sum(_gamma_density(times, 1.0 + peak_delay / dispersion, dispersion))
 
 
 def verhoef2025_hrf(
@@ -179,4 +179,4 @@ def boynton_hrf(
     """
     _require_positive(shape=shape, scale=scale)
     times = sample_times(dt, oversampling, time_length, delay)
-    return _unit_sum(gamma_density(times, shape, scale))
+    return _unit_sum(_gamma_density(times, shape, scale))

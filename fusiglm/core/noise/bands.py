@@ -21,7 +21,9 @@ from fusiglm.core.numerics.series import Series
 
 _SAMPLE = 512
 # A voxel has a misfit if the flexible columns take this many times what noise would give them.
-_CLEAR_MISFIT = 4.0
+_CLEAR_MISFIT = 6.0
+# If the typical voxel is over this lower ratio, the form of the noise is chosen without any of it.
+_SHARED_MISFIT = 1.15
 
 
 @kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
@@ -78,7 +80,10 @@ def _standardised(columns: Floats) -> Floats:
 def _without_misfit(
     residuals: Floats, gamma: Floats, basis: Basis, flexible: FlexibleColumns
 ) -> Floats:
-    """Take a misfit out by least squares, but only where it is clear, since that leaves holes."""
+    """Return the voxels that have no clear misfit or, if few are left, all with theirs taken out.
+
+    That is the last resort, since it leaves holes in the spectrum.
+    """
     if not flexible.common.size:
         return residuals
     ones, to_effects = np.ones(len(residuals)), basis.columns.to_theta[flexible.conditions]
@@ -88,6 +93,8 @@ def _without_misfit(
     clear = explained > _CLEAR_MISFIT * by_chance
     if not clear.any():
         return residuals
+    if clear.mean() <= 0.5:
+        return residuals[:, ~clear]
     return np.where(clear, fft.idct(left, axis=0, norm="ortho"), residuals)
 
 
@@ -183,16 +190,20 @@ class Bands:
         values -= self.basis.vectors @ gamma
         return gamma, values
 
-    def noise(self, transformed: Floats, groups: Indices, gamma: Floats) -> tuple[Floats, Indices]:
+    def noise(
+        self, transformed: Floats, groups: Indices, gamma: Floats, *, everywhere: bool = False
+    ) -> tuple[Floats, Indices]:
         """Return the cosines of residuals without any misfit, and the kind of each voxel."""
         gamma = gamma[self.n_drift :]
         if len(self.guards) == 1:
-            noise, needed = self.guards[0].remove(transformed, gamma)
+            noise, needed = self.guards[0].remove(transformed, gamma, everywhere=everywhere)
             return noise, needed.astype(np.intp)
         noise, kinds = np.empty_like(transformed), 2 * groups
         for group in np.unique(groups):
             which = np.flatnonzero(groups == group)
-            left, needed = self.guards[group].remove(transformed[:, which], gamma[:, which])
+            left, needed = self.guards[group].remove(
+                transformed[:, which], gamma[:, which], everywhere=everywhere
+            )
             noise[:, which] = left
             kinds[which] += needed
         return noise, kinds
@@ -204,8 +215,16 @@ class Bands:
         _sum_bands(np.ascontiguousarray(transformed), design, self.edges, sums.power, sums.cross)
         return sums
 
+    def _shares_a_misfit(self) -> bool:
+        """Say whether many voxels have a slight one, which would pass for peaks in the noise."""
+        usual = int(np.argmax(np.bincount(self.sample_groups)))
+        ratios = self.guards[usual].further_ratios(self.sample[:, self.sample_groups == usual])[1]
+        return bool(np.median(ratios) > _SHARED_MISFIT)
+
     def choose_shapes(self) -> Floats:
-        noise, kinds = self.noise(self.sample, self.sample_groups, self.sample_gamma)
+        noise, kinds = self.noise(
+            self.sample, self.sample_groups, self.sample_gamma, everywhere=self._shares_a_misfit()
+        )
         noise = _standardised(noise)
         sample = [
             (

@@ -9,8 +9,8 @@ from fusiglm.core.numerics.basis import orthonormal_mix
 
 # A noise level is an average over this many neighbouring cosines, twice over.
 _WINDOW = 31
-# The share of voxels without a misfit that get all the columns by chance.
-_LEVEL = 0.02
+# The share of voxels without a misfit that get all the columns by chance, at most.
+_LEVEL = 0.01
 
 
 def level_weights(profile: Floats, free: Floats) -> tuple[Floats, float]:
@@ -78,7 +78,11 @@ class Guard:
         self.level_gram = self.vectors.T * self.level @ self.vectors
         self.probes = np.vstack([self.vectors.T * weights, self.vectors.T * self.level])
         count = self.further.shape[1]
-        self.limit = count * special.fdtri(count, dof, 1 - _LEVEL) if count else np.inf
+        self.limit = special.fdtri(count, dof, 1 - _LEVEL) if count else np.inf
+        # Where the columns crowd the lowest cosines, as in a short run, the level is too low for
+        # slow noise, since it comes from faster cosines. Only a larger misfit counts there.
+        lowest = np.flatnonzero(weights > 0)[:_WINDOW]
+        self.limit /= max(self.free[lowest].mean(), 0.3) ** 2
         self.apart: Floats | None = None
         if flexible.apart is not None and self.vectors.size:
             self._keep_apart(flexible.apart)
@@ -150,20 +154,28 @@ class Guard:
         explained[strong] = np.sum(self.weights * misfits**2, axis=0)
         return left, explained
 
-    def remove(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Flags]:
-        """Take out the main columns, or all where they are needed. Also return where that is."""
-        n_main, products = self.main.shape[1], self.probes @ residuals
-        amounts, at_level = np.split(products, 2)
+    @np.errstate(all="ignore")
+    def further_ratios(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Return the amounts of all columns, and the F ratio of those beyond the main ones."""
+        amounts, at_level = np.split(self.probes @ residuals, 2)
         # The noise level that all the columns would leave, without forming what they leave.
         level = np.einsum("t,tv,tv->v", self.level, residuals, residuals)
         level += np.sum(amounts * (self.level_gram @ amounts - 2 * at_level), axis=0)
-        needed = np.sum(amounts[n_main:] ** 2, axis=0) > self.limit * level
+        further = np.sum(amounts[self.main.shape[1] :] ** 2, axis=0)
+        return amounts, further / level / self.further.shape[1]
+
+    def remove(
+        self, residuals: Floats, coefficients: Floats, *, everywhere: bool
+    ) -> tuple[Floats, Flags]:
+        """Take out the main columns, or all where they are needed. Also return where that is."""
+        amounts, ratios = self.further_ratios(residuals)
+        needed = (ratios > self.limit) | everywhere
         noise = _less(residuals, self.vectors, amounts * (needed | self.is_main))
         strong, misfits = self._own_misfits(residuals, coefficients)
         if strong.size:
             left = residuals[:, strong] - misfits
             gain = np.sum(self.weights * misfits**2, axis=0)
-            gain -= np.sum(amounts[:n_main, strong] ** 2, axis=0)
-            better = gain > self.limit * (self.level @ left**2)
+            gain -= np.sum(amounts[: self.main.shape[1], strong] ** 2, axis=0)
+            better = gain > self.limit * max(self.further.shape[1], 1) * (self.level @ left**2)
             noise[:, strong[better]], needed[strong[better]] = left[:, better], True
         return noise, needed

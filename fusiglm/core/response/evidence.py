@@ -9,11 +9,11 @@ from scipy import special
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.contrasts.selection import tube_factor
 from fusiglm.core.errors import InputError
-from fusiglm.core.response.family import Shape, peak_grid, splines
+from fusiglm.core.response.family import Shape, coefficients_by_peak, peak_grid, splines
 from fusiglm.core.response.probe import N_SHAMS
 from fusiglm.core.response.scores import LEVEL_PEAKS, Scores
 
-_VOXELS_AT_ONCE = 4096
+_VOXELS_AT_ONCE = 1024
 # A ratio with fewer degrees of freedom than this has no variance to speak of.
 _FEWEST_DOF = 5.0
 
@@ -27,11 +27,16 @@ def contracted(grams: Floats, left: Floats, right: Floats) -> Floats:
     return (grams @ right).swapaxes(-1, -2) @ left
 
 
-def whitening(gram: Floats) -> Floats:
-    """Return the `(rank, conditions)` matrix that makes products with regressors independent."""
-    values, vectors = np.linalg.eigh(gram)
-    real = values > 1e-9 * max(values[-1], np.finfo(float).tiny)
-    return (vectors[:, real] / np.sqrt(values[real])).T
+def _pairwise(gram: Floats, left: Floats, right: Floats) -> Floats:
+    """Do the same for each row of `left` with that row of `right`."""
+    return np.einsum("cidp,pi->pcd", gram @ right.T, left)
+
+
+def _whitening(grams: Floats) -> Floats:
+    """Return matrices that make products with regressors independent; zero rows where none is."""
+    values, vectors = np.linalg.eigh(grams)
+    real = values > 1e-9 * np.maximum(values[..., -1:], np.finfo(float).tiny)
+    return (vectors / np.sqrt(np.where(real, values, np.inf))[..., None, :]).mT
 
 
 @dataclass(frozen=True)
@@ -98,8 +103,8 @@ class Evidence:
         """
         kernel, effects = shape.coefficients(), np.zeros((len(self.products), weights.size))
         for panel in self.panels:
-            mix = whitening(contracted(panel.gram, kernel, kernel))
-            effects[: len(mix), panel.places] = mix @ (kernel @ self.products[:, :, panel.places])
+            mix = _whitening(contracted(panel.gram, kernel, kernel))
+            effects[:, panel.places] = mix @ (kernel @ self.products[:, :, panel.places])
         sizes = np.sum(effects**2, axis=0)
         together = np.sum((self.shams @ (weights * effects).T) ** 2, axis=1)
         alone = self.shams**2 @ (weights**2 * sizes)
@@ -108,35 +113,26 @@ class Evidence:
         return float(weights @ sizes / (weights**2 @ sizes) / max(inflation, 1.0))
 
     def scan(self, shape: Shape, count: int) -> Scan:
-        peaks = peak_grid(count)
-        kernels = np.array([each.coefficients() for each in shape.at_peaks(peaks)])
+        peaks, kernels = peak_grid(count), coefficients_by_peak(replace(shape, peak=1.0), count)
         explained = np.empty((count, self.voxels.size), np.float32)
         lengths, ranks = [], []
         for panel in self.panels:
-            mixes = [whitening(contracted(panel.gram, k, k)) for k in kernels]
+            mixes = _whitening(_pairwise(panel.gram, kernels, kernels))
             for start in range(0, panel.places.size, _VOXELS_AT_ONCE):
                 places = panel.places[start : start + _VOXELS_AT_ONCE]
                 products = kernels @ self.products[:, :, places]
-                for index, mix in enumerate(mixes):
-                    explained[index, places] = np.sum((mix @ products[:, index]) ** 2, axis=0)
-            lengths.append(_path_length(panel.gram, kernels, mixes))
-            ranks += [len(mix) for mix in mixes]
+                explained[:, places] = np.sum((mixes @ products.swapaxes(0, 1)) ** 2, axis=1)
+            ranks.append(max(int(mixes.any(axis=2).sum(axis=1).max()), 1))
+            # Neighbouring peaks' regressors span spaces at a small angle to each other.
+            overlaps = mixes[:-1] @ _pairwise(panel.gram, kernels[:-1], kernels[1:]) @ mixes[1:].mT
+            cosines = np.sqrt(np.minimum(np.sum(overlaps**2, axis=(1, 2)) / ranks[-1], 1.0))
+            lengths.append(float(np.arccos(cosines[cosines > 0]).sum()))
         between = np.array(
             [np.interp(np.log(peaks), np.log(LEVEL_PEAKS), row) for row in np.eye(LEVEL_PEAKS.size)]
         ).T
         levels = between.astype(np.float32) @ self.levels
         dof = between @ np.mean([panel.dof for panel in self.panels], axis=0)
-        return Scan(peaks, explained, levels, dof, max(*ranks, 1), max(lengths))
-
-
-def _path_length(gram: Floats, kernels: Floats, mixes: Sequence[Floats]) -> float:
-    length = 0.0
-    for index in range(1, len(kernels)):
-        across = contracted(gram, kernels[index - 1], kernels[index])
-        overlap = mixes[index - 1] @ across @ mixes[index].T
-        if overlap.size:
-            length += np.arccos(np.sqrt(min(np.sum(overlap**2) / min(overlap.shape), 1.0)))
-    return float(length)
+        return Scan(peaks, explained, levels, dof, max(ranks), max(lengths))
 
 
 class Tally:

@@ -5,12 +5,11 @@ spline, is enough to compare all of them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.design.hrf import gamma_density
 from fusiglm.core.design.hrf_table import HrfTable
 
 SPACING = 0.05
@@ -18,6 +17,13 @@ TIMES: Floats = np.arange(641, dtype=np.float64) / round(1 / SPACING)
 EARLIEST, LATEST = 0.3, 8.0
 # The knots are evenly spaced in log(t + offset), since a later response is also a wider one.
 _N_INTERVALS, _KNOT_OFFSET = 22, 0.3
+
+
+def _gamma(times: Floats, mode: float, scale: float) -> Floats:
+    """Return a gamma density with a sum of one, taken relative to its mode so that it is quick."""
+    relative = np.maximum(times / mode, 1e-9)
+    values = np.exp(np.maximum(mode / scale * (1 + np.log(relative) - relative), -60)) * (times > 0)
+    return values / values.sum()
 
 
 @dataclass(frozen=True)
@@ -33,22 +39,23 @@ class Shape:
     def density(self, times: Floats = TIMES) -> Floats:
         """Return the response with a sum of one over `times`, which must be evenly spaced."""
         start = self.onset * self.peak
-        rise = gamma_density(
-            times - start, 1 + self.sharpness, (self.peak - start) / self.sharpness
-        )
-        kernel = rise - self.undershoot * gamma_density(times, 1 + self.peak + self.trough, 1.0)
-        return kernel / kernel.sum()
+        rise = _gamma(times - start, self.peak - start, (self.peak - start) / self.sharpness)
+        if self.undershoot:
+            rise -= self.undershoot * _gamma(times, self.peak + self.trough, 1.0)
+        return rise / rise.sum()
 
     def table(self) -> HrfTable:
         """Return the response per second, so that its area is one."""
-        return HrfTable(TIMES, self.density() / SPACING)
+        return HrfTable(TIMES, (self.density() / SPACING).round(10))
 
     def coefficients(self) -> Floats:
         return _to_coefficients() @ self.density()
 
     @property
     def time_to_peak(self) -> float:
-        fine = np.linspace(0, 2 * LATEST, 3201)
+        if not self.undershoot:
+            return self.peak
+        fine = np.linspace(0, TIMES[-1], 6401)
         return float(fine[np.argmax(self.density(fine))].round(3))
 
     @property
@@ -64,6 +71,12 @@ class Shape:
 
 def peak_grid(count: int) -> Floats:
     return np.geomspace(EARLIEST, LATEST, count)
+
+
+@lru_cache(maxsize=64)
+def coefficients_by_peak(shape: Shape, count: int) -> Floats:
+    """Return `(peaks, splines)` coefficients of one shape at each peak of `peak_grid`."""
+    return np.array([each.coefficients() for each in shape.at_peaks(peak_grid(count))])
 
 
 @cache

@@ -92,7 +92,9 @@ class _Objective:
 
     def _inverse(self, kernel: Floats) -> Floats:
         grams = contracted(self.grams, kernel, kernel)
-        return np.asarray(np.linalg.pinv(grams, rcond=1e-9, hermitian=True), np.float64)
+        # The ridge stands in for a condition that is empty, or the same as another.
+        ridge = 1e-10 * np.trace(grams, axis1=1, axis2=2) + np.finfo(float).tiny
+        return np.linalg.inv(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
 
     def __call__(self, shape: Shape) -> float:
         kernel = shape.coefficients()
@@ -112,7 +114,7 @@ class _Objective:
             np.log1p([getattr(start, name) for name in free]),
             method="L-BFGS-B",
             bounds=np.log1p([_BOUNDS[name] for name in free]),
-            options={"eps": 1e-6},
+            options={"eps": 1e-6, "ftol": 1e-6},
         )
         # Rounding keeps the last digits of the sums from showing in the response.
         return replace(start, **dict(zip(free, np.expm1(found.x).round(3).tolist(), strict=True)))

@@ -39,7 +39,7 @@ def faded(radii: Floats, fade: float) -> Floats:
     """Return one inside a region, falling to zero over the outer share `fade` of its radius."""
     if not fade:
         return (radii < 1).astype(np.float64)
-    return np.sin(np.pi / 2 * np.clip((1 - np.sqrt(radii)) / fade, 0, 1)) ** 2
+    return np.sin(np.pi / 2 * np.clip((1 - np.sqrt(radii)) / fade, 0, 1))
 
 
 def slow_noise(
