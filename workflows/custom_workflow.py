@@ -40,6 +40,8 @@ def build(recording: Path, events: Path, contrast: str) -> Workflow:
     workflow.connect(
         [
             (design, trend, [("design_file", "design_file")]),
+            # The notes say how the design was made, which the new table does not.
+            (design, fit, [("notes_file", "notes_file")]),
             (trend, fit, [("design_file", "design_file")]),
             (fit, test, [("fit_file", "fit_file")]),
         ]

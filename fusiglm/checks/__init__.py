@@ -1,1 +1,1 @@
-"""What a model asks of a study, and its files checked: before a run, and against its record."""
+"""The model that suits a study, what a model asks of it, and its files checked."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.events import Stimulus
-from fusiglm.core.errors import FusiglmWarning, InputError, naming, warn
+from fusiglm.core.errors import FusiglmWarning, InputError, naming, notify, warn
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
@@ -99,11 +99,15 @@ def _report(learned: Learned) -> None:
             f"that peaks at {peak:g} s stands in. Check the events and their clock. If the "
             "response is only weak, set smoothing_fwhm, or name an HRF in hrf_model."
         )
-    elif not EARLIEST < peak < LATEST:
-        cause = "movement, or onsets that are late" if peak < 1 else "onsets that are early"
+    elif peak >= LATEST:
         warn(
             f"the learned HRF peaks at {peak:g} s, the end of its range, so effects may be too "
-            f"small. Look for {cause}, or estimate the response with hrf_model = 'fir'."
+            "small. Check that onsets are not early, or estimate it with hrf_model = 'fir'."
+        )
+    elif peak <= EARLIEST:
+        notify(
+            f"the learned HRF peaks at {peak:g} s, the start of its range. Onsets that are late, "
+            "or movement with the stimulus, can look that fast."
         )
 
 

@@ -173,7 +173,10 @@ def report_misfit(misfit: Misfit | None, notes: DesignNotes | None) -> None:
         timing = "Their time to peak is about the same, but their shape is not."
     remedy = "Set hrf_model = 'auto' to learn the response from the data."
     if notes and notes.learned:
-        remedy = "Regions or runs may differ: see the map of the time to peak, or fit them apart."
+        remedy = (
+            "Check the onsets and their clock. If they are right, regions or runs differ: see the "
+            "map of the time to peak, or estimate the response with hrf_model = 'fir'."
+        )
     name = f"the HRF ({notes.hrf})" if notes else "the design's HRF"
     warn(
         f"the voxels that respond do not follow {name}, so effects may be too small or have the "

@@ -1,1 +1,1 @@
-"""One run, from its frames to its fit: scaling, smoothing, confounds and the fitting path."""
+"""One run, real or simulated: scaling, smoothing, confounds and the fitting path."""

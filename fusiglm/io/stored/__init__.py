@@ -1,1 +1,1 @@
-"""Our own versioned files: fits, contrasts and the provenance record."""
+"""Our own versioned files: fits, contrasts, HRFs and the provenance record."""
