@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,8 +48,8 @@ def _kept(sample_mask: Any, recording: Recording) -> Flags | None:
     indices = mask.dtype.kind in "iu" and mask.ndim == 1 and np.unique(mask).size == mask.size
     if not indices or not mask.size or mask.min() < 0 or mask.max() >= n:
         raise InputError(
-            f"a sample mask lists the distinct indices of the frames to keep, below {n}, or is "
-            f"boolean with {n} entries."
+            f"{recording.source}: a sample mask lists the distinct indices of the frames to keep, "
+            f"below {n}, or is boolean with {n} entries."
         )
     return np.isin(np.arange(n), mask)[None]
 
@@ -200,16 +200,10 @@ class FirstLevelModel(BaseEstimator):
         template = Template.of(runs, "run 1")
         recordings = _open_runs(runs, template)
         automatic = isinstance(self.mask, str) and self.mask == "auto"
-        mask, kept = template.mask(None if automatic else self.mask), []
-        for recording, frames in zip(
-            recordings, _per_run(sample_masks, n, "sample_masks"), strict=True
-        ):
-            with naming(recording.source):
-                kept.append(_kept(frames, recording))
-        response, time_to_peak = None, None
-        notes: list[DesignNotes | None] = [None] * n
+        mask = template.mask(None if automatic else self.mask)
+        kept = list(map(_kept, _per_run(sample_masks, n, "sample_masks"), recordings))
         if design_matrices is not None:
-            designs = _per_run(design_matrices, n, "design_matrices")
+            built = _Built(_per_run(design_matrices, n, "design_matrices"), [None] * n)
         else:
             tables = map(
                 RunTables,
@@ -218,23 +212,15 @@ class FirstLevelModel(BaseEstimator):
                 _per_run(regressors, n, "regressors"),
             )
             animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
-            settings = DesignSpec.taken_from(self)
-            hrf = given_hrf(settings)
-            if parse_hrf(settings.hrf_model).name == "auto":
-                options = LearningOptions(settings, spec, automatic, n_jobs=self.n_jobs)
-                found = learn_hrf(animal, options)
-                hrf, time_to_peak = found.stored, _time_to_peak(found, template)
-            built = [
-                build_designs(run.recording, run.tables, settings, hrf, allow_gaps=False)
-                for run in animal
-            ]
-            designs, notes = [_stack(own.matrices) for own in built], [own.notes for own in built]
-            response = _response_used(settings, hrf, recordings[0])
+            options = LearningOptions(
+                DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs
+            )
+            built = _build(animal, options, template)
         fits, results = [], []
         for index in _progress(range(n), self.show_progress):
             recording = recordings[index]
             with naming(recording.source):
-                names, values = _unstack(designs[index], recording)
+                names, values = _unstack(built.designs[index], recording)
             request = FitRequest(
                 names=names,
                 designs=values,
@@ -243,14 +229,14 @@ class FirstLevelModel(BaseEstimator):
                 kept=kept[index],
                 noise_covariance=self.noise_covariance,
                 n_jobs=self.n_jobs,
-                notes=notes[index],
+                notes=built.notes[index],
             )
             run, data = fit_recording(recording, spec, request)
             fits.append(run)
             results.append(RunResults(run, None if self.minimize_memory else data))
         self._template, self._fits = template, [run.fit for run in fits]
-        self.design_matrices_, self.results_ = designs, results
-        self.hrf_, self.time_to_peak_ = response, time_to_peak
+        self.design_matrices_, self.results_ = built.designs, results
+        self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak
         self.diagnostics_ = [summarise(run) for run in fits]
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]
         return self
@@ -326,6 +312,31 @@ def _open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
                 raise InputError(f"{name}: its voxels or regions are not those of run 1, in order.")
         recordings.append(replace(recording, grid=template.grid))
     return recordings
+
+
+@dataclass(frozen=True)
+class _Built:
+    """Each run's design with its notes, and the response that they share."""
+
+    designs: list[Any]
+    notes: Sequence[DesignNotes | None]
+    hrf: xr.DataArray | None = None
+    time_to_peak: xr.Dataset | None = None
+
+
+def _build(runs: list[AnimalRun], options: LearningOptions, template: Template) -> _Built:
+    settings = options.design
+    hrf, time_to_peak = given_hrf(settings), None
+    if parse_hrf(settings.hrf_model).name == "auto":
+        found = learn_hrf(runs, options)
+        hrf, time_to_peak = found.stored, _time_to_peak(found, template)
+    built = [build_designs(r.recording, r.tables, settings, hrf, allow_gaps=False) for r in runs]
+    return _Built(
+        designs=[_stack(own.matrices) for own in built],
+        notes=[own.notes for own in built],
+        hrf=_response_used(settings, hrf, runs[0].recording),
+        time_to_peak=time_to_peak,
+    )
 
 
 def _response_used(

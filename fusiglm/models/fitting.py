@@ -113,6 +113,7 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
         reml_time_constants=spec.reml_time_constants,
         n_jobs=request.n_jobs,
         notes=request.notes,
+        timed=recording.timing is not None,
     )
     with naming(recording.source):
         return fit_run(data, request.names, streams, options, recording.grid.ranking()), data

@@ -40,7 +40,7 @@ _SECONDS_PER_MAIN, _SECONDS_PER_COLUMN, _FRAMES_PER_COLUMN = 50.0, 4.0, 5
 # With more conditions than this, or than the run can afford, the columns are those of their sum.
 _MOST_APART = 4
 # The columns of each condition are then kept too, up to this many conditions and values.
-_MOST_KEPT, _MOST_VALUES = 64, 2**24
+_MOST_KEPT, _MOST_VALUES = 64, 2**23
 _PREDICTION_ORDER = 6
 
 _COMPANIONS = ("_derivative", "_dispersion")
@@ -69,7 +69,7 @@ def _is_trend(column: Floats) -> bool:
 def _looks_computed(column: Floats) -> bool:
     """Tell a response, which has no noise, from a measured confound, a drift or a spike."""
     steps = np.diff(column)
-    if np.count_nonzero(column != np.median(column)) < 2:
+    if column.size < 8 or np.count_nonzero(column != np.median(column)) < 2:
         return False
     still = np.abs(steps) <= 1e-7 * np.ptp(column)
     if np.mean(still[1:] & still[:-1]) > 0.1:

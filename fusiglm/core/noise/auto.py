@@ -40,7 +40,7 @@ def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
     def whitener(residuals: Floats, theta: Floats, voxels: Indices) -> Whitened:
         raw, groups = bands.bridges.cosines(bands.without_drifts(residuals))
         gamma = np.asarray(np.linalg.lstsq(bands.basis.columns.to_theta, theta)[0], np.float64)
-        raw = bands.noise(raw, groups, gamma)[0]
+        raw = bands.noise(raw, groups, gamma, everywhere=True)[0]
         raw /= np.sqrt(bands.observed[groups].T)
         white = raw * np.sqrt(bands.by_cosine(noise.shapes @ noise.coefficients[:, voxels]))
         free = 1 - np.sum(bands.designs[0] ** 2, axis=1) - bands.guards[0].leverages[1]
@@ -111,5 +111,4 @@ def fit_auto(
 
     per_voxel = 8 * (bands.weights.size + bands.grams.shape[2] * 4)
     map_blocks(work, n_voxels, block_size(per_voxel, 2**23, most=768), n_jobs)
-
     return fit, _whitener(bands, noise)

@@ -5,6 +5,7 @@ from scipy import ndimage, special
 
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.design.flexible import FlexibleColumns
+from fusiglm.core.noise.mixture import Mixture
 from fusiglm.core.numerics.basis import orthonormal_mix
 
 # A noise level is an average over this many neighbouring cosines, twice over.
@@ -33,16 +34,6 @@ def _less(values: Floats, vectors: Floats, amounts: Floats) -> Floats:
     return left
 
 
-def _fit_factor(gram: Floats, products: Floats, given: Floats) -> Floats:
-    """Fit each voxel's `(m, n)` coefficients as the outer product of `given` and n unknowns."""
-    m, n = gram.shape[:2]
-    half = (given @ gram.reshape(m, -1)).reshape(-1, n, m, n)
-    normal = np.einsum("vicj,vc->vij", half, given)
-    ridge = 1e-12 * np.trace(normal, axis1=1, axis2=2) + np.finfo(float).tiny
-    normal += ridge[:, None, None] * np.eye(n)
-    return np.linalg.solve(normal, np.einsum("vci,vc->vi", products, given)[..., None])[..., 0]
-
-
 class Guard:
     """Flexible columns made orthogonal to a design, under one weight per cosine for all voxels.
 
@@ -50,7 +41,7 @@ class Guard:
     they are worth, except in the voxels where they explain clearly more than noise would.
 
     With many conditions the columns are those of their sum. A voxel that responds strongly uses
-    its own mix of the conditions instead, which takes no more degrees of freedom.
+    its own mix of the conditions instead, which takes about as many degrees of freedom.
     """
 
     def __init__(
@@ -63,8 +54,8 @@ class Guard:
     ) -> None:
         """`to_effects` takes coefficients of `design` to the effects of the conditions."""
         self.weights, self.gain = weights[:, None], np.sqrt(weights)[:, None]
-        self.to_effects, self.mix = to_effects, orthonormal_mix(self.gain * design)
-        self.fitted = design @ self.mix
+        self.to_effects, mix = to_effects, orthonormal_mix(self.gain * design)
+        self.fitted = design @ mix
         self.main = self._orthonormal(flexible.main, self.fitted)
         self.further = self._orthonormal(flexible.common, np.c_[self.fitted, self.main])
         self.vectors = np.c_[self.main, self.further]
@@ -83,9 +74,9 @@ class Guard:
         # slow noise, since it comes from faster cosines. Only a larger misfit counts there.
         lowest = np.flatnonzero(weights > 0)[:_WINDOW]
         self.limit /= max(self.free[lowest].mean(), 0.3) ** 2
-        self.apart: Floats | None = None
+        self.mixture = None
         if flexible.apart is not None and self.vectors.size:
-            self._keep_apart(flexible.apart)
+            self.mixture = Mixture(flexible.apart, self.fitted, self.weights, to_effects @ mix)
 
     def _beyond(self, columns: Floats, others: Floats) -> Floats:
         return columns - others @ (others.T @ (self.weights * columns))
@@ -98,49 +89,11 @@ class Guard:
     def _leverage(self, vectors: Floats) -> Floats:
         return np.sum(self.weights * vectors**2, axis=1)
 
-    def _keep_apart(self, apart: Floats) -> None:
-        n_rows, n_conditions, n_filters = apart.shape
-
-        def stacked(columns: Floats) -> Floats:
-            return (self.gain[:, None] * columns).reshape(-1, n_filters)
-
-        sizes = np.linalg.norm(stacked(apart), axis=0)
-        apart = self._beyond(apart.reshape(n_rows, -1), self.fitted).reshape(apart.shape)
-        apart = apart @ orthonormal_mix(stacked(apart), sizes)
-        self.apart = apart.reshape(n_rows, -1)
-        gram = self.apart.T @ (self.weights * self.apart)
-        self.gram = gram.reshape(n_conditions, apart.shape[2], n_conditions, -1)
-        self.to_scores = np.linalg.pinv(self.to_effects @ self.mix, rcond=1e-6)
-
     def _own_misfits(self, residuals: Floats, coefficients: Floats) -> tuple[Indices, Floats]:
         """Return the voxels that take their own mix of the conditions, and what that explains."""
-        if self.apart is None:
+        if self.mixture is None:
             return np.empty(0, np.intp), residuals[:, :0]
-        weighted = self.weights * residuals
-        effects = self.to_effects @ (coefficients + self.mix @ (self.fitted.T @ weighted))
-        noise = np.einsum("tv,tv->v", weighted, residuals) / np.count_nonzero(self.weights)
-        evidence = np.sum((self.to_scores @ effects) ** 2, axis=0) / noise
-        # Far above the chi-squared of chance. The limit only saves time where nothing responds.
-        strong = np.flatnonzero(evidence > 2 * len(effects) + 20)
-        if not strong.size:
-            return strong, residuals[:, :0]
-        products = (weighted[:, strong].T @ self.apart).reshape(-1, *self.gram.shape[:2])
-        sizes = (effects[:, strong] / np.linalg.norm(effects[:, strong], axis=0)).T
-        shapes = _fit_factor(self.gram, products, sizes)
-        misfits = self._misfits(sizes, shapes)
-        # Under a wrong HRF the conditions leak into each other's effects. Sizes fitted to the
-        # misfit itself are then truer, and worth their degrees of freedom if they gain far more.
-        for _ in range(2):
-            sizes = _fit_factor(self.gram.transpose(1, 0, 3, 2), products.mT, shapes)
-            shapes = _fit_factor(self.gram, products, sizes)
-        refitted = self._misfits(sizes, shapes)
-        gain = self.weights[:, 0] @ (refitted**2 - misfits**2)
-        better = gain > 3 * len(effects) * (self.level @ (residuals[:, strong] - refitted) ** 2)
-        return strong, np.where(better, refitted, misfits)
-
-    def _misfits(self, sizes: Floats, shapes: Floats) -> Floats:
-        assert self.apart is not None
-        return self.apart @ (sizes[:, :, None] * shapes[:, None]).reshape(len(sizes), -1).T
+        return self.mixture.fit(residuals, self.to_effects @ coefficients, self.level)
 
     def remove_all(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """Take all the columns out of the residuals of a fit of the design with `coefficients`.

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.design.flexible import shifted
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.screen import Screen
-from fusiglm.core.numerics.series import Series
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import LATEST
 from fusiglm.core.response.learning import fit_shape, tempered
@@ -23,6 +22,7 @@ from fusiglm.core.response.scores import score_stream
 # The voxels to look at: those that the design fits best, those in which it misses most, and some
 # from all over.
 _N_STRONGEST, _N_MISSED, _N_SPREAD = 20, 8, 12
+_MOST_CLOCKS = 4
 _LEVEL = 0.01
 # A noise level is only good to a few percent, so a mean over voxels has no more dof than this.
 _MOST_DOF = 100
@@ -75,20 +75,29 @@ class _Part:
         return max(float(beyond.sum()), 0.0)
 
 
-def _candidates(problem: Problem, fit: Fit, screen: Screen) -> tuple[Series, Floats]:
-    """Return the voxels to look at, and how many each was picked from for its misfit."""
-    series, whole = problem.series, problem.responses.whole
-    noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
+@dataclass(frozen=True)
+class Suspects:
+    """The few voxels of one clock in which to test the HRF."""
 
-    def highest(squares: Floats, count: int) -> Indices:
+    problem: Problem  # of those voxels alone
+    screened: Flags  # which of them were picked for their misfit
+    strength: float  # the largest response among them, fitted or missed, over its noise
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, problem: Problem, fit: Fit, screen: Screen) -> "Suspects | None":
+        noisy, whole = np.flatnonzero(fit.r_squared < 1 - 1e-13), problem.responses.whole
+        if not problem.responses.shaped or not problem.flexible.common.size or not noisy.size:
+            return None
         variance = fit.spread[noisy] ** 2 * (1 - fit.r_squared[noisy])
-        return np.argsort(-squares / variance, kind="stable")[:count]
-
-    scales = np.linalg.norm(fit.columns.to_theta[whole], axis=1, keepdims=True)
-    strongest = highest(np.nansum((fit.theta[whole][:, noisy] / scales) ** 2, 0), _N_STRONGEST)
-    spread = series.take(noisy).sample(_N_SPREAD)
-    chosen = np.unique(np.r_[strongest, spread, highest(screen.squares[noisy], _N_MISSED)])
-    return series.take(noisy[chosen]), np.where(np.isin(chosen, spread), chosen.size, noisy.size)
+        scales = np.linalg.norm(fit.columns.to_theta[whole], axis=1, keepdims=True)
+        fitted = np.nansum((fit.theta[whole][:, noisy] / scales) ** 2, axis=0) / variance
+        missed = screen.squares[noisy] / variance
+        strongest = np.argsort(-fitted, kind="stable")[:_N_STRONGEST]
+        spread = problem.series.take(noisy).sample(_N_SPREAD)
+        chosen = np.unique(np.r_[strongest, spread, np.argsort(-missed, kind="stable")[:_N_MISSED]])
+        few = replace(problem, series=problem.series.take(noisy[chosen]))
+        return cls(few, ~np.isin(chosen, spread), float(np.nanmax(fitted + missed)))
 
 
 def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> float:
@@ -100,18 +109,12 @@ def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> flo
 
 
 @np.errstate(all="ignore")
-def measure_misfit(
-    problem: Problem, fit: Fit, screen: Screen, notes: DesignNotes | None
-) -> Misfit | None:
+def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Misfit | None:
     """Compare what the design explains with what the flexible columns add, where voxels respond."""
-    stream, responses = problem.stream, problem.responses
-    if not responses.shaped or not problem.flexible.common.size:
-        return None
-    chosen, picked_from = _candidates(problem, fit, screen)
-    if not chosen.voxels.size:
-        return None
+    problem = suspects.problem
+    stream, responses, chosen = problem.stream, problem.responses, problem.series
     try:
-        probe = Probe(replace(problem, series=chosen))
+        probe = Probe(problem)
     except InputError:  # The run is too short to say what its noise is.
         return None
     probed, guard = probe.read(chosen), probe.guard
@@ -119,7 +122,8 @@ def measure_misfit(
     model = _Part.of(probe, probed, directions)
     near = _Part.of(probe, probed, probe.gain * guard.main)
     extra = _Part.of(probe, probed, probe.gain * guard.vectors, probed.misfit)
-    responds = model.pvalues() < 2 * _LEVEL / problem.series.voxels.size
+    responds = model.pvalues() < 2 * _LEVEL / n_voxels
+    picked_from = np.where(suspects.screened, n_voxels, chosen.voxels.size)
     responds |= np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 4 / picked_from
     voxels = np.flatnonzero(responds & (model.level > 0))
     if not voxels.size:
@@ -151,24 +155,29 @@ def measure_misfit(
     return Misfit(voxels.size, share, wrong=True, time_to_peak=peak)
 
 
-def overall(misfits: Sequence[Misfit | None]) -> Misfit | None:
-    """Return the finding of a run's clocks: a wrong HRF, if most responding voxels say so."""
-    found = [misfit for misfit in misfits if misfit]
+def measure_misfit(
+    clocks: Sequence[Suspects | None], n_voxels: int, notes: DesignNotes | None
+) -> Misfit | None:
+    """Test the clocks with the largest responses. An HRF is wrong if most voxels say so."""
+    ranked = sorted(filter(None, clocks), key=lambda suspects: -suspects.strength)
+    tested = [_measure(suspects, n_voxels, notes) for suspects in ranked[:_MOST_CLOCKS]]
+    found = [misfit for misfit in tested if misfit]
     wrong = [misfit for misfit in found if misfit.wrong]
     right = [misfit for misfit in found if not misfit.wrong]
     sides = sorted((wrong, right), key=lambda side: -sum(misfit.n_voxels for misfit in side))
     return max(sides[0], key=lambda misfit: misfit.n_voxels, default=None)
 
 
-def report_misfit(misfit: Misfit | None, notes: DesignNotes | None) -> None:
+def report_misfit(misfit: Misfit | None, notes: DesignNotes | None, *, timed: bool) -> None:
     if misfit is None or not misfit.wrong:
         return
     if misfit.time_to_peak is not None:
         bound = " or more" if misfit.time_to_peak > 0.98 * LATEST else ""
         timing = f"The time to peak that fits them is {misfit.time_to_peak:.1f} s{bound}."
     elif misfit.delay:
+        unit = "s" if timed else "frames"
         side = "later" if misfit.delay > 0 else "earlier"
-        timing = f"The time to peak that fits them is about {abs(misfit.delay):.1f} s {side}."
+        timing = f"The time to peak that fits them is about {abs(misfit.delay):.1f} {unit} {side}."
     else:
         timing = "Their time to peak is about the same, but their shape is not."
     remedy = "Set hrf_model = 'auto' to learn the response from the data."

@@ -23,7 +23,7 @@ from fusiglm.core.noise.whiteness import SAMPLE, Whitened, Whitener, Whiteness, 
 from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import single_blas
-from fusiglm.core.response.misfit import Misfit, measure_misfit, overall, report_misfit
+from fusiglm.core.response.misfit import Misfit, Suspects, measure_misfit, report_misfit
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.scaling import baseline_mean, to_percent
 
@@ -37,6 +37,7 @@ class FitOptions:
     reml_time_constants: Sequence[float] = (1.0, 4.0)
     n_jobs: int | None = None
     notes: DesignNotes | None = None
+    timed: bool = True  # false if the clocks only count frames
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ def fit_run(
     streams = tuple(stream for stream in streams if stream.voxels.size)
     if not streams:
         raise InputError("the mask holds no voxel. Check the mask.")
-    notes, parts, tests, misfits = options.notes, [], [], []
+    notes, parts, tests, suspects = options.notes, [], [], []
     conditions, nuisance = (notes.stimuli, notes.nuisance) if notes else ({}, ())
     origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
     with single_blas():
@@ -162,20 +163,20 @@ def fit_run(
             fit.blank(~fit.usable)
             parts.append(Part(stream.voxels, fit))
             tests.append(_diagnose(series, stream, fit, whitener))
-            misfits.append(measure_misfit(problem, fit, screen, notes))
+            suspects.append(Suspects.of(problem, fit, screen))
             if options.percent:
                 window = options.baseline_window
                 reference = (
                     fit.mean if window is None else baseline_mean(series, stream.clock, window)
                 )
                 origin[stream.voxels] = reference
+        misfit = measure_misfit(suspects, sum(stream.voxels.size for stream in streams), notes)
     whole = GridFit(tuple(names), data.shape[1], tuple(parts), notes.selection if notes else None)
     shown = max(tests, key=lambda test: test.pvalues.size)
     pvalues = np.concatenate([test.pvalues for test in tests])
     whiteness = Whiteness(shown.frequencies, shown.before, shown.after, pvalues)
     _report(whole, whiteness, options.noise_model)
-    misfit = overall(misfits)
-    report_misfit(misfit, notes)
+    report_misfit(misfit, notes, timed=options.timed)
     if options.percent:
         gain = to_percent(whole, origin)
     return RunFit(whole, streams, options.noise_model, whiteness, misfit, origin, gain)

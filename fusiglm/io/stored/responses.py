@@ -96,8 +96,8 @@ def load_hrf(path: PathLike) -> StoredHrf:
     times, others = table.numbers("time"), [name for name in table.columns if name != "time"]
     if "hrf" not in table and len(others) != 1:
         raise table.error(
-            f"an HRF has a time column and one of values, but besides time it has {listing(others)}"
-            ". Keep one of them, or name it hrf."
+            f"an HRF needs one column of values besides time, but this has {listing(others)}. "
+            "Keep one, or name it hrf."
         )
     values = table.numbers("hrf" if "hrf" in table else others[0])
     for row in np.flatnonzero(~np.isfinite(times + values))[:1]:
