@@ -76,7 +76,7 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     yield 'hrf_model = "auto"'
     yield 'noise_model = "auto"'
     if all(map(_is_centred, runs)):
-        yield 'signal_scaling = "none"  # these data are centred or in dB, so they have no percent'
+        yield 'signal_scaling = "none"  # these data are centred, so they have no percent'
     else:
         yield 'signal_scaling = "percent"  # "none" for data that are centred or in dB'
     yield "# smoothing_fwhm = 0.3  # mm"

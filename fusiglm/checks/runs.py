@@ -26,6 +26,7 @@ class _RunCheck:
 
     def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
         self.run, self.grid = run, None
+        self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
         self.design: tuple[list[str], ColumnMap] | None = None
         first, files = model.require_first_level(), run.files
         if "events" not in files and not first.regressors:
@@ -70,8 +71,10 @@ class _RunCheck:
             with naming(recording.source):
                 grid.in_voxels(first.smoothing_fwhm)
         if not auto_mask:
+            self.scalable = False
             with naming(recording.source):
                 check_scaling(recording, inside, first.signal_scaling)
+            self.scalable = True
 
 
 def check_grids(grids: Sequence[tuple[Path, Grid | None]], problems: Problems) -> None:
@@ -114,6 +117,12 @@ def check_runs(
         for subject, runs in outline.subjects.items()
         if subject in subjects
     }
+    examples = {check.scalable: check.run.main for each in checked.values() for check in each}
+    if {True, False} <= examples.keys():
+        problems.add(
+            f"{examples[True]}: this recording is not centred, though others are. Without scaling, "
+            "their effects would be in different units. Prepare all runs in the same way."
+        )
     for each in checked.values():
         check_grids([(check.run.main, check.grid) for check in each], problems)
     for contrast in outline.contrasts:

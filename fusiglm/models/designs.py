@@ -114,7 +114,10 @@ def build_designs(
     allow_gaps: bool,
 ) -> Designs:
     """Build the designs with `hrf` or, if there is none, with the settings' own."""
-    hrf_model = hrf.table.as_setting() if hrf else spec.hrf_model
+    hrf_model = spec.hrf_model
+    if hrf:
+        # As a function, a learned response skips the checks that a measured one gets.
+        hrf_model = hrf.table.kernel if hrf.learned else hrf.table.as_setting()
     clocks = recording.clocks()
     clocks = [replace(clock, step=clocks[0].step) for clock in clocks]
     with naming(recording.source):

@@ -348,7 +348,8 @@ def _response_used(
     elif not hrf and parse_hrf(settings.hrf_model).name in ("fir", "none"):
         return None
     else:
-        model = hrf.table.as_setting() if hrf else settings.hrf_model
+        table = hrf.table if hrf else parse_hrf(settings.hrf_model).table
+        model = table.kernel if table else settings.hrf_model
         step = recording.clocks()[0].step
         spacing = step / settings.oversampling
         values = hrf_kernels(model, step, settings.oversampling)[0] / spacing

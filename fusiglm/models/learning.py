@@ -8,14 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.design.events import Stimulus
 from fusiglm.core.errors import FusiglmWarning, InputError, naming, notify, warn
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
-from fusiglm.core.response.latency import times_to_peak
 from fusiglm.core.response.learning import Learned, learn
-from fusiglm.core.response.scores import Scores, score_run
+from fusiglm.core.response.scores import MOST_CONDITIONS, Scores, in_order, score_run
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.stored.responses import StoredHrf
@@ -25,8 +23,6 @@ from fusiglm.specs.settings import DesignSpec, FitSpec
 
 # Any one response serves to check a design, and to tell the noise from the responses.
 PROVISIONAL_HRF = StoredHrf(Shape().table())
-# More conditions than this are merged into one while the response is learned.
-_MOST_CONDITIONS = 32
 
 
 @dataclass(frozen=True)
@@ -59,15 +55,6 @@ class LearnedHrf:
         return StoredHrf(self.learned.shape.table(), True, self.learned.selection)
 
 
-def _in_order(stimuli: dict[str, Stimulus], conditions: list[str]) -> list[Stimulus | None]:
-    if len(conditions) <= _MOST_CONDITIONS:
-        return [stimuli.get(name) for name in conditions]
-    if not stimuli:
-        return [None]
-    parts = zip(*((s.onset, s.duration, s.height) for s in stimuli.values()), strict=True)
-    return [Stimulus(*map(np.concatenate, parts))]
-
-
 def _score(
     run: AnimalRun, designs: Designs, conditions: list[str], options: LearningOptions
 ) -> list[Scores]:
@@ -84,7 +71,7 @@ def _score(
     # Whatever the noise model of the fit is, the response is learned under one like "auto".
     spec = options.fit.model_copy(update={"noise_model": "auto"})
     data, streams = open_streams(recording, spec, request)
-    stimuli = [_in_order(own, conditions) for own in designs.stimuli]
+    stimuli = [in_order(own, conditions) for own in designs.stimuli]
     with naming(recording.source):
         return score_run(
             data, names, streams, stimuli, conditions, recording.grid.ranking(), options.n_jobs
@@ -99,10 +86,26 @@ def _report(learned: Learned) -> None:
             f"that peaks at {peak:g} s stands in. Check the events and their clock. If the "
             "response is only weak, set smoothing_fwhm, or name an HRF in hrf_model."
         )
+    elif learned.mixed and learned.latencies:
+        scan = learned.latencies.scan
+        first, last = np.percentile(scan.peaks[scan.explained.argmax(axis=0)], [5, 95])
+        warn(
+            f"the voxels that respond peak from {first:.1f} to {last:.1f} s, too far apart for one "
+            f"HRF. A compromise that peaks at {peak:.1f} s was used, so effects may be far off, or "
+            "have the wrong sign. See the map of the time to peak. Analyse early and late regions "
+            "apart, with a mask, or use hrf_model = 'fir'."
+        )
+    elif learned.rival_peak:
+        warn(
+            f"the learned HRF peaks at {peak:.1f} s, but one that peaks at "
+            f"{learned.rival_peak:.1f} s fits about as well, and gives the response another sign "
+            "or another condition. Name the HRF that you expect in hrf_model, or add runs whose "
+            "events are less regular."
+        )
     elif peak >= LATEST:
         warn(
             f"the learned HRF peaks at {peak:g} s, the end of its range, so effects may be too "
-            "small. Check that onsets are not early, or estimate it with hrf_model = 'fir'."
+            "small or have the wrong sign. Check the onsets, or use hrf_model = 'fir'."
         )
     elif peak <= EARLIEST:
         notify(
@@ -125,7 +128,7 @@ def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf
         conditions = list(dict.fromkeys(name for own in designs for name in own.notes.stimuli))
         if not conditions:
             raise InputError(f"{source}: an HRF is learned from events or regressors. Add some.")
-        merged = len(conditions) > _MOST_CONDITIONS
+        merged = len(conditions) > MOST_CONDITIONS
         tally = Tally(1 if merged else len(conditions), grid.size)
         for run, own, place in zip(runs, designs, places, strict=True):
             scores = _score(run, own, conditions, options)
@@ -133,8 +136,8 @@ def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf
         with naming(source):
             evidence = tally.evidence()
         learned = learn(evidence, () if merged else conditions)
-        peaks = np.full((2, grid.size), np.nan)
-        if learned.selection:
-            peaks = times_to_peak(evidence, learned.shape, grid.size)
+    peaks = np.full((2, grid.size), np.nan)
+    if learned.latencies:
+        peaks = learned.latencies.maps(grid.size)
     _report(learned)
     return LearnedHrf(learned, grid, *peaks)

@@ -1,7 +1,8 @@
 """Simulated fUSI runs and studies, with known effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from fusiglm.core.design.events import split_conditions
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
 from fusiglm.core.design.matrix import make_first_level_design_matrix
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, suggest
 from fusiglm.core.run.phantom import faded, region_radii, slow_noise, vessel_map
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
@@ -36,12 +37,22 @@ def _check_range(most: float, **values: float) -> None:
             raise InputError(f"{name} is {value}. Give a value from 0 to {most:g}.")
 
 
+def _stretches(given: Any, conditions: Sequence[str]) -> dict[str, float]:
+    factors = dict(given) if isinstance(given, Mapping) else dict.fromkeys(conditions, given)
+    for name, factor in factors.items():
+        if name not in conditions:
+            raise InputError(f"hrf_stretch names {name!r}, no effect. {suggest(name, conditions)}")
+        if not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
+            raise InputError("hrf_stretch is a number above zero, or a dict of them by condition.")
+    return dict.fromkeys(conditions, 1.0) | factors
+
+
 def _stretched(hrf_model: HrfModel, factor: float) -> HrfModel:
     """Return the same response, `factor` times as slow."""
     if factor == 1:
         return hrf_model
-    if not 0 < factor < np.inf or parse_hrf(hrf_model).name in ("fir", "none"):
-        raise InputError("hrf_stretch needs an HRF, and factors above zero. Correct it.")
+    if parse_hrf(hrf_model).name in ("fir", "none"):
+        raise InputError("hrf_stretch needs an HRF to stretch. Name one in hrf_model.")
     return lambda dt, oversampling: hrf_kernels(hrf_model, dt / factor, oversampling)[0]
 
 
@@ -66,11 +77,12 @@ def simulate_run(
     has a standard deviation of about `noise` percent. `bursts` frames are made far too bright,
     and the other frames stay as they would be without them.
 
-    `hrf_stretch` makes the response that many times as slow: one number, or one per condition.
+    `hrf_stretch` makes the response that many times as slow: a number, or a dict by condition.
     `shared_noise` is the share of the slow noise's variance that voxels have in common with their
     neighbours, over about a millimetre.
     """
     _check_range(1, shared_noise=shared_noise)
+    factors = _stretches(hrf_stretch, list(effects))
     random, times = np.random.default_rng(seed), np.arange(n_frames) / rate
     design = make_first_level_design_matrix(times, events, hrf_model, drift_model=None)
     vessels = vessel_map(shape)
@@ -82,8 +94,7 @@ def simulate_run(
     for name, effect in effects.items():
         if name not in design:
             raise InputError(f"effects names {name!r}, which is no condition of the events.")
-        factor = hrf_stretch.get(name, 1.0) if isinstance(hrf_stretch, Mapping) else hrf_stretch
-        own = _stretched(hrf_model, factor)
+        own = _stretched(hrf_model, factors[name])
         response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
         change += response.to_numpy()[:, None, None] * np.asarray(effect)
     fading = 10 ** (-0.5 * np.linspace(0, 1, shape[0]))[:, None]

@@ -94,6 +94,11 @@ def _learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
         "they improved the fit significantly, and was scaled to unit area. P-values within an "
         "animal allow for this choice, by the volume-of-tube formula."
     )
+    if count := sum(hrf["Compromise"] for hrf in hrfs):
+        yield (
+            f"In {count} of {len(hrfs)} cases the voxels differed widely in their time to peak, "
+            "and the gamma function that correlated best with their own responses was used."
+        )
     if silent := [hrf for hrf in hrfs if not hrf["Responds"]]:
         yield (
             f"In {len(silent)} of {len(hrfs)} cases no response was detected, and a gamma "

@@ -237,7 +237,9 @@ def _proposed(study: Study) -> ModelSpec:
     model = load_model(tomllib.loads(propose_model(study)))
     notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
     if model.first_level and model.first_level.signal_scaling == "none":
-        notify("the data are centred or in dB, so effects are in their own units, not in percent.")
+        notify(
+            "the data are centred or negative, so effects are in their own units, not in percent."
+        )
     chosen = {run.main for run in study.selected(model).runs}
     if skipped := [run.main.name for run in study.runs if run.main not in chosen]:
         notify(f"recordings of tasks that have no events were left out: {listing(skipped, 3)}.")

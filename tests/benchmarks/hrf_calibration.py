@@ -125,7 +125,7 @@ def nulls():
 def beside():
     header("Voxels", "Shared noise", "Design", "b, beside a real a", "a - b, both real")
     random = np.random.default_rng(3)
-    cases = ((1, 0, 900), (3, 0.9, 400), (1000, 0, 12))
+    cases = ((1, 0, 1000), (3, 0.9, 400), (1000, 0, 12))
     for n_voxels, shared, count in cases:
         for design in ("adjacent", "two blocks", "event"):
             table, cells = events(design), []

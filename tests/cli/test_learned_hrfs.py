@@ -4,13 +4,25 @@ import json
 import shutil
 from types import SimpleNamespace
 
+import nibabel
 import numpy as np
 import pytest
 
 import fusiglm as package
 from fusiglm.workflows import init_first_level_wf, run_workflow
 
-from support import analyse, fusiglm, one, ran, read_tsv, record, results, save_table, voxels
+from support import (
+    analyse,
+    fusiglm,
+    one,
+    ran,
+    read_tsv,
+    record,
+    results,
+    save_image,
+    save_table,
+    voxels,
+)
 
 SMALL = {"n_subjects": 3, "n_frames": 300, "shape": (12, 14)}
 
@@ -107,3 +119,11 @@ def test_the_builder_of_one_subject_learns_the_same_response(learned, tmp_path):
             sorted(out.glob(f"sub-01/*{ending}")) for out in (tmp_path / "out", learned.out)
         )
         assert [path.read_bytes() for path in ours] == [path.read_bytes() for path in studys] != []
+
+
+def test_a_centred_run_among_raw_ones_is_not_answered_with_no_scaling_alone(fresh):
+    path = fresh.file("02", "01", "pwd.nii.gz")
+    values = voxels(path)
+    save_image(path, values - values.mean(axis=3, keepdims=True), 0.4, nibabel.load(path).affine)
+    done = fusiglm("run", fresh.study, fresh.out)
+    assert (done.status, "Prepare all runs in the same way" in done.text) == (2, True)

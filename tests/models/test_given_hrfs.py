@@ -5,10 +5,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-import fusiglm
 from fusiglm import InputError
 
-from responses import events, fit, gamma, noise, regressors
+from responses import events, fit, gamma, noise, regressors, said
 from support import save_table
 
 TIMES = np.arange(-2, 20, 0.1)
@@ -35,7 +34,8 @@ def test_a_measured_response_of_any_scale_gives_the_presets_design(form, tmp_pat
         "file": {"file": save_table(tmp_path / "own.tsv", {"Time (s)": TIMES, "cbv": CURVE})},
     }[form]
     table = events("event")
-    model = fit(noise(2, np.random.default_rng(0)), table, hrf)
+    model, text = said(fit, noise(2, np.random.default_rng(0)), table, hrf)
+    assert not text
     np.testing.assert_allclose(model.design_matrices_[0], regressors(table, gamma(1.5)), atol=0.003)
     assert model.hrf_.idxmax() == pytest.approx(1.5, abs=0.05)
 
@@ -59,6 +59,8 @@ def test_hrf_is_the_density_that_was_used_or_none():
         (measured().drop_vars("time"), "with its coordinate"),
         ({"file": "hrf.tsv", "name": "spm"}, "with no more"),
         ({"file": "hrf.tsv"}, "reads no files"),
+        ("hrfs/mine.tsv", "For a table, write"),
+        (CURVE, "as a DataArray"),
         ("auto", "learned from a recording"),
         ("auto + derivative", "takes no derivatives"),
     ],
@@ -83,6 +85,16 @@ def test_a_bad_table_is_named(columns, message, tmp_path):
         fit(noise(2, np.random.default_rng(0)), events("block"), hrf)
 
 
-def test_a_response_with_next_to_no_net_area_gets_a_warning():
-    with pytest.warns(fusiglm.FusiglmWarning, match="nearly cancels"):
-        regressors(events("block"), measured(values=CURVE - 0.95 * np.roll(CURVE, 60)))
+@pytest.mark.parametrize(
+    ("hrf", "message"),
+    [
+        (measured(values=CURVE - 0.95 * np.roll(CURVE, 60)), "nearly cancels"),
+        (measured(values=100 + CURVE), "Subtract its baseline"),
+        (measured(values=CURVE + 0.1 * CURVE.max()), "rests at 9% of its peak"),
+        (measured(TIMES[:50], CURVE[:50]), "run to its end"),
+        (measured(TIMES + 20), "peaks after 21.5 s"),
+    ],
+)
+def test_a_curve_that_was_not_made_ready_gets_one_warning(hrf, message):
+    text = said(fit, noise(2, np.random.default_rng(0)), events("block"), hrf)[1]
+    assert text.count(message) == 1

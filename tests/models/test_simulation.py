@@ -58,3 +58,9 @@ def test_a_share_out_of_range_is_refused(tmp_path):
     with pytest.raises(fusiglm.InputError, match="shared_noise is 50"):
         fusiglm.simulate_study(tmp_path / "study", shared_noise=50)
     assert not (tmp_path / "study").exists()
+
+
+@pytest.mark.parametrize("stretch", [{"aa": 2}, [1, 2], np.ones((2, 2)), 0], ids=str)
+def test_a_stretch_that_names_nothing_or_is_no_number_is_refused(stretch):
+    with pytest.raises(fusiglm.InputError, match="hrf_stretch"):
+        fusiglm.simulate_run(events("block"), {"a": 1}, hrf_stretch=stretch, **QUIET)

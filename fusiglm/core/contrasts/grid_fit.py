@@ -58,8 +58,9 @@ class GridFit:
         for part, estimate in zip(self.parts[1:], others, strict=True):
             whole.fill(part.voxels, estimate)
         if self.selection:
-            whole.covariance[...] += self.selection.leaked(matrix, self.names, self.gather("theta"))
-            whole = replace(whole, search=self.selection.search)
+            theta = self.gather("theta")
+            covariance = self.selection.widened(whole.covariance, matrix, self.names, theta)
+            whole = replace(whole, covariance=covariance, search=self.selection.search)
         varying = any(estimate.satterthwaite for estimate in (first, *others))
         return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
 

@@ -69,25 +69,43 @@ class Selection:
     # (parameters, conditions, conditions): how far one standard error of the response's shape
     # moves the effect of each condition, per unit of each true effect.
     slopes: Floats
+    # Other responses that fit nearly as well with quite other effects, as when a late response to
+    # one condition looks like an early one to the next: the matrices that give those effects, and
+    # how much worse each fits, as a chi-squared.
+    rivals: Floats
+    handicaps: Floats
 
     def to_json(self) -> dict[str, Any]:
-        conditions, slopes = list(self.conditions), self.slopes.tolist()
-        return {"search": asdict(self.search), "conditions": conditions, "slopes": slopes}
+        arrays = {name: getattr(self, name).tolist() for name in ("slopes", "rivals", "handicaps")}
+        return {"search": asdict(self.search), "conditions": list(self.conditions), **arrays}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Selection":
-        conditions = tuple(stored["conditions"])
-        shape = (len(stored["slopes"]), len(conditions), len(conditions))
-        return cls(Search(**stored["search"]), conditions, np.reshape(stored["slopes"], shape))
+        n = len(stored["conditions"])
+        return cls(
+            search=Search(**stored["search"]),
+            conditions=tuple(stored["conditions"]),
+            slopes=np.reshape(stored["slopes"], (len(stored["slopes"]), n, n)),
+            rivals=np.reshape(stored["rivals"], (len(stored["rivals"]), n, n)),
+            handicaps=np.array(stored["handicaps"], np.float64),
+        )
 
-    def leaked(self, contrast: Floats, names: Sequence[str], theta: Floats) -> Floats:
-        """Return the `(voxels, q, q)` covariance that other responses leak into a contrast.
-
-        The effects are first moved to where the contrast is zero, as the null hypothesis has it.
-        """
+    @np.errstate(all="ignore")
+    def widened(
+        self, covariance: Floats, contrast: Floats, names: Sequence[str], theta: Floats
+    ) -> Floats:
+        """Return a contrast's `(voxels, q, q)` covariance, given that the response may be off."""
         known = [index for index, name in enumerate(self.conditions) if name in names]
         columns = [names.index(self.conditions[index]) for index in known]
         rows, effects = contrast[:, columns], theta[columns]
-        effects = effects - np.linalg.pinv(rows) @ (rows @ effects)
-        shifts = rows @ self.slopes[:, known][:, :, known] @ effects
-        return np.einsum("piv,pjv->vij", shifts, shifts)
+        # What other effects leak into the contrast, where it is zero as the null hypothesis has it.
+        under_null = effects - np.linalg.pinv(rows) @ (rows @ effects)
+        shifts = rows @ self.slopes[:, known][:, :, known] @ under_null
+        covariance = covariance + np.einsum("piv,pjv->vij", shifts, shifts)
+        if not self.handicaps.size or not rows.any():
+            return covariance
+        # As in a profile likelihood, no statistic exceeds a rival's plus that rival's handicap.
+        variances, tested = np.diagonal(covariance, axis1=1, axis2=2).T, contrast @ theta
+        moved = tested + rows @ (self.rivals[:, known][:, :, known] @ effects - effects)
+        limit = np.min(np.sum(moved**2 / variances, axis=1) + self.handicaps[:, None], axis=0)
+        return covariance * np.fmax(np.sum(tested**2 / variances, axis=0) / limit, 1)[:, None, None]

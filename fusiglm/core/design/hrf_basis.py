@@ -62,6 +62,7 @@ def hrf_kernels(model: HrfModel, dt: float, oversampling: int) -> list[Floats]:
         return [kernel]
     choice = parse_hrf(model)
     if choice.table:
+        choice.table.warn_if_odd()
         return [choice.table.kernel(dt, oversampling)]
     if choice.name == "auto":
         raise InputError(

@@ -75,10 +75,13 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
     text = parameters.pop("name", None)
     if not isinstance(text, str):
         raise InputError(
-            'hrf_model needs a name, as in "spm" or { name = "gamma", peak_delay = 2.0 }.'
+            'hrf_model needs a name, as in "spm" or { name = "gamma", peak_delay = 2.0 }. Give a '
+            'measured response as { file = "hrf.tsv" } or, in Python, as a DataArray over time.'
         )
     name, *derivatives = (word.strip().lower() for word in text.split("+"))
     known = ("auto", *PRESETS, "fir", "none")
+    if name not in known and os.path.splitext(text)[1][1:].isalpha():
+        raise InputError(f"hrf_model {text!r} is no name. For a table, write {{ file = ... }}.")
     if name not in known:
         raise InputError(f"hrf_model {name!r} is unknown. {suggest(name, known)}")
     if tuple(derivatives) != DERIVATIVES[: len(derivatives)]:

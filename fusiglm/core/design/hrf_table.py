@@ -12,7 +12,9 @@ from fusiglm.core.design.hrf import sample_times
 from fusiglm.core.errors import InputError, warn
 
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3}
-_LONGEST = 300.0
+_LONGEST, _LATEST_PEAK = 300.0, 12.0
+# The share of its peak that a response may have before the stimulus, and at its end.
+_MOST_OFFSET = 0.05
 # With a net area below this share of its gross area, a response's scale is poorly defined.
 _LEAST_NET_AREA = 0.1
 
@@ -59,12 +61,29 @@ class HrfTable:
         kernel = np.interp(np.arange(count) * spacing, self.times, self.values, left=0, right=0)
         if not kernel.sum() > 0:
             raise InputError("the HRF is too brief for these frames. Raise oversampling.")
-        if kernel.sum() < _LEAST_NET_AREA * np.abs(kernel).sum():
+        return kernel / kernel.sum()
+
+    def warn_if_odd(self) -> None:
+        """Warn of what a curve that was cut from a recording often still has."""
+        after = self.times >= 0
+        times, values, peak = self.times[after], self.values[after], self.values[after].max()
+        ending = values[times >= times[0] + 0.9 * np.ptp(times)]
+        offsets = [abs(part.mean()) for part in (self.values[~after], ending) if part.size]
+        if max(offsets) > _MOST_OFFSET * peak:
+            warn(
+                f"the HRF rests at {max(offsets) / peak:.0%} of its peak, and not at zero, so the "
+                "size of effects may be far off. Subtract its baseline, and let it run to its end."
+            )
+        elif np.trapezoid(values, times) < _LEAST_NET_AREA * np.trapezoid(np.abs(values), times):
             warn(
                 "the HRF's negative part nearly cancels its positive part, so the size of effects "
                 "is poorly defined. Check its baseline, or cut it off after the response."
             )
-        return kernel / kernel.sum()
+        if (seconds := times[np.argmax(values)]) > _LATEST_PEAK:
+            warn(
+                f"the HRF peaks after {seconds:g} s, far later than is usual. Check that its times "
+                "are seconds from the stimulus."
+            )
 
     def as_setting(self) -> dict[str, list[float]]:
         return {"time": self.times.tolist(), "response": self.values.tolist()}

@@ -95,16 +95,24 @@ class Evidence:
             shams=self.shams[:, places],
         )
 
+    def _effects(self, shape: Shape) -> Floats:
+        """Return `(conditions, voxels)` effects, decorrelated and in units of their error."""
+        kernel, effects = shape.coefficients(), np.zeros((len(self.products), self.voxels.size))
+        for panel in self.panels:
+            mix = _whitening(contracted(panel.gram, kernel, kernel))
+            effects[:, panel.places] = mix @ (kernel @ self.products[:, :, panel.places])
+        return effects
+
+    def explained(self, shape: Shape) -> Floats:
+        return np.sum(self._effects(shape) ** 2, axis=0)
+
     def worth(self, shape: Shape, weights: Floats) -> float:
         """Return the factor that turns a gain in weighted sums of squares into a chi-squared.
 
         What moves the fitted shape is the voxels' noise, added up in proportion to their effects.
         The shams, added up alike, show how much larger shared noise makes that sum.
         """
-        kernel, effects = shape.coefficients(), np.zeros((len(self.products), weights.size))
-        for panel in self.panels:
-            mix = _whitening(contracted(panel.gram, kernel, kernel))
-            effects[:, panel.places] = mix @ (kernel @ self.products[:, :, panel.places])
+        effects = self._effects(shape)
         sizes = np.sum(effects**2, axis=0)
         together = np.sum((self.shams @ (weights * effects).T) ** 2, axis=1)
         alone = self.shams**2 @ (weights**2 * sizes)

@@ -9,15 +9,18 @@ from scipy import special
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.design.flexible import shifted
+from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.screen import Screen
+from fusiglm.core.numerics.series import Series
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import LATEST
-from fusiglm.core.response.learning import fit_shape, tempered
+from fusiglm.core.response.learning import fit_shape
 from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.response.objective import tempered
 from fusiglm.core.response.probe import Probe, Probed, effective_count
-from fusiglm.core.response.scores import score_stream
+from fusiglm.core.response.scores import in_order, score_stream
 
 # The voxels to look at: those that the design fits best, those in which it misses most, and some
 # from all over.
@@ -29,6 +32,7 @@ _MOST_DOF = 100
 # The least share of a response that an HRF should explain. One that was learned is the best
 # that there is for all regions together. Derivatives may make up for a poor one, but only so far.
 _LEAST_SHARE, _LEAST_IF_LEARNED, _LEAST_WITHOUT_DERIVATIVES = 0.9, 0.6, 0.5
+_FEWEST_MISSED = 4
 _LONGEST_SHIFT = 8.0
 
 
@@ -108,6 +112,14 @@ def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> flo
     return shifts[int(np.argmax(explained))] * step
 
 
+def _best_peak(probe: Probe, series: Series, stream: Stream, notes: DesignNotes) -> float:
+    stimuli = in_order(notes.stimuli, list(notes.stimuli))
+    tally = Tally(len(stimuli), series.voxels.size)
+    scores = score_stream(series, stream, probe, stimuli, 1)
+    tally.add([replace(scores, voxels=np.arange(scores.voxels.size))])
+    return fit_shape(tally.evidence()).time_to_peak
+
+
 @np.errstate(all="ignore")
 def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Misfit | None:
     """Compare what the design explains with what the flexible columns add, where voxels respond."""
@@ -124,8 +136,8 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
     extra = _Part.of(probe, probed, probe.gain * guard.vectors, probed.misfit)
     responds = model.pvalues() < 2 * _LEVEL / n_voxels
     picked_from = np.where(suspects.screened, n_voxels, chosen.voxels.size)
-    responds |= np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 4 / picked_from
-    voxels = np.flatnonzero(responds & (model.level > 0))
+    departs = np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 4 / picked_from
+    voxels = np.flatnonzero((responds | departs) & (model.level > 0))
     if not voxels.size:
         return None
     weights = tempered((model.squares + extra.squares) / model.level) / model.level
@@ -142,17 +154,22 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
             model, squares=model.squares - main.squares, count=model.count - main.count
         )
         share, clear = main_share, clear or slopes.pooled_pvalue(voxels, count) < _LEVEL / 2
-    if not clear or share >= least:
+    # One region that the design misses must not hide behind another that it fits. For a learned
+    # HRF, that was looked into over all voxels and runs.
+    beyond = extra.squares - extra.count * extra.level
+    worst = np.intersect1d(voxels, np.flatnonzero(departs & (beyond > model.squares)))
+    some_missed = worst.size >= _FEWEST_MISSED and not (notes and notes.selection)
+    if not some_missed and (not clear or share >= least):
         return Misfit(voxels.size, share)
-    if notes is None:
+    n_responding = voxels.size
+    if worst.size >= min(_FEWEST_MISSED, voxels.size / 2):
+        voxels = worst
+    wrong = Misfit(n_responding, share, wrong=True)
+    if notes is None or not notes.stimuli:
         data = probed.data[:, voxels] / np.sqrt(model.level[voxels])
-        delay = _best_delay(probe, data, stream.design[:, responses.main], stream.clock.step)
-        return Misfit(voxels.size, share, wrong=True, delay=delay)
-    tally = Tally(len(notes.stimuli), voxels.size)
-    scores = score_stream(chosen.take(voxels), stream, probe, list(notes.stimuli.values()), 1)
-    tally.add([replace(scores, voxels=np.arange(scores.voxels.size))])
-    peak = fit_shape(tally.evidence()).time_to_peak
-    return Misfit(voxels.size, share, wrong=True, time_to_peak=peak)
+        columns = stream.design[:, responses.main]
+        return replace(wrong, delay=_best_delay(probe, data, columns, stream.clock.step))
+    return replace(wrong, time_to_peak=_best_peak(probe, chosen.take(voxels), stream, notes))
 
 
 def measure_misfit(
@@ -188,6 +205,6 @@ def report_misfit(misfit: Misfit | None, notes: DesignNotes | None, *, timed: bo
         )
     name = f"the HRF ({notes.hrf})" if notes else "the design's HRF"
     warn(
-        f"the voxels that respond do not follow {name}, so effects may be too small or have the "
+        f"voxels that respond do not follow {name}, so effects may be too small or have the "
         f"wrong sign. {timing} {remedy}"
     )

@@ -1,6 +1,6 @@
 """All that one run says about the response: each voxel's products with the spline regressors."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from fusiglm.core.response.probe import N_SHAMS, Probe
 
 # The noise level is measured for responses with these peaks, and interpolated for the others.
 LEVEL_PEAKS = peak_grid(5)
+MOST_CONDITIONS = 32
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,16 @@ class Scores:
     levels: Array  # (LEVEL_PEAKS, voxels): the noise variance, near one
     dof: Floats  # (LEVEL_PEAKS,): of those levels
     shams: Array  # (N_SHAMS, voxels): products with directions that hold no response
+
+
+def in_order(stimuli: Mapping[str, Stimulus], conditions: Sequence[str]) -> list[Stimulus | None]:
+    """Return a run's stimulus for each condition, or one for all of them if they are many."""
+    if len(conditions) <= MOST_CONDITIONS:
+        return [stimuli.get(name) for name in conditions]
+    if not stimuli:
+        return [None]
+    parts = zip(*((s.onset, s.duration, s.height) for s in stimuli.values()), strict=True)
+    return [Stimulus(*map(np.concatenate, parts))]
 
 
 def _spline_columns(stimuli: Sequence[Stimulus | None], stream: Stream) -> Floats:

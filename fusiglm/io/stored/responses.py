@@ -79,6 +79,7 @@ def hrf_summary(learned: Learned) -> dict[str, Any]:
         "Width": shape.width,
         "Undershoot": shape.undershoot,
         "Fitted": list(learned.fitted),
+        "Compromise": learned.mixed,
     }
 
 

@@ -1,5 +1,7 @@
 """hrf_model="auto" on simulated responses. `make calibration` has the full null battery."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +81,20 @@ def test_the_map_gives_each_regions_own_peak_with_honest_errors():
     assert np.mean(abs(errors) < 2) > 0.85
     assert errors.std() > 0.7
     np.testing.assert_allclose(found.seconds[:300].coarsen(x=150).median(), [1, 2], rtol=0.05)
+
+
+@pytest.mark.parametrize("size", [4.0, 20.0])
+@pytest.mark.parametrize("late", [3.0, 4.5])
+def test_regions_too_far_apart_for_one_hrf_get_a_warning_and_keep_their_sign(late, size):
+    table, values = events("event").assign(duration=2.0), noise(300, np.random.default_rng(9))
+    values[:, :60] += size * regressors(table, gamma(1.0))[["a"]].to_numpy()
+    values[:, 60:120] += size * regressors(table, gamma(late))[["b"]].to_numpy()
+    model, text = said(fit, values, table, "auto")
+    first, last = map(float, re.search(r"peak from ([\d.]+) to ([\d.]+) s", text).groups())
+    assert (first, last) == (pytest.approx(1, rel=0.25), pytest.approx(late, rel=0.25))
+    assert model.hrf_.min() >= 0
+    assert effect(model, "a")[:60].mean() > 0.3 * size
+    assert effect(model, "b")[60:120].mean() > 0.3 * size
 
 
 def test_runs_that_are_too_weak_alone_add_up():
@@ -162,6 +178,15 @@ def test_a_null_condition_and_an_equal_one_keep_their_level(design):
     for real, contrast in ((["a"], "b"), (["a", "b"], "a - b")):
         values = noise(3000, np.random.default_rng(6)) + 4 * columns[real].values.sum(1)[:, None]
         assert 0.035 < np.mean(pvalues(fit(values, table, "auto"), contrast) < 0.05) < 0.065
+
+
+def test_a_late_response_to_one_condition_is_not_taken_for_an_early_one_to_the_next():
+    table, random = events("adjacent"), np.random.default_rng(10)
+    response = regressors(table, gamma(4.5))[["a"]].to_numpy()
+    outcomes = [said(fit, noise(1, random) + 1.4 * response, table, "auto") for _ in range(30)]
+    assert any(peak_of(model) < 1.5 for model, _ in outcomes)
+    assert any("fits about as well" in text for _, text in outcomes)
+    assert min(pvalues(model, "b")[0] for model, _ in outcomes) > 0.001
 
 
 def test_one_trace_pays_for_the_search_and_many_do_not():

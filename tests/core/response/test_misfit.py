@@ -30,6 +30,13 @@ def test_every_noise_model_names_the_hrf_and_the_peak_that_fits(noise_model):
     assert model.diagnostics_[0]["HRFExplainedShare"] < 0.6
 
 
+def test_a_region_that_fits_does_not_hide_one_that_is_missed():
+    table, values = events("event").assign(duration=2.0), noise(300, np.random.default_rng(6))
+    values[:, :100] += 20 * regressors(table, gamma(1.0))[["a"]].to_numpy()
+    values[:, 100:130] += 8 * regressors(table, gamma(4.0))[["b"]].to_numpy()
+    assert seconds(said(fit, values, table, gamma(1.0))[1]) == pytest.approx(4, rel=0.15)
+
+
 def test_derivatives_do_not_hide_an_effect_of_the_wrong_sign():
     table = pd.DataFrame({"onset": np.arange(10, 350, 8), "duration": 2.0, "trial_type": "a"})
     values = noise(50, np.random.default_rng(1)) + 3 * regressors(table, gamma(1.0))[["a"]].values

@@ -1,0 +1,122 @@
+"""How well any one shape explains an animal's responding voxels, and how firmly they choose it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.response.evidence import Evidence, contracted
+from fusiglm.core.response.family import EARLIEST, LATEST, Shape, peak_grid
+
+N_PEAKS = 25
+_BOUNDS = {
+    "peak": (EARLIEST, LATEST),
+    "sharpness": (0.7, 14.0),
+    "onset": (0.0, 0.7),
+    "undershoot": (0.0, 0.6),
+    "trough": (3.0, 14.0),
+}
+# A voxel whose response is this many times its noise variance, a t near 8, has half the weight.
+_HALF_WEIGHT = 60.0
+# A rival's effects have less than this correlation with those of the shape that was chosen. With
+# a larger handicap it could only lower a z that is above five.
+_MOST_ALIKE, _LARGEST_HANDICAP = 0.85, 25.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    peak: float
+    handicap: float  # how much worse it fits, as a chi-squared
+    share: float  # what it explains, over what the chosen shape does
+    effects: Floats  # the matrix from the chosen shape's effects to its own
+
+
+def tempered(squares: Array) -> Floats:
+    """Return weights that keep a few vessels with vast responses from deciding for all voxels."""
+    return np.asarray(1 / (1 + squares / _HALF_WEIGHT), np.float64)
+
+
+class Objective:
+    """The sum of squares that a shape explains in some voxels, with each voxel's own effects."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        scan = evidence.scan(Shape(), N_PEAKS)
+        grams, scatters, weights = [], [], tempered(scan.explained.max(axis=0))
+        self.start = Shape(peak=float(scan.peaks[np.argmax(scan.explained @ weights)]))
+        self.worth = evidence.worth(self.start, weights)
+        for panel in evidence.panels:
+            products = evidence.products[:, :, panel.places] * np.sqrt(weights[panel.places])
+            flat = products.reshape(-1, panel.places.size)
+            grams.append(panel.gram)
+            scatters.append((flat @ flat.T).reshape(panel.gram.shape))
+        self.grams, self.scatters = np.array(grams), np.array(scatters)
+
+    def _inverse(self, kernel: Floats) -> Floats:
+        grams = contracted(self.grams, kernel, kernel)
+        # The ridge stands in for a condition that is empty, or the same as another.
+        ridge = 1e-10 * np.trace(grams, axis1=1, axis2=2) + np.finfo(float).tiny
+        return np.linalg.inv(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
+
+    def __call__(self, shape: Shape) -> float:
+        kernel = shape.coefficients()
+        explained = self._inverse(kernel) * contracted(self.scatters, kernel, kernel)
+        return float(explained.sum() * self.worth)
+
+    def climbed(self, start: Shape, free: Sequence[str]) -> Shape:
+        from scipy.optimize import minimize
+
+        # With log(1 + x), every parameter is on about one scale, and zero is allowed.
+        def shape_at(point: Floats) -> Shape:
+            return replace(start, **dict(zip(free, np.expm1(point).tolist(), strict=True)))
+
+        height = self(start)
+        found = minimize(
+            lambda point: 100 * (1 - self(shape_at(point)) / height),
+            np.log1p([getattr(start, name) for name in free]),
+            method="L-BFGS-B",
+            bounds=np.log1p([_BOUNDS[name] for name in free]),
+            options={"eps": 1e-6, "ftol": 1e-6},
+        )
+        # Rounding keeps the last digits of the sums from showing in the response.
+        return replace(start, **dict(zip(free, np.expm1(found.x).round(3).tolist(), strict=True)))
+
+    def slopes(self, shape: Shape, free: Sequence[str]) -> Floats:
+        """Return how the effects move with one standard error of each independent parameter."""
+        kernel, changes = shape.coefficients(), []
+        for name in free:
+            value = getattr(shape, name)
+            step = 1e-4 * (1 + value)
+            changes.append((replace(shape, **{name: value + step}).coefficients() - kernel) * 1e4)
+        inverse = self._inverse(kernel)
+        effects = inverse @ contracted(self.scatters, kernel, kernel) @ inverse
+        crossed = [contracted(self.grams, kernel, change) for change in changes]
+        moves = np.array([inverse @ each for each in crossed])
+        # The identity stands for the parameters' bounds, where the data say little.
+        information = np.eye(len(free))
+        for i, j in np.ndindex(information.shape):
+            beyond = contracted(self.grams, changes[i], changes[j]) - crossed[i].mT @ moves[j]
+            information[i, j] += self.worth * np.sum(beyond * effects)
+        errors = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2))
+        return np.tensordot(errors, moves.mean(axis=1), 1)
+
+    def rivals(self, shape: Shape) -> list[Rival]:
+        """Return the other peaks that fit nearly as well, with other conditions or another sign."""
+        kernel, height, found = shape.coefficients(), self(shape), []
+        inverse = self._inverse(kernel)
+        effects = np.sum(inverse @ contracted(self.scatters, kernel, kernel) @ inverse, axis=0)
+        for other in shape.at_peaks(peak_grid(N_PEAKS)):
+            handicap = max(height - self(other), 0.0)
+            if handicap > _LARGEST_HANDICAP:
+                continue
+            own = other.coefficients()
+            moves = np.mean(self._inverse(own) @ contracted(self.grams, own, kernel), axis=0)
+            sizes = np.trace(effects) * np.trace(moves @ effects @ moves.T)
+            if np.trace(moves @ effects) < _MOST_ALIKE * np.sqrt(sizes):
+                # In units of the chosen shape's standard errors, since those are what a fit has.
+                scale = np.sqrt(self._energy(own) / self._energy(kernel))
+                found.append(Rival(other.peak, handicap, 1 - handicap / height, scale * moves))
+        return found
+
+    def _energy(self, kernel: Floats) -> float:
+        return float(np.einsum("pcc->", contracted(self.grams, kernel, kernel)))
