@@ -7,7 +7,7 @@ design is needed, which is why a ready-made one gets the same columns.
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -58,6 +58,7 @@ class Responses:
 
     main: Indices  # one per condition; for FIR, its last delay
     whole: Indices  # those, and their derivatives or other delays
+    owners: Indices  # the place in `main` of each of those
     shaped: bool  # whether they assume a shape, which FIR does not
 
 
@@ -87,27 +88,29 @@ def find_responses(
 ) -> Responses:
     """Find the columns of `conditions`, and any others that look like responses."""
     main: dict[str, int] = {}
-    whole, shaped = [], False
-    delays = {name: match for name in names if (match := _DELAY.fullmatch(name))}
+    owners: dict[int, str] = {}
+    latest: dict[str, int] = {}
+    shaped = False
     for index, name in enumerate(names):
-        column = design[:, index]
-        owners = [name.removesuffix(end) for end in _COMPANIONS if name.endswith(end)]
+        column, delay = design[:, index], _DELAY.fullmatch(name)
+        stem = next((name.removesuffix(end) for end in _COMPANIONS if name.endswith(end)), None)
         if name in nuisance or not np.ptp(column):
             continue
-        if name in conditions:
-            main[name], shaped = index, True
-        elif name in delays:
-            last = main.setdefault(delays[name][1], index)
-            if names[last] in delays and int(delays[name][2]) > int(delays[names[last]][2]):
-                main[delays[name][1]] = index
-        elif owners and owners[0] in main:
-            pass
-        elif not _NUISANCE.fullmatch(name) and _looks_computed(column):
-            main[name], shaped = index, True
-        else:
-            continue
-        whole.append(index)
-    return Responses(np.array([*main.values()], np.intp), np.array(whole, np.intp), shaped)
+        if delay and name not in conditions:
+            owners[index] = owner = delay[1]
+            if int(delay[2]) >= latest.setdefault(owner, int(delay[2])):
+                main[owner], latest[owner] = index, int(delay[2])
+        elif stem in main and name not in conditions:
+            owners[index] = stem
+        elif name in conditions or (not _NUISANCE.fullmatch(name) and _looks_computed(column)):
+            main[name], owners[index], shaped = index, name, True
+    places = {name: place for place, name in enumerate(main)}
+    return Responses(
+        main=np.array([*main.values()], np.intp),
+        whole=np.array([*owners], np.intp),
+        owners=np.array([places[name] for name in owners.values()], np.intp),
+        shaped=shaped,
+    )
 
 
 def _continued(column: Floats, stride: int, count: int) -> Floats:
@@ -180,35 +183,42 @@ def _copies(column: Floats, clock: Clock, count: int) -> Floats:
 class FlexibleColumns:
     """The extra columns of a design, with one row per kept frame or per cosine."""
 
-    conditions: Indices
-    main: Floats  # the few that every voxel gets
-    common: Floats  # all of them: each condition's, or those of the conditions' sum
-    apart: Floats | None = None  # (rows, conditions, filters), if the common ones are shared
+    responses: Responses
+    values: Floats  # (rows, conditions, filters); with very many conditions, of their sum alone
+    n_main: int = 0  # how many of the first filters every voxel gets
+    shared: bool = False  # whether the conditions share the columns of their sum
 
     @classmethod
     def of(
         cls, design: Floats, responses: Responses, clock: Clock, kept: Flags
     ) -> "FlexibleColumns":
-        conditions, n_kept = responses.main, int(kept.sum())
-        spare = n_kept - design.shape[1]
+        columns, n_kept = design[:, responses.main], int(kept.sum())
+        n_conditions, spare = responses.main.size, n_kept - design.shape[1]
         budget = int(min(spare * clock.step / _SECONDS_PER_COLUMN, spare // _FRAMES_PER_COLUMN))
-        n_main = max(int(spare * clock.step / _SECONDS_PER_MAIN) - 1, 0)
         count = min(budget, len(_FILTERS))
-        if not conditions.size or count < 1:
-            return cls(conditions, np.empty((n_kept, 0)), np.empty((n_kept, 0)))
-        if conditions.size > _MOST_KEPT or conditions.size * count * n_kept > _MOST_VALUES:
-            common = _copies(design[:, conditions].sum(axis=1), clock, count)[kept]
-            return cls(conditions, common[:, : min(n_main, _MAIN_FILTERS)], common)
-        apart = np.stack([_copies(design[:, c], clock, count)[kept] for c in conditions], axis=1)
-        if conditions.size > _MOST_APART or conditions.size * count > budget:
-            common = apart.sum(axis=1)
-            return cls(conditions, common[:, : min(n_main, _MAIN_FILTERS)], common, apart)
-        main = apart[:, :, : min(n_main // conditions.size, _MAIN_FILTERS)]
-        return cls(conditions, main.reshape(n_kept, -1), apart.reshape(n_kept, -1))
+        if not n_conditions or count < 1:
+            return cls(responses, np.empty((n_kept, 1, 0)))
+        if n_conditions > _MOST_KEPT or n_conditions * count * n_kept > _MOST_VALUES:
+            columns = columns.sum(axis=1, keepdims=True)
+        values = np.stack([_copies(column, clock, count)[kept] for column in columns.T], axis=1)
+        shared = n_conditions > _MOST_APART or n_conditions * count > budget
+        n_main = max(int(spare * clock.step / _SECONDS_PER_MAIN) - 1, 0)
+        n_main = n_main if shared else n_main // n_conditions
+        return cls(responses, values, min(n_main, _MAIN_FILTERS), shared)
+
+    def merged(self, values: Floats) -> Floats:
+        """Turn `(rows, conditions, filters)` into columns: of their sum, or side by side."""
+        return values.sum(axis=1) if self.shared else values.reshape(len(values), -1)
+
+    @property
+    def main(self) -> Floats:
+        return self.merged(self.values[:, :, : self.n_main])
+
+    @property
+    def common(self) -> Floats:
+        return self.merged(self.values)
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "FlexibleColumns":
         """Apply a linear function of columns, such as the cosine transform, to all of them."""
-        apart = self.apart
-        if apart is not None:
-            apart = function(apart.reshape(len(apart), -1)).reshape(-1, *apart.shape[1:])
-        return FlexibleColumns(self.conditions, function(self.main), function(self.common), apart)
+        flat = function(self.values.reshape(len(self.values), -1))
+        return replace(self, values=flat.reshape(len(flat), *self.values.shape[1:]))

@@ -3,6 +3,8 @@
 The noise is what a response of any shape leaves. The user's own design is then fitted under it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
@@ -40,7 +42,9 @@ def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
     def whitener(residuals: Floats, theta: Floats, voxels: Indices) -> Whitened:
         raw, groups = bands.bridges.cosines(bands.without_drifts(residuals))
         gamma = np.asarray(np.linalg.lstsq(bands.basis.columns.to_theta, theta)[0], np.float64)
-        raw = bands.noise(raw, groups, gamma, everywhere=True)[0]
+        for group in np.unique(groups):
+            which, guard = groups == group, bands.guards[group]
+            raw[:, which] = guard.only_noise(raw[:, which], gamma[bands.n_drift :, which])[0]
         raw /= np.sqrt(bands.observed[groups].T)
         white = raw * np.sqrt(bands.by_cosine(noise.shapes @ noise.coefficients[:, voxels]))
         free = 1 - np.sum(bands.designs[0] ** 2, axis=1) - bands.guards[0].leverages[1]
@@ -63,7 +67,7 @@ def fit_auto(
         np.zeros(n_voxels, dtype=np.intp),
         shapes,
         bands.counts,
-        bands.grams,
+        bands.grams_for_variance,
         n_drift,
         float(bands.delays[:order].sum() * bands.step),
         bands.passband,
@@ -88,19 +92,21 @@ def fit_auto(
         transformed, groups = bands.bridges.cosines(residuals)
         usable = varies & np.isfinite(squares) & (squares > 0)
         left, kinds = bands.noise(transformed, groups, gamma)
+        # A voxel without a clear misfit is fitted as it is, and the others without theirs.
+        transformed[:, kinds % 2 == 1] = left[:, kinds % 2 == 1]
         for group in np.unique(groups[usable]):
             inside = np.flatnonzero(usable & (groups == group))
             sums, scale = bands.sums(_columns(left, inside), group), np.sqrt(dispersion[inside])
             sums = BandSums(sums.power / scale**2, sums.cross / scale)
-            coefficients = np.empty((order + 1, inside.size))
+            cross = bands.sums(_columns(transformed, inside), group).cross
             for kind in np.unique(kinds[inside]):
                 which = np.flatnonzero(kinds[inside] == kind)
-                coefficients[:, which] = noise.model(kind).estimate(sums.take(which))
-            weights = noise.shapes @ coefficients
-            whole = bands.sums(_columns(transformed, inside), group)
-            score = np.einsum("bv,brv->rv", weights, whole.cross)
-            gamma[n_drift:, inside] += packed.solve(noise.model(2 * group).factor(weights), score)
-            noise.coefficients[:, voxels.start + inside] = coefficients
+                model = replace(bands.model(kind), shapes=shapes)
+                coefficients = model.estimate(sums.take(which))
+                weights = shapes @ coefficients
+                score = np.einsum("bv,brv->rv", weights, cross[:, :, which])
+                gamma[n_drift:, inside[which]] += packed.solve(model.factor(weights), score)
+                noise.coefficients[:, voxels.start + inside[which]] = coefficients
         noise.group[voxels] = kinds
         fit.theta[:, voxels] = columns.to_theta @ gamma
         if columns.has_constant:

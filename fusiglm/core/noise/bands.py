@@ -24,6 +24,8 @@ _SAMPLE = 512
 _CLEAR_MISFIT = 6.0
 # If the typical voxel is over this lower ratio, the form of the noise is chosen without any of it.
 _SHARED_MISFIT = 1.15
+# More than this share of the sample would not seem to have one by chance.
+_MANY_MISFITS = 0.03
 
 
 @kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
@@ -84,10 +86,10 @@ def _without_misfit(
 
     That is the last resort, since it leaves holes in the spectrum.
     """
-    if not flexible.common.size:
+    if not flexible.values.size:
         return residuals
-    ones, to_effects = np.ones(len(residuals)), basis.columns.to_theta[flexible.conditions]
-    guard = Guard(to_cosines(basis.vectors), flexible.mapped(to_cosines), to_effects, ones, ones)
+    ones, to_theta = np.ones(len(residuals)), basis.columns.to_theta
+    guard = Guard(to_cosines(basis.vectors), flexible.mapped(to_cosines), to_theta, ones, ones)
     left, explained = guard.remove_all(to_cosines(residuals), gamma)
     by_chance = guard.vectors.shape[1] * level_weights(guard.leverages[1], guard.free)[0] @ left**2
     clear = explained > _CLEAR_MISFIT * by_chance
@@ -110,6 +112,7 @@ class Bands:
         noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)
         self.bridges = Bridges.fit(noise, slots, n_slots, first, single=one_bridge)
         self.sample, self.sample_groups = self.bridges.cosines(residuals)
+        self.usual = int(np.argmax(np.bincount(self.sample_groups)))
         low, high = find_passband(self.sample, first)
         spectra = self.sample
         if noise is not residuals:
@@ -125,16 +128,28 @@ class Bands:
         self.designs = [np.ascontiguousarray(b.cosines(rest)) for b in self.bridges.members]
         self.observed = np.array([bridge.observed() for bridge in self.bridges.members])
         self._cut(low, high)
-        self.weights = self._pooled_weights(spectra)
-        self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
-        # A voxel's kind is its way of bridging gaps, and whether all flexible columns are out.
+        self._set_guards(flexible, spectra, np.zeros(n_slots))
+        cleaned, kinds = self.noise(self.sample, self.sample_groups, self.sample_gamma)
+        if (share := np.mean(kinds % 2)) > _MANY_MISFITS:
+            # The weights decide the effects of these voxels, so no misfit may be left in them.
+            taken = np.array([1 - share, share]) @ self.guards[self.usual].leverages
+            for group, guard in enumerate(self.guards):
+                which = self.sample_groups == group
+                cleaned[:, which] = guard.beyond_design(cleaned[:, which])
+            self._set_guards(flexible, cleaned, taken)
+        # A voxel's kind is its way of bridging gaps, and whether it has a clear misfit.
         pairs = zip(self.observed, self.guards, strict=True)
         left = np.vstack([observed - guard.leverages for observed, guard in pairs])
         self.counts = self._by_band(np.maximum(left, 1e-3).T).T
         bands = [slice(*pair) for pair in zip(self.edges[:-1], self.edges[1:], strict=True)]
         grams = np.array([[x[band].T @ x[band] for band in bands] for x in self.designs])
         # A regressor with nothing inside the band gets a vast variance, not a singular matrix.
-        self.grams = np.repeat(packed.pack(grams + 1e-13 * np.eye(rest.shape[1])), 2, axis=0)
+        grams += 1e-13 * np.eye(rest.shape[1])
+        self.grams = packed.pack(grams)
+        shrinkages = np.array([guard.shrinkage for guard in self.guards])[:, None]
+        shrunk = shrinkages.mT @ grams @ shrinkages
+        by_kind = np.stack([grams, shrunk], axis=1).reshape(-1, *grams.shape[1:])
+        self.grams_for_variance = packed.pack(by_kind)
 
     def _cut(self, low: int, high: int) -> None:
         """Choose the delays of the highest order, and the bands that they need."""
@@ -161,14 +176,15 @@ class Bands:
         repeated = np.repeat(values, np.diff(self.edges), axis=0)
         return np.pad(repeated, outside + [(0, 0)] * (values.ndim - 1))
 
-    def _pooled_weights(self, spectra: Floats) -> Floats:
-        """Return the inverse of the sample's mean spectrum, for each cosine."""
-        usual = int(np.argmax(np.bincount(self.sample_groups)))
-        free = np.maximum(self.observed[usual] - np.sum(self.designs[usual] ** 2, axis=1), 0.05)
+    def _set_guards(self, flexible: FlexibleColumns, spectra: Floats, taken: Floats) -> None:
+        """Weight them by the mean spectrum of a sample, which lacks the share `taken` of each."""
+        taken = taken + np.sum(self.designs[self.usual] ** 2, axis=1)
+        free = np.maximum(self.observed[self.usual] - taken, 0.05)
         power = self._by_band(np.mean(_standardised(spectra) ** 2, axis=1, keepdims=True))
         model = BandModel(self.shapes, self._by_band(free), np.empty((len(power), 0)))
         coefficients = model.estimate(BandSums(power, np.empty((len(power), 0, 1))))
-        return self.by_cosine(self.shapes @ coefficients[:, 0])
+        self.weights = self.by_cosine(self.shapes @ coefficients[:, 0])
+        self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
 
     def without_drifts(self, columns: Floats) -> Floats:
         slow = self.basis.vectors[:, : self.n_drift]
@@ -179,7 +195,7 @@ class Bands:
         return Guard(
             self.designs[group],
             flexible.mapped(lambda columns: bridge.cosines(self.without_drifts(columns))),
-            self.basis.columns.to_theta[flexible.conditions, self.n_drift :],
+            self.basis.columns.to_theta[:, self.n_drift :],
             self.weights,
             self.observed[group],
         )
@@ -215,11 +231,13 @@ class Bands:
         _sum_bands(np.ascontiguousarray(transformed), design, self.edges, sums.power, sums.cross)
         return sums
 
+    def model(self, kind: int) -> BandModel:
+        return BandModel(self.shapes, self.counts[kind], self.grams[kind // 2])
+
     def _shares_a_misfit(self) -> bool:
         """Say whether many voxels have a slight one, which would pass for peaks in the noise."""
-        usual = int(np.argmax(np.bincount(self.sample_groups)))
-        ratios = self.guards[usual].further_ratios(self.sample[:, self.sample_groups == usual])[1]
-        return bool(np.median(ratios) > _SHARED_MISFIT)
+        ratios = self.guards[self.usual].ratios(self.sample[:, self.sample_groups == self.usual])[1]
+        return bool(np.median(ratios[1]) > _SHARED_MISFIT)
 
     def choose_shapes(self) -> Floats:
         noise, kinds = self.noise(
@@ -227,10 +245,7 @@ class Bands:
         )
         noise = _standardised(noise)
         sample = [
-            (
-                BandModel(self.shapes, self.counts[kind], self.grams[kind]),
-                self.sums(noise[:, kinds == kind], kind // 2),
-            )
+            (self.model(kind), self.sums(noise[:, kinds == kind], kind // 2))
             for kind in np.unique(kinds)
         ]
         return choose_shapes(sample, redundancy(noise, self.edges))

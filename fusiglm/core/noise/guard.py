@@ -1,16 +1,19 @@
 """What a response of any shape explains, taken out of residuals before they count as noise."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage, special
 
-from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.flexible import FlexibleColumns
-from fusiglm.core.noise.mixture import Mixture
+from fusiglm.core.noise.leaks import MOST_INSIDE, inside_others
+from fusiglm.core.noise.mixture import Misfits, Mixture
 from fusiglm.core.numerics.basis import orthonormal_mix
 
 # A noise level is an average over this many neighbouring cosines, twice over.
 _WINDOW = 31
-# The share of voxels without a misfit that get all the columns by chance, at most.
+# The share of voxels without a misfit that each of two tests takes for having one, at most.
 _LEVEL = 0.01
 
 
@@ -34,11 +37,22 @@ def _less(values: Floats, vectors: Floats, amounts: Floats) -> Floats:
     return left
 
 
+@dataclass(frozen=True)
+class _Test:
+    """Whether some of a guard's vectors explain more than noise would."""
+
+    which: slice
+    level: Floats  # takes squared noise to its variance along them
+    gram: Floats  # of all the vectors, under those weights
+    limit: float  # of the F ratio
+
+
 class Guard:
     """Flexible columns made orthogonal to a design, under one weight per cosine for all voxels.
 
     The main columns are taken out of every voxel. The others cost more degrees of freedom than
-    they are worth, except in the voxels where they explain clearly more than noise would.
+    they are worth, except in the voxels that clearly have a misfit. There, what the misfit of each
+    condition adds to the effects of the others is taken out too.
 
     With many conditions the columns are those of their sum. A voxel that responds strongly uses
     its own mix of the conditions instead, which takes about as many degrees of freedom.
@@ -48,35 +62,38 @@ class Guard:
         self,
         design: Floats,
         flexible: FlexibleColumns,
-        to_effects: Floats,
+        to_theta: Floats,
         weights: Floats,
         observed: Floats,
     ) -> None:
-        """`to_effects` takes coefficients of `design` to the effects of the conditions."""
+        """`to_theta` takes coefficients of `design` to those of the user's columns."""
         self.weights, self.gain = weights[:, None], np.sqrt(weights)[:, None]
-        self.to_effects, mix = to_effects, orthonormal_mix(self.gain * design)
-        self.fitted = design @ mix
+        responses, mix = flexible.responses, orthonormal_mix(self.gain * design)
+        self.fitted, self.to_effects = design @ mix, to_theta[responses.main]
         self.main = self._orthonormal(flexible.main, self.fitted)
-        self.further = self._orthonormal(flexible.common, np.c_[self.fitted, self.main])
-        self.vectors = np.c_[self.main, self.further]
-        self.is_main = (np.arange(self.vectors.shape[1]) < self.main.shape[1])[:, None]
+        further = self._orthonormal(flexible.common, np.c_[self.fitted, self.main])
+        self.vectors = np.c_[self.main, further]
         # Of the main columns, and of all.
         self.leverages = np.array([self._leverage(self.main), self._leverage(self.vectors)])
         self.free = np.clip(observed - self._leverage(self.fitted) - self.leverages[1], 0, 1)
         self.free *= weights > 0
-        near, dof = level_weights(self._leverage(self.further), self.free)
-        self.level = near * weights
-        self.level_gram = self.vectors.T * self.level @ self.vectors
-        self.probes = np.vstack([self.vectors.T * weights, self.vectors.T * self.level])
-        count = self.further.shape[1]
-        self.limit = special.fdtri(count, dof, 1 - _LEVEL) if count else np.inf
-        # Where the columns crowd the lowest cosines, as in a short run, the level is too low for
-        # slow noise, since it comes from faster cosines. Only a larger misfit counts there.
-        lowest = np.flatnonzero(weights > 0)[:_WINDOW]
-        self.limit /= max(self.free[lowest].mean(), 0.3) ** 2
+        n_main = self.main.shape[1]
+        self.tests = [self._test(slice(0, n_main)), self._test(slice(n_main, None))]
+        self.probes = np.vstack(
+            [self.vectors.T * weights, *(self.vectors.T * test.level for test in self.tests)]
+        )
+        coordinates = np.tensordot(self.fitted.T * weights, flexible.values, 1)
+        inside = inside_others(coordinates, responses, to_theta[responses.whole] @ mix)
+        self.leaks = self._leaks(flexible, inside)
+        # Taking leaks off adds variance, as if the design had been shrunk by this matrix.
+        left, sizes, _ = np.linalg.svd(self.leaks, full_matrices=False)
+        change = left * ((1 + sizes**2) ** -0.5 - 1) @ left.T
+        self.shrinkage = np.eye(len(mix)) + mix @ change @ (self.fitted.T * weights @ design)
         self.mixture = None
-        if flexible.apart is not None and self.vectors.size:
-            self.mixture = Mixture(flexible.apart, self.fitted, self.weights, to_effects @ mix)
+        if flexible.shared and flexible.values.shape[1] > 1 and self.vectors.size:
+            self.mixture = Mixture(
+                flexible.values, inside, self.fitted, self.weights, self.to_effects @ mix
+            )
 
     def _beyond(self, columns: Floats, others: Floats) -> Floats:
         return columns - others @ (others.T @ (self.weights * columns))
@@ -89,11 +106,40 @@ class Guard:
     def _leverage(self, vectors: Floats) -> Floats:
         return np.sum(self.weights * vectors**2, axis=1)
 
-    def _own_misfits(self, residuals: Floats, coefficients: Floats) -> tuple[Indices, Floats]:
-        """Return the voxels that take their own mix of the conditions, and what that explains."""
+    def _test(self, which: slice) -> _Test:
+        vectors = self.vectors[:, which]
+        near, dof = level_weights(self._leverage(vectors), self.free)
+        level, count = near * self.weights[:, 0], vectors.shape[1]
+        limit = special.fdtri(count, dof, 1 - _LEVEL) if count else np.inf
+        # Where the columns crowd the lowest cosines, as in a short run, the level is too low for
+        # slow noise, since it comes from faster cosines. Only a larger misfit counts there.
+        lowest = np.flatnonzero(self.weights)[:_WINDOW]
+        limit /= max(self.free[lowest].mean(), 0.3) ** 2
+        return _Test(which, level, self.vectors.T * level @ self.vectors, float(limit))
+
+    def _leaks(self, flexible: FlexibleColumns, inside: Floats) -> Floats:
+        """Return the coordinates that other conditions take up, per unit of each vector.
+
+        In a periodic design, enough filters turn one condition into another. So this uses as many
+        of the first filters as can still be told from the other conditions.
+        """
+        for count in range(inside.shape[2] if inside.any() else 0, 0, -1):
+            columns = flexible.merged(flexible.values[:, :, :count])
+            taken = flexible.merged(inside[:, :, :count])
+            amounts = self.vectors.T @ (self.weights * columns)
+            sizes = np.linalg.norm(self.gain * columns, axis=0)
+            mix = orthonormal_mix(np.vstack([amounts, taken]), sizes)
+            if mix.size and np.linalg.norm(taken @ mix, 2) ** 2 <= MOST_INSIDE:
+                return taken @ mix @ np.linalg.pinv(amounts @ mix)
+        return np.zeros((self.fitted.shape[1], self.vectors.shape[1]))
+
+    def beyond_design(self, values: Floats) -> Floats:
+        return self._beyond(values, self.fitted)
+
+    def _own_misfits(self, residuals: Floats, coefficients: Floats) -> Misfits | None:
         if self.mixture is None:
-            return np.empty(0, np.intp), residuals[:, :0]
-        return self.mixture.fit(residuals, self.to_effects @ coefficients, self.level)
+            return None
+        return self.mixture.fit(residuals, self.to_effects @ coefficients, self.tests[1].level)
 
     def remove_all(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """Take all the columns out of the residuals of a fit of the design with `coefficients`.
@@ -102,33 +148,44 @@ class Guard:
         """
         amounts = self.probes[: self.vectors.shape[1]] @ residuals
         left, explained = _less(residuals, self.vectors, amounts), np.sum(amounts**2, axis=0)
-        strong, misfits = self._own_misfits(residuals, coefficients)
-        left[:, strong] = residuals[:, strong] - misfits
-        explained[strong] = np.sum(self.weights * misfits**2, axis=0)
+        if own := self._own_misfits(residuals, coefficients):
+            left[:, own.voxels] = residuals[:, own.voxels] - own.outside
+            explained[own.voxels] = np.sum(self.weights * own.outside**2, axis=0)
         return left, explained
 
+    def only_noise(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Do the same, and also take out what the weighted design still fits."""
+        left, explained = self.remove_all(residuals, coefficients)
+        return self.beyond_design(left), explained
+
     @np.errstate(all="ignore")
-    def further_ratios(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Return the amounts of all columns, and the F ratio of those beyond the main ones."""
-        amounts, at_level = np.split(self.probes @ residuals, 2)
-        # The noise level that all the columns would leave, without forming what they leave.
-        level = np.einsum("t,tv,tv->v", self.level, residuals, residuals)
-        level += np.sum(amounts * (self.level_gram @ amounts - 2 * at_level), axis=0)
-        further = np.sum(amounts[self.main.shape[1] :] ** 2, axis=0)
-        return amounts, further / level / self.further.shape[1]
+    def ratios(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Return the amounts of all columns, and the F ratios of the main ones and of the rest."""
+        amounts, *at_levels = np.split(self.probes @ residuals, 1 + len(self.tests))
+        levels = np.array([test.level for test in self.tests]) @ np.square(residuals)
+        ratios = np.empty_like(levels)
+        for index, (test, at_level) in enumerate(zip(self.tests, at_levels, strict=True)):
+            # The noise level that all the columns would leave, without forming what they leave.
+            level = levels[index] + np.sum(amounts * (test.gram @ amounts - 2 * at_level), axis=0)
+            own = amounts[test.which]
+            ratios[index] = np.sum(own**2, axis=0) / len(own) / level
+        return amounts, ratios
 
     def remove(
         self, residuals: Floats, coefficients: Floats, *, everywhere: bool
     ) -> tuple[Floats, Flags]:
-        """Take out the main columns, or all where they are needed. Also return where that is."""
-        amounts, ratios = self.further_ratios(residuals)
-        needed = (ratios > self.limit) | everywhere
-        noise = _less(residuals, self.vectors, amounts * (needed | self.is_main))
-        strong, misfits = self._own_misfits(residuals, coefficients)
-        if strong.size:
-            left = residuals[:, strong] - misfits
-            gain = np.sum(self.weights * misfits**2, axis=0)
-            gain -= np.sum(amounts[: self.main.shape[1], strong] ** 2, axis=0)
-            better = gain > self.limit * max(self.further.shape[1], 1) * (self.level @ left**2)
-            noise[:, strong[better]], needed[strong[better]] = left[:, better], True
-        return noise, needed
+        """Take out the main columns or, where it is clear, the whole misfit. Say where that is."""
+        amounts, ratios = self.ratios(residuals)
+        over = ratios > [[test.limit] for test in self.tests]
+        clear = over[0] | over[1] | everywhere
+        n_main, which = self.main.shape[1], np.flatnonzero(clear)
+        noise = _less(residuals, self.main, amounts[:n_main])
+        whole = self.vectors + self.fitted @ self.leaks
+        noise[:, which] = _less(residuals[:, which], whole, amounts[:, which])
+        if own := self._own_misfits(residuals, coefficients):
+            left, rest = residuals[:, own.voxels] - own.outside, self.tests[1]
+            ratio = np.sum(self.weights * own.outside**2, axis=0) / (rest.level @ left**2)
+            better = clear[own.voxels] | (ratio > rest.limit * len(amounts))
+            left -= self.fitted @ own.leaked
+            noise[:, own.voxels[better]], clear[own.voxels[better]] = left[:, better], True
+        return noise, clear

@@ -1,48 +1,69 @@
 """One misfit for many conditions: one shape per voxel, with its own size in each condition."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.noise.leaks import usable_leaks
 from fusiglm.core.numerics.basis import orthonormal_mix
+
+
+@dataclass(frozen=True)
+class Misfits:
+    voxels: Indices
+    outside: Floats  # (cosines, voxels): the part that is orthogonal to the design
+    leaked: Floats  # (rank, voxels): the coordinates of the part that other conditions took up
+
+
+def _normal_matrices(gram: Floats, given: Floats) -> Floats:
+    m, n = gram.shape[:2]
+    normal = np.einsum("vicj,vc->vij", (given @ gram.reshape(m, -1)).reshape(-1, n, m, n), given)
+    ridge = 1e-10 * np.trace(normal, axis1=1, axis2=2) + np.finfo(float).tiny
+    return normal + ridge[:, None, None] * np.eye(n)
 
 
 def _fit_factor(gram: Floats, products: Floats, given: Floats) -> Floats:
     """Fit each voxel's `(m, n)` coefficients as the outer product of `given` and n unknowns."""
-    m, n = gram.shape[:2]
-    half = (given @ gram.reshape(m, -1)).reshape(-1, n, m, n)
-    normal = np.einsum("vicj,vc->vij", half, given)
-    ridge = 1e-12 * np.trace(normal, axis1=1, axis2=2) + np.finfo(float).tiny
-    normal += ridge[:, None, None] * np.eye(n)
-    return np.linalg.solve(normal, np.einsum("vci,vc->vi", products, given)[..., None])[..., 0]
+    targets = np.einsum("vci,vc->vi", products, given)[..., None]
+    return np.linalg.solve(_normal_matrices(gram, given), targets)[..., 0]
 
 
 class Mixture:
     """Each condition's flexible columns, for the voxels that respond strongly to some of them."""
 
-    def __init__(self, apart: Floats, fitted: Floats, weights: Floats, to_effects: Floats) -> None:
+    def __init__(
+        self, values: Floats, inside: Floats, fitted: Floats, weights: Floats, to_effects: Floats
+    ) -> None:
         """`fitted` spans the design, and is orthonormal under `(cosines, 1)` weights.
 
-        `to_effects` takes its coefficients to the effects of the conditions.
+        `inside` holds the coordinates of `values` that other conditions take up, and `to_effects`
+        takes coordinates to the effects of the conditions.
         """
-        n_rows, n_conditions, n_filters = apart.shape
+        n_rows, n_conditions, n_filters = values.shape
 
         def stacked(columns: Floats) -> Floats:
             return (np.sqrt(weights)[:, None] * columns).reshape(-1, n_filters)
 
-        lengths, flat = np.linalg.norm(stacked(apart), axis=0), apart.reshape(n_rows, -1)
-        apart = (flat - fitted @ (fitted.T @ (weights * flat))).reshape(apart.shape)
-        apart = apart @ orthonormal_mix(stacked(apart), lengths)
-        self.columns, self.weights = apart.reshape(n_rows, -1), weights
+        flat = values.reshape(n_rows, -1)
+        outside = (flat - fitted @ (fitted.T @ (weights * flat))).reshape(values.shape)
+        mix = orthonormal_mix(stacked(outside), np.linalg.norm(stacked(values), axis=0))
+        self.columns, self.inside = (outside @ mix).reshape(n_rows, -1), inside @ mix
         gram = self.columns.T @ (weights * self.columns)
-        self.gram = gram.reshape(n_conditions, apart.shape[2], n_conditions, -1)
-        self.fitted, self.to_effects = fitted, to_effects
+        self.gram = gram.reshape(n_conditions, mix.shape[1], n_conditions, -1)
+        self.fitted, self.weights, self.to_effects = fitted, weights, to_effects
         self.to_scores = np.linalg.pinv(to_effects, rcond=1e-6)
 
-    def _misfits(self, sizes: Floats, shapes: Floats) -> Floats:
+    def _outside(self, sizes: Floats, shapes: Floats) -> Floats:
         return self.columns @ (sizes[:, :, None] * shapes[:, None]).reshape(len(sizes), -1).T
 
-    def fit(self, residuals: Floats, effects: Floats, level: Floats) -> tuple[Indices, Floats]:
-        """Return the voxels that respond strongly, and their misfits.
+    def _leaked(self, sizes: Floats, shapes: Floats) -> Floats:
+        roots = np.linalg.cholesky(_normal_matrices(self.gram, sizes))
+        leaks = np.linalg.solve(roots, np.einsum("rci,vc->vir", self.inside, sizes)).mT
+        return (usable_leaks(leaks) @ (roots.mT @ shapes[..., None]))[..., 0].T
+
+    def fit(self, residuals: Floats, effects: Floats, level: Floats) -> Misfits | None:
+        """Return the misfits of the voxels that respond strongly, if there are any.
 
         `residuals` and `effects` are those of least squares. `level` takes squared noise to its
         variance near the columns.
@@ -52,19 +73,20 @@ class Mixture:
         noise = np.einsum("tv,tv->v", weighted, residuals) / np.count_nonzero(self.weights)
         evidence = np.sum((self.to_scores @ effects) ** 2, axis=0) / noise
         # Far above the chi-squared of chance. The limit only saves time where nothing responds.
-        strong = np.flatnonzero(evidence > 2 * len(effects) + 20)
+        strong = np.flatnonzero(np.isfinite(evidence) & (evidence > 2 * len(effects) + 20))
         if not strong.size:
-            return strong, residuals[:, :0]
+            return None
         products = (weighted[:, strong].T @ self.columns).reshape(-1, *self.gram.shape[:2])
-        sizes = (effects[:, strong] / np.linalg.norm(effects[:, strong], axis=0)).T
-        shapes = _fit_factor(self.gram, products, sizes)
-        misfits = self._misfits(sizes, shapes)
+        sizes = refitted = (effects[:, strong] / np.linalg.norm(effects[:, strong], axis=0)).T
+        shapes = reshaped = _fit_factor(self.gram, products, sizes)
         # Under a wrong HRF the conditions leak into each other's effects. Sizes fitted to the
         # misfit itself are then truer, and worth their degrees of freedom if they gain far more.
         for _ in range(2):
-            sizes = _fit_factor(self.gram.transpose(1, 0, 3, 2), products.mT, shapes)
-            shapes = _fit_factor(self.gram, products, sizes)
-        refitted = self._misfits(sizes, shapes)
-        gain = self.weights[:, 0] @ (refitted**2 - misfits**2)
-        better = gain > 3 * len(effects) * (level @ (residuals[:, strong] - refitted) ** 2)
-        return strong, np.where(better, refitted, misfits)
+            refitted = _fit_factor(self.gram.transpose(1, 0, 3, 2), products.mT, reshaped)
+            reshaped = _fit_factor(self.gram, products, refitted)
+        first, second = self._outside(sizes, shapes), self._outside(refitted, reshaped)
+        gain = self.weights[:, 0] @ (second**2 - first**2)
+        better = gain > 3 * len(effects) * (level @ (residuals[:, strong] - second) ** 2)
+        sizes = np.where(better[:, None], refitted, sizes)
+        shapes = np.where(better[:, None], reshaped, shapes)
+        return Misfits(strong, np.where(better, second, first), self._leaked(sizes, shapes))

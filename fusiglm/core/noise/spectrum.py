@@ -171,7 +171,7 @@ class SpectralNoise:
     """Each voxel's noise spectrum. The first `n_drift` basis vectors are slow cosines."""
 
     coefficients: Floats  # (order + 1, voxels)
-    group: Indices  # (voxels,): which way of bridging censored frames a voxel uses
+    group: Indices  # (voxels,): which of the counts and grams a voxel uses
     shapes: Floats  # (bands, order + 1)
     counts: Floats  # (groups, bands)
     grams: Floats  # (groups, bands, packed)

@@ -50,10 +50,8 @@ class Probe:
         offset = series.first() if bands.basis.columns.has_constant else None
         gamma, residuals = bands.least_squares(series.read(offset))
         transformed, gamma = self.bridge.cosines(residuals), gamma[bands.n_drift :]
-        left, misfit = guard.remove_all(transformed, gamma)
+        left, misfit = guard.only_noise(transformed, gamma)
         left *= self.gain
-        fitted = self.gain * guard.fitted
-        left -= fitted @ (fitted.T @ left)
         transformed += bands.designs[0] @ gamma
         transformed *= self.gain
         return Probed(transformed, left, misfit)
