@@ -18,6 +18,8 @@ _SHARPNESSES = Shape().sharpness * 1.4 ** np.arange(-3, 5)
 _MOST_FOR_WIDTH, _WIDTH_GAIN = 500, 9.0
 # Sums of squares over the noise variance: a loss that chance rarely gives, and a t of ten.
 _CLEAR_LOSS, _PLAIN = 9.0, 100.0
+# A voxel that is missed or inverted counts as this, so that a stray one cannot veto a shape.
+_LEAST_CORRELATION = 0.01
 
 
 def _threshold(pvalues: Floats) -> float:
@@ -73,7 +75,8 @@ class Latencies:
     def compromise(self) -> Shape:
         """Return the gamma whose regressors correlate best, sign and all, with the voxels' own.
 
-        The best sum of squares would serve one kind of voxel, and may invert the others.
+        The best sum of squares, or the best mean correlation, would serve one kind of voxel and
+        give up the others. A geometric mean cannot afford to.
         """
         gram = np.einsum("cicj->ij", sum(panel.gram for panel in self.evidence.panels))
         sizes = self.scan.explained.max(axis=0)
@@ -86,9 +89,10 @@ class Latencies:
             kernels = coefficients_by_peak(replace(shape, peak=1.0), _N_PEAKS)
             return kernels / np.sqrt(np.sum(kernels @ gram * kernels, axis=1, keepdims=True))
 
-        target = gram @ (weights @ unit_kernels(self.shape))
+        targets = gram @ unit_kernels(self.shape).T
         shapes = [Shape(sharpness=float(sharpness.round(3))) for sharpness in _SHARPNESSES]
-        agreement = np.array([unit_kernels(shape) @ target for shape in shapes])
+        correlations = np.array([unit_kernels(shape) @ targets for shape in shapes])
+        agreement = np.log(np.maximum(correlations, _LEAST_CORRELATION)) @ weights
         row, column = np.unravel_index(np.argmax(agreement), agreement.shape)
         return replace(shapes[row], peak=float(self.scan.peaks[column].round(3)))
 
