@@ -49,8 +49,6 @@ def _stretches(given: Any, conditions: Sequence[str]) -> dict[str, float]:
 
 def _stretched(hrf_model: HrfModel, factor: float) -> HrfModel:
     """Return the same response, `factor` times as slow."""
-    if factor == 1:
-        return hrf_model
     if parse_hrf(hrf_model).name in ("fir", "none"):
         raise InputError("hrf_stretch needs an HRF to stretch. Name one in hrf_model.")
     return lambda dt, oversampling: hrf_kernels(hrf_model, dt / factor, oversampling)[0]
@@ -94,8 +92,10 @@ def simulate_run(
     for name, effect in effects.items():
         if name not in design:
             raise InputError(f"effects names {name!r}, which is no condition of the events.")
-        own = _stretched(hrf_model, factors[name])
-        response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
+        response = design[name]
+        if factors[name] != 1:
+            own = _stretched(hrf_model, factors[name])
+            response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
         change += response.to_numpy()[:, None, None] * np.asarray(effect)
     fading = 10 ** (-0.5 * np.linspace(0, 1, shape[0]))[:, None]
     power = 1e4 * 10 ** (1.8 * vessels) * fading * (1 + change / 100)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.core.numerics.threads import block_size, map_blocks
@@ -50,6 +50,11 @@ class Fit:
     @property
     def usable(self) -> Flags:
         return np.isfinite(self.r_squared)
+
+    @property
+    def noisy(self) -> Indices:
+        """The usable voxels that the design does not fit exactly."""
+        return np.flatnonzero(self.r_squared < 1 - 1e-13)
 
     def with_map(self, to_theta: Floats) -> "Fit":
         return replace(self, columns=replace(self.columns, to_theta=to_theta))

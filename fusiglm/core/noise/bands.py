@@ -63,7 +63,7 @@ def _varying_sample(series: Series, basis: Basis) -> Floats:
     for count in (most, 16 * most, series.voxels.size):
         candidates = series.take(series.sample(count))
         ols = fit_autoregressive(candidates, basis, 0, n_jobs=1)
-        noisy = np.flatnonzero(ols.r_squared < 1 - 1e-13)
+        noisy = ols.noisy
         if 2 * noisy.size >= min(most, series.voxels.size):
             break
     if not noisy.size:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.noise.leaks import usable_leaks
-from fusiglm.core.numerics.basis import orthonormal_mix
+from fusiglm.core.numerics.basis import orthonormal_mix, with_ridge
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,7 @@ class Misfits:
 def _normal_matrices(gram: Floats, given: Floats) -> Floats:
     m, n = gram.shape[:2]
     normal = np.einsum("vicj,vc->vij", (given @ gram.reshape(m, -1)).reshape(-1, n, m, n), given)
-    ridge = 1e-10 * np.trace(normal, axis1=1, axis2=2) + np.finfo(float).tiny
-    return normal + ridge[:, None, None] * np.eye(n)
+    return with_ridge(normal)
 
 
 def _fit_factor(gram: Floats, products: Floats, given: Floats) -> Floats:

@@ -88,6 +88,12 @@ def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:
     return right[real].T / singular[real] / sizes[:, None]
 
 
+def with_ridge(grams: Floats) -> Floats:
+    """Make a stack of Gram matrices invertible, even if a column is empty or repeats another."""
+    ridge = 1e-10 * np.trace(grams, axis1=1, axis2=2) + np.finfo(float).tiny
+    return grams + ridge[:, None, None] * np.eye(grams.shape[1])
+
+
 def _sparse_null(null: Floats) -> Floats:
     """Reduce null vectors to echelon form, so that each involves only its own columns."""
     null = null.copy()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.adjustment import adjust_pvalues
 from fusiglm.core.response.evidence import Evidence, Scan
 from fusiglm.core.response.family import Shape, coefficients_by_peak
 from fusiglm.core.response.objective import tempered
@@ -23,9 +24,8 @@ _LEAST_CORRELATION = 0.01
 
 
 def _threshold(pvalues: Floats) -> float:
-    ascending = np.sort(pvalues)
-    passing = ascending <= _FALSE_DISCOVERIES * np.arange(1, ascending.size + 1) / ascending.size
-    return min(float(ascending[passing].max(initial=0.0)), _WEAKEST)
+    passing = adjust_pvalues(pvalues, "fdr") <= _FALSE_DISCOVERIES
+    return min(float(pvalues[passing].max(initial=0.0)), _WEAKEST)
 
 
 def _voxels_own_shape(evidence: Evidence, shape: Shape) -> Shape:

@@ -90,7 +90,7 @@ class Suspects:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, problem: Problem, fit: Fit, screen: Screen) -> "Suspects | None":
-        noisy, whole = np.flatnonzero(fit.r_squared < 1 - 1e-13), problem.responses.whole
+        noisy, whole = fit.noisy, problem.responses.whole
         if not problem.responses.shaped or not problem.flexible.values.size or not noisy.size:
             return None
         variance = fit.spread[noisy] ** 2 * (1 - fit.r_squared[noisy])

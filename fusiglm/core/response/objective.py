@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.numerics.basis import with_ridge
 from fusiglm.core.response.evidence import Evidence, contracted
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape, peak_grid
 
@@ -53,10 +54,8 @@ class Objective:
         self.grams, self.scatters = np.array(grams), np.array(scatters)
 
     def _inverse(self, kernel: Floats) -> Floats:
-        grams = contracted(self.grams, kernel, kernel)
-        # The ridge stands in for a condition that is empty, or the same as another.
-        ridge = 1e-10 * np.trace(grams, axis1=1, axis2=2) + np.finfo(float).tiny
-        return np.linalg.inv(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
+        grams = with_ridge(contracted(self.grams, kernel, kernel))
+        return np.asarray(np.linalg.inv(grams), np.float64)
 
     def __call__(self, shape: Shape) -> float:
         kernel = shape.coefficients()

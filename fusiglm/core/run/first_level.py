@@ -108,7 +108,7 @@ def _fit_stream(problem: Problem, screen: Screen, options: FitOptions) -> tuple[
 
 
 def _diagnose(series: Series, stream: Stream, fit: Fit, whitener: Whitener) -> Whiteness:
-    noisy = np.flatnonzero(fit.r_squared < 1 - 1e-13)
+    noisy = fit.noisy
     voxels = noisy[series.take(noisy).sample(SAMPLE)]
     if not voxels.size:
         return Whiteness(*np.empty((4, 0)))
