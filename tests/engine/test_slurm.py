@@ -6,6 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -103,8 +104,9 @@ def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path):
     analyse(*arguments)
     assert results(tmp_path / "cluster") == results(tmp_path / "local")
     jobs = output("squeue", "-h", "--states=all", "-o", "%j %m %c").splitlines()
-    assert len(jobs) == 16
-    assert all(re.fullmatch(r"\S+_fit\.\S+ \d{3}M 1", job) for job in jobs), jobs
+    steps = [re.fullmatch(r"\S+_(fit|hrf)\.\S+ \d{3}M 1", job) for job in jobs]
+    assert all(steps), jobs
+    assert Counter(step[1] for step in steps) == {"hrf": 8, "fit": 16}
     broken = next(study.glob("sub-03/fusi/*.nii.gz"))
     blank(broken)
     assert f"{broken}: no voxel holds any noise" in analyse(*arguments, status=1)

@@ -78,6 +78,13 @@ class _Part:
         beyond = (self.squares - self.count * self.level)[voxels] * weights[voxels]
         return max(float(beyond.sum()), 0.0)
 
+    def excess_variance(self, voxels: Indices, weights: Floats) -> float:
+        """Return the variance of `excess`, were the voxels independent."""
+        level, noise = self.level[voxels], self.count * self.level[voxels]
+        signal = np.maximum(self.squares[voxels] - noise, 0)
+        variances = 4 * signal * level + 2 * noise * level + 2 * noise**2 / self.dof
+        return float(variances @ weights[voxels] ** 2)
+
 
 @dataclass(frozen=True)
 class Suspects:
@@ -148,18 +155,24 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
     count = effective_count(shams)
     clear = min(part.pooled_pvalue(voxels, count) for part in (near, extra)) < _LEVEL / 2
     least = _LEAST_IF_LEARNED if notes and notes.selection else _LEAST_SHARE
+    # The share is below the least if this is above zero, by more than its error.
+    shortfall = least * missed - (1 - least) * whole
+    variance = least**2 * extra.excess_variance(voxels, weights)
+    variance += (1 - least) ** 2 * model.excess_variance(voxels, weights)
+    too_low = shortfall > -special.ndtri(_LEVEL) * np.sqrt(variance * voxels.size / count)
     main_share = main.excess(voxels, weights) / (whole + missed or 1.0)
     if main.count < model.count and main_share < _LEAST_WITHOUT_DERIVATIVES:
         slopes = replace(
             model, squares=model.squares - main.squares, count=model.count - main.count
         )
-        share, clear = main_share, clear or slopes.pooled_pvalue(voxels, count) < _LEVEL / 2
+        share, too_low = main_share, True
+        clear = clear or slopes.pooled_pvalue(voxels, count) < _LEVEL / 2
     # One region that the design misses must not hide behind another that it fits. For a learned
     # HRF, that was looked into over all voxels and runs.
     beyond = extra.squares - extra.count * extra.level
     worst = np.intersect1d(voxels, np.flatnonzero(departs & (beyond > model.squares)))
     some_missed = worst.size >= _FEWEST_MISSED and not (notes and notes.selection)
-    if not some_missed and (not clear or share >= least):
+    if not some_missed and not (clear and too_low):
         return Misfit(voxels.size, share)
     n_responding = voxels.size
     if worst.size >= min(_FEWEST_MISSED, voxels.size / 2):
