@@ -1,6 +1,5 @@
 import os
 import shutil
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -27,7 +26,7 @@ diff = "left - right"
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("FUSIGLM_TEST_DATA", support.ROOT.parent / "shared" / "data"))
+    folder = support.public_data()
     if not folder.is_dir():
         pytest.skip("the public test data are absent; set FUSIGLM_TEST_DATA to their folder")
     return folder

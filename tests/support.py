@@ -137,3 +137,7 @@ def wager_table(data, folder):
     success = read_tsv(source / "Wager_2008_emotionreg_behavioral_data.txt").iloc[:, 1]
     table = {"subject": range(1, 31), "effect": sorted(source.glob("*.img")), "success": success}
     return save_table(folder / "maps.tsv", table)
+
+
+def public_data():
+    return Path(os.environ.get("FUSIGLM_TEST_DATA", ROOT.parent / "shared" / "data"))

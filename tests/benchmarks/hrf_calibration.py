@@ -1,13 +1,16 @@
 """The tables of docs/calibration.md on wrong HRFs and on learned ones."""
 
 import numpy as np
+import pandas as pd
 
 import fusiglm
 
+import null_noise
 from null_noise import pvalues
 from responses import (
     MISFITS,
     MODEL,
+    N_FRAMES,
     RATE,
     effect,
     events,
@@ -18,6 +21,7 @@ from responses import (
     regressors,
     said,
 )
+from support import public_data, read_tsv
 
 AMPLITUDES = (1, 3, 10, 30)
 
@@ -105,6 +109,46 @@ def warnings():
         row(name, ", ".join(designs), amplitude, *cells)
 
 
+def leaks():
+    header("Noise where a responds", "Elsewhere", "1 s events", "4 s events", "15 s blocks")
+    random = np.random.default_rng(6)
+    for own, others in (("ar + white", "ar + white"), ("ar", "white"), ("white", "ar")):
+        cells = []
+        for duration, count in ((1.0, 40), (4.0, 15), (15.0, 5)):
+            found = []
+            for _ in range(12):
+                onsets, names = random.uniform(0, 340, 2 * count), ["a", "b"] * count
+                table = pd.DataFrame({"onset": onsets, "duration": duration, "trial_type": names})
+                response = regressors(table, gamma(1.0))[["a"]].to_numpy()
+                kinds = (own, others, others)
+                values = np.hstack(
+                    [null_noise.noise(k, RATE, N_FRAMES, 500, random) for k in kinds]
+                )
+                values[:, :500] += 5 * response / response.std()
+                found.append(pvalues(fit(values, table, MODEL), "b")[:500])
+            cells.append(rates(found))
+        row(own, others, *cells)
+
+
+def shams():
+    if not (folder := public_data() / "erol2022").is_dir():
+        print("\nNo sham designs: set FUSIGLM_TEST_DATA to the folder of the public data.")
+        return
+    header("HRF", "Alone", "Beside the real events")
+    traces, real = fusiglm.load_recording(folder / "traces.tsv"), read_tsv(folder / "events.tsv")
+    random = np.random.default_rng(7)
+    for hrf in ("verhoef2025", "auto"):
+        model, cells = fusiglm.FirstLevelModel(hrf, noise_model="auto"), []
+        for others in ([], [real]):
+            found = []
+            for _ in range(400):
+                onsets = random.uniform(0, 345, 20)
+                sham = pd.DataFrame({"onset": onsets, "duration": 4.0, "trial_type": "sham"})
+                found.append(pvalues(model.fit(traces, pd.concat([*others, sham])), "sham"))
+            cells.append(rates(found))
+        row(hrf, *cells)
+
+
 def _null_pvalues(n_voxels, shared, count, random):
     found = []
     for number in range(count):
@@ -183,4 +227,7 @@ def recovery():
                 row(name, design, f"{active} of {n_voxels}", f"{best:.1f}", *cells)
 
 
-PARTS = {part.__name__: part for part in (misfit, warnings, nulls, beside, groups, recovery)}
+PARTS = {
+    part.__name__: part
+    for part in (misfit, leaks, warnings, nulls, beside, groups, shams, recovery)
+}

@@ -109,4 +109,5 @@ def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path):
     assert Counter(step[1] for step in steps) == {"hrf": 8, "fit": 16}
     broken = next(study.glob("sub-03/fusi/*.nii.gz"))
     blank(broken)
-    assert f"{broken}: no voxel holds any noise" in analyse(*arguments, status=1)
+    printed = analyse(*arguments, status=1)
+    assert f"{broken}: no response can be learned: no voxel holds any noise" in printed

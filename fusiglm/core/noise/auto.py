@@ -53,6 +53,27 @@ def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
     return whitener
 
 
+def _fit_kind(
+    bands: Bands, shapes: Floats, kind: int, sums: BandSums, amounts: Floats, dispersion: Floats
+) -> tuple[Floats, Floats]:
+    """Return some voxels' noise coefficients, and the step from least squares to their GLS fit.
+
+    `sums` are of their noise, which lacks `amounts` of the main flexible columns.
+    """
+    model = replace(bands.model(kind), shapes=shapes)
+    scaled = BandSums(sums.power / dispersion, sums.cross / np.sqrt(dispersion))
+    coefficients = model.estimate(scaled)
+    if kind % 2:
+        # With a clear misfit the effect depends on the weights, and those of one voxel are noisy.
+        weights = np.outer(bands.common_weights, np.ones_like(dispersion))
+        cross = sums.cross
+    else:
+        weights = shapes @ coefficients
+        cross = sums.cross + bands.main_crosses[kind // 2] @ amounts
+    score = np.einsum("bv,brv->rv", weights, cross)
+    return coefficients, packed.solve(model.factor(weights), score)
+
+
 @np.errstate(all="ignore")
 def fit_auto(
     series: Series, bands: Bands, screen: Screen, n_jobs: int | None
@@ -71,6 +92,8 @@ def fit_auto(
         n_drift,
         float(bands.delays[:order].sum() * bands.step),
         bands.passband,
+        bands.common_weights,
+        packed.pack(bands.grams_of([guard.corrected_design for guard in bands.guards])),
     )
     fit = Fit.empty(columns, n_voxels, n_frames - bands.basis.rank, noise)
     ones = bands.basis.vectors.sum(axis=0)
@@ -92,21 +115,18 @@ def fit_auto(
         transformed, groups = bands.bridges.cosines(residuals)
         usable = varies & np.isfinite(squares) & (squares > 0)
         left, kinds = bands.noise(transformed, groups, gamma)
-        # A voxel without a clear misfit is fitted as it is, and the others without theirs.
-        transformed[:, kinds % 2 == 1] = left[:, kinds % 2 == 1]
         for group in np.unique(groups[usable]):
             inside = np.flatnonzero(usable & (groups == group))
-            sums, scale = bands.sums(_columns(left, inside), group), np.sqrt(dispersion[inside])
-            sums = BandSums(sums.power / scale**2, sums.cross / scale)
-            cross = bands.sums(_columns(transformed, inside), group).cross
+            sums = bands.sums(_columns(left, inside), group)
+            amounts = bands.guards[group].main_amounts(_columns(transformed, inside))
             for kind in np.unique(kinds[inside]):
                 which = np.flatnonzero(kinds[inside] == kind)
-                model = replace(bands.model(kind), shapes=shapes)
-                coefficients = model.estimate(sums.take(which))
-                weights = shapes @ coefficients
-                score = np.einsum("bv,brv->rv", weights, cross[:, :, which])
-                gamma[n_drift:, inside[which]] += packed.solve(model.factor(weights), score)
-                noise.coefficients[:, voxels.start + inside[which]] = coefficients
+                places = inside[which]
+                coefficients, step = _fit_kind(
+                    bands, shapes, kind, sums.take(which), amounts[:, which], dispersion[places]
+                )
+                gamma[n_drift:, places] += step
+                noise.coefficients[:, voxels.start + places] = coefficients
         noise.group[voxels] = kinds
         fit.theta[:, voxels] = columns.to_theta @ gamma
         if columns.has_constant:

@@ -141,15 +141,13 @@ class Bands:
         pairs = zip(self.observed, self.guards, strict=True)
         left = np.vstack([observed - guard.leverages for observed, guard in pairs])
         self.counts = self._by_band(np.maximum(left, 1e-3).T).T
-        bands = [slice(*pair) for pair in zip(self.edges[:-1], self.edges[1:], strict=True)]
-        grams = np.array([[x[band].T @ x[band] for band in bands] for x in self.designs])
-        # A regressor with nothing inside the band gets a vast variance, not a singular matrix.
-        grams += 1e-13 * np.eye(rest.shape[1])
+        grams = self.grams_of(self.designs)
         self.grams = packed.pack(grams)
         shrinkages = np.array([guard.shrinkage for guard in self.guards])[:, None]
         shrunk = shrinkages.mT @ grams @ shrinkages
         by_kind = np.stack([grams, shrunk], axis=1).reshape(-1, *grams.shape[1:])
         self.grams_for_variance = packed.pack(by_kind)
+        self.main_crosses = [self.sums(g.main, group).cross for group, g in enumerate(self.guards)]
 
     def _cut(self, low: int, high: int) -> None:
         """Choose the delays of the highest order, and the bands that they need."""
@@ -167,6 +165,13 @@ class Bands:
         centres = np.pi * (self.edges[:-1] + self.edges[1:] - 1) / (2 * high)
         self.shapes = np.cos(phases(centres, self.delays))
 
+    def grams_of(self, designs: list[Floats]) -> Floats:
+        """Return each design's products with itself in each band."""
+        bands = [slice(*pair) for pair in zip(self.edges[:-1], self.edges[1:], strict=True)]
+        grams = np.array([[x[band].T @ x[band] for band in bands] for x in designs])
+        # A regressor with nothing inside the band gets a vast variance, not a singular matrix.
+        return grams + 1e-13 * np.eye(grams.shape[-1])
+
     def _by_band(self, values: Floats) -> Floats:
         return np.add.reduceat(values[: self.edges[-1]], self.edges[:-1], axis=0)
 
@@ -183,7 +188,8 @@ class Bands:
         power = self._by_band(np.mean(_standardised(spectra) ** 2, axis=1, keepdims=True))
         model = BandModel(self.shapes, self._by_band(free), np.empty((len(power), 0)))
         coefficients = model.estimate(BandSums(power, np.empty((len(power), 0, 1))))
-        self.weights = self.by_cosine(self.shapes @ coefficients[:, 0])
+        self.common_weights = self.shapes @ coefficients[:, 0]
+        self.weights = self.by_cosine(self.common_weights)
         self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
 
     def without_drifts(self, columns: Floats) -> Floats:

@@ -85,10 +85,13 @@ class Guard:
         coordinates = np.tensordot(self.fitted.T * weights, flexible.values, 1)
         inside = inside_others(coordinates, responses, to_theta[responses.whole] @ mix)
         self.leaks = self._leaks(flexible, inside)
+        # Products with this equal those of the design with data that lack their misfit.
+        to_fitted = self.fitted.T * weights @ design
+        self.corrected_design = design - self.vectors @ self.leaks.T @ to_fitted
         # Taking leaks off adds variance, as if the design had been shrunk by this matrix.
         left, sizes, _ = np.linalg.svd(self.leaks, full_matrices=False)
         change = left * ((1 + sizes**2) ** -0.5 - 1) @ left.T
-        self.shrinkage = np.eye(len(mix)) + mix @ change @ (self.fitted.T * weights @ design)
+        self.shrinkage = np.eye(len(mix)) + mix @ change @ to_fitted
         self.mixture = None
         if flexible.shared and flexible.values.shape[1] > 1 and self.vectors.size:
             self.mixture = Mixture(
@@ -132,6 +135,9 @@ class Guard:
             if mix.size and np.linalg.norm(taken @ mix, 2) ** 2 <= MOST_INSIDE:
                 return taken @ mix @ np.linalg.pinv(amounts @ mix)
         return np.zeros((self.fitted.shape[1], self.vectors.shape[1]))
+
+    def main_amounts(self, residuals: Floats) -> Floats:
+        return self.probes[: self.main.shape[1]] @ residuals
 
     def beyond_design(self, values: Floats) -> Floats:
         return self._beyond(values, self.fitted)

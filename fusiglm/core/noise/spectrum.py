@@ -178,9 +178,24 @@ class SpectralNoise:
     n_drift: int
     memory: float  # seconds
     passband: Floats  # hertz
+    # The voxels of an odd group are those of the group before it that have a clear misfit. They
+    # were fitted under the run's common weights, and with each condition's leak taken off.
+    common_weights: Floats | None = None  # (bands,)
+    corrected_grams: Floats | None = None  # (groups / 2, bands, packed): of the design less leaks
 
-    def model(self, group: int) -> BandModel:
-        return BandModel(self.shapes, self.counts[group], self.grams[group])
+    def _of_group(self, group: int, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        model = BandModel(self.shapes, self.counts[group], self.grams[group])
+        own, dof = model.covariance(coefficients, rows)
+        weights = self.common_weights
+        if weights is None or self.corrected_grams is None or group % 2 == 0:
+            return own, dof
+        gain = np.linalg.solve(packed.unpack(weights @ self.grams[group - 1]), rows.T)
+        by_band = gain.T @ packed.unpack(self.corrected_grams[group // 2]) @ gain
+        sandwich = np.tensordot(weights**2 / (self.shapes @ coefficients).T, by_band, 1)
+        # The common weights are estimated too, which matters where they are near a voxel's own.
+        # Only `own` allows for that, so the larger of the two is taken.
+        larger = np.trace(np.linalg.solve(own, sandwich), axis1=1, axis2=2) > len(rows)
+        return np.where(larger[:, None, None], sandwich, own), dof
 
     def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats]:
         coefficients, groups = self.coefficients[:, voxels], self.group[voxels]
@@ -194,6 +209,6 @@ class SpectralNoise:
         fitted = np.isfinite(coefficients[0])
         for group in np.unique(groups[fitted]) if real.any() else ():
             which = fitted & (groups == group)
-            part, dof[which] = self.model(group).covariance(coefficients[:, which], right[real])
+            part, dof[which] = self._of_group(group, coefficients[:, which], right[real])
             covariance[which] += mixing @ part @ mixing.T
         return covariance, dof

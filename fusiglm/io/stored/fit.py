@@ -77,13 +77,17 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
     if fit.selection:
         metadata["selection"] = fit.selection.to_json()
     labels = grid.coords | {"regressor": [*fit.names]}
-    return write_netcdf(path, "fit", variables, labels, metadata, 2 if fit.selection else 1)
+    newer = fit.selection or any(name.endswith("_common_weights") for name in variables)
+    return write_netcdf(path, "fit", variables, labels, metadata, 2 if newer else 1)
 
 
 def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
     values = {}
-    for name in kind.__dataclass_fields__:
-        value = entry[name] if name in entry else file[f"part{number}_{name}"][()]
+    for name, declared in kind.__dataclass_fields__.items():
+        variable = f"part{number}_{name}"
+        if declared.default is None and name not in entry and variable not in file:
+            continue  # An earlier format did not have it.
+        value = entry[name] if name in entry else file[variable][()]
         values[name] = np.empty(value["empty"]) if isinstance(value, dict) else value
     return kind(**values)
 

@@ -38,6 +38,34 @@ def test_the_effect_follows_the_amplitude_as_under_the_true_covariance(shape, de
     assert detected == sorted(detected)
 
 
+def test_one_conditions_misfit_is_taken_off_the_effect_of_another():
+    random = np.random.default_rng(6)
+    onsets = np.cumsum(random.uniform(8, 14, 30))
+    first = pd.DataFrame({"onset": onsets, "duration": 2.0, "trial_type": "a"})
+    # Half of the b follow an a closely, where they would take up its late response.
+    later = np.r_[onsets[::2] + random.uniform(2, 5, 15), random.uniform(0, 340, 15)]
+    table = pd.concat([first, first.assign(onset=later, trial_type="b")])
+    response = 10 * regressors(table, "verhoef2025")[["a"]].to_numpy()
+    leak = gls_effect(regressors(table, MODEL), response)[1, 0]
+    model = fit(noise(1000, random) + response, table, MODEL)
+    assert leak > 1
+    assert abs(effect(model, "b").mean()) < 0.05 * leak
+    assert 0.03 < np.mean(pvalues(model, "b") < 0.05) < 0.07
+
+
+@pytest.mark.parametrize(("own", "others"), [("white", "ar"), ("ar", "white")])
+def test_voxels_with_a_misfit_and_noise_unlike_the_rest_get_a_true_variance(own, others):
+    random, table = np.random.default_rng(7), events("event")
+    values = np.hstack(
+        [null_noise.noise(kind, RATE, N_FRAMES, 1000, random) for kind in (own, others, others)]
+    )
+    values[:, :1000] += 30 * regressors(table, MISFITS["faster"])[["a"]].to_numpy()
+    model = fit(values, table, MODEL)
+    reported = model.compute_contrast("b", output_type="variance")[:1000].mean()
+    # The variance of 1000 values is good to 4.5%.
+    assert effect(model, "b")[:1000].var() / reported == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("form", ["ours", "unnamed", "centred", "censored"])
 def test_a_ready_made_design_is_guarded_too(form):
     random, table = np.random.default_rng(1), events("block")
