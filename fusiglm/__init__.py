@@ -26,7 +26,7 @@ _MODULES = {
         "spm_hrf",
         "verhoef2025_hrf",
     ),
-    "core.noise.simulated": ("coloured_noise",),
+    "core.run.simulated_noise": ("coloured_noise",),
     "core.run.regression": ("ARModel", "OLSModel", "RegressionResults"),
     "core.run.scaling": ("global_mean",),
     "io.images.dataarrays": ("load_map", "load_recording", "save_map"),
@@ -64,11 +64,11 @@ if TYPE_CHECKING:
     )
     from fusiglm.core.noise.gls import effective_dof as effective_dof
     from fusiglm.core.noise.gls import estimate_reml as estimate_reml
-    from fusiglm.core.noise.simulated import coloured_noise as coloured_noise
     from fusiglm.core.run.regression import ARModel as ARModel
     from fusiglm.core.run.regression import OLSModel as OLSModel
     from fusiglm.core.run.regression import RegressionResults as RegressionResults
     from fusiglm.core.run.scaling import global_mean as global_mean
+    from fusiglm.core.run.simulated_noise import coloured_noise as coloured_noise
     from fusiglm.io.images.dataarrays import load_map as load_map
     from fusiglm.io.images.dataarrays import load_recording as load_recording
     from fusiglm.io.images.dataarrays import save_map as save_map

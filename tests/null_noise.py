@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, signal
+from scipy import linalg, signal, stats
 
 import fusiglm
 
@@ -88,3 +88,14 @@ def fit(runs, rate, design, noise_model="auto", **options):
 
 def pvalues(model, contrast):
     return model.compute_contrast(contrast, output_type="pvalue", two_sided=True).values
+
+
+def assert_calibrated(p, most=0.065):
+    """Fail only if a count is implausible at the bounds on its rate."""
+    assert np.isfinite(p).all()
+    assert (
+        stats.binom.ppf(1e-3, p.size, 0.035)
+        <= np.sum(p < 0.05)
+        <= stats.binom.isf(1e-3, p.size, most)
+    )
+    assert np.sum(p < 0.001) <= stats.binom.isf(1e-3, p.size, 0.0025)

@@ -6,6 +6,7 @@ from typing import Any
 
 from fusiglm.core.design.expression import parse_contrast, quote
 from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.phases import bin_weights
 from fusiglm.core.errors import InputError, Problems, listing, naming, notify
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.io.bids_names import split_extension
@@ -59,12 +60,35 @@ class Outline:
         return [[s, list(group_by(self.subjects[s], lambda run: run.session))] for s in self.group]
 
 
+def _phases(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -> list[str]:
+    """Return the phases but the baseline, and those of their bins that all their runs reach."""
+    from fusiglm.models.designs import read_phases
+
+    bins: dict[str, list[list[str]]] = {}
+    for run in (run for run in runs if "events" in run.files):
+        with problems.gather():
+            phases = read_phases(run.main, run.files["events"], first.condition_column)
+            columns = list(dict(phases.columns(first.phase_bins)))
+            for name in phases.elapsed:
+                bins.setdefault(name, []).append(list(bin_weights(name, columns)))
+    names = []
+    for name, each in bins.items():
+        common = [column for column in each[0] if all(column in own for own in each)]
+        names += [name, *common]
+        if rest := dict.fromkeys(column for own in each for column in own if column not in common):
+            notify(f"only some runs reach the bins {listing(rest, 4)}, so they are not tested.")
+    return names
+
+
 def _responses(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -> list[str]:
     """Return the names of the conditions and convolved regressors in any of the runs."""
     names: list[str] = []
-    for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
-        with problems.gather():
-            names += condition_names(read_events(path, first.condition_column))
+    if parse_hrf(first.hrf_model).name == "phases":
+        names += _phases(runs, first, problems)
+    else:
+        for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
+            with problems.gather():
+                names += condition_names(read_events(path, first.condition_column))
     for run in (run for run in runs if first.regressors and "confounds" in run.files):
         with problems.gather():
             names += read_table(run.files["confounds"]).matching(first.regressors)

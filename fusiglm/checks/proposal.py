@@ -12,6 +12,7 @@ from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.run_tables import condition_names, read_events
 from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.tables.tables import read_table
+from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
 
 
@@ -58,6 +59,20 @@ def _is_centred(run: Run) -> bool:
         return False
 
 
+def _phases(runs: Sequence[Run]) -> list[str]:
+    """Return the names of the phases, if that is what the events of every run are."""
+    names = []
+    for run in runs:
+        try:
+            phases = read_phases(run.main, run.files["events"], None)
+        except (InputError, KeyError):
+            return []
+        if not phases.last_minutes:
+            return []
+        names += list(phases.elapsed)
+    return _distinct(names)
+
+
 def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     conditions: list[str] = []
     confounds: list[str] = []
@@ -69,11 +84,23 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
             confounds += read_table(path).columns
     conditions, confounds = _distinct(conditions), _distinct(confounds)
     yield "\n[first_level]"
-    yield _comment(
-        "auto learns each animal's response function from its runs. To fix one instead, name a "
-        f'preset ({", ".join(PRESETS)}), or write {{ file = "hrf.tsv" }}; fir and none also work.'
-    )
-    yield 'hrf_model = "auto"'
+    if phases := _phases(runs):
+        conditions = phases
+        yield _comment(
+            "These conditions last minutes, so each effect is the mean change over a phase from "
+            "the time before the first. Only the test across animals can be trusted."
+        )
+        yield 'hrf_model = "phases"'
+        yield "# phase_bins = 300  # seconds; also tests each bin of a phase"
+        yield 'drift_model = "none"  # "polynomial" carries on the baseline\'s trend'
+    else:
+        yield _comment(
+            "auto learns each animal's response function from its runs. To fix one instead, name "
+            f'a preset ({", ".join(PRESETS)}), or write {{ file = "hrf.tsv" }}; fir, phases and '
+            "none also work."
+        )
+        yield 'hrf_model = "auto"'
+        yield 'low_cutoff = "auto"  # drifts up to 0.01 Hz, or fewer if blocks are long'
     yield 'noise_model = "auto"'
     if all(map(_is_centred, runs)):
         yield 'signal_scaling = "none"  # these data are centred, so they have no percent'
@@ -85,8 +112,9 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
         yield _comment(f"Confound columns: {listing(confounds, 60)}.")
         yield f"# confounds = {_toml(confounds[:6])}"
     yield "\n[contrasts]"
+    reference = "the baseline" if phases else "rest"
     yield _comment(
-        f"Conditions: {listing(conditions, 60)}. By default each is tested against rest."
+        f"Conditions: {listing(conditions, 60)}. By default each is tested against {reference}."
     )
     if len(conditions) > 1:
         yield f"# difference = {_toml(' - '.join(map(_term, conditions[:2])))}"

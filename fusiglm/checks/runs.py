@@ -7,7 +7,7 @@ from fusiglm.checks.outline import NamedContrast, Outline
 from fusiglm.core.design.expression import contrast_matrix, parse_contrast, parse_for
 from fusiglm.core.errors import NotEstimableError, Problems, naming
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
-from fusiglm.core.run.first_level import check_frame_count
+from fusiglm.core.run.clock_fit import check_frame_count
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording, read_mask

@@ -26,7 +26,7 @@ def command(arguments: Namespace) -> int:
             print(advice[0].upper() + advice[1:])
             return 0
         sizes = [size for some in arguments.voxel_size for size in some]
-        sidecar = convert(
+        made = convert(
             arguments.file,
             variables,
             str(name),
@@ -34,6 +34,12 @@ def command(arguments: Namespace) -> int:
             arguments.rate,
             sizes,
             arguments.out,
+            arguments.trial_period,
         )
-    print(f"Wrote {arguments.out} and {sidecar}.")
+    print(f"Wrote {arguments.out} and {made.sidecar}.")
+    if (period := made.trial_period) and made.n_trials > 1:
+        print(
+            f"The {made.n_trials} trials start {period:g} s apart. Give onsets on that clock: 2 s "
+            f"into each trial is at 2, {period + 2:g} and so on."
+        )
     return 0

@@ -155,9 +155,15 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--axes",
         metavar="AXES",
-        help="the array's axes in order: x across, y depth, z slices, t time; as in y,x,t",
+        help="the array's axes in order: x across, y depth, z slices, t time, trial; as in y,x,t",
     )
     add("--rate", type=float, metavar="HZ", help="frames per second")
+    add(
+        "--trial-period",
+        type=float,
+        metavar="SECONDS",
+        help="from the start of one trial to the next; by default a round number",
+    )
     add(
         "--voxel-size",
         type=_sizes,

@@ -75,7 +75,7 @@ class EstimateHRF(Step):
             )
         options = LearningOptions(
             design=DesignSpec.check(dict(self.spec(TimingSpec))),
-            fit=FitSpec.check(dict(self.spec(FramesSpec))),
+            fit=FitSpec.check(dict(self.spec(FramesSpec), noise_model="auto")),
             auto_mask=self.inputs.auto_mask,
             allow_gaps=True,
             n_jobs=self.inputs.num_threads,

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
-from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
 from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
 from fusiglm.io.images.grid import common_grid
@@ -55,6 +55,13 @@ def mean_background(stored: Sequence[StoredContrast]) -> Floats:
     return np.nansum(images, axis=0) / np.isfinite(images).sum(axis=0)
 
 
+def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
+    """Find those that would swamp the rest. Different contrasts have no common scale for that."""
+    if any(each.info["contrast"] != stored[0].info["contrast"] for each in stored):
+        return {}
+    return find_swamping([each.estimate.design_variance for each in stored], limit)
+
+
 def combine_files(
     paths: Sequence[PathLike],
     variance_paths: Sequence[PathLike] | None,
@@ -69,10 +76,13 @@ def combine_files(
         return stored[0]
     if len(absent) == len(stored) or (absent and weights):
         raise NotEstimableError(stored[absent[0]].info["left_out"])
-    for index in absent:
+    reasons = {index: stored[index].info["left_out"] for index in absent}
+    if weighting == "mean" and not weights:
+        reasons |= swamping(stored, SWAMPING_RUN)
+    for index, reason in sorted(reasons.items()):
         name = labels[index] if labels else f"input {index + 1}"
-        warn(f"{name} was left out of the contrast: {stored[index].info['left_out']}")
-    used = [index for index in range(len(stored)) if index not in absent]
+        warn(f"{name} was left out of the contrast: {reason}")
+    used = [index for index in range(len(stored)) if index not in reasons]
     aligned = align([stored[i] for i in used], [paths[i] for i in used])
     if weighting == "precision" and not weights and len(aligned) > 1:
         if any(np.isnan(each.estimate.variance).all() for each in aligned):

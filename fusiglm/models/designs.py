@@ -1,5 +1,6 @@
 """The designs of a recording, one for each of its clocks."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,14 +10,22 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.design.drift import drift_columns
+from fusiglm.core.design.baselines import Drifts
 from fusiglm.core.design.events import Stimulus, check_alignment, split_conditions
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.core.design.matrix import assemble, named_stimuli, response_columns, signal_columns
-from fusiglm.core.errors import InputError, Problems, naming
+from fusiglm.core.design.matrix import (
+    Recipe,
+    assemble,
+    design_columns,
+    named_stimuli,
+    signal_columns,
+)
+from fusiglm.core.design.phases import Phases
+from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import check_task_correlation
 from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import StoredHrf, load_hrf
 from fusiglm.io.studies.run_tables import read_events, read_signals
 from fusiglm.io.text import PathLike
@@ -80,6 +89,18 @@ def read_run_tables(
     return RunTables(events, _frame(confounds), _frame(regressors), events_file)
 
 
+def read_phases(path: PathLike, events_file: PathLike, condition_column: str | None) -> Phases:
+    """Divide a recording's frames into the phases of its events."""
+    clock = open_recording(path).clocks()[0]
+    events = pd.DataFrame(read_events(events_file, condition_column))
+    with naming(events_file), warnings.catch_warnings():
+        # The design gives these warnings again.
+        warnings.simplefilter("ignore", FusiglmWarning)
+        conditions = split_conditions(events)
+        check_alignment(list(conditions.values()), clock, -np.inf)
+        return Phases.of(conditions, clock)
+
+
 def _frame(columns: list[tuple[str, Floats]]) -> pd.DataFrame | None:
     if not columns:
         return None
@@ -125,25 +146,25 @@ def build_designs(
             clock.check_uniform(spec.uniformity_tolerance, allow_gaps=allow_gaps)
             if not np.array_equal(clock.slots, clocks[0].slots):
                 raise InputError("slices or poses drop different frames. Analyse them apart.")
-        drifts = drift_columns(clocks[0], spec.drift_model, spec.low_cutoff, spec.drift_order)
         confounds = signal_columns(tables.confounds, recording.n_frames, None)
     with _blaming(tables.events_source):
         conditions = {} if tables.events is None else split_conditions(tables.events)
         check_alignment(list(conditions.values()), clocks[0], spec.min_onset)
-    designs = []
-    for clock in clocks:
-        responses = response_columns(
-            clock,
-            conditions,
-            tables.regressors,
-            hrf_model,
-            spec.fir_delays,
-            spec.oversampling,
-            spec.min_onset,
-        )
-        with _blaming(tables.events_source):
-            designs.append(assemble([*responses, *confounds, *drifts.items()], clock))
-    check_task_correlation(responses, confounds)
+    recipe = Recipe(
+        hrf_model=hrf_model,
+        fir_delays=spec.fir_delays,
+        phase_bins=spec.phase_bins,
+        oversampling=spec.oversampling,
+        min_onset=spec.min_onset,
+        drifts=Drifts(spec.drift_model, spec.low_cutoff, spec.drift_order),
+    )
+    of_phases = parse_hrf(hrf_model).name == "phases"
+    with _blaming(tables.events_source if of_phases else recording.source):
+        columns = design_columns(clocks, conditions, tables.regressors, confounds, recipe)
+    with _blaming(tables.events_source):
+        pairs = zip(columns.responses, clocks, strict=True)
+        designs = [assemble([*own, *columns.nuisance], clock) for own, clock in pairs]
+    check_task_correlation([*columns.responses[-1]], confounds)
     stimuli = [
         dict(named_stimuli(clock, conditions, tables.regressors, spec.min_onset))
         for clock in clocks
@@ -154,8 +175,9 @@ def build_designs(
     notes = DesignNotes(
         hrf=label,
         stimuli=stimuli[0],
-        nuisance=(*dict(confounds), *drifts),
+        nuisance=tuple(dict(columns.nuisance)),
         learned=bool(hrf and hrf.learned),
         selection=hrf.selection if hrf else None,
+        baseline=columns.phases.window if columns.phases else None,
     )
     return Designs(designs, stimuli, notes)

@@ -99,13 +99,15 @@ class FirstLevelModel(BaseEstimator):
     n_jobs : int, optional
         Threads; all cores by default.
     baseline_window : (start, stop), optional
-        The seconds that "percent" refers to, if not the whole run.
+        The seconds that "percent" refers to, if not the whole run or the baseline of "phases".
     weighting : {"mean", "precision"}
         How runs are averaged.
     noise_covariance : array, optional
         For "gls", the `(n_frames, n_frames)` covariance. For "reml", a list of components.
     reml_time_constants : list of float
         In seconds, of the AR(1) components that "reml" otherwise adds to white noise.
+    passband : "auto", "full" or (low, high)
+        The band in hertz that the "auto" noise model fits, for data that were filtered in time.
 
     Attributes
     ----------
@@ -125,7 +127,7 @@ class FirstLevelModel(BaseEstimator):
         self,
         hrf_model: HrfModel = None,
         drift_model: str | None = "cosine",
-        low_cutoff: float = 0.01,
+        low_cutoff: float | str = 0.01,
         drift_order: int = 1,
         fir_delays: Sequence[int] | None = None,
         noise_model: str = "ar1",
@@ -143,6 +145,8 @@ class FirstLevelModel(BaseEstimator):
         weighting: str = "mean",
         noise_covariance: Any = None,
         reml_time_constants: Sequence[float] = (1.0, 4.0),
+        phase_bins: int | None = None,
+        passband: str | Sequence[float] = "auto",
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -163,6 +167,8 @@ class FirstLevelModel(BaseEstimator):
         self.weighting = weighting
         self.noise_covariance = noise_covariance
         self.reml_time_constants = reml_time_constants
+        self.phase_bins = phase_bins
+        self.passband = passband
 
     def fit(
         self,
@@ -345,7 +351,7 @@ def _response_used(
     """Return the response per second, so that its area is one."""
     if hrf and hrf.learned:
         times, values = hrf.table.times, hrf.table.values
-    elif not hrf and parse_hrf(settings.hrf_model).name in ("fir", "none"):
+    elif not hrf and not parse_hrf(settings.hrf_model).convolves:
         return None
     else:
         table = hrf.table if hrf else parse_hrf(settings.hrf_model).table

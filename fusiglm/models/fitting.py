@@ -14,8 +14,9 @@ from fusiglm.core.errors import InputError, naming, notify, warn
 from fusiglm.core.noise.autoregression import ArNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.run.clock_fit import FitOptions
 from fusiglm.core.run.confounds import automatic_mask
-from fusiglm.core.run.first_level import FitOptions, RunFit, fit_run
+from fusiglm.core.run.first_level import RunFit, fit_run
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.preparation import mean_image, prepare
@@ -114,6 +115,8 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
         n_jobs=request.n_jobs,
         notes=request.notes,
         timed=recording.timing is not None,
+        passband=spec.passband,
+        proportional=spec.signal_scaling == "proportional",
     )
     with naming(recording.source):
         return fit_run(data, request.names, streams, options, recording.grid.ranking()), data
@@ -137,6 +140,17 @@ def summarise(run: RunFit) -> dict[str, Any]:
         "WhitenessVoxelsTested": int(run.whiteness.pvalues.size),
         "WhitenessFailingShare": run.whiteness.failing,
     }
+    if any(name.startswith("segment_") for name in run.fit.names) and stream.clock.breaks.size:
+        summary["Segments"] = stream.clock.breaks.size + 1
+    if run.findings.n_joins:
+        summary["BaselineJumps"] = run.findings.n_joins
+    if run.findings.noise_ratio > 1:
+        summary["TaskNoiseRatio"] = round(run.findings.noise_ratio, 2)
+        summary["FramesWeighted"] = run.noise_model == "auto"
+    if run.findings.band:
+        summary["Filtered"] = True
+    if run.fit.design and np.isfinite(run.fit.design.frequencies).any():
+        summary["HighestDrift"] = float(np.nanmax(run.fit.design.frequencies))
     if run.misfit:
         summary["HRFVoxelsTested"] = run.misfit.n_voxels
         summary["HRFExplainedShare"] = round(run.misfit.share, 3)
@@ -144,7 +158,7 @@ def summarise(run: RunFit) -> dict[str, Any]:
             summary["TimeToPeakThatFits"] = run.misfit.time_to_peak
     if spectral:
         summary["NoiseMemory"] = max(noise.memory for noise in spectral)
-        summary["FittedBand"] = spectral[0].passband.tolist()
+        summary["FittedBand"] = list(run.findings.band or spectral[0].passband.tolist())
     return summary
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
+from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.group.design import (
     SUBJECT_COLUMNS,
     bare_label,
@@ -25,7 +26,7 @@ from fusiglm.io.studies.run_tables import finite_matrix
 from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.tables import Table, read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import align, load_effects, mean_background
+from fusiglm.models.contrasts import align, load_effects, mean_background, swamping
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 
@@ -52,6 +53,7 @@ class GroupData:
     background: Floats
     units: str
     order: list[int]  # which input each row is
+    labels: list[str]  # of all the inputs
     files: GroupFiles
 
 
@@ -105,7 +107,10 @@ def load_group(files: GroupFiles) -> GroupData:
         if len(each.estimate.effect) > 1:
             raise InputError(f"{path}: an F contrast has no single effect. Give a t contrast.")
     design = read_group_design(files, labels)
-    order = sorted(range(n), key=lambda index: natural(labels[index]))
+    reasons = swamping(stored, SWAMPING_ANIMAL)
+    for index, reason in reasons.items():
+        warn(f"subject {labels[index]!r} was left out of the group: {reason}")
+    order = sorted(set(range(n)) - set(reasons), key=lambda index: natural(labels[index]))
     aligned = align([stored[i] for i in order], [files.in_files[i] for i in order])
     grid = aligned[0].grid
     mask = np.ones(grid.size, dtype=bool)
@@ -120,6 +125,7 @@ def load_group(files: GroupFiles) -> GroupData:
         mean_background(aligned),
         aligned[0].info["units"],
         order,
+        labels,
         files,
     )
 
@@ -149,16 +155,16 @@ def fit_group_data(
 
 def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
     if not isinstance(blocks, str):
-        if len(blocks) != len(data.order):
+        if len(blocks) != len(data.labels):
             raise InputError(
-                f"there are {len(blocks)} blocks for {len(data.order)} maps. Give one each."
+                f"there are {len(blocks)} blocks for {len(data.labels)} maps. Give one each."
             )
         return [str(blocks[index]) for index in data.order]
     if not data.files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
     table = read_table(data.files.covariates_file, SUBJECT_COLUMNS)
-    labels = list(data.design.index[np.argsort(data.order)])
-    column = _rows(table, {blocks: table.text(blocks)}, labels, bool(data.files.labels))[blocks]
+    rows = _rows(table, {blocks: table.text(blocks)}, data.labels, bool(data.files.labels))
+    column = rows[blocks]
     if column.isna().any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
     return list(column.iloc[data.order])

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import FusiglmWarning, InputError, naming, notify, warn
+from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
@@ -73,9 +75,15 @@ def _score(
     data, streams = open_streams(recording, spec, request)
     stimuli = [in_order(own, conditions) for own in designs.stimuli]
     with naming(recording.source):
-        return score_run(
-            data, names, streams, stimuli, conditions, recording.grid.ranking(), options.n_jobs
+        problem_of = partial(
+            Problem.of,
+            conditions=conditions,
+            nuisance=set(names) - set(conditions),
+            ranking=recording.grid.ranking(),
+            passband=spec.passband,
         )
+        problems = [problem_of(data, stream, names) for stream in streams]
+        return score_run(problems, stimuli, options.n_jobs)
 
 
 def _report(learned: Learned) -> None:

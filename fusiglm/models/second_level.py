@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import StatType
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
 from fusiglm.core.contrasts.grid_fit import estimate_across
 from fusiglm.core.design.expression import parse_for
 from fusiglm.core.design.matrix import design_values
@@ -44,9 +45,19 @@ def _from_models(models: Sequence[FirstLevelModel], contrast: Any) -> list[list[
         raise InputError("first_level_contrast is an F contrast, which has no single effect.")
     pairs = list(zip(models, estimates, strict=True))
     return [
-        [model._template.wrap(estimate.effect[0], "effect") for model, estimate in pairs],
+        [model._template.contrast_map(estimate, "effect", False, 1) for model, estimate in pairs],
         [model._template.wrap(estimate.variance, "variance") for model, estimate in pairs],
     ]
+
+
+def _informative(maps: Sequence[xr.DataArray], *, of_models: bool) -> list[int]:
+    """Return the inputs to fit. Maps may be of different contrasts, so they only get a warning."""
+    variances = [item.attrs.get("design_variance") for item in maps]
+    reasons = find_swamping(variances, SWAMPING_ANIMAL)
+    for index, reason in reasons.items():
+        fate = "was left out of the group" if of_models else "may swamp the group. Leave it out"
+        warn(f"input {index + 1} of {len(maps)} {fate}: {reason}")
+    return [index for index in range(len(maps)) if not (of_models and index in reasons)]
 
 
 def _joined(table: Any, labels: list[str] | None) -> Any:
@@ -119,7 +130,7 @@ class SecondLevelModel(BaseEstimator):
         maps: list[Any] = list(second_level_input)
         if not maps:
             raise InputError("second_level_input is empty. Give one map or model per subject.")
-        if all(isinstance(item, FirstLevelModel) for item in maps):
+        if of_models := all(isinstance(item, FirstLevelModel) for item in maps):
             maps, variances = _from_models(maps, first_level_contrast)
         elif not all(isinstance(item, xr.DataArray) for item in maps):
             raise TypeError("second_level_input must be a list of FirstLevelModel or of DataArray.")
@@ -138,15 +149,17 @@ class SecondLevelModel(BaseEstimator):
         def stack(arrays: Sequence[xr.DataArray], kind: str) -> Floats:
             return np.array([template.flatten(a, f"{kind} {n}") for n, a in enumerate(arrays, 1)])
 
-        effects = stack(maps, "map")
+        used = _informative(maps, of_models=of_models)
+        effects = stack(maps, "map")[used]
         if template.grid.regions is None:
             effects = np.array([zeros_as_missing(effect) for effect in effects])
         mask, (columns, values) = template.mask(self.mask), design_values(design, len(maps))
+        design, values = design.iloc[used], values[used]
         group = fit_group(
             effects,
             columns,
             values,
-            variances=None if variances is None else stack(variances, "variance"),
+            variances=None if variances is None else stack(variances, "variance")[used],
             method=spec.method,
             mask=mask,
             min_coverage=spec.min_coverage,
@@ -157,7 +170,7 @@ class SecondLevelModel(BaseEstimator):
             group.fit,
             (effects, columns, values, mask),
         )
-        self.design_matrix_ = design
+        self._used, self._n_inputs, self.design_matrix_ = used, len(maps), design
         self.results_ = GridResults(group.fit, effects, values)
         self.coverage_ = template.wrap(group.coverage, "coverage")
         between = group.between_variance
@@ -223,6 +236,8 @@ class SecondLevelModel(BaseEstimator):
             }
         )
         (effects, names, design, mask), grid = self._data, self._template.grid
+        if blocks is not None and len(blocks) == self._n_inputs:
+            blocks = [block for index, block in enumerate(blocks) if index in self._used]
         options = PermutationOptions(**dict(spec), n_jobs=self.n_jobs)
         pvalues = permutation_pvalues(
             effects, names, design, contrast, mask.reshape(grid.shape), grid.joined, blocks, options

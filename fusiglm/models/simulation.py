@@ -49,7 +49,7 @@ def _stretches(given: Any, conditions: Sequence[str]) -> dict[str, float]:
 
 def _stretched(hrf_model: HrfModel, factor: float) -> HrfModel:
     """Return the same response, `factor` times as slow."""
-    if parse_hrf(hrf_model).name in ("fir", "none"):
+    if not parse_hrf(hrf_model).convolves:
         raise InputError("hrf_stretch needs an HRF to stretch. Name one in hrf_model.")
     return lambda dt, oversampling: hrf_kernels(hrf_model, dt / factor, oversampling)[0]
 

@@ -47,6 +47,7 @@ class Template:
             key: value
             for key, value in first.attrs.items()
             if all(key in other.attrs and _equal(value, other.attrs[key]) for other in arrays[1:])
+            and key != "design_variance"
         }
         return cls(blank, grid_of(first), name)
 
@@ -103,4 +104,6 @@ class Template:
             values = maps[output_type]
         array = self.wrap(values, output_type)
         array.attrs["stat_type"] = estimate.stat_type
+        if output_type == "effect" and estimate.design_variance:
+            array.attrs["design_variance"] = estimate.design_variance
         return array

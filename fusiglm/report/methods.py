@@ -40,7 +40,8 @@ def _preparation(first: dict[str, Any], inputs: dict[str, Any], regions: bool) -
         steps.append(f"smoothed with a Gaussian of {first['smoothing_fwhm']} mm FWHM")
     if scaling := _SCALING.get(first["signal_scaling"]):
         window = first.get("baseline_window")
-        reference = f"mean from {window[0]:g} to {window[1]:g} s" if window else "mean"
+        usual = "baseline" if parse_hrf(first["hrf_model"]).name == "phases" else "mean"
+        reference = f"mean from {window[0]:g} to {window[1]:g} s" if window else usual
         steps.append(scaling.format(reference=reference))
     if steps:
         yield f"Signals were {_series(steps)}."
@@ -55,11 +56,45 @@ def _preparation(first: dict[str, Any], inputs: dict[str, Any], regions: bool) -
         yield f"Censoring removed {_series(censored)}."
 
 
-def _design(first: dict[str, Any], has_noise_mask: bool) -> str:
+def _drifts(first: dict[str, Any], runs: list[dict[str, Any]]) -> list[str]:
+    of_phases = parse_hrf(first["hrf_model"]).name == "phases"
+    if first["drift_model"] == "polynomial":
+        origin = ", fitted to the baseline" if of_phases else ""
+        return [f"polynomial drifts up to degree {first['drift_order']}{origin}"]
+    if first["drift_model"] != "cosine" or of_phases:
+        return []
+    if first["low_cutoff"] != "auto":
+        return [f"cosine drifts up to {first['low_cutoff']:g} Hz"]
+    used = f" ({_span([run.get('HighestDrift', 0) for run in runs])} Hz)" if runs else ""
+    return [f"cosine drifts up to the highest frequency that cost the conditions little{used}"]
+
+
+def _phases(first: dict[str, Any]) -> str:
+    bins = f", and over each {first['phase_bins']} s of it," if first.get("phase_bins") else ""
+    return (
+        f"The effect of a phase was the mean change over it{bins} from the baseline before the "
+        "first phase, by least squares."
+    )
+
+
+def _adjustments(runs: list[dict[str, Any]]) -> Iterator[str]:
+    """Describe what the noise model did in only some runs."""
+    steps = {
+        "Segments": "each segment between gaps in the recording had its own baseline",
+        "BaselineJumps": "a new baseline was fitted after each jump found in the data",
+        "FramesWeighted": "frames were weighted for noise whose size followed the task",
+        "Filtered": "only the band of frequencies that a filter had left was fitted",
+    }
+    for key, step in steps.items():
+        if count := sum(bool(run.get(key)) for run in runs):
+            yield f"In {count} of {len(runs)} runs {step}."
+
+
+def _design(first: dict[str, Any], runs: list[dict[str, Any]], has_noise_mask: bool) -> str:
     hrf = parse_hrf(first["hrf_model"])
     if hrf.name == "fir":
         response = f"a finite impulse response at delays of {first.get('fir_delays', [0])} frames"
-    elif hrf.name == "none":
+    elif hrf.name in ("none", "phases"):
         response = "a boxcar"
     elif hrf.name == "auto":
         response = "a boxcar convolved with the animal's own haemodynamic response"
@@ -71,10 +106,7 @@ def _design(first: dict[str, Any], has_noise_mask: bool) -> str:
         response = f"a boxcar convolved with the {hrf.name} haemodynamic response"
         response += f" ({parameters})" if parameters else ""
         response += f" and its {_series(kinds)} derivative{'s' * (len(kinds) - 1)}" if kinds else ""
-    others = {
-        "cosine": [f"cosine drifts up to {first['low_cutoff']:g} Hz"],
-        "polynomial": [f"polynomial drifts up to degree {first['drift_order']}"],
-    }.get(first["drift_model"], [])
+    others = _drifts(first, runs)
     others += [f"{name} (convolved)" for name in first["regressors"]]
     others += [f"the confounds {_series(first['confounds'])}"] if first["confounds"] else []
     others += ["the global signal"] if first["global_signal"] else []
@@ -110,6 +142,8 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     model = first["noise_model"]
     if model == "auto":
         orders = f", of order {_span([run['NoiseOrder'] for run in runs])}," if runs else ""
+        if parse_hrf(first["hrf_model"]).name == "phases":
+            return f"Their variances came from a frequency-warped autoregression{orders} by ReML."
         return (
             f"Noise was modelled in each voxel by a frequency-warped autoregression{orders} "
             "estimated by ReML from what a flexible response to each condition left, with "
@@ -177,10 +211,12 @@ def methods_text(
             model["inputs"] | dict.fromkeys({"mask"} & files.keys(), "file"),
             "regions" in files,
         )
-        sentences.append(_design(first, "noise_mask" in files))
+        sentences.append(_design(first, runs, "noise_mask" in files))
+        if parse_hrf(first["hrf_model"]).name == "phases":
+            sentences.append(_phases(first))
         if parse_hrf(first["hrf_model"]).name == "auto":
             sentences += _learning(hrfs)
-        sentences.append(_noise(first, runs))
+        sentences += [_noise(first, runs), *_adjustments(runs)]
         weights = "equal" if model["fixed_effects"]["weighting"] == "mean" else "precision"
         sentences.append(
             f"Runs, then any sessions, were averaged within each subject with {weights} weights."

@@ -31,6 +31,12 @@ def _check_noise_model(value: str) -> str:
     return name
 
 
+def _check_band(band: list[float]) -> list[float]:
+    if band[0] >= band[1]:
+        raise InputError(f"passband is {band}. Give the lower frequency first.")
+    return band
+
+
 def _canonical(value: Any) -> Any:
     if not isinstance(value, str):
         return value
@@ -58,10 +64,13 @@ Names = Annotated[list[str], BeforeValidator(_listed)]
 ContrastDefinition = Annotated[Any, AfterValidator(_check_contrast)]
 Positive = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
+Band = Annotated[list[Width], Field(min_length=2, max_length=2), AfterValidator(_check_band)]
+Passband = Literal["auto", "full"] | Band
 HRF_HELP = (
     "The response function: 'auto' to learn each animal's; one of "
     f"{', '.join(PRESETS)}, optionally followed by '+ derivative' or '+ derivative + dispersion'; "
-    "{ file = 'hrf.tsv' }; 'fir'; or 'none'. Species differ fivefold in latency."
+    "{ file = 'hrf.tsv' }; 'fir'; 'phases', for conditions that last minutes; or 'none'. "
+    "Species differ fivefold in latency."
 )
 
 
@@ -71,8 +80,10 @@ class TimingSpec(Spec):
     drift_model: Literal["cosine", "polynomial", "none"] | None = Field(
         default="cosine", description="Slow trends to model: 'cosine', 'polynomial' or 'none'."
     )
-    low_cutoff: Positive = Field(
-        default=0.01, description="Highest cosine drift frequency; positive, in Hz."
+    low_cutoff: Positive | Literal["auto"] = Field(
+        default=0.01,
+        description="Highest cosine drift frequency; positive, in Hz. Or 'auto', for the highest "
+        "up to 0.01 that costs the conditions little.",
     )
     drift_order: int = Field(
         default=1, ge=0, description="Highest degree of polynomial drift; 0 or more."
@@ -95,6 +106,10 @@ class ResponseSpec(Spec):
     hrf_model: Hrf = Field(default=None, description=HRF_HELP)
     fir_delays: list[int] | None = Field(
         default=None, description="List of delays in frames, for 'fir'."
+    )
+    phase_bins: Annotated[int, Field(ge=1)] | None = Field(
+        default=None,
+        description="Whole seconds: the length of the bins that 'phases' are cut into.",
     )
 
 
@@ -126,6 +141,11 @@ class FramesSpec(Spec):
         default=None,
         description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
     )
+    passband: Passband = Field(
+        default="auto",
+        description="The band that a filter left, for the 'auto' noise model: 'auto' to detect it, "
+        "'full', or [low, high] in Hz.",
+    )
 
 
 class FitSpec(FramesSpec):
@@ -134,7 +154,8 @@ class FitSpec(FramesSpec):
     )
     baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
         default=None,
-        description="[start, stop] in seconds: the reference of 'percent', if not the mean.",
+        description="[start, stop] in seconds: the reference of 'percent', if not the mean or "
+        "the baseline of 'phases'.",
     )
     reml_time_constants: list[Positive] = Field(
         default=[1.0, 4.0],
@@ -142,9 +163,11 @@ class FitSpec(FramesSpec):
     )
 
     @model_validator(mode="after")
-    def _window_needs_percent(self) -> Self:
+    def _no_idle_settings(self) -> Self:
         if self.baseline_window and self.signal_scaling != "percent":
             raise InputError("baseline_window has no effect unless signal_scaling is 'percent'.")
+        if isinstance(self.passband, list) and self.noise_model != "auto":
+            raise InputError("passband has no effect unless noise_model is 'auto'.")
         return self
 
 

@@ -236,6 +236,8 @@ def _proposed(study: Study) -> ModelSpec:
 
     model = load_model(tomllib.loads(propose_model(study)))
     notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
+    if model.first_level and model.first_level.hrf_model == "phases":
+        notify("the conditions last minutes, so each effect is a mean change from the baseline.")
     if model.first_level and model.first_level.signal_scaling == "none":
         notify(
             "the data are centred or negative, so effects are in their own units, not in percent."

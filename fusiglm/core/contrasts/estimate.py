@@ -39,6 +39,7 @@ class Estimate:
     stat_type: StatType = "t"
     baseline: float = 0.0
     search: Search | None = None  # if the response was learned from the same data
+    design_variance: float | None = None  # under white noise, from a first-level design alone
 
     @property
     def variance(self) -> Floats:

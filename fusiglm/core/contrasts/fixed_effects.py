@@ -2,12 +2,49 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.errors import InputError
+
+# A run or session with this many times the design variance of the best is left out of a mean. An
+# animal needs more, since animals also differ among themselves.
+SWAMPING_RUN, SWAMPING_ANIMAL = 20.0, 100.0
+# The largest share of a variance that estimated weights are taken to hide.
+_MOST_HIDDEN = 0.6
+# In simulated short runs, variances scattered as if they had this share of their dof.
+_DOF_SHARE = 0.6
+
+
+class _Combined(NamedTuple):
+    effect: Floats
+    covariance: Floats
+    shares: Floats  # (estimates, voxels): of the result's variance
+
+
+def find_swamping(design_variances: Sequence[float | None], limit: float) -> dict[int, str]:
+    """Return the places of the estimates whose noise would swamp the others, and the reason."""
+    best = min(filter(None, design_variances), default=0.0)
+    return {
+        index: (
+            f"its design says almost nothing about it, with {np.sqrt(variance / best):.3g} times "
+            "the standard error of the best. Check for events at a run's end or in censored frames."
+        )
+        for index, variance in enumerate(design_variances)
+        if variance and variance > limit * best
+    }
+
+
+def _design_variance(
+    estimates: Sequence[Estimate], factors: Floats, *, by_precision: bool
+) -> float | None:
+    variances = np.array([estimate.design_variance or np.nan for estimate in estimates])
+    total = 1 / np.sum(1 / variances) if by_precision else factors**2 @ variances
+    return float(total) if np.isfinite(total) else None
 
 
 def _inverse(matrices: Floats) -> Floats:
@@ -28,6 +65,53 @@ def _check_alike(estimates: Sequence[Estimate]) -> None:
         )
 
 
+def _shares(parts: Sequence[Floats]) -> Floats:
+    """Return each one's share of the sum of some covariances, averaged over the rows."""
+    inverse = _inverse(np.sum(parts, axis=0))
+    return np.array([np.einsum("vij,vji->v", inverse, part) for part in parts]) / inverse.shape[1]
+
+
+def _weighted_sum(estimates: Sequence[Estimate], weights: Floats) -> _Combined:
+    """`weights` has a row per estimate, with one weight for all voxels or one for each."""
+    pairs = list(zip(weights, estimates, strict=True))
+    parts = [w[:, None, None] ** 2 * e.covariance for w, e in pairs]
+    effect = np.sum([w * e.effect for w, e in pairs], axis=0)
+    return _Combined(effect, np.sum(parts, axis=0), _shares(parts))
+
+
+def _by_precision(estimates: Sequence[Estimate]) -> _Combined:
+    parts = [_inverse(e.covariance) for e in estimates]
+    inverse, shares = _inverse(np.sum(parts, axis=0)), _shares(parts)
+    pairs = zip(parts, estimates, strict=True)
+    weighted = sum(np.einsum("vij,jv->iv", part, e.effect) for part, e in pairs)
+    # Meier (1953): weights that are themselves estimated make the mean less precise.
+    inflation = 1 + 4 * np.sum(shares * (1 - shares) / [e.dof for e in estimates], axis=0)
+    effect = np.einsum("vij,jv->iv", inverse, weighted)
+    return _Combined(effect, inverse * inflation[:, None, None], shares)
+
+
+def _by_moderated_precision(estimates: Sequence[Estimate]) -> _Combined:
+    """Weight by the designs, and by each run's noise only as far as runs truly differ in it.
+
+    A variance with few degrees of freedom is often far too small, and its run would then get
+    most of the weight and lend the mean its false precision.
+    """
+    by_design = np.array([e.design_variance for e in estimates], np.float64)[:, None]
+    levels = np.log([np.trace(e.covariance, axis1=1, axis2=2) for e in estimates] / by_design)
+    present = np.isfinite(levels).all(axis=0)
+    if not present.any():
+        return _by_precision(estimates)
+    dofs = _DOF_SHARE * np.array([np.median(e.dof[present]) for e in estimates])[:, None]
+    by_chance = float(np.mean(special.polygamma(1, dofs / 2)))
+    trust = max(1 - by_chance / np.mean(np.var(levels[:, present], axis=0, ddof=1)), 0.0)
+    weights = np.exp(-trust * (levels - levels.mean(axis=0))) / by_design
+    weights /= weights.sum(axis=0)
+    effect, covariance, shares = _weighted_sum(estimates, weights)
+    # Meier's allowance, in the form that is exact for many runs.
+    hidden = np.minimum(4 * trust * np.sum(shares * (1 - weights) / dofs, axis=0), _MOST_HIDDEN)
+    return _Combined(effect, covariance / (1 - hidden)[:, None, None], shares)
+
+
 @np.errstate(all="ignore")
 def combine(
     estimates: Sequence[Estimate], weighting: str = "mean", weights: Sequence[float] | None = None
@@ -46,24 +130,14 @@ def combine(
     if n == 1 and weights is None:
         return first
     factors = np.full(n, 1 / n) if weights is None else np.asarray(weights, dtype=np.float64)
-    pairs = list(zip(factors, estimates, strict=True))
     by_precision = weighting == "precision" and weights is None
-    parts = [_inverse(e.covariance) if by_precision else w**2 * e.covariance for w, e in pairs]
-    total = np.sum(parts, axis=0)
-    inverse = _inverse(total)
-    # Each estimate's share of the result's variance, averaged over the rows.
-    shares = np.array([np.einsum("vij,vji->v", inverse, p) for p in parts]) / len(first.effect)
-    dofs = np.array([e.dof for e in estimates])
-    if by_precision:
-        weighted = sum(
-            np.einsum("vij,jv->iv", p, e.effect) for p, e in zip(parts, estimates, strict=True)
-        )
-        effect = np.einsum("vij,jv->iv", inverse, weighted)
-        # Meier (1953): weights that are themselves estimated make the mean less precise.
-        inflation = 1 + 4 * np.sum(shares * (1 - shares) / dofs, axis=0)
-        covariance = inverse * inflation[:, None, None]
+    if not by_precision:
+        effect, covariance, shares = _weighted_sum(estimates, factors[:, None])
+    elif all(e.satterthwaite and e.design_variance for e in estimates):
+        effect, covariance, shares = _by_moderated_precision(estimates)
     else:
-        effect, covariance = np.sum([w * e.effect for w, e in pairs], axis=0), total
+        effect, covariance, shares = _by_precision(estimates)
+    dofs = np.array([e.dof for e in estimates])
     approximate = any(e.satterthwaite for e in estimates)
     searches = [e.search for e in estimates if e.search]
     return replace(
@@ -71,8 +145,9 @@ def combine(
         search=min(searches, key=lambda search: search.evidence, default=None),
         effect=effect,
         covariance=covariance,
-        dispersion=np.sum([w**2 * e.dispersion for w, e in pairs], axis=0),
+        dispersion=factors**2 @ [e.dispersion for e in estimates],
         dof=1 / np.sum(shares**2 / dofs, axis=0) if approximate else dofs.sum(axis=0),
         satterthwaite=approximate,
+        design_variance=_design_variance(estimates, factors, by_precision=by_precision),
         baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
     )

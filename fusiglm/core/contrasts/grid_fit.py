@@ -9,9 +9,10 @@ import numpy as np
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
 from fusiglm.core.contrasts.selection import Selection
-from fusiglm.core.design.expression import Weights, contrast_matrix, parse_for
+from fusiglm.core.design.absorption import DesignSummary
+from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
 from fusiglm.core.errors import InputError, NotEstimableError, warn
 from fusiglm.core.numerics.basis import independent_rows
 
@@ -30,6 +31,7 @@ class GridFit:
     n_voxels: int
     parts: tuple[Part, ...]
     selection: Selection | None = None  # if the response was learned from the same data
+    design: DesignSummary | None = None  # of a first-level fit
 
     def gather(self, field: str) -> Floats:
         """Return a per-voxel field of the fits on the whole grid, NaN where there is none."""
@@ -61,6 +63,12 @@ class GridFit:
             theta = self.gather("theta")
             covariance = self.selection.widened(whole.covariance, matrix, self.names, theta)
             whole = replace(whole, covariance=covariance, search=self.selection.search)
+        if self.design:
+            whole = replace(whole, design_variance=self.design.variance(matrix))
+            # Each condition on its own was checked when it was fitted.
+            mixed = [row for row in rows if len(row) > 1]
+            labels = list(map(describe, mixed))
+            self.design.check(contrast_matrix(mixed, self.names), labels, self.names)
         varying = any(estimate.satterthwaite for estimate in (first, *others))
         return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
 
@@ -75,14 +83,18 @@ def estimate_across(
 ) -> Estimate:
     """Resolve a contrast by name in each run, and combine the runs that can estimate it."""
     rows = parse_for(contrast, [fit.names for fit in fits])
-    estimates, reasons = [], {}
+    estimates, reasons = {}, {}
     for number, fit in enumerate(fits, start=1):
         try:
-            estimates.append(fit.estimate(rows, stat_type, baseline, n_jobs))
+            estimates[number] = fit.estimate(rows, stat_type, baseline, n_jobs)
         except NotEstimableError as error:
             reasons[number] = str(error)
     if not estimates:
         raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))
-    for number, reason in reasons.items():
+    if weighting == "mean":
+        variances = [estimate.design_variance for estimate in estimates.values()]
+        for index, reason in find_swamping(variances, SWAMPING_RUN).items():
+            reasons[list(estimates)[index]] = reason
+    for number, reason in sorted(reasons.items()):
         warn(f"run {number} of {len(fits)} was left out of the contrast: {reason}")
-    return combine(estimates, weighting)
+    return combine([own for n, own in estimates.items() if n not in reasons], weighting)

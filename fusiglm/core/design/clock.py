@@ -1,5 +1,6 @@
-"""Frame times placed on a regular grid, with room left for dropped frames."""
+"""Frame times placed on a regular grid, with room left for dropped frames but not for pauses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.errors import InputError
+
+# An interval of at least this many seconds, and as many steps, ends a segment.
+LONG_GAP = 5.0
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Clock:
     times: Floats
     step: float
     slots: Indices
+    breaks: Indices  # the first frame of each segment but the first
 
     @classmethod
     def from_times(cls, values: ArrayLike) -> "Clock":
@@ -38,12 +43,26 @@ class Clock:
             )
         step = float(np.median(intervals))
         strides = np.maximum(np.rint(intervals / step), 1)
+        long = intervals > (1 - 1e-6) * LONG_GAP * max(step, 1.0)
+        strides[long] = 1
         if strides.sum() > 3 * times.size:
             raise InputError(
-                f"most of the recording is gaps (the longest is {intervals.max():g} s, at a step "
-                f"of {step:g} s). Split it into one run per stretch."
+                f"most of the recording is short gaps (up to {intervals[~long].max():g} s, at a "
+                f"step of {step:g} s). Average each burst of frames into one."
             )
-        return cls(times, step, np.concatenate([[0], np.cumsum(strides)]).astype(np.intp))
+        slots = np.concatenate([[0], np.cumsum(strides)]).astype(np.intp)
+        return cls(times, step, slots, np.flatnonzero(long) + 1)
+
+    def segments(self) -> Iterator[tuple[slice, "Clock"]]:
+        """Yield the frames of each segment, and their own clock."""
+        for frames in map(slice, [0, *self.breaks], [*self.breaks, self.times.size]):
+            slots = self.slots[frames] - self.slots[frames.start]
+            yield frames, Clock(self.times[frames], self.step, slots, self.breaks[:0])
+
+    @property
+    def longest_segment(self) -> float:
+        """Its seconds."""
+        return max(own.n_slots for _, own in self.segments()) * self.step
 
     @property
     def n_slots(self) -> int:
@@ -57,6 +76,7 @@ class Clock:
     def check_uniform(self, tolerance: float, *, allow_gaps: bool) -> None:
         expected = np.diff(self.slots) if allow_gaps else 1
         deviation = np.abs(np.diff(self.times) / self.step - expected)
+        deviation[self.breaks - 1] = 0
         if deviation.max() > tolerance + self.slack / self.step:
             frame = int(np.argmax(deviation))
             raise InputError(

@@ -15,6 +15,17 @@ def cosines(slots: Indices, n_slots: int, orders: Indices) -> Floats:
     return period[np.outer(orders, 2 * slots + 1) % (4 * n_slots)].T
 
 
+def step_columns(starts: Indices, n_frames: int) -> list[Floats]:
+    """Return a column of ones for each stretch that begins at one of the frames `starts`."""
+    if starts.size >= limits.REGRESSORS:
+        raise InputError(
+            f"the run has {starts.size + 1} segments, and a design at most {limits.REGRESSORS} "
+            "columns. Split it into several runs."
+        )
+    stretch = np.searchsorted(starts, np.arange(n_frames), side="right")
+    return [(stretch == number) * 1.0 for number in range(1, starts.size + 1)]
+
+
 def _check_count(count: int, clock: Clock, setting: str) -> None:
     if count + 1 >= min(clock.times.size, limits.REGRESSORS):
         raise InputError(
@@ -24,12 +35,14 @@ def _check_count(count: int, clock: Clock, setting: str) -> None:
 
 
 def drift_columns(
-    clock: Clock, model: str | None, low_cutoff: float, order: int
+    clock: Clock, model: str | None, low_cutoff: float | str, order: int
 ) -> dict[str, Floats]:
     """Return the drift regressors by name, ending with the constant."""
     if model == "cosine":
-        if not 0 < low_cutoff < np.inf:
-            raise InputError(f"low_cutoff is {low_cutoff}. Give a positive frequency in hertz.")
+        if isinstance(low_cutoff, str) or not 0 < low_cutoff < np.inf:
+            raise InputError(
+                f"low_cutoff is {low_cutoff}. Give a positive frequency in hertz, or 'auto'."
+            )
         # The margin keeps rounding in the frame times from deciding a whole-number case.
         count = int(min(2 * clock.n_slots * (clock.step + clock.slack) * low_cutoff, 1e9))
         _check_count(count, clock, f"low_cutoff = {low_cutoff:g} Hz")

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fusiglm.core import limits
+from fusiglm.core.design.phases import BIN_SUFFIX, bin_weights
 from fusiglm.core.errors import InputError, NotEstimableError, suggest
 
 Weights: TypeAlias = dict[str, float]
@@ -19,11 +20,20 @@ _TOKEN = re.compile(
     r"|(?P<sign>[-+*/()]))"
 )
 _BASIS_CALL = re.compile(r"(?<![\w`])basis\s*\(\s*(`(?:[^`]|``)+`|[\w.]+)\s*\)")
-_BASIS_SUFFIX = re.compile(r"|_derivative|_dispersion|_delay_-?\d+|\[[^:]*\]")
+_BASIS_SUFFIX = re.compile(r"|_derivative|_dispersion|_delay_-?\d+|\[[^:]*\]|" + BIN_SUFFIX)
 
 
 def quote(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
+
+
+def describe(row: Weights) -> str:
+    """Write weights by name as an expression, for a message."""
+    terms = []
+    for name, weight in row.items():
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.3g} * "
+        terms.append(f"{'+' if weight > 0 else '-'} {factor}{name}")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _unquote(text: str) -> str:
@@ -202,6 +212,8 @@ def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
     known = list(dict.fromkeys(name for names in designs for name in names))
     rows = parse_contrast(contrast, known, designs[0])
     for name in (name for row in rows for name in row if name not in known):
+        if bin_weights(name, known):
+            continue
         delays = any(column.startswith(f"{name}_delay_") for column in known)
         remedy = (
             f"Write basis({quote(name)}) to test all its delays."
@@ -214,7 +226,15 @@ def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
 
 def contrast_matrix(rows: Sequence[Weights], columns: Sequence[str]) -> np.ndarray:
     """Return weights by name as a matrix with one column per design column."""
-    for name in (name for row in rows for name in row):
-        if name not in columns:
-            raise NotEstimableError(f"the design has no column {name!r}. {suggest(name, columns)}")
-    return np.array([[row.get(name, 0.0) for name in columns] for row in rows])
+    matrix, places = np.zeros((len(rows), len(columns))), {n: i for i, n in enumerate(columns)}
+    for weights, row in zip(matrix, rows, strict=True):
+        for name, weight in row.items():
+            # A phase that was cut into bins is their mean.
+            parts = {name: 1.0} if name in places else bin_weights(name, columns)
+            if not parts:
+                raise NotEstimableError(
+                    f"the design has no column {name!r}. {suggest(name, columns)}"
+                )
+            for part, share in parts.items():
+                weights[places[part]] += weight * share
+    return matrix

@@ -41,13 +41,13 @@ _SECONDS_PER_MAIN, _SECONDS_PER_COLUMN, _FRAMES_PER_COLUMN = 50.0, 4.0, 5
 _MOST_APART = 4
 # The columns of each condition are then kept too, up to this many conditions and values.
 _MOST_KEPT, _MOST_VALUES = 64, 2**23
-_PREDICTION_ORDER = 6
+_PREDICTION_ORDER, _SPLINE_DEGREE = 6, 5
 
 _COMPANIONS = ("_derivative", "_dispersion")
 _DELAY = re.compile(r"(.*)_delay_(-?\d+)")
 _NUISANCE = re.compile(
-    r"(cosine|poly|drift|confound|(._)?comp_?cor|trans|rot|motion_outlier)_?(\d+|[xyz])(_.*)?"
-    r"|(global_signal|framewise_displacement|(std_)?dvars)(_.*)?",
+    r"(cosine|poly|drift|segment|confound|(._)?comp_?cor|trans|rot|motion_outlier)_?(\d+|[xyz])(_.*)?"
+    r"|(outside_phases|global_signal|framewise_displacement|(std_)?dvars)(_.*)?",
     re.IGNORECASE,
 )
 
@@ -60,6 +60,19 @@ class Responses:
     whole: Indices  # those, and their derivatives or other delays
     owners: Indices  # the place in `main` of each of those
     shaped: bool  # whether they assume a shape, which FIR does not
+
+    def contrasts(self, n_columns: int) -> Floats:
+        """Return a row of weights for each condition: its own column, or the sum of its delays."""
+        rows = np.zeros((self.main.size, n_columns))
+        if self.shaped:
+            rows[np.arange(self.main.size), self.main] = 1
+        else:
+            rows[self.owners, self.whole] = 1
+        return rows
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        own = [names[index] for index in self.main]
+        return own if self.shaped else [_DELAY.sub(r"\1", name) for name in own]
 
 
 def _is_trend(column: Floats) -> bool:
@@ -170,13 +183,18 @@ def _filtered(column: Floats, step: float, count: int) -> Floats:
 
 def _copies(column: Floats, clock: Clock, count: int) -> Floats:
     """Return `(frames, filters)` copies of a column, at the times when frames were recorded."""
+    if clock.breaks.size:
+        return np.vstack([_copies(column[frames], own, count) for frames, own in clock.segments()])
+    if column.size <= _SPLINE_DEGREE:
+        return np.zeros((column.size, count))
     even = np.linspace(clock.times[0], clock.times[-1], clock.n_slots)
     if even.size == column.size and np.abs(even - clock.times).max() < 1e-4 * clock.step:
         return _filtered(column, clock.step, count)
     from scipy.interpolate import make_interp_spline
 
-    regular = make_interp_spline(clock.times, column, k=5)(even)
-    return make_interp_spline(even, _filtered(regular, clock.step, count), k=5)(clock.times)
+    regular = make_interp_spline(clock.times, column, k=_SPLINE_DEGREE)(even)
+    copies = _filtered(regular, clock.step, count)
+    return make_interp_spline(even, copies, k=_SPLINE_DEGREE)(clock.times)
 
 
 @dataclass(frozen=True)
@@ -189,6 +207,10 @@ class FlexibleColumns:
     shared: bool = False  # whether the conditions share the columns of their sum
 
     @classmethod
+    def none(cls, responses: Responses, n_rows: int) -> "FlexibleColumns":
+        return cls(responses, np.empty((n_rows, 1, 0)))
+
+    @classmethod
     def of(
         cls, design: Floats, responses: Responses, clock: Clock, kept: Flags
     ) -> "FlexibleColumns":
@@ -197,7 +219,7 @@ class FlexibleColumns:
         budget = int(min(spare * clock.step / _SECONDS_PER_COLUMN, spare // _FRAMES_PER_COLUMN))
         count = min(budget, len(_FILTERS))
         if not n_conditions or count < 1:
-            return cls(responses, np.empty((n_kept, 1, 0)))
+            return cls.none(responses, n_kept)
         if n_conditions > _MOST_KEPT or n_conditions * count * n_kept > _MOST_VALUES:
             columns = columns.sum(axis=1, keepdims=True)
         values = np.stack([_copies(column, clock, count)[kept] for column in columns.T], axis=1)

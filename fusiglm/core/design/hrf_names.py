@@ -29,7 +29,7 @@ DERIVATIVES = ("derivative", "dispersion")
 class HrfChoice:
     """A preset with its parameters and derivatives, or another kind of response.
 
-    The others are "fir", "none", "callable", "auto", "table" and "file".
+    The others are "fir", "none", "phases", "callable", "auto", "table" and "file".
     """
 
     name: str
@@ -37,6 +37,10 @@ class HrfChoice:
     derivatives: tuple[str, ...] = ()
     table: HrfTable | None = None
     file: str | None = None
+
+    @property
+    def convolves(self) -> bool:
+        return self.name not in ("fir", "none", "phases")
 
     @property
     def label(self) -> str:
@@ -79,7 +83,7 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
             'measured response as { file = "hrf.tsv" } or, in Python, as a DataArray over time.'
         )
     name, *derivatives = (word.strip().lower() for word in text.split("+"))
-    known = ("auto", *PRESETS, "fir", "none")
+    known = ("auto", *PRESETS, "fir", "none", "phases")
     if name not in known and os.path.splitext(text)[1][1:].isalpha():
         raise InputError(f"hrf_model {text!r} is no name. For a table, write {{ file = ... }}.")
     if name not in known:

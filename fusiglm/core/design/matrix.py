@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fusiglm.core import limits
 from fusiglm.core.arrays import Floats
+from fusiglm.core.design.baselines import Columns, Drifts, baseline_columns
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.drift import drift_columns
 from fusiglm.core.design.events import (
@@ -23,6 +25,7 @@ from fusiglm.core.design.events import (
 )
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, delays_or_default, parse_hrf
+from fusiglm.core.design.phases import Phases
 from fusiglm.core.errors import InputError, listing, notify
 
 
@@ -31,7 +34,7 @@ def make_first_level_design_matrix(
     events: pd.DataFrame | None = None,
     hrf_model: HrfModel = None,
     drift_model: str | None = "cosine",
-    low_cutoff: float = 0.01,
+    low_cutoff: float | str = 0.01,
     drift_order: int = 1,
     fir_delays: Sequence[int] | None = None,
     confounds: ArrayLike | pd.DataFrame | None = None,
@@ -41,6 +44,7 @@ def make_first_level_design_matrix(
     uniformity_tolerance: float = 0.01,
     *,
     regressors: pd.DataFrame | None = None,
+    phase_bins: int | None = None,
 ) -> pd.DataFrame:
     """Build the design matrix of one run.
 
@@ -52,10 +56,11 @@ def make_first_level_design_matrix(
         Columns `onset` and `duration` in seconds; optionally `trial_type` and `modulation`.
     hrf_model : str, mapping, DataArray, callable or None
         A preset such as "mouse" or "spm + derivative"; a mapping of "name" and parameters; a
-        measured response over `time`; "fir"; a function of `(dt, oversampling)`; or None for
-        plain boxcars.
+        measured response over `time`; "fir"; a function of `(dt, oversampling)`; "phases", for
+        conditions that last minutes; or None for plain boxcars.
     drift_model : {"cosine", "polynomial", None}
-        Cosines up to `low_cutoff` hertz, or polynomials up to `drift_order`.
+        Cosines up to `low_cutoff` hertz, or polynomials up to `drift_order`. A cut-off of "auto"
+        is the highest, up to 0.01 Hz, that costs the conditions little.
     fir_delays : list of int, optional
         Delays in frames for "fir".
     confounds : (n_frames, n_confounds) array or DataFrame, optional
@@ -68,22 +73,71 @@ def make_first_level_design_matrix(
         How far an interval between frames may be from the median one, as a fraction.
     regressors : DataFrame, optional
         Continuous signals, one row per frame, that are convolved like a condition.
+    phase_bins : int, optional
+        The seconds of the bins that "phases" are cut into.
 
     Returns
     -------
     DataFrame
-        Indexed by time: conditions, regressors, confounds, drifts and `constant`.
+        Indexed by time: conditions, regressors, confounds, segments, drifts and `constant`.
     """
     clock = Clock.from_times(volume_times)
     clock.check_uniform(uniformity_tolerance, allow_gaps=False)
     conditions = {} if events is None else split_conditions(events)
     check_alignment(list(conditions.values()), clock, min_onset)
-    columns = response_columns(
-        clock, conditions, regressors, hrf_model, fir_delays, oversampling, min_onset
+    recipe = Recipe(
+        hrf_model=hrf_model,
+        fir_delays=fir_delays,
+        phase_bins=phase_bins,
+        oversampling=oversampling,
+        min_onset=min_onset,
+        drifts=Drifts(drift_model, low_cutoff, drift_order),
     )
-    columns += signal_columns(confounds, clock.times.size, confound_names)
-    columns += drift_columns(clock, drift_model, low_cutoff, drift_order).items()
-    return assemble(columns, clock)
+    signals = signal_columns(confounds, clock.times.size, confound_names)
+    columns = design_columns([clock], conditions, regressors, signals, recipe)
+    return assemble([*columns.responses[0], *columns.nuisance], clock)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    hrf_model: HrfModel
+    fir_delays: Sequence[int] | None
+    phase_bins: int | None
+    oversampling: int
+    min_onset: float
+    drifts: Drifts
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    responses: list[Columns]  # for each clock
+    nuisance: Columns
+    phases: Phases | None = None
+
+
+def design_columns(
+    clocks: Sequence[Clock],
+    conditions: dict[str, Stimulus],
+    regressors: pd.DataFrame | None,
+    confounds: Columns,
+    recipe: Recipe,
+) -> DesignColumns:
+    clock, drifts = clocks[0], recipe.drifts
+    if parse_hrf(recipe.hrf_model).name == "phases":
+        phases = Phases.of(conditions, clock)
+        columns = phases.columns(recipe.phase_bins)
+        columns += signal_columns(regressors, clock.times.size, None)
+        # Cosines would absorb a phase, and so would a new baseline after a pause for an injection.
+        model = None if drifts.model == "cosine" else drifts.model
+        trends = drift_columns(clock, model, drifts.low_cutoff, drifts.order)
+        nuisance = [*confounds, *phases.nuisance(trends, recipe.phase_bins).items()]
+        return DesignColumns([columns] * len(clocks), nuisance, phases)
+    if recipe.phase_bins is not None:
+        raise InputError("phase_bins has no effect unless hrf_model is 'phases'. Leave it out.")
+    responses = [_response_columns(own, conditions, regressors, recipe) for own in clocks]
+    names = [*conditions, *dict(signal_columns(regressors, clock.times.size, None))]
+    baselines = baseline_columns(clock, drifts, responses[0], confounds, names)
+    return DesignColumns(responses, [*confounds, *baselines.items()])
 
 
 def named_stimuli(
@@ -98,28 +152,23 @@ def named_stimuli(
     stimuli = [(name, trim(s, clock.times[0] + min_onset)) for name, s in conditions.items()]
     # Each sample holds until the next, so that jitter leaves neither holes nor overlaps.
     spans = np.append(np.diff(clock.times), clock.step)
+    spans[clock.breaks - 1] = clock.step
     starts = clock.times - clock.step / 2 if convolved else clock.times
     for name, values in signal_columns(regressors, clock.times.size, None):
         stimuli.append((name, Stimulus(starts, spans, values)))
     return stimuli
 
 
-def response_columns(
-    clock: Clock,
-    conditions: dict[str, Stimulus],
-    regressors: pd.DataFrame | None,
-    hrf_model: HrfModel,
-    fir_delays: Sequence[int] | None,
-    oversampling: int,
-    min_onset: float,
-) -> list[tuple[str, Floats]]:
+def _response_columns(
+    clock: Clock, conditions: dict[str, Stimulus], regressors: pd.DataFrame | None, recipe: Recipe
+) -> Columns:
     """Return the named columns of the conditions and continuous regressors."""
-    choice = parse_hrf(hrf_model)
-    suffixes = choice.suffixes(fir_delays)
-    convolved = choice.name not in ("fir", "none")
-    stimuli = named_stimuli(clock, conditions, regressors, min_onset, convolved=convolved)
+    fir_delays, oversampling = recipe.fir_delays, recipe.oversampling
+    choice = parse_hrf(recipe.hrf_model)
+    suffixes, convolved = choice.suffixes(fir_delays), choice.convolves
+    stimuli = named_stimuli(clock, conditions, regressors, recipe.min_onset, convolved=convolved)
     _check_width(len(stimuli) * len(suffixes))
-    kernels = hrf_kernels(hrf_model, clock.step, oversampling) if convolved else []
+    kernels = hrf_kernels(recipe.hrf_model, clock.step, oversampling) if convolved else []
     columns: list[tuple[str, Floats]] = []
     for name, stimulus in stimuli:
         if convolved:

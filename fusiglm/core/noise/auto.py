@@ -9,8 +9,8 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.errors import notify, warn
 from fusiglm.core.noise.bands import Bands
+from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.screen import Screen
 from fusiglm.core.noise.spectrum import BandSums, SpectralNoise
 from fusiglm.core.noise.whiteness import Whitened, Whitener
@@ -19,28 +19,13 @@ from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
 
 
-def _report_filter(bands: Bands) -> None:
-    low, high = bands.passband
-    if bands.filtered[0]:
-        warn(
-            f"the data look high-pass filtered, so frequencies below {low:.2g} Hz were left out. "
-            "Such filters distort a run's ends and can make p-values too small: prefer unfiltered "
-            "data, with low_cutoff set to the filter's frequency."
-        )
-    if bands.filtered[1]:
-        notify(
-            "the data look low-pass filtered or smoothed in time, so they were fitted up to "
-            f"{high:.2g} Hz only. Unfiltered data give truer effect sizes."
-        )
-
-
 def _columns(values: Floats, which: Indices) -> Floats:
     return values if which.size == values.shape[1] else values[:, which]
 
 
 def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
     def whitener(residuals: Floats, theta: Floats, voxels: Indices) -> Whitened:
-        raw, groups = bands.bridges.cosines(bands.without_drifts(residuals))
+        raw, groups = bands.bridges.cosines(bands.prepare(residuals))
         gamma = np.asarray(np.linalg.lstsq(bands.basis.columns.to_theta, theta)[0], np.float64)
         for group in np.unique(groups):
             which, guard = groups == group, bands.guards[group]
@@ -76,10 +61,13 @@ def _fit_kind(
 
 @np.errstate(all="ignore")
 def fit_auto(
-    series: Series, bands: Bands, screen: Screen, n_jobs: int | None
+    series: Series, bands: Bands, screen: Screen, n_jobs: int | None, *, means: bool
 ) -> tuple[Fit, Whitener]:
-    """Fit the design of `bands`. The function returned with the fit whitens its residuals."""
-    _report_filter(bands)
+    """Fit the design of `bands`. The function returned with the fit whitens its residuals.
+
+    The effects are those of least squares if `means` asks for that, or if the design has detail
+    that a filter has taken out of the data.
+    """
     shapes, n_drift = bands.choose_shapes(), bands.n_drift
     order = shapes.shape[1] - 1
     n_frames, n_voxels, columns = series.frames.size, series.voxels.size, bands.basis.columns
@@ -95,8 +83,10 @@ def fit_auto(
         bands.common_weights,
         packed.pack(bands.grams_of([guard.corrected_design for guard in bands.guards])),
     )
+    unweighted = means or bands.design_outruns_band()
+    if unweighted:
+        noise = SandwichNoise(**vars(noise), spread=bands.spread_of_basis())
     fit = Fit.empty(columns, n_voxels, n_frames - bands.basis.rank, noise)
-    ones = bands.basis.vectors.sum(axis=0)
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
@@ -106,11 +96,10 @@ def fit_auto(
         values = block.read(offset)
         varies = (values != values[0]).any(axis=0)
         mean = values.mean(axis=0)
+        total = np.einsum("tv,tv->v", values, values) - n_frames * mean**2
         gamma, residuals = bands.least_squares(values)
         screen.record(voxels, screen.vectors.T @ residuals)
         squares = np.einsum("tv,tv->v", residuals, residuals)
-        centred = gamma - np.outer(ones, mean)
-        total = squares + np.sum(centred**2, axis=0) + mean**2 * (ones @ ones - n_frames)
         dispersion = squares / fit.dof
         transformed, groups = bands.bridges.cosines(residuals)
         usable = varies & np.isfinite(squares) & (squares > 0)
@@ -125,7 +114,7 @@ def fit_auto(
                 coefficients, step = _fit_kind(
                     bands, shapes, kind, sums.take(which), amounts[:, which], dispersion[places]
                 )
-                gamma[n_drift:, places] += step
+                gamma[n_drift:, places] += 0 if unweighted else step
                 noise.coefficients[:, voxels.start + places] = coefficients
         noise.group[voxels] = kinds
         fit.theta[:, voxels] = columns.to_theta @ gamma

@@ -8,10 +8,16 @@ from fusiglm.core.design.drift import cosines
 from fusiglm.core.design.flexible import FlexibleColumns
 from fusiglm.core.errors import InputError
 from fusiglm.core.noise.autoregression import fit_autoregressive
-from fusiglm.core.noise.gaps import Bridges, to_cosines
+from fusiglm.core.noise.gaps import Bridges, to_cosines, zero_filled_cosines
 from fusiglm.core.noise.guard import Guard, level_weights
 from fusiglm.core.noise.order import FEWEST_TO_POOL, choose_shapes, redundancy
-from fusiglm.core.noise.passband import find_passband
+from fusiglm.core.noise.passband import (
+    FEWEST_COSINES,
+    given_band,
+    lower_edge,
+    stopband_levels,
+    upper_edge,
+)
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays, phases
 from fusiglm.core.numerics import packed
@@ -26,6 +32,8 @@ _CLEAR_MISFIT = 6.0
 _SHARED_MISFIT = 1.15
 # More than this share of the sample would not seem to have one by chance.
 _MANY_MISFITS = 0.03
+_NEAR_THE_DRIFTS = 1.2
+_LEAST_FREE, _LEAST_INSIDE = 0.3, 0.1
 
 
 @kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
@@ -107,23 +115,39 @@ class Bands:
         series, basis, flexible = problem.series, problem.basis, problem.flexible
         clock = problem.stream.clock
         slots, n_slots = clock.slots[problem.stream.kept], clock.n_slots
+        sample, self.frame_weights = _varying_sample(series, basis), problem.weights
+        if self.frame_weights is not None:
+            basis = basis.weighted(self.frame_weights)
+            flexible = flexible.mapped(self._weighted)
         self.basis, first, self.n_drift = _drifts_first(basis, slots, n_slots)
-        self.sample_gamma, residuals = self.least_squares(_varying_sample(series, basis))
+        centred = sample - sample.mean(axis=0)
+        self.sample_gamma, residuals = self.least_squares(sample)
         noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)
-        self.bridges = Bridges.fit(noise, slots, n_slots, first, single=one_bridge)
+        self.plain_basis = zero_filled_cosines(self.basis.vectors, slots, n_slots)
+        free = 1 - np.sum(self.plain_basis**2, axis=1) * n_slots / slots.size
+        # Weighted drifts and the baselines of segments also take the slowest cosines.
+        slowest = max(first, int(np.argmax(free > _LEAST_FREE)))
+        self.bridges = Bridges.fit(noise, slots, n_slots, slowest, single=one_bridge)
         self.sample, self.sample_groups = self.bridges.cosines(residuals)
         self.usual = int(np.argmax(np.bincount(self.sample_groups)))
-        low, high = find_passband(self.sample, first)
-        spectra = self.sample
-        if noise is not residuals:
-            # A misfit can pass for the edge of a low-pass filter, and its hole for a high-pass.
-            spectra = self.bridges.cosines(noise)[0]
-            low_of_noise, high = find_passband(spectra, first)
-            low = min(low, low_of_noise)
-        self.filtered = (low > first, high < n_slots)
+        spectra = self.sample if noise is residuals else self.bridges.cosines(noise)[0]
+        self.detected = problem.passband == "auto"
+        if self.detected:
+            # A misfit can pass for the edge of a low-pass filter.
+            low = lower_edge(self.bridges.cosines(centred)[0])
+            high = upper_edge(spectra, slowest)
+            if high - max(low, slowest) < FEWEST_COSINES:
+                low, high = 0, n_slots
+            # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
+            low = low if low > _NEAR_THE_DRIFTS * slowest + 2 else 0
+        else:
+            low, high = given_band(problem.passband, n_slots, clock.step)
+        low = max(low, first)
+        self.filtered = (low > slowest, high < n_slots)
         self.passband = np.array([low, high]) / (2 * n_slots * clock.step)
         # A band-limited signal is modelled at the rate that just holds its band.
         self.step = clock.step * n_slots / high
+        self.to_responses = self.basis.columns.to_theta[problem.responses.whole]
         rest = self.basis.vectors[:, self.n_drift :]
         self.designs = [np.ascontiguousarray(b.cosines(rest)) for b in self.bridges.members]
         self.observed = np.array([bridge.observed() for bridge in self.bridges.members])
@@ -192,15 +216,40 @@ class Bands:
         self.weights = self.by_cosine(self.common_weights)
         self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
 
-    def without_drifts(self, columns: Floats) -> Floats:
+    def _weighted(self, columns: Floats) -> Floats:
+        return columns if self.frame_weights is None else self.frame_weights[:, None] * columns
+
+    def _without_drifts(self, columns: Floats) -> Floats:
         slow = self.basis.vectors[:, : self.n_drift]
         return columns - slow @ (slow.T @ columns)
+
+    def prepare(self, columns: Floats) -> Floats:
+        """Weight `(frames, columns)` values, and take their drifts out."""
+        return self._without_drifts(self._weighted(columns))
+
+    def design_outruns_band(self) -> bool:
+        """Say whether some mix of the responses lies above the passband, as those of FIR can."""
+        if not self.filtered[1] or not self.to_responses.size:
+            return False
+        mix = np.linalg.qr(self.to_responses.T)[0]
+        inside = np.linalg.svd(self.plain_basis[: self.edges[-1]] @ mix, compute_uv=False) ** 2
+        return bool(inside[-1] < _LEAST_INSIDE * inside[0])
+
+    def spread_of_basis(self) -> Floats:
+        """Return the packed products of the whole basis in each band, for least squares."""
+        low, high = self.edges[0], self.edges[-1]
+        basis = self.plain_basis.copy()
+        basis[high:] *= np.sqrt(stopband_levels(self.sample, high))[:, None]
+        grams = self.grams_of([basis])[0]
+        grams[0] += basis[:low].T @ basis[:low]
+        grams[-1] += basis[high:].T @ basis[high:]
+        return packed.pack(grams)
 
     def _guard(self, flexible: FlexibleColumns, group: int) -> Guard:
         bridge = self.bridges.members[group]
         return Guard(
             self.designs[group],
-            flexible.mapped(lambda columns: bridge.cosines(self.without_drifts(columns))),
+            flexible.mapped(lambda columns: bridge.cosines(self._without_drifts(columns))),
             self.basis.columns.to_theta[:, self.n_drift :],
             self.weights,
             self.observed[group],
@@ -208,6 +257,8 @@ class Bands:
 
     def least_squares(self, values: Floats) -> tuple[Floats, Floats]:
         """Return coefficients and residuals; the residuals take the memory of `values`."""
+        if self.frame_weights is not None:
+            values *= self.frame_weights[:, None]
         gamma = self.basis.vectors.T @ values
         values -= self.basis.vectors @ gamma
         return gamma, values

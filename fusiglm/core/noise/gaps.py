@@ -22,6 +22,12 @@ def to_cosines(values: Floats, *, overwrite: bool = False) -> Floats:
     return np.asarray(fft.dct(values, axis=0, norm="ortho", overwrite_x=overwrite))
 
 
+def zero_filled_cosines(values: Floats, slots: Indices, n_slots: int) -> Floats:
+    whole = np.zeros((n_slots, values.shape[1]))
+    whole[slots] = values
+    return to_cosines(whole, overwrite=True)
+
+
 def smoothness(residuals: Floats, slots: Indices) -> Floats:
     """Return the log of each voxel's variance over that of its steps between adjacent frames."""
     steps = np.diff(residuals, axis=0)

@@ -1,14 +1,36 @@
-"""The band of frequencies that is left in data that were filtered in time."""
+"""The band of frequencies that is left in data that were filtered in time.
+
+A low-pass filter shows as a fall that is both steep and deep, from a level that is broad: a peak of
+vasomotion is narrow, and falls only to the floor of the other noise. A high-pass filter shows as
+any clear fall towards the slowest frequencies, where haemodynamic noise is strongest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from scipy import fft
 from scipy.special import digamma
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.errors import InputError
 
-# A drop in decibels, over about an octave, that haemodynamic noise does not make.
-_CLIFF = 15.0
-# The band ends where the spectrum has dropped this far.
-_EDGE = 9.0
+# "auto", "full", or the lowest and highest frequency in hertz.
+Passband: TypeAlias = str | Sequence[float]
+
+_DECIBELS = 10 / np.log(10)
+# A low-pass filter's fall in decibels: within about an octave, at the band's edge, and in all.
+_CLIFF, _EDGE, _DEPTH = 15.0, 9.0, 35.0
+# A shallower one goes on falling by this much, or has a null this deep, as a moving average does.
+_BELOW_FLOOR, _NULL = 6.0, 8.0
+# A high-pass filter's fall: at the slowest cosines, and at the band's edge.
+_LOW_FALL, _LOW_EDGE = 12.0, 3.0
+# A peak of fewer octaves than this is no passband.
+_BROAD = 1.5
+# The share of the run that is tapered at each end.
+_TAPERED = 0.3
+FEWEST_COSINES = 16
 
 
 def log_bands(first: int, stop: int, narrowest: int, ratio: float) -> Indices:
@@ -27,28 +49,87 @@ def pooled_level(cosines: Floats, edges: Indices) -> Floats:
     return np.log(np.maximum(power, 1e-30)).mean(axis=1) - digamma(counts / 2)
 
 
-def _cliff(level: Floats, octave: Floats) -> int | None:
-    """Return the first band past the passband, going in the direction of the arrays."""
-    for band in np.flatnonzero(np.maximum.accumulate(level) - level > _CLIFF):
+def stopband_levels(cosines: Floats, high: int) -> Floats:
+    """Return the power of each cosine from `high` up, over that of those just below."""
+    if high == len(cosines):
+        return np.empty(0)
+    edges = np.r_[high - max(high // 16, 4), log_bands(high, len(cosines), 4, 1.03)]
+    level = pooled_level(cosines, edges)
+    return np.repeat(np.exp(level[1:] - level[0]), np.diff(edges[1:])).clip(1e-6, None)
+
+
+@dataclass(frozen=True)
+class _Spectrum:
+    edges: Indices
+    level: Floats  # decibels
+
+    @property
+    def octave(self) -> Floats:
+        return np.log2((self.edges[:-1] + self.edges[1:]) / 2)
+
+    def without_peaks(self) -> Floats:
+        """Return the highest level that is held over a broad range around each band."""
+        near = np.abs(self.octave[:, None] - self.octave) <= _BROAD / 2
+        held = np.where(near, self.level, np.inf).min(axis=1)
+        return np.asarray(np.where(near, held, -np.inf).max(axis=1))
+
+
+def _tapered(cosines: Floats, first: int, narrowest: int) -> _Spectrum:
+    """Return the pooled spectrum without the run's ends, whose distortion fills a stopband."""
+    count = len(cosines)
+    from_end = np.minimum(np.arange(count) + 0.5, np.arange(count)[::-1] + 0.5) / count
+    taper = np.sin(np.pi / 2 * np.minimum(from_end / _TAPERED, 1)) ** 2
+    series = fft.idct(cosines, axis=0, norm="ortho") * taper[:, None]
+    edges = log_bands(first, count, narrowest, 2 ** (1 / 10))
+    return _Spectrum(edges, pooled_level(fft.dct(series, axis=0, norm="ortho"), edges) * _DECIBELS)
+
+
+def _is_a_floor(spectrum: _Spectrum, band: int, reference: float) -> bool:
+    """Say whether what follows a fall is ordinary noise: flat, not far down, and without nulls."""
+    level, octave = spectrum.level, spectrum.octave
+    floor = np.median(level[octave >= octave[-1] - 1])
+    if floor < reference - _DEPTH or level[band:].min() < floor - _BELOW_FLOOR:
+        return False
+    apart = octave - octave[band:, None]
+    sides = [np.where(abs(apart + shift) <= 0.2, level, -np.inf).max(1) for shift in (0.2, -0.2)]
+    return not (np.minimum(*sides) - level[band:] > _NULL).any()
+
+
+def upper_edge(residuals: Floats, first: int) -> int:
+    """Return the first cosine that a low-pass filter has taken from some voxels' residuals."""
+    spectrum = _tapered(residuals, first, max(2, FEWEST_COSINES // residuals.shape[1]))
+    level, octave, broad = spectrum.level, spectrum.octave, spectrum.without_peaks()
+    for band in np.flatnonzero(np.maximum.accumulate(broad) - level > _CLIFF):
         behind = octave[band] - octave[:band]
-        reference = np.flatnonzero((behind >= 0.4) & (behind <= 1.4))
-        if not reference.size:
+        before = np.flatnonzero((behind >= 0.4) & (behind <= 1.4))
+        if not before.size:
             continue
-        drop = np.median(level[reference]) - level
-        if drop[band] > _CLIFF and np.median(drop[band:]) > _EDGE:
-            return int(np.flatnonzero(drop[:band] <= _EDGE)[-1]) + 1
-    return None
+        reference = float(np.median(broad[before]))
+        fall = reference - level
+        if fall[band] > _CLIFF and np.median(fall[band:]) > _EDGE:
+            edge = int(np.flatnonzero(fall[:band] <= _EDGE)[-1]) + 1
+            if not _is_a_floor(spectrum, edge, reference):
+                return int(spectrum.edges[edge])
+    return len(residuals)
 
 
-def find_passband(cosines: Floats, first: int) -> tuple[int, int]:
-    """Return the range of cosines that a filter has spared, from `(frames, voxels)` residuals."""
-    stop = len(cosines)
-    edges = log_bands(first, stop, max(2, 16 // cosines.shape[1]), 2 ** (1 / 10))
-    level = pooled_level(cosines, edges) * 10 / np.log(10)
-    octave = np.log2((edges[:-1] + edges[1:]) / 2)
-    high = _cliff(level, octave) or level.size
-    from_top = _cliff(level[:high][::-1], -octave[:high][::-1])
-    low = high - from_top if from_top else 0
-    if edges[high] - edges[low] < 16:
-        return first, stop
-    return int(edges[low]), int(edges[high])
+def lower_edge(data: Floats) -> int:
+    """Return the first cosine that a high-pass filter has spared in some voxels' whole data."""
+    spectrum = _tapered(data, 2, max(3, FEWEST_COSINES // 2 // data.shape[1]))
+    passed = spectrum.without_peaks().max()
+    if spectrum.level[0] > passed - _LOW_FALL:
+        return 0
+    return int(spectrum.edges[np.argmax(spectrum.level > passed - _LOW_EDGE)])
+
+
+def given_band(passband: Passband, n_slots: int, step: float) -> tuple[int, int]:
+    """Return the range of cosines that a setting other than "auto" names."""
+    if isinstance(passband, str):
+        return 0, n_slots
+    low, high = (min(round(2 * n_slots * step * edge), n_slots) for edge in passband)
+    if high - low < FEWEST_COSINES:
+        raise InputError(
+            f"passband {list(passband)} leaves too little of a run of {n_slots * step:g} s at "
+            f"{1 / step:.3g} Hz. Give a wider band in hertz, below half that rate."
+        )
+    return low, high

@@ -1,15 +1,18 @@
 """A stream made ready for any noise model, and for the tests of its response."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Indices
+from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.flexible import FlexibleColumns, Responses, find_responses
 from fusiglm.core.design.stream import Stream
+from fusiglm.core.noise.passband import Passband
 from fusiglm.core.numerics.basis import Basis, orthonormalise
 from fusiglm.core.numerics.series import Series
+
+_SAMPLE = 64
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,10 @@ class Problem:
     basis: Basis
     responses: Responses
     flexible: FlexibleColumns
+    passband: Passband = "auto"
+    weights: Floats | None = None  # of the kept frames, if their noise differs
+    n_joins: int = 0  # the baselines that were added after the user's columns
+    n_jumps_left: int = 0  # the jumps that could not have one
 
     @classmethod
     def of(
@@ -30,9 +37,35 @@ class Problem:
         conditions: Collection[str],
         nuisance: Collection[str],
         ranking: Indices | None,
+        passband: Passband,
     ) -> "Problem":
         """`conditions` and `nuisance` name the design's columns whose roles are known."""
         series = Series(data, np.flatnonzero(stream.kept), stream.voxels, ranking)
         responses = find_responses(names, stream.design, conditions, nuisance)
         flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
-        return cls(stream, series, orthonormalise(stream.design[stream.kept]), responses, flexible)
+        basis = orthonormalise(stream.design[stream.kept])
+        return cls(stream, series, basis, responses, flexible, passband)
+
+    def take(self, places: Indices) -> "Problem":
+        series = self.series.take(places)
+        return replace(self, stream=replace(self.stream, voxels=series.voxels), series=series)
+
+    def widened(self, columns: Floats) -> "Problem":
+        """Return the problem with more nuisance columns, after the others."""
+        stream = replace(self.stream, design=np.c_[self.stream.design, columns])
+        return replace(self, stream=stream, basis=orthonormalise(stream.design[stream.kept]))
+
+    def weighted(self, weights: Floats | None) -> "Problem":
+        return replace(self, weights=weights)
+
+    @np.errstate(all="ignore")
+    def sample(self) -> Floats:
+        """Return the values of a few voxels that hold noise, less their first."""
+        for count in (_SAMPLE, 16 * _SAMPLE):
+            some = self.series.take(self.series.sample(count))
+            values = some.read(some.first())
+            left = values - self.basis.vectors @ (self.basis.vectors.T @ values)
+            noisy = np.flatnonzero(np.sum(left**2, axis=0) > 1e-13 * np.sum(values**2, axis=0))
+            if 2 * noisy.size >= min(_SAMPLE, self.series.voxels.size):
+                break
+        return values[:, noisy[some.take(noisy).sample(_SAMPLE)]]

@@ -19,6 +19,8 @@ from fusiglm.core.numerics import packed
 _DELAYS = (0, 2.0, 0, 0.7, 3.0, 1.4, 0.3, 2.0, 1.0, 4.0, 0.5, 3.0, 0, 2.0, 6.0, 4.0)
 # The memory is at most this share of the run, which leaves about as many degrees of freedom.
 _LENGTH_PER_MEMORY = 16
+# A short run's delays, as shares of that memory. It takes two long ones to describe an oscillation.
+_SHORT_DELAYS = (0, 0.5, 0.5, 0.2)
 _TOLERANCE = 2e-3
 _MOST_ITERATIONS = 40
 
@@ -27,10 +29,10 @@ def delays(step: float, n_coefficients: float) -> Floats:
     """Return the delays, in frames, of the highest order that the data can support."""
     frames = np.maximum(np.array(_DELAYS) / step, 1.0)
     affordable = np.cumsum(frames) <= n_coefficients / _LENGTH_PER_MEMORY
-    least = int(np.clip(n_coefficients // 12, 0, 3))
-    if affordable.sum() >= least:
+    if affordable.sum() > len(_SHORT_DELAYS):
         return frames[affordable]
-    return np.minimum(frames[:least], max(n_coefficients / _LENGTH_PER_MEMORY / 2, 1.0))
+    shares = np.array(_SHORT_DELAYS[: max(int(n_coefficients // 12), 0)])
+    return np.maximum(shares * n_coefficients / _LENGTH_PER_MEMORY, 1.0)
 
 
 def phases(frequencies: Floats, delay_frames: Floats) -> Floats:
@@ -126,11 +128,17 @@ class BandModel:
                 active, sums, moving = active[keep], sums.take(keep), moving[keep]
         return coefficients
 
+    def uncertainty(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the packed covariances of the GLS fit, and of the noise's coefficients."""
+        inverse = packed.invert(self.factor(weights))
+        return inverse, 2 * packed.invert(
+            self.information(self.spare(weights, inverse), 1 / weights)
+        )
+
     def covariance(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """Return a contrast's covariance and degrees of freedom, after Kenward and Roger."""
         weights = self.shapes @ coefficients
-        inverse = packed.invert(self.factor(weights))
-        uncertainty = 2 * packed.invert(self.information(self.spare(weights, inverse), 1 / weights))
+        inverse, uncertainty = self.uncertainty(weights)
         weight_variance = packed.doubled(packed.outer(self.shapes.T).T) @ uncertainty
         noisy = packed.unpack((weight_variance / weights).T @ self.grams)
         inverse, uncertainty = packed.unpack(inverse.T), packed.unpack(uncertainty.T)
@@ -146,22 +154,25 @@ class BandModel:
         # Weights that are estimated both add variance and hide some, in equal measure.
         added = gain.mT @ noisy @ gain - np.sum(slopes.mT @ (inverse[:, None] @ mixed), axis=1)
         relative = np.linalg.solve(plain, gain.mT)[:, None]
-        left, right = relative @ slopes, relative @ mixed
-        common = np.einsum("vjaa,vjbb->v", left, right)
-        separate = np.einsum("vjab,vjba->v", left, right)
-        dof, scale = _match_f(common, separate, q)
+        dof, scale = match_f(relative @ slopes, relative @ mixed)
         # That is true to first order. The next term's factor was set by simulating null data.
         share = np.trace(np.linalg.solve(plain, added), axis1=1, axis2=2) / q
         covariance = plain + 2 * added * (1 + 4 * share)[:, None, None]
         return covariance * scale[:, None, None], np.minimum(dof, self.counts.sum())
 
 
-def _match_f(common: Floats, separate: Floats, q: int) -> tuple[Floats, Floats]:
+def match_f(left: Floats, right: Floats) -> tuple[Floats, Floats]:
     """Return the dof and covariance scale that give Wald's statistic the moments of an F.
+
+    `left` is the `(voxels, coefficients, q, q)` relative change of a covariance with each of the
+    noise's coefficients, and `right` is that times their own covariance.
 
     To first order its mean is 1 + A2 / q and its variance is (2 / q)(1 + (A1 + 6 A2) / 2q),
     where A1 is `common` and A2 is `separate`. One row gives Satterthwaite's 2 / A1, unscaled.
     """
+    q = left.shape[-1]
+    common = np.einsum("vjaa,vjbb->v", left, right)
+    separate = np.einsum("vjab,vjba->v", left, right)
     dof = 2 * q * (q + 6) / (common + 6 * separate)
     return np.maximum(dof, 1.0), 1 + np.maximum(separate / q - 2 / dof, 0.0)
 

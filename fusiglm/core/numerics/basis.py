@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, NotEstimableError, listing
 
 _NEGLIGIBLE = 1e-7
@@ -25,9 +25,17 @@ class ColumnMap:
     def has_constant(self) -> bool:
         return bool(np.isfinite(self.constant).all())
 
+    def stray(self, contrast: Floats) -> Flags:
+        """Flag, for each row, the null combinations that keep it from being estimable."""
+        return np.abs(contrast @ self.null) > _NEGLIGIBLE * (np.abs(contrast) @ np.abs(self.null))
+
+    def first(self, count: int) -> "ColumnMap":
+        """Return the map of the first columns alone."""
+        return ColumnMap(self.to_theta[:count], self.null[:count], self.constant[:count])
+
     def rows(self, contrast: Floats, names: Sequence[str] | None = None) -> Floats:
         """Return a contrast in basis coordinates, if the design can estimate it."""
-        stray = np.abs(contrast @ self.null) > _NEGLIGIBLE * (np.abs(contrast) @ np.abs(self.null))
+        stray = self.stray(contrast)
         if stray.any():
             involved = np.flatnonzero(self.null[:, stray.any(axis=0)].any(axis=1))
             labels = [names[index] if names else f"column {index}" for index in involved.tolist()]
@@ -53,6 +61,12 @@ class Basis:
         columns = replace(self.columns, to_theta=self.columns.to_theta @ rotation)
         return Basis(self.vectors @ rotation, columns)
 
+    def weighted(self, weights: Floats) -> "Basis":
+        """Return the basis of the design with each row multiplied by its weight."""
+        vectors, triangle = np.linalg.qr(weights[:, None] * self.vectors)
+        to_theta = np.linalg.solve(triangle.T, self.columns.to_theta.T).T
+        return Basis(vectors, replace(self.columns, to_theta=to_theta))
+
 
 def orthonormalise(design: Floats) -> Basis:
     """Factor a design. Its rank does not depend on the units of its columns."""
@@ -72,6 +86,11 @@ def orthonormalise(design: Floats) -> Basis:
         free = np.linalg.qr(null)[0]
         to_theta -= free @ (free.T @ to_theta)
     return Basis(vectors, ColumnMap(to_theta, null, _constant(design, vectors, to_theta, null)))
+
+
+def compressed(design: Floats) -> Floats:
+    """Return no more rows than columns, with the same cross-products as the design's."""
+    return np.asarray(np.linalg.qr(design, mode="r"), np.float64)
 
 
 def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:

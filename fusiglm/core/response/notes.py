@@ -14,3 +14,4 @@ class DesignNotes:
     nuisance: tuple[str, ...]  # the confounds and drifts
     learned: bool = False
     selection: Selection | None = None
+    baseline: tuple[float, float] | None = None  # its seconds, if the conditions are phases

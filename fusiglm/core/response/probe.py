@@ -36,7 +36,7 @@ class Probe:
 
     def whiten(self, columns: Floats) -> Floats:
         """Take `(frames, columns)` regressors to this space."""
-        white = self.gain * self.bridge.cosines(self.bands.without_drifts(columns[self.kept]))
+        white = self.gain * self.bridge.cosines(self.bands.prepare(columns[self.kept]))
         return white - self.nuisance @ (self.nuisance.T @ white)
 
     def directions(self, columns: Floats) -> Floats:

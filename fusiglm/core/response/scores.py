@@ -1,6 +1,6 @@
 """All that one run says about the response: each voxel's products with the spline regressors."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.events import Stimulus, convolve
 from fusiglm.core.design.stream import Stream
+from fusiglm.core.disturbances.preparation import prepared
 from fusiglm.core.errors import InputError
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.basis import orthonormal_mix
@@ -96,28 +97,18 @@ def score_stream(
 
 
 def score_run(
-    data: Array,
-    names: Sequence[str],
-    streams: Sequence[Stream],
-    stimuli: Sequence[Sequence[Stimulus | None]],
-    conditions: Collection[str],
-    ranking: Indices | None,
-    n_jobs: int | None,
+    problems: Sequence[Problem], stimuli: Sequence[Sequence[Stimulus | None]], n_jobs: int | None
 ) -> list[Scores]:
     """Score each clock of a run with its own `stimuli`. The designs may have any one HRF."""
-    scores, failures, nuisance = [], [], set(names) - set(conditions)
-    for stream, own in zip(streams, stimuli, strict=True):
-        if not stream.voxels.size:
-            continue
-        problem = Problem.of(
-            data, stream, names, conditions=conditions, nuisance=nuisance, ranking=ranking
-        )
-        try:
-            probe = Probe(problem)
-        except InputError as error:  # One blank slice need not stop the others.
-            failures.append(str(error).split(". ")[0])
-            continue
-        scores.append(score_stream(problem.series, stream, probe, own, n_jobs))
+    scores, failures = [], []
+    for whole, own in zip(problems, stimuli, strict=True):
+        for problem in prepared(whole, n_jobs) if whole.series.voxels.size else ():
+            try:
+                probe = Probe(problem)
+            except InputError as error:  # One blank slice need not stop the others.
+                failures.append(str(error).split(". ")[0])
+                continue
+            scores.append(score_stream(problem.series, problem.stream, probe, own, n_jobs))
     if not scores:
         cause = failures[0] if failures else "the mask holds no voxel"
         raise InputError(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.noise.simulated import coloured_noise
+from fusiglm.core.run.simulated_noise import coloured_noise
 
 # In voxels: the standard deviation of the Gaussian over which neighbours share their noise.
 _SHARING_REACH = 4.0

@@ -1,6 +1,8 @@
 """Arrays in MATLAB, NumPy and HDF5 files, converted to NIfTI with a sidecar."""
 
+import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +19,8 @@ from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.nifti import write_recording
 from fusiglm.io.text import file_size, json_bytes, write_atomically
+
+_REST = 60.0
 
 
 @dataclass(frozen=True)
@@ -90,16 +94,16 @@ def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
 
 
 def parse_axes(text: str, shape: tuple[int, ...]) -> list[str]:
-    words = text.lower().replace("time", "t").replace(",", " ").split()
+    words = re.sub("trials?", "n", text.lower()).replace("time", "t").replace(",", " ").split()
     axes = list("".join(words))
     if (
         len(axes) != len(shape)
         or len(set(axes)) < len(axes)
-        or not {"t"} <= set(axes) <= set("xyzt")
+        or not {"t"} <= set(axes) <= set("xyztn")
     ):
         raise InputError(
             f"--axes is {text!r}, but the array has shape {shape}. Name each of its axes once, in "
-            "order, from x, y, z and t; t is required."
+            "order, from x, y, z, t and trial; t is required."
         )
     return axes
 
@@ -117,6 +121,25 @@ def _grid(axes: list[str], shape: tuple[int, ...], voxel_size: Sequence[float]) 
     return Grid(VOXEL_AXES, lengths, affine.tolist(), "mm")
 
 
+def _trial_period(period: float | None, seconds: float) -> float:
+    """By default trials start at round numbers, too far apart for a response to carry over."""
+    if period is None:
+        return 100.0 * math.ceil((seconds + _REST) / 100)
+    if not seconds * (1 - 1e-6) <= period < np.inf:
+        raise InputError(
+            f"--trial-period is {period:g}, but a trial lasts {seconds:g} s. Give the seconds from "
+            "the start of one trial to the start of the next."
+        )
+    return period
+
+
+@dataclass(frozen=True)
+class Converted:
+    sidecar: Path
+    n_trials: int
+    trial_period: float | None
+
+
 def convert(
     source: Path,
     variables: dict[str, Variable],
@@ -125,8 +148,9 @@ def convert(
     rate: float,
     voxel_size: Sequence[float],
     out: Path,
-) -> Path:
-    """Write one variable as (x, y, z, time), and return its sidecar's path."""
+    trial_period: float | None = None,
+) -> Converted:
+    """Write one variable as (x, y, z, time) with a sidecar. Trials follow each other in time."""
     name = name.lstrip("/")
     if name not in variables:
         raise InputError(f"{source}: there is no variable {name!r}. {suggest(name, variables)}")
@@ -143,14 +167,25 @@ def convert(
     variable = variables[name]
     axes = parse_axes(axes_text, variable.shape)
     grid, n_frames = _grid(axes, variable.shape, voxel_size), variable.shape[axes.index("t")]
-    check_size(source, n_frames, grid.shape, variable.dtype)
+    n_trials = variable.shape[axes.index("n")] if "n" in axes else 1
+    timing: dict[str, Any] = {"RepetitionTime": 1 / rate}
+    if "n" in axes:
+        trial_period = _trial_period(trial_period, n_frames / rate)
+    elif trial_period is not None:
+        raise InputError("--trial-period needs a trial axis. Name it in --axes, as in y,x,t,trial.")
+    check_size(source, n_frames * n_trials, grid.shape, variable.dtype)
+    if trial_period and n_trials > 1:
+        times = np.arange(n_trials)[:, None] * trial_period + np.arange(n_frames) / rate
+        timing = {"VolumeTiming": times.ravel().round(9).tolist()}
     dtype = np.promote_types(variable.dtype, np.float32).newbyteorder("=")
     count = max(IN_MEMORY_BYTES // 2 // (math.prod(grid.shape) * dtype.itemsize), 1)
 
     def chunks() -> Iterator[Array]:
-        for start in range(0, n_frames, count):
-            key = tuple(slice(start, start + count) if a == "t" else slice(None) for a in axes)
-            yield variable.read(key).transpose([axes.index(a) for a in "tzyx" if a in axes])
+        order = [axes.index(axis) for axis in "ntzyx" if axis in axes]
+        for trial, start in itertools.product(range(n_trials), range(0, n_frames, count)):
+            wanted = {"n": slice(trial, trial + 1), "t": slice(start, start + count)}
+            frames = variable.read(tuple(wanted.get(axis, slice(None)) for axis in axes))
+            yield frames.transpose(order)[0] if "n" in axes else frames.transpose(order)
 
-    write_recording(out, chunks(), n_frames, dtype, grid, 1 / rate)
-    return write_atomically(sidecar, json_bytes({"RepetitionTime": 1 / rate}))
+    write_recording(out, chunks(), n_frames * n_trials, dtype, grid, 1 / rate)
+    return Converted(write_atomically(sidecar, json_bytes(timing)), n_trials, trial_period)

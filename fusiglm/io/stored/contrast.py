@@ -45,10 +45,12 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
         "background": (grid.dims, stored.background.astype(np.float32).reshape(grid.shape)),
     }
     test = {name: getattr(estimate, name) for name in ("satterthwaite", "stat_type", "baseline")}
-    metadata = {"grid": grid.to_json(), "info": stored.info, "test": test}
+    metadata: dict[str, Any] = {"grid": grid.to_json(), "info": stored.info, "test": test}
     if estimate.search:
         metadata["search"] = asdict(estimate.search)
-    version = 2 if estimate.search else 1
+    if estimate.design_variance:
+        metadata["design_variance"] = estimate.design_variance
+    version = 2 if estimate.search or estimate.design_variance else 1
     return write_netcdf(path, "contrast", variables, grid.coords, metadata, version)
 
 
@@ -62,6 +64,7 @@ def load_contrast(path: PathLike) -> StoredContrast:
             file["dof"][()].ravel(),
             **metadata["test"],
             search=Search(**metadata["search"]) if "search" in metadata else None,
+            design_variance=metadata.get("design_variance"),
         )
         background = file["background"][()].ravel().astype(np.float64)
     return StoredContrast(estimate, grid, metadata["info"], background)

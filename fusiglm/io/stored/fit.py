@@ -10,8 +10,10 @@ from fusiglm.core.arrays import Array
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.contrasts.selection import Selection
+from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.group.mixed import WeightedNoise
 from fusiglm.core.noise.autoregression import ArNoise
+from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.io.images.grid import Grid
@@ -21,6 +23,7 @@ from fusiglm.io.text import PathLike
 _NOISE: dict[str, Any] = {
     "white": WhiteNoise,
     "ar": ArNoise,
+    "sandwich": SandwichNoise,  # before the class that it extends
     "spectral": SpectralNoise,
     "weighted": WeightedNoise,
 }
@@ -67,6 +70,11 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
     for name, values in stored.extras.items():
         variables |= _free(f"extra_{name}", values) if values.size else {}
+    if fit.design:
+        # One array holds all of it, since NetCDF has no empty ones.
+        roles = np.full((2, len(fit.names)), np.nan)
+        roles[0, fit.design.nuisance], roles[1, fit.design.nuisance] = 1, fit.design.frequencies
+        variables |= _free("design_summary", np.vstack([roles, fit.design.root]))
     metadata = {
         "regressors": fit.names,
         "grid": grid.to_json(),
@@ -77,8 +85,7 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
     if fit.selection:
         metadata["selection"] = fit.selection.to_json()
     labels = grid.coords | {"regressor": [*fit.names]}
-    newer = fit.selection or any(name.endswith("_common_weights") for name in variables)
-    return write_netcdf(path, "fit", variables, labels, metadata, 2 if newer else 1)
+    return write_netcdf(path, "fit", variables, labels, metadata, 2 if fit.design else 1)
 
 
 def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
@@ -90,6 +97,11 @@ def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
         value = entry[name] if name in entry else file[variable][()]
         values[name] = np.empty(value["empty"]) if isinstance(value, dict) else value
     return kind(**values)
+
+
+def _design_summary(stacked: Array) -> DesignSummary:
+    nuisance = np.flatnonzero(stacked[0] == 1)
+    return DesignSummary(stacked[2:], nuisance, stacked[1, nuisance])
 
 
 def load_fit(path: PathLike) -> StoredFit:
@@ -109,6 +121,7 @@ def load_fit(path: PathLike) -> StoredFit:
             )
             parts.append(Part(voxels, fit))
         extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
+        design = _design_summary(file["design_summary"][()]) if "design_summary" in file else None
     selection = Selection.from_json(metadata["selection"]) if "selection" in metadata else None
-    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts), selection)
+    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design)
     return StoredFit(whole, grid, metadata["info"], extras)

@@ -122,6 +122,7 @@ def save_notes(path: Path, notes: DesignNotes) -> Path:
         "Learned": notes.learned,
         "Nuisance": list(notes.nuisance),
         "Stimuli": stimuli,
+        "Baseline": notes.baseline,
     }
     return _write(path, "design", content, notes.selection)
 
@@ -142,4 +143,5 @@ def load_notes(design_path: PathLike, notes_path: PathLike | None) -> DesignNote
             nuisance=tuple(content["Nuisance"]),
             learned=content["Learned"],
             selection=_selection(content),
+            baseline=tuple(content["Baseline"]) if content.get("Baseline") else None,
         )

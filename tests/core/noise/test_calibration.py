@@ -12,20 +12,10 @@ from scipy import stats
 import fusiglm
 
 import null_noise
-from null_noise import KINDS, OTHER_KINDS, RATES, fit, noise, pvalues
+from null_noise import KINDS, OTHER_KINDS, RATES, assert_calibrated, fit, noise, pvalues
 from support import as_run, read_tsv
 
 VOXELS = 3000
-
-
-def assert_calibrated(p, most=0.065):
-    assert np.isfinite(p).all()
-    assert (
-        stats.binom.ppf(1e-3, p.size, 0.035)
-        <= np.sum(p < 0.05)
-        <= stats.binom.isf(1e-3, p.size, most)
-    )
-    assert np.sum(p < 0.001) <= stats.binom.isf(1e-3, p.size, 0.0025)
 
 
 @pytest.mark.parametrize(("rate", "n_frames"), RATES)

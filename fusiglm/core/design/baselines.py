@@ -1,0 +1,103 @@
+"""The columns that close a design: drifts, each segment's baseline, and the constant."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.design.absorption import HIGH_COST, LITTLE_COST, affordable, variances
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.drift import drift_columns, step_columns
+from fusiglm.core.design.flexible import find_responses
+from fusiglm.core.errors import listing, notify, warn
+from fusiglm.core.numerics.basis import compressed
+
+HIGHEST_AUTO_CUTOFF = 0.01
+# Baselines that raise a condition's variance this many times have taken its place.
+_RUINOUS_COST = 10.0
+_MOST_PAIRED = 32
+
+Columns = Sequence[tuple[str, Floats]]
+
+
+@dataclass(frozen=True)
+class Drifts:
+    model: str | None
+    low_cutoff: float | str
+    order: int
+
+
+class _Draft:
+    """The columns so far, to try further ones on."""
+
+    def __init__(self, columns: Columns, conditions: Collection[str], n_frames: int) -> None:
+        self.names = [*(name for name, _ in columns), "constant"]
+        self.design = np.column_stack([*(column for _, column in columns), np.ones(n_frames)])
+        self.conditions = conditions
+
+    def with_more(self, more: Sequence[Floats], nuisance: Collection[str]) -> tuple[Floats, Floats]:
+        """Return a few rows with the columns' cross-products, and each condition's weights."""
+        design = np.column_stack([self.design, *more])
+        responses = find_responses(self.names, self.design, self.conditions, nuisance)
+        return compressed(design), responses.contrasts(design.shape[1])
+
+
+@np.errstate(all="ignore")
+def baselines_absorb(design: Floats, contrasts: Floats, n_baselines: int) -> bool:
+    """Say whether the last columns of a design leave next to nothing of some contrast."""
+    everything = np.ones(design.shape[1], dtype=bool)
+    others = np.arange(design.shape[1]) < design.shape[1] - n_baselines
+    costs = variances(design, contrasts, everything) / variances(design, contrasts, others)
+    return bool((costs > _RUINOUS_COST).any())
+
+
+def _segments(
+    clock: Clock, columns: Columns, conditions: Collection[str], confounds: Collection[str]
+) -> dict[str, Floats]:
+    if not clock.breaks.size:
+        return {}
+    steps = step_columns(clock.breaks, clock.times.size)
+    found = f"long gaps in the frame times divide the run into {len(steps) + 1} segments"
+    design, contrasts = _Draft(columns, conditions, clock.times.size).with_more(steps, confounds)
+    if baselines_absorb(design, contrasts, len(steps)):
+        warn(
+            f"{found}, but they share one baseline, since their own would absorb "
+            f"{listing(conditions, 3)}. Any shift between them then passes for a response. Record "
+            "some rest in every segment."
+        )
+        return {}
+    notify(f"{found}. Each has its own baseline.")
+    return {f"segment_{number}": step for number, step in enumerate(steps, start=2)}
+
+
+def _affordable_count(design: Floats, conditions: Floats, n_drifts: int) -> int:
+    """Return how many drifts cost each condition little, and the difference of no two much."""
+    pairs = combinations(conditions, 2) if len(conditions) <= _MOST_PAIRED else ()
+    contrasts = np.vstack([conditions, *(first - second for first, second in pairs)])
+    limits = np.where(np.arange(len(contrasts)) < len(conditions), LITTLE_COST, 0.9 * HIGH_COST)
+    drifts = np.arange(design.shape[1] - n_drifts, design.shape[1])
+    return affordable(design, contrasts, drifts, lambda costs: bool((costs <= limits).all()))
+
+
+def baseline_columns(
+    clock: Clock,
+    drifts: Drifts,
+    responses: Columns,
+    confounds: Columns,
+    conditions: Collection[str],
+) -> dict[str, Floats]:
+    """Return the columns that follow the responses to `conditions` and the confounds."""
+    segments = _segments(clock, [*responses, *confounds], conditions, dict(confounds))
+    automatic = drifts.low_cutoff == "auto"
+    cutoff = HIGHEST_AUTO_CUTOFF if automatic else drifts.low_cutoff
+    *slow, constant = drift_columns(clock, drifts.model, cutoff, drifts.order).items()
+    if drifts.model == "cosine" and segments and 2 * clock.longest_segment * float(cutoff) < 1:
+        slow = []  # The baselines already hold all that is this slow.
+    if drifts.model == "cosine" and automatic and slow and responses:
+        nuisance = [*confounds, *segments.items()]
+        draft = _Draft([*responses, *nuisance], conditions, clock.times.size)
+        design, contrasts = draft.with_more([column for _, column in slow], dict(nuisance))
+        slow = slow[: _affordable_count(design, contrasts, len(slow))]
+    return segments | dict([*slow, constant])

@@ -1,0 +1,139 @@
+"""Conditions that last minutes, each measured by its mean against the time before the first."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.events import Stimulus
+from fusiglm.core.errors import InputError
+
+BIN_SUFFIX = r"_(\d+)to(\d+)s"
+# A first phase that starts within this many seconds of the run leaves no time before it.
+_SHORTEST_BASELINE = 10.0
+# A last bin that lacks less than this share keeps its name, so that runs agree on it.
+_BIN_SLACK = 0.1
+_SHORTEST_PHASE = 115.0
+
+
+def bin_weights(phase: str, columns: Sequence[str]) -> dict[str, float]:
+    """Return the weights on a phase's bins that give its mean. Their names tell their lengths."""
+    found = (re.fullmatch(re.escape(phase) + BIN_SUFFIX, name) for name in columns)
+    lengths = {match[0]: int(match[2]) - int(match[1]) for match in found if match}
+    total = sum(lengths.values())
+    return {name: length / total for name, length in lengths.items()} if total > 0 else {}
+
+
+def _elapsed(stimulus: Stimulus, clock: Clock) -> Floats:
+    """Return the seconds that each frame is into a phase, or NaN outside it."""
+    elapsed = np.full(clock.times.size, np.nan)
+    for onset, duration in zip(stimulus.onset, stimulus.duration, strict=True):
+        since = clock.times - onset + clock.slack
+        inside = (since >= 0) & (since < duration)
+        elapsed[inside] = since[inside]
+    return elapsed
+
+
+def _check_apart(elapsed: Mapping[str, Floats], clock: Clock) -> None:
+    inside = np.isfinite(list(elapsed.values()))
+    for frame in np.flatnonzero(inside.sum(axis=0) > 1)[:1]:
+        first, second, *_ = (name for name, own in zip(elapsed, inside, strict=True) if own[frame])
+        raise InputError(
+            f"the phases {first!r} and {second!r} overlap at {clock.times[frame]:g} s. End each "
+            "phase where the next begins. For stimuli within a phase, use another hrf_model."
+        )
+
+
+@dataclass(frozen=True)
+class Phases:
+    """A run's frames, divided into its baseline, its phases and the rest."""
+
+    clock: Clock
+    elapsed: dict[str, Floats]  # of each phase but the baseline
+    baseline: Flags
+
+    @classmethod
+    def of(cls, conditions: Mapping[str, Stimulus], clock: Clock) -> "Phases":
+        if not conditions:
+            raise InputError(
+                "hrf_model 'phases' needs events, with a row for each phase. Add them."
+            )
+        for name, stimulus in conditions.items():
+            if (stimulus.duration < clock.step).any() or (stimulus.height != 1).any():
+                raise InputError(
+                    f"{name!r} is no phase, since it is briefer than a frame or has a modulation. "
+                    "Give each phase its duration and no modulation, or use another hrf_model."
+                )
+        elapsed = {name: _elapsed(stimulus, clock) for name, stimulus in conditions.items()}
+        _check_apart(elapsed, clock)
+        first = min(conditions, key=lambda name: conditions[name].onset.min())
+        start = conditions[first].onset.min()
+        if first.casefold() == "baseline" or start < clock.times[0] + _SHORTEST_BASELINE:
+            baseline = np.isfinite(elapsed.pop(first))
+        else:
+            baseline = clock.times < start - clock.slack
+        if not elapsed or not baseline.any():
+            raise InputError(
+                f"the first phase, {first!r}, starts at {start:g} s and the recording at "
+                f"{clock.times[0]:g} s, which leaves no baseline or nothing to compare with it. "
+                "List a phase that starts after the baseline."
+            )
+        return cls(clock, elapsed, baseline)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The seconds of the baseline's first stretch."""
+        frames = np.flatnonzero(self.baseline)
+        unbroken = frames[frames - frames[0] == np.arange(frames.size)]
+        first, last = self.clock.times[unbroken[[0, -1]]].tolist()
+        return first, last + self.clock.step / 2
+
+    @property
+    def last_minutes(self) -> bool:
+        """Whether these look like the phases of an injection, rather than repeated blocks."""
+        inside = np.isfinite(list(self.elapsed.values()))
+        starts = np.diff(inside.astype(int), axis=1, prepend=0) > 0
+        seconds = inside.sum(axis=1) * self.clock.step
+        return bool((starts.sum(axis=1) == 1).all() and seconds.max() >= _SHORTEST_PHASE)
+
+    def _bins(self, name: str, seconds: int) -> list[tuple[str, Floats]]:
+        elapsed, columns = self.elapsed[name], []
+        length = np.max(elapsed, initial=0, where=np.isfinite(elapsed)) + self.clock.step
+        # A remainder that is too short to count joins the last bin.
+        count = max(int(np.ceil(length / seconds - _BIN_SLACK)), 1)
+        numbers = np.minimum(np.floor(elapsed / seconds), count - 1)
+        for number in range(count):
+            start, stop = number * seconds, (number + 1) * seconds
+            if length < stop - _BIN_SLACK * seconds:
+                stop = max(round(length), start + 1)
+            if (inside := numbers == number).any():
+                columns.append((f"{name}_{start}to{stop}s", inside.astype(np.float64)))
+        return columns
+
+    def columns(self, bin_seconds: int | None) -> list[tuple[str, Floats]]:
+        """Return a column of ones and zeros for each phase, or for each of its bins."""
+        if bin_seconds is None:
+            return [(name, np.isfinite(own) * 1.0) for name, own in self.elapsed.items()]
+        if bin_seconds != int(bin_seconds) or bin_seconds < max(self.clock.step, 1):
+            raise InputError(
+                f"phase_bins is {bin_seconds}. Give whole seconds, and no less than a frame."
+            )
+        return [column for name in self.elapsed for column in self._bins(name, int(bin_seconds))]
+
+    def nuisance(self, trends: Mapping[str, Floats], bin_seconds: int | None) -> dict[str, Floats]:
+        """Return a column that keeps other frames out of the baseline, and trends of the baseline.
+
+        Within a phase a trend is replaced by its mean there. So it is learnt from the baseline
+        alone, and the shape of a response cannot tilt it.
+        """
+        parts = [column > 0 for _, column in self.columns(bin_seconds)]
+        outside = ~np.any([self.baseline, *parts], axis=0)
+        columns = {"outside_phases": outside * 1.0} if outside.any() else {}
+        for name, trend in trends.items():
+            columns[name] = trend.copy()
+            for part in filter(np.any, [outside, *parts]):
+                columns[name][part] = trend[part].mean()
+        return columns

@@ -1,0 +1,216 @@
+"""Noise whose size follows the task, as when an animal moves, and frame weights that steady it.
+
+The log of the noise's standard deviation is a sum of the conditions' columns, with leads and lags
+if those fit better. It is fitted to residuals that are averaged over about a second and then
+whitened, so that it describes the noise at the frequencies where responses lie.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.design.flexible import shifted
+from fusiglm.core.noise.autoregression import whiten, yule_walker
+from fusiglm.core.noise.problem import Problem
+from fusiglm.core.numerics.basis import orthonormal_mix
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import map_blocks
+
+_BIN_SECONDS, _ORDER = 1.0, 4
+_SLOWER = 3
+_SHIFTS = (-2.5, -1.2, 2.5, 5.0)
+_MOST_APART = 4
+# How often steady noise may pass for unsteady in each test.
+_LEVEL = 0.005
+# A smaller ratio of standard deviations moves a false-positive rate by less than a point.
+_LEAST_RATIO = 1.08
+_FEWEST_BINS = 60
+# Voxels whose log ratios differ by this much, and by several standard errors, are weighted apart.
+_RUNG, _ERRORS_PER_RUNG, _HIGHEST_RUNG = 0.3, 3.5, 4
+
+
+def _binned(values: Floats, width: int) -> Floats:
+    count = len(values) // width
+    return values[: count * width].reshape(count, width, *values.shape[1:]).mean(axis=1)
+
+
+@dataclass(frozen=True)
+class _Innovations:
+    """Takes `(frames, voxels)` values to squared residuals that are independent if steady."""
+
+    weights: Floats
+    width: int
+    rho: Floats
+    fitted: Floats  # orthonormal
+
+    @classmethod
+    def of(cls, sample: Floats, columns: Floats, weights: Floats, width: int) -> "_Innovations":
+        design = _binned(weights[:, None] * columns, width)
+        data = _binned(weights[:, None] * sample, width)
+        fitted = design @ orthonormal_mix(design)
+        left = data - fitted @ (fitted.T @ data)
+        left /= np.maximum(left.std(axis=0), np.finfo(float).tiny)
+        lagged = [np.sum(left[lag:] * left[: len(left) - lag]) for lag in range(_ORDER + 1)]
+        rho = yule_walker(np.array(lagged)[:, None])[:, 0]
+        white = whiten(design, rho)[_ORDER:]
+        return cls(weights, width, rho, white @ orthonormal_mix(white))
+
+    @property
+    def free(self) -> Floats:
+        return np.maximum(1 - np.sum(self.fitted**2, axis=1), 0.0)
+
+    def per_bin(self, columns: Floats) -> Floats:
+        return _binned(columns, self.width)[_ORDER:]
+
+    @np.errstate(all="ignore")
+    def squares(self, values: Floats) -> Floats:
+        """Each voxel's are scaled to a mean of one. What leverage takes is given back."""
+        white = whiten(_binned(self.weights[:, None] * values, self.width), self.rho)[_ORDER:]
+        squares = (white - self.fitted @ (self.fitted.T @ white)) ** 2
+        squares += np.outer(1 - self.free, squares.sum(axis=0) / self.free.sum())
+        return np.nan_to_num(squares / squares.mean(axis=0), nan=1.0)
+
+
+def _fit_log_scale(squares: Floats, columns: Floats) -> Floats:
+    """Fit the log of the root of `(bins,)` squares, as gamma variables, by Fisher scoring."""
+    design = np.c_[np.ones(len(columns)), columns]
+    solver, coefficients = np.linalg.pinv(design, 1e-4), np.zeros(design.shape[1])
+    for _ in range(10):
+        step = solver @ (squares * np.exp(-2 * design @ coefficients) - 1) / 2
+        coefficients += step / max(np.abs(design @ step).max() / 0.5, 1.0)
+    return coefficients[1:]
+
+
+def _pvalue(squares: Floats, given: Floats, tested: Floats) -> float:
+    """Test whether some columns explain the size of the residuals, beyond those given."""
+    sizes, ones = np.sqrt(squares), np.ones(len(squares))
+    fewer, more = (x @ orthonormal_mix(x) for x in (np.c_[ones, given], np.c_[ones, given, tested]))
+    left = sizes - more @ (more.T @ sizes)
+    count, dof = more.shape[1] - fewer.shape[1], len(sizes) - more.shape[1]
+    if not count or not left.any():
+        return 1.0
+    gain = np.sum((more.T @ sizes) ** 2) - np.sum((fewer.T @ sizes) ** 2)
+    # Filtered or bursty noise makes neighbouring sizes alike, so that they count as fewer.
+    alike = 1 + 2 * max(sum(left[lag:] @ left[:-lag] for lag in (1, 2)) / (left @ left), 0.0)
+    return float(special.fdtrc(count, dof, max(gain, 0) / count / (left @ left / dof) / alike))
+
+
+def _testable(problem: Problem) -> bool:
+    n_frames, step = problem.series.frames.size, problem.stream.clock.step
+    return bool(problem.responses.main.size) and n_frames * min(step, _BIN_SECONDS) > _FEWEST_BINS
+
+
+class _Profiles:
+    """The time courses that the noise's size may follow in a stream."""
+
+    def __init__(self, problem: Problem) -> None:
+        stream, self.width = problem.stream, max(round(_BIN_SECONDS / problem.stream.clock.step), 1)
+        task = stream.design @ problem.responses.contrasts(stream.design.shape[1]).T
+        task = task.sum(axis=1, keepdims=True) if task.shape[1] > _MOST_APART else task
+        task = task / np.maximum(np.ptp(task, axis=0), np.finfo(float).tiny)
+        shifts = sorted({round(seconds / stream.clock.step) for seconds in _SHIFTS} - {0}) or [1]
+        copies = [shifted(column, stream.clock.step, shifts) for column in task.T]
+        self.main, self.further = task[stream.kept], np.vstack(copies).T[stream.kept]
+        self.columns = np.c_[problem.basis.vectors, problem.flexible.common]
+
+    def innovations(self, sample: Floats, log_scale: Floats) -> _Innovations:
+        return _Innovations.of(sample, self.columns, np.exp(-log_scale), self.width)
+
+    def fit(self, sample: Floats) -> Floats | None:
+        """Return the log of each frame's noise, if it follows the task."""
+        log_scale = np.zeros(len(sample))
+        found = self.innovations(sample, log_scale)
+        if found.free.sum() < _FEWEST_BINS:
+            return None
+        squares = found.squares(sample).mean(axis=1)
+        main, further = found.per_bin(self.main), found.per_bin(self.further)
+        if _pvalue(squares, main, further) < _LEVEL:
+            columns = np.c_[self.main, self.further]
+        elif _pvalue(squares, main[:, :0], main) < _LEVEL:
+            columns = self.main
+        else:
+            return None
+        # Whitening smears noise that is unsteady, so the fit is repeated on what it has steadied.
+        for _ in range(4):
+            log_scale = log_scale + columns @ _fit_log_scale(squares, found.per_bin(columns))
+            per_bin = found.per_bin(log_scale)
+            log_scale = np.clip(log_scale, per_bin.min(), per_bin.max())
+            found = self.innovations(sample, log_scale)
+            squares = found.squares(sample).mean(axis=1)
+        return self._scaled_for_slow_noise(sample, log_scale)
+
+    def _scaled_for_slow_noise(self, sample: Floats, log_scale: Floats) -> Floats:
+        """Deepen a profile if the slower noise, which decides most tests, follows it further."""
+        for _ in range(3):
+            found = _Innovations.of(sample, self.columns, np.exp(-log_scale), _SLOWER * self.width)
+            if found.free.sum() < _FEWEST_BINS:
+                break
+            squares, course = found.squares(sample).mean(axis=1), found.per_bin(log_scale[:, None])
+            further = _fit_log_scale(squares, course)[0]
+            if further <= 0 or _pvalue(squares, course[:, :0], course) >= _LEVEL:
+                break
+            log_scale = log_scale * (1 + min(further, 0.5))
+        return log_scale
+
+
+def noise_ratio(weights: Floats) -> float:
+    """Return the noise of the noisiest frames over that of the quietest."""
+    low, high = np.percentile(weights, [2, 98])
+    return float(high / low)
+
+
+def _weights(log_scale: Floats | None) -> Floats | None:
+    if log_scale is None or noise_ratio(np.exp(-log_scale)) < _LEAST_RATIO:
+        return None
+    return np.exp(-log_scale) * np.sqrt(np.mean(np.exp(2 * log_scale)))
+
+
+def _rungs(
+    profiles: _Profiles, log_scale: Floats, sample: Floats, series: Series, n_jobs: int | None
+) -> Indices | None:
+    """Sort all voxels by how much their noise follows the task, if those of a sample differ."""
+    steadied = profiles.innovations(sample, log_scale)
+    course = steadied.per_bin(log_scale) / np.ptp(log_scale)
+    course -= course.mean()
+    error, count = float(2 * course @ course) ** -0.5, sample.shape[1]
+    spread = np.var(course @ steadied.squares(sample)) * error**2 * count
+    if count < 2 or spread < special.chdtri(count - 1, _LEVEL):
+        return None
+    plain, width = profiles.innovations(sample, 0 * log_scale), max(_RUNG, _ERRORS_PER_RUNG * error)
+    ladder = width * np.arange(_HIGHEST_RUNG + 1)
+
+    def work(voxels: slice) -> Indices:
+        block = series.take(voxels)
+        # With a centred course, the likeliest rung is the one that leaves the least.
+        left = np.exp(-2 * np.outer(ladder, course)) @ plain.squares(block.read(block.first()))
+        return left.argmin(axis=0)
+
+    return np.concatenate(map_blocks(work, series.voxels.size, 256, n_jobs))
+
+
+def overall_weights(problem: Problem) -> Floats | None:
+    """Return the weights that would steady the noise of all voxels, or None if it is steady."""
+    if not _testable(problem) or not (sample := problem.sample()).size:
+        return None
+    return _weights(_Profiles(problem).fit(sample))
+
+
+def steadied(problem: Problem, sample: Floats, n_jobs: int | None) -> list[Problem]:
+    """Weight the frames if need be, apart for voxels whose noise follows the task more or less."""
+    if not _testable(problem):
+        return [problem]
+    profiles = _Profiles(problem)
+    log_scale = profiles.fit(sample)
+    if log_scale is None or not np.ptp(log_scale):
+        return [problem]
+    rungs = _rungs(profiles, log_scale, sample, problem.series, n_jobs)
+    if rungs is None:
+        return [problem.weighted(_weights(log_scale))]
+    parts = [problem.take(np.flatnonzero(rungs == rung)) for rung in np.unique(rungs)]
+    samples = [part.sample() for part in parts]
+    if not all(own.size for own in samples):  # Some rung has only voxels that hold no noise.
+        return [problem.weighted(_weights(log_scale))]
+    pairs = zip(parts, samples, strict=True)
+    return [part.weighted(_weights(profiles.fit(own))) for part, own in pairs]

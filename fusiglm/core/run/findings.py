@@ -1,0 +1,120 @@
+"""What a run's fit has to tell the user about its design and its noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.disturbances.unsteady import noise_ratio
+from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.core.noise.bands import Bands
+from fusiglm.core.noise.whiteness import Whiteness
+
+_SHORTEST_RUN = 28.0
+
+
+@dataclass
+class Findings:
+    """What was seen in any of a run's clocks."""
+
+    slow: set[int] = field(default_factory=set)  # the conditions that last minutes
+    n_joins: int = 0
+    n_jumps_left: int = 0
+    noise_ratio: float = 1.0  # of the noisiest frames to the quietest, if that follows the task
+    band: tuple[float, float] | None = None  # in hertz, if it is narrower than the design's
+    high_passed: bool = False  # whether that was detected, rather than given
+    low_passed: bool = False
+
+    def add_band(self, bands: Bands) -> None:
+        if any(bands.filtered):
+            self.band = (float(bands.passband[0]), float(bands.passband[1]))
+            self.high_passed, self.low_passed = (bands.detected and f for f in bands.filtered)
+
+    def add_weights(self, weights: Floats | None) -> None:
+        if weights is not None:
+            self.noise_ratio = max(self.noise_ratio, noise_ratio(weights))
+
+
+def report_voxels(fit: GridFit) -> None:
+    inside = sum(part.voxels.size for part in fit.parts)
+    usable = sum(int(part.fit.usable.sum()) for part in fit.parts)
+    if not usable:
+        raise InputError(
+            "every voxel is constant or not finite. Check the recording and its mask, and censor "
+            "any frames that are NaN."
+        )
+    if usable < fit.n_voxels:
+        notify(
+            f"{fit.n_voxels - usable} of {fit.n_voxels} voxels are NaN in every map: "
+            f"{fit.n_voxels - inside} masked out, {inside - usable} constant or not finite."
+        )
+
+
+def report_whiteness(whiteness: Whiteness, noise_model: str) -> None:
+    if whiteness.failing > 0.25:
+        remedy = "Look for artefacts" if noise_model == "auto" else "Use noise_model='auto'"
+        warn(
+            f"the residuals are far from white in {whiteness.failing:.0%} of the voxels tested "
+            f"under noise_model={noise_model!r}, so p-values may be too small. {remedy}."
+        )
+
+
+def report_slow(labels: Sequence[str], found: Findings, *, phases: bool) -> None:
+    if not phases and not found.slow:
+        return
+    subject, remedy = "a phase", ""
+    if not phases:
+        subject = (
+            f"{listing([labels[index] for index in sorted(found.slow)], 6)}, which lasts minutes,"
+        )
+        remedy = (
+            " For the mean change from the baseline, whatever its shape, set hrf_model = 'phases'."
+        )
+    warn(
+        f"one run cannot tell {subject} from noise that is as slow, so the p-values of a single "
+        "animal are too small. Let the test across animals, or against vehicle, carry the "
+        f"claim.{remedy}"
+    )
+
+
+def report_length(seconds: float) -> None:
+    if seconds < _SHORTEST_RUN:
+        warn(
+            f"a run of {seconds:.3g} s is too short to show its slow noise, so p-values may be too "
+            "small. Give trials as one recording, with gaps in its frame times, so that they share "
+            "a noise model."
+        )
+
+
+def report_filter(found: Findings) -> None:
+    otherwise = "If these are unfiltered, set passband = 'full'."
+    if found.band and found.high_passed:
+        warn(
+            f"the data look high-pass filtered, so frequencies below {found.band[0]:.2g} Hz were "
+            "left out, and any slower response is lost. Prefer unfiltered data, with low_cutoff in "
+            f"place of the filter. {otherwise}"
+        )
+    if found.band and found.low_passed:
+        notify(
+            "the data look low-pass filtered or smoothed in time, so they were fitted up to "
+            f"{found.band[1]:.2g} Hz only. Unfiltered data give truer effect sizes. {otherwise}"
+        )
+
+
+def report_noise(found: Findings, noise_model: str) -> None:
+    if found.n_joins:
+        notify(
+            f"the baseline jumps at {found.n_joins} frame(s), as where trials are joined or the "
+            "probe moves. Each stretch between them was given its own."
+        )
+    if found.n_jumps_left:
+        warn(
+            f"the baseline jumps at {found.n_jumps_left} frame(s) that follow the task, so effects "
+            "may be those jumps. Check for movement, and record some rest in every trial."
+        )
+    if found.noise_ratio > 1:
+        fact = f"the noise changes with the task, to {found.noise_ratio:.1f} times its least size"
+        if noise_model == "auto":
+            notify(f"{fact}, as when an animal moves. The frames were weighted for it.")
+        else:
+            warn(f"{fact}, so p-values may be too small. Use noise_model='auto', which weights it.")

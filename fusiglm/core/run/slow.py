@@ -1,0 +1,54 @@
+"""Conditions so slow that their effect is a mean, and that one run cannot test."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import ndimage
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.contrasts.fit import Fit
+from fusiglm.core.noise.autoregression import fit_autoregressive
+from fusiglm.core.noise.gaps import zero_filled_cosines
+from fusiglm.core.noise.problem import Problem
+
+# A condition is slow if most of what it is estimated from is below this frequency, in hertz. No
+# noise model has a memory that reaches so far.
+_SLOW = 1 / 250
+_FRAMES_PER_SHAPE = 20
+
+
+def slow_conditions(problem: Problem) -> Flags:
+    clock, basis = problem.stream.clock, problem.basis
+    contrasts = problem.responses.contrasts(problem.stream.design.shape[1])
+    weights = basis.vectors @ (contrasts @ basis.columns.to_theta).T
+    power = zero_filled_cosines(weights, clock.slots[problem.stream.kept], clock.n_slots) ** 2
+    count = int(2 * clock.n_slots * clock.step * _SLOW)
+    mostly = power[1 : count + 1].sum(axis=0) > power.sum(axis=0) / 2
+    return np.asarray(mostly & ~basis.columns.stray(contrasts).any(axis=1))
+
+
+def shape_columns(problem: Problem) -> Floats:
+    """Return polynomials within each condition, which keep its rise and fall out of the noise."""
+    design, kept, main = problem.stream.design, problem.stream.kept, problem.responses.main
+    columns = [np.empty((len(design), 0))]
+    for column in design[:, main].T:
+        inside = column > (column.min() + column.max()) / 2
+        position = np.zeros(column.size)
+        for (stretch,) in ndimage.find_objects(ndimage.label(inside)[0]):
+            position[stretch] = np.linspace(-1, 1, stretch.stop - stretch.start)
+        degree = min(3 if main.size <= 4 else 1, np.sum(inside & kept) // _FRAMES_PER_SHAPE)
+        shapes = legendre.legvander(position, degree)[:, 1:]
+        if degree:
+            columns.append((shapes - shapes[inside & kept].mean(axis=0)) * inside[:, None])
+    return np.hstack(columns)
+
+
+def with_means(fit: Fit, problem: Problem, n_jobs: int | None) -> Fit:
+    """Give a fit the effects of least squares, which are means whatever the response's shape.
+
+    A noise model weights the edges of a long block most, where a slow rise has hardly begun.
+    """
+    plain = fit_autoregressive(problem.series, problem.basis, 0, n_jobs=n_jobs)
+    r_squared = np.where(fit.usable, plain.r_squared, np.nan)
+    return replace(fit, theta=np.where(fit.usable, plain.theta, np.nan), r_squared=r_squared)
