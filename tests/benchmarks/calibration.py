@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import confusius.glm
+import disturbed_calibration
 import hrf_calibration
 import numpy as np
 from nilearn.glm import compute_contrast
@@ -108,6 +109,6 @@ def noise_table():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"noise": noise_table, **hrf_calibration.PARTS}
+    parts = {"noise": noise_table, **disturbed_calibration.PARTS, **hrf_calibration.PARTS}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -43,7 +43,7 @@ def test_an_injection_study_needs_no_model_file(injected, tmp_path):
     assert found.mean() == pytest.approx(truth, rel=0.02)
     assert done.text.count("warning:") == 1
     report = (tmp_path / "out/report.html").read_text()
-    assert "one run cannot tell a phase" in report
+    assert "One run cannot tell a phase" in report
     assert "mean change over it from the baseline" in report
     assert "cosine" not in report.partition("were analysed with")[2][:1000]
 

@@ -26,6 +26,15 @@ def variances(design: Floats, contrasts: Floats, used: Flags) -> Floats:
     return np.where(columns.stray(rows).any(axis=1), np.inf, own)
 
 
+@np.errstate(all="ignore")
+def baselines_absorb(design: Floats, contrasts: Floats, n_baselines: int, limit: float) -> bool:
+    """Say whether the last columns of a design raise some variance more than `limit` times."""
+    everything = np.ones(design.shape[1], dtype=bool)
+    others = np.arange(design.shape[1]) < design.shape[1] - n_baselines
+    costs = variances(design, contrasts, everything) / variances(design, contrasts, others)
+    return bool((costs > limit).any())
+
+
 def affordable(
     design: Floats, contrasts: Floats, drifts: Indices, fits: Callable[[Floats], bool]
 ) -> int:

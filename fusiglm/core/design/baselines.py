@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.design.absorption import HIGH_COST, LITTLE_COST, affordable, variances
+from fusiglm.core.design.absorption import HIGH_COST, LITTLE_COST, affordable, baselines_absorb
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.drift import drift_columns, step_columns
 from fusiglm.core.design.flexible import find_responses
@@ -44,15 +44,6 @@ class _Draft:
         return compressed(design), responses.contrasts(design.shape[1])
 
 
-@np.errstate(all="ignore")
-def baselines_absorb(design: Floats, contrasts: Floats, n_baselines: int) -> bool:
-    """Say whether the last columns of a design leave next to nothing of some contrast."""
-    everything = np.ones(design.shape[1], dtype=bool)
-    others = np.arange(design.shape[1]) < design.shape[1] - n_baselines
-    costs = variances(design, contrasts, everything) / variances(design, contrasts, others)
-    return bool((costs > _RUINOUS_COST).any())
-
-
 def _segments(
     clock: Clock, columns: Columns, conditions: Collection[str], confounds: Collection[str]
 ) -> dict[str, Floats]:
@@ -61,7 +52,7 @@ def _segments(
     steps = step_columns(clock.breaks, clock.times.size)
     found = f"long gaps in the frame times divide the run into {len(steps) + 1} segments"
     design, contrasts = _Draft(columns, conditions, clock.times.size).with_more(steps, confounds)
-    if baselines_absorb(design, contrasts, len(steps)):
+    if baselines_absorb(design, contrasts, len(steps), _RUINOUS_COST):
         warn(
             f"{found}, but they share one baseline, since their own would absorb "
             f"{listing(conditions, 3)}. Any shift between them then passes for a response. Record "

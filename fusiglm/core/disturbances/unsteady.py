@@ -20,7 +20,7 @@ from fusiglm.core.numerics.threads import map_blocks
 
 _BIN_SECONDS, _ORDER = 1.0, 4
 _SLOWER = 3
-_SHIFTS = (-2.5, -1.2, 2.5, 5.0)
+_SHIFTS = (-3.0, -2.0, -1.0, 1.5, 4.0)
 _MOST_APART = 4
 # How often steady noise may pass for unsteady in each test.
 _LEVEL = 0.005
@@ -111,12 +111,27 @@ class _Profiles:
         task = task.sum(axis=1, keepdims=True) if task.shape[1] > _MOST_APART else task
         task = task / np.maximum(np.ptp(task, axis=0), np.finfo(float).tiny)
         shifts = sorted({round(seconds / stream.clock.step) for seconds in _SHIFTS} - {0}) or [1]
-        copies = [shifted(column, stream.clock.step, shifts) for column in task.T]
-        self.main, self.further = task[stream.kept], np.vstack(copies).T[stream.kept]
+        # Each condition's column, alone and with its shifted copies.
+        self.candidates = []
+        for column in task.T:
+            with_copies = np.c_[column, shifted(column, stream.clock.step, shifts).T]
+            self.candidates += [with_copies[stream.kept, :1], with_copies[stream.kept]]
         self.columns = np.c_[problem.basis.vectors, problem.flexible.common]
 
     def innovations(self, sample: Floats, log_scale: Floats) -> _Innovations:
         return _Innovations.of(sample, self.columns, np.exp(-log_scale), self.width)
+
+    def _chosen(self, found: _Innovations, squares: Floats) -> Floats:
+        """Add candidates for as long as one clearly helps. Others would only fit the bursts."""
+        columns, left = np.empty((len(self.columns), 0)), dict(enumerate(self.candidates))
+        while left:
+            given = found.per_bin(columns)
+            pvalues = {key: _pvalue(squares, given, found.per_bin(x)) for key, x in left.items()}
+            best = min(pvalues, key=pvalues.__getitem__)
+            if pvalues[best] >= 2 * _LEVEL / len(self.candidates):
+                break
+            columns = np.c_[columns, left.pop(best)]
+        return columns
 
     def fit(self, sample: Floats) -> Floats | None:
         """Return the log of each frame's noise, if it follows the task."""
@@ -125,12 +140,7 @@ class _Profiles:
         if found.free.sum() < _FEWEST_BINS:
             return None
         squares = found.squares(sample).mean(axis=1)
-        main, further = found.per_bin(self.main), found.per_bin(self.further)
-        if _pvalue(squares, main, further) < _LEVEL:
-            columns = np.c_[self.main, self.further]
-        elif _pvalue(squares, main[:, :0], main) < _LEVEL:
-            columns = self.main
-        else:
+        if not (columns := self._chosen(found, squares)).size:
             return None
         # Whitening smears noise that is unsteady, so the fit is repeated on what it has steadied.
         for _ in range(4):
@@ -192,7 +202,7 @@ def _rungs(
 
 def overall_weights(problem: Problem) -> Floats | None:
     """Return the weights that would steady the noise of all voxels, or None if it is steady."""
-    if not _testable(problem) or not (sample := problem.sample()).size:
+    if not _testable(problem) or not (sample := problem.quiet_sample()).size:
         return None
     return _weights(_Profiles(problem).fit(sample))
 
@@ -209,8 +219,8 @@ def steadied(problem: Problem, sample: Floats, n_jobs: int | None) -> list[Probl
     if rungs is None:
         return [problem.weighted(_weights(log_scale))]
     parts = [problem.take(np.flatnonzero(rungs == rung)) for rung in np.unique(rungs)]
-    samples = [part.sample() for part in parts]
-    if not all(own.size for own in samples):  # Some rung has only voxels that hold no noise.
+    samples = [part.quiet_sample() for part in parts]
+    if not all(part.sample().size for part in parts):  # A rung has only voxels without noise.
         return [problem.weighted(_weights(log_scale))]
     pairs = zip(parts, samples, strict=True)
-    return [part.weighted(_weights(profiles.fit(own))) for part, own in pairs]
+    return [part.weighted(_weights(profiles.fit(own)) if own.size else None) for part, own in pairs]

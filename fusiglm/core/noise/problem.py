@@ -9,10 +9,12 @@ from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.flexible import FlexibleColumns, Responses, find_responses
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.noise.passband import Passband
-from fusiglm.core.numerics.basis import Basis, orthonormalise
+from fusiglm.core.numerics.basis import Basis, orthonormal_mix, orthonormalise
 from fusiglm.core.numerics.series import Series
 
 _SAMPLE = 64
+# A quiet voxel's misfit is less than this many times its noise, in sums of squares.
+_QUIET = 0.6
 
 
 @dataclass(frozen=True)
@@ -69,3 +71,23 @@ class Problem:
             if 2 * noisy.size >= min(_SAMPLE, self.series.voxels.size):
                 break
         return values[:, noisy[some.take(noisy).sample(_SAMPLE)]]
+
+    def beyond_responses(self, values: Floats) -> Floats:
+        """Return what neither the design nor the flexible columns fit, by least squares."""
+        columns = np.c_[self.basis.vectors, self.flexible.common]
+        columns = columns @ orthonormal_mix(columns)
+        return values - columns @ (columns.T @ values)
+
+    def quiet_sample(self) -> Floats:
+        """Return the sample without the voxels that have a large misfit.
+
+        The flexible columns leave a little of it, which would pass for a disturbance. If conditions
+        share those columns they leave more, and then any strong response counts.
+        """
+        sample, vectors = self.sample(), self.basis.vectors
+        gamma, left = vectors.T @ sample, np.sum(self.beyond_responses(sample) ** 2, axis=0)
+        doubtful = np.sum((sample - vectors @ gamma) ** 2, axis=0) - left
+        if self.flexible.shared and self.responses.main.size > 1:
+            responses = np.linalg.qr(self.basis.columns.to_theta[self.responses.whole].T)[0]
+            doubtful += np.sum((responses.T @ gamma) ** 2, axis=0)
+        return sample[:, doubtful < _QUIET * left]

@@ -15,7 +15,7 @@ from fusiglm.core.noise.problem import Problem
 # A condition is slow if most of what it is estimated from is below this frequency, in hertz. No
 # noise model has a memory that reaches so far.
 _SLOW = 1 / 250
-_FRAMES_PER_SHAPE = 20
+_SHAPES, _HIGHEST_DEGREE, _FRAMES_PER_SHAPE = 18, 6, 20
 
 
 def slow_conditions(problem: Problem) -> Flags:
@@ -37,7 +37,11 @@ def shape_columns(problem: Problem) -> Floats:
         position = np.zeros(column.size)
         for (stretch,) in ndimage.find_objects(ndimage.label(inside)[0]):
             position[stretch] = np.linspace(-1, 1, stretch.stop - stretch.start)
-        degree = min(3 if main.size <= 4 else 1, np.sum(inside & kept) // _FRAMES_PER_SHAPE)
+        degree = min(
+            max(_SHAPES // main.size, 1),
+            _HIGHEST_DEGREE,
+            np.sum(inside & kept) // _FRAMES_PER_SHAPE,
+        )
         shapes = legendre.legvander(position, degree)[:, 1:]
         if degree:
             columns.append((shapes - shapes[inside & kept].mean(axis=0)) * inside[:, None])

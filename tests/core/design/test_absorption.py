@@ -15,7 +15,7 @@ from support import as_run
 
 
 def cost(design, contrast=(1,)):
-    """The variance with all columns over that with the conditions and constant, by dense algebra."""
+    """The variance with all columns, over that with only the conditions and the constant."""
     own = design[[name for name in design if name in ("a", "b", "constant")]]
     count = len(contrast)
     full, least = (np.linalg.inv(x.T @ x)[:count, :count] for x in (design, own))

@@ -28,7 +28,9 @@ def phases(run, events, **settings):
 
 
 @pytest.mark.parametrize("noise_model", ["auto", "ols", "ar1"])
-@pytest.mark.parametrize(("course", "rate"), zip(COURSES, (0.5, 1.0, 2.5), strict=True))
+@pytest.mark.parametrize(
+    ("course", "rate"), [("step", 0.5), ("slow rise", 1.0), ("rise and decay", 2.5)]
+)
 def test_the_effect_is_the_mean_change_from_the_baseline(course, rate, noise_model):
     run, truth = injection(np.full(100, -18.0), course, rate, 100, np.random.default_rng(0))
     model, text = said(phases, run, DRUG, noise_model=noise_model)

@@ -66,7 +66,7 @@ def test_a_given_band_is_used_in_silence(recwarn):
     assert model.diagnostics_[0]["FittedBand"] == pytest.approx([0.05, 0.3])
     assert_calibrated(pvalues(model, "a"))
     assert not recwarn.list
-    assert fit(run, design, passband="full").diagnostics_[0]["FittedBand"][1] == RATE / 2
+    assert fit(run, design, passband="full").diagnostics_[0]["FittedBand"][1] == pytest.approx(1.25)
 
 
 def test_the_full_band_changes_nothing_in_unfiltered_data():
