@@ -19,11 +19,11 @@ from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks
 
 _BIN_SECONDS, _ORDER = 1.0, 4
-_SLOWER = 3
+_SLOWER = 3  # bins that are averaged for a look at the slow noise
 _SHIFTS = (-3.0, -2.0, -1.0, 1.5, 4.0)
 _MOST_APART = 4
-# How often steady noise may pass for unsteady in each test.
-_LEVEL = 0.005
+# How often steady noise may pass for unsteady.
+_LEVEL = 0.01
 # A smaller ratio of standard deviations moves a false-positive rate by less than a point.
 _LEAST_RATIO = 1.08
 _FEWEST_BINS = 60
@@ -128,7 +128,7 @@ class _Profiles:
             given = found.per_bin(columns)
             pvalues = {key: _pvalue(squares, given, found.per_bin(x)) for key, x in left.items()}
             best = min(pvalues, key=pvalues.__getitem__)
-            if pvalues[best] >= 2 * _LEVEL / len(self.candidates):
+            if pvalues[best] >= _LEVEL / len(self.candidates):
                 break
             columns = np.c_[columns, left.pop(best)]
         return columns
@@ -167,7 +167,7 @@ class _Profiles:
 
 def noise_ratio(weights: Floats) -> float:
     """Return the noise of the noisiest frames over that of the quietest."""
-    low, high = np.percentile(weights, [2, 98])
+    low, high = np.percentile(weights, [0.5, 99.5])
     return float(high / low)
 
 

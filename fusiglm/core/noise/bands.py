@@ -11,13 +11,7 @@ from fusiglm.core.noise.autoregression import fit_autoregressive
 from fusiglm.core.noise.gaps import Bridges, to_cosines, zero_filled_cosines
 from fusiglm.core.noise.guard import Guard, level_weights
 from fusiglm.core.noise.order import FEWEST_TO_POOL, choose_shapes, redundancy
-from fusiglm.core.noise.passband import (
-    FEWEST_COSINES,
-    given_band,
-    lower_edge,
-    stopband_levels,
-    upper_edge,
-)
+from fusiglm.core.noise.passband import find_band, given_band, stopband_levels
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays, phases
 from fusiglm.core.numerics import packed
@@ -32,8 +26,10 @@ _CLEAR_MISFIT = 6.0
 _SHARED_MISFIT = 1.15
 # More than this share of the sample would not seem to have one by chance.
 _MANY_MISFITS = 0.03
-_NEAR_THE_DRIFTS = 1.2
-_LEAST_FREE, _LEAST_INSIDE = 0.3, 0.1
+# A cosine tells something of the noise if the design leaves this share of it.
+_LEAST_FREE = 0.3
+# A design outruns a band if one mix of its responses has this much less inside it than another.
+_LEAST_INSIDE = 0.1
 
 
 @kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
@@ -133,13 +129,7 @@ class Bands:
         spectra = self.sample if noise is residuals else self.bridges.cosines(noise)[0]
         self.detected = problem.passband == "auto"
         if self.detected:
-            # A misfit can pass for the edge of a low-pass filter.
-            low = lower_edge(self.bridges.cosines(centred)[0])
-            high = upper_edge(spectra, slowest)
-            if high - max(low, slowest) < FEWEST_COSINES:
-                low, high = 0, n_slots
-            # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
-            low = low if low > _NEAR_THE_DRIFTS * slowest + 2 else 0
+            low, high = find_band(self.bridges.cosines(centred)[0], spectra, slowest)
         else:
             low, high = given_band(problem.passband, n_slots, clock.step)
         low = max(low, first)

@@ -30,7 +30,8 @@ _LOW_FALL, _LOW_EDGE = 12.0, 3.0
 _BROAD = 1.5
 # The share of the run that is tapered at each end.
 _TAPERED = 0.3
-FEWEST_COSINES = 16
+_NEAR_THE_DRIFTS = 1.2
+_FEWEST_COSINES = 16
 
 
 def log_bands(first: int, stop: int, narrowest: int, ratio: float) -> Indices:
@@ -95,9 +96,9 @@ def _is_a_floor(spectrum: _Spectrum, band: int, reference: float) -> bool:
     return not (np.minimum(*sides) - level[band:] > _NULL).any()
 
 
-def upper_edge(residuals: Floats, first: int) -> int:
+def _upper_edge(residuals: Floats, first: int) -> int:
     """Return the first cosine that a low-pass filter has taken from some voxels' residuals."""
-    spectrum = _tapered(residuals, first, max(2, FEWEST_COSINES // residuals.shape[1]))
+    spectrum = _tapered(residuals, first, max(2, _FEWEST_COSINES // residuals.shape[1]))
     level, octave, broad = spectrum.level, spectrum.octave, spectrum.without_peaks()
     for band in np.flatnonzero(np.maximum.accumulate(broad) - level > _CLIFF):
         behind = octave[band] - octave[:band]
@@ -113,13 +114,26 @@ def upper_edge(residuals: Floats, first: int) -> int:
     return len(residuals)
 
 
-def lower_edge(data: Floats) -> int:
+def _lower_edge(data: Floats) -> int:
     """Return the first cosine that a high-pass filter has spared in some voxels' whole data."""
-    spectrum = _tapered(data, 2, max(3, FEWEST_COSINES // 2 // data.shape[1]))
+    spectrum = _tapered(data, 2, max(3, _FEWEST_COSINES // 2 // data.shape[1]))
     passed = spectrum.without_peaks().max()
     if spectrum.level[0] > passed - _LOW_FALL:
         return 0
     return int(spectrum.edges[np.argmax(spectrum.level > passed - _LOW_EDGE)])
+
+
+def find_band(data: Floats, noise: Floats, slowest: int) -> tuple[int, int]:
+    """Return the range of cosines that filters have spared, from those of some voxels.
+
+    The upper edge is sought in the `noise` alone, since a strong response is smooth enough to pass
+    for a filter. The lower one needs the whole `data`, with what the drifts take below `slowest`.
+    """
+    low, high = _lower_edge(data), _upper_edge(noise, slowest)
+    if high - max(low, slowest) < _FEWEST_COSINES:
+        return 0, len(data)
+    # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
+    return (low if low > _NEAR_THE_DRIFTS * slowest + 2 else 0), high
 
 
 def given_band(passband: Passband, n_slots: int, step: float) -> tuple[int, int]:
@@ -127,7 +141,7 @@ def given_band(passband: Passband, n_slots: int, step: float) -> tuple[int, int]
     if isinstance(passband, str):
         return 0, n_slots
     low, high = (min(round(2 * n_slots * step * edge), n_slots) for edge in passband)
-    if high - low < FEWEST_COSINES:
+    if high - low < _FEWEST_COSINES:
         raise InputError(
             f"passband {list(passband)} leaves too little of a run of {n_slots * step:g} s at "
             f"{1 / step:.3g} Hz. Give a wider band in hertz, below half that rate."

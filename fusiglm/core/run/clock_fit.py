@@ -27,10 +27,8 @@ from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.response.misfit import Suspects
 from fusiglm.core.response.notes import DesignNotes
-from fusiglm.core.run.findings import (
-    Findings,
-)
-from fusiglm.core.run.slow import shape_columns, slow_conditions, with_means
+from fusiglm.core.run.findings import Findings
+from fusiglm.core.run.slow import are_blocks, shape_columns, slow_conditions, with_means
 
 
 @dataclass(frozen=True)
@@ -152,9 +150,10 @@ def _fit_means(problem: Problem, options: FitOptions, found: Findings) -> Fitted
 
 
 def fit_clock(problem: Problem, options: FitOptions, found: Findings) -> list[Fitted]:
+    """Fit a clock's voxels, in several parts if their frames need different weights."""
     automatic, slow = options.noise_model == "auto", slow_conditions(problem)
     found.slow.update(np.flatnonzero(slow).tolist())
-    if options.of_phases or (automatic and slow.size and slow.all()):
+    if options.of_phases or (automatic and slow.all() and are_blocks(problem)):
         return [_fit_means(problem, options, found)]
     if not automatic:
         if options.noise_covariance is None:

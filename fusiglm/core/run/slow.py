@@ -28,6 +28,15 @@ def slow_conditions(problem: Problem) -> Flags:
     return np.asarray(mostly & ~basis.columns.stray(contrasts).any(axis=1))
 
 
+def are_blocks(problem: Problem) -> bool:
+    """Say whether the conditions are nearly always on or off, unlike a continuous signal."""
+    columns = problem.stream.design[:, problem.responses.main]
+    if not columns.size or not problem.responses.shaped:
+        return False
+    levels = (columns - columns.min(axis=0)) / np.ptp(columns, axis=0)
+    return bool((np.mean(np.abs(levels - 0.5) < 0.25, axis=0) < 0.1).all())
+
+
 def shape_columns(problem: Problem) -> Floats:
     """Return polynomials within each condition, which keep its rise and fall out of the noise."""
     design, kept, main = problem.stream.design, problem.stream.kept, problem.responses.main
