@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.arrays import Flags, Floats, Indices
 
 _SD_PER_MAD = 1.4826
 # A jump stands this many standard deviations above all steps, and this factor above its neighbours.
@@ -12,6 +12,13 @@ _RARE, _SUDDEN = 5.5, 1.8
 _LEAST_SIZE = 0.25
 # The seconds over which most of it must last, which a burst does not.
 _LASTING, _FEWEST_FRAMES = 2.0, 4
+
+
+def _rare(squares: Floats) -> Flags:
+    # The cube root of a mean square is nearly normal, whatever its degrees of freedom.
+    roots = np.cbrt(squares)
+    centre = np.median(roots)
+    return np.asarray(roots > centre + _RARE * _SD_PER_MAD * np.median(np.abs(roots - centre)))
 
 
 @np.errstate(all="ignore")
@@ -23,14 +30,11 @@ def find_joins(residuals: Floats, frames: Indices, step: float) -> Indices:
     scale = _SD_PER_MAD * np.median(np.abs(np.diff(residuals, axis=0)), axis=0)
     values = residuals[:, scale > 0] / scale[scale > 0]
     steps = np.diff(values, axis=0, prepend=values[:1])
-    # The cube root of a mean square is nearly normal, however many voxels share their noise.
     sizes = np.mean(steps**2, axis=1)
-    roots = np.cbrt(sizes)
-    centre = np.median(roots)
-    rare = roots > centre + _RARE * _SD_PER_MAD * np.median(np.abs(roots - centre))
+    rare = _rare(steps.mean(axis=1) ** 2) | _rare(steps.var(axis=1))
     # Slow noise moves further across frames that are missing.
     elapsed = np.diff(frames, prepend=frames[0] - 1)
-    usual = np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), centre**3) * elapsed
+    usual = np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), np.median(sizes)) * elapsed
     alone = sizes == ndimage.maximum_filter1d(sizes, 2 * reach + 1)
     # In filtered data a step can be rare and yet far too small to matter.
     large = np.mean(steps**2 / values.var(axis=0), axis=1) > _LEAST_SIZE

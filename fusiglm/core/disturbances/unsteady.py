@@ -19,7 +19,7 @@ from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks
 
 _BIN_SECONDS, _ORDER = 1.0, 4
-_SLOWER = 3  # bins that are averaged for a look at the slow noise
+_SLOWER = (3, 3, 5)  # the bins that are averaged for each look at the slow noise
 _SHIFTS = (-3.0, -2.0, -1.0, 1.5, 4.0)
 _MOST_APART = 4
 # How often steady noise may pass for unsteady.
@@ -152,16 +152,14 @@ class _Profiles:
         return self._scaled_for_slow_noise(sample, log_scale)
 
     def _scaled_for_slow_noise(self, sample: Floats, log_scale: Floats) -> Floats:
-        """Deepen a profile if the slower noise, which decides most tests, follows it further."""
-        for _ in range(3):
-            found = _Innovations.of(sample, self.columns, np.exp(-log_scale), _SLOWER * self.width)
-            if found.free.sum() < _FEWEST_BINS:
+        """Rescale a profile if the slower noise, which decides most tests, follows it otherwise."""
+        for factor in _SLOWER:
+            found = _Innovations.of(sample, self.columns, np.exp(-log_scale), factor * self.width)
+            if found.free.sum() < _FEWEST_BINS / 2:
                 break
             squares, course = found.squares(sample).mean(axis=1), found.per_bin(log_scale[:, None])
-            further = _fit_log_scale(squares, course)[0]
-            if further <= 0 or _pvalue(squares, course[:, :0], course) >= _LEVEL:
-                break
-            log_scale = log_scale * (1 + min(further, 0.5))
+            if _pvalue(squares, course[:, :0], course) < _LEVEL:
+                log_scale = log_scale * (1 + np.clip(_fit_log_scale(squares, course)[0], -0.2, 0.5))
         return log_scale
 
 

@@ -133,7 +133,7 @@ def find_band(data: Floats, noise: Floats, slowest: int) -> tuple[int, int]:
     if high - max(low, slowest) < _FEWEST_COSINES:
         return 0, len(data)
     # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
-    return (low if low > _NEAR_THE_DRIFTS * slowest + 2 else 0), high
+    return (low if low > _NEAR_THE_DRIFTS * slowest + 1 else 0), high
 
 
 def given_band(passband: Passband, n_slots: int, step: float) -> tuple[int, int]:

@@ -91,7 +91,8 @@ def report_filter(found: Findings) -> None:
     if found.band and found.high_passed:
         warn(
             f"the data look high-pass filtered, so frequencies below {found.band[0]:.2g} Hz were "
-            "left out, and any slower response is lost. Prefer unfiltered data, with low_cutoff in "
+            "left out. Any slower response is lost, and p-values can be a little too small. "
+            "Prefer unfiltered data, with low_cutoff in "
             f"place of the filter. {otherwise}"
         )
     if found.band and found.low_passed:
