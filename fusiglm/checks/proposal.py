@@ -3,10 +3,11 @@
 import json
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 from fusiglm.core.design.expression import quote
 from fusiglm.core.design.hrf_names import PRESETS
-from fusiglm.core.errors import InputError, Problems, listing
+from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.run_tables import condition_names, read_events
@@ -14,6 +15,9 @@ from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.tables.tables import read_table
 from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
+
+# In seconds.
+_LONGEST_MARK, _LONG_AFTER = 60.0, 300.0
 
 
 def _toml(value: object) -> str:
@@ -73,6 +77,21 @@ def _phases(runs: Sequence[Run]) -> list[str]:
     return _distinct(names)
 
 
+def _warn_of_markers(runs: Sequence[Run]) -> None:
+    """Warn if a long run's only event is brief, as the mark of an injection would be."""
+    for run in runs:
+        with suppress(InputError, KeyError):
+            events = read_events(run.files["events"])
+            if len(events["onset"]) != 1 or not events["duration"][0] < _LONGEST_MARK:
+                continue
+            if open_recording(run.main).clocks()[0].times[-1] > events["onset"][0] + _LONG_AFTER:
+                warn(
+                    f"{run.files['events']}: its only event is brief, so it is modelled as a "
+                    "stimulus. If it marks an injection, give it the duration of the drug's phase."
+                )
+                return
+
+
 def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     conditions: list[str] = []
     confounds: list[str] = []
@@ -99,6 +118,7 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
             f'a preset ({", ".join(PRESETS)}), or write {{ file = "hrf.tsv" }}; fir, phases and '
             "none also work."
         )
+        _warn_of_markers(runs)
         yield 'hrf_model = "auto"'
         yield 'low_cutoff = "auto"  # drifts up to 0.01 Hz, or fewer if blocks are long'
     yield 'noise_model = "auto"'

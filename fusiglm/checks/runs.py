@@ -105,7 +105,8 @@ def _check_contrast(
             run = subjects[subject][0].run
             problems.add(
                 f"{run.files.get('events', run.main)}: no run of subject {subject!r} can estimate "
-                f"contrast {contrast.name!r}: {reasons[0]}"
+                f"contrast {contrast.name!r}: {reasons[0]} If animals had different treatments, "
+                "give the condition one name in all, and make the treatment a covariate."
             )
 
 

@@ -70,6 +70,11 @@ def test_repeated_long_blocks_are_no_phases(tmp_path):
     assert (first["hrf_model"], first["low_cutoff"]) == ("auto", "auto")
 
 
+def test_the_bare_mark_of_an_injection_is_doubted(tmp_path):
+    run = (1, 100 + noise(4, np.random.default_rng(1)), table([300], 0.0))
+    assert "If it marks an injection" in fusiglm("init", write_study(tmp_path, [run], 1.0)).text
+
+
 def test_hopeless_runs_and_animals_are_left_out_and_named(tmp_path):
     random, good, late = np.random.default_rng(2), table([30, 90, 130], 4.0), table([159.4], 4.0)
     plan = [(1, good), (1, late), (2, good), (3, good), (4, late)]

@@ -32,7 +32,8 @@ def find_swamping(design_variances: Sequence[float | None], limit: float) -> dic
     return {
         index: (
             f"its design says almost nothing about it, with {np.sqrt(variance / best):.3g} times "
-            "the standard error of the best. Check for events at a run's end or in censored frames."
+            "the standard error of the best. Check for events at a run's end, in censored frames, "
+            "or with a far smaller modulation."
         )
         for index, variance in enumerate(design_variances)
         if variance and variance > limit * best

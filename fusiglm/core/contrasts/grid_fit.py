@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ class GridFit:
         if not np.isfinite(baseline):
             raise InputError(f"baseline is {baseline}. Give a finite number.")
         kind = choose_stat_type(len(rows), stat_type)
-        matrix = contrast_matrix(rows, self.names)
+        empty = list(compress(self.names, ~self.design.root.any(axis=0))) if self.design else []
+        matrix = contrast_matrix(rows, self.names, empty)
         matrix = matrix[independent_rows(matrix, baseline)]
         first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)
         whole = first.scattered(self.parts[0].voxels, self.n_voxels)

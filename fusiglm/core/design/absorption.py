@@ -145,7 +145,7 @@ class DesignSummary:
         remedies = [advice] if drifts else []
         if confounds:
             causes.append(f"the columns {listing(confounds, 6)}")
-            remedies.append("Leave out confounds that follow the task, unless that is their point.")
+            remedies.append("Leave out those columns, unless taking this is their point.")
         subjects = listing(dict.fromkeys(np.array(labels)[costly]), 6)
         warn(
             f"{' and '.join(causes) or 'the drifts and confounds'} absorb most of {subjects}, and "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.clock import LONG_GAP, Clock
 from fusiglm.core.errors import InputError, listing, notify, warn
 
 _PAIRS_AT_ONCE = 2**20
@@ -101,6 +101,13 @@ def check_alignment(conditions: Sequence[Stimulus], clock: Clock, min_onset: flo
         warn(
             f"{late.sum()} of {late.size} events start after the recording's end ({last:g} s) and "
             "have no effect. Check that onsets are in seconds, and the frame rate."
+        )
+    following = clock.times[np.searchsorted(clock.times[:-1], onset)]
+    unseen = (onset > first) & (following > offset + 2 * LONG_GAP)
+    if clock.breaks.size and unseen.mean() > 0.1:
+        warn(
+            f"{unseen.sum()} of {unseen.size} events fall in the gaps between segments. "
+            "Check that onsets are on the clock of the frame times, which counts those gaps."
         )
     if (onset < first + min_onset).any():
         warn(f"what happens before {first + min_onset:g} s is left out of the model (min_onset).")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -220,17 +220,22 @@ def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
             if delays
             else suggest(name, known)
         )
+        if name.casefold() == "baseline":
+            remedy = "Every effect is already a change from the baseline, so leave it out."
         raise InputError(f"the contrast names {name!r}, which is no column. {remedy}")
     return rows
 
 
-def contrast_matrix(rows: Sequence[Weights], columns: Sequence[str]) -> np.ndarray:
+def contrast_matrix(
+    rows: Sequence[Weights], columns: Sequence[str], empty: Collection[str] = ()
+) -> np.ndarray:
     """Return weights by name as a matrix with one column per design column."""
     matrix, places = np.zeros((len(rows), len(columns))), {n: i for i, n in enumerate(columns)}
+    filled = [name for name in columns if name not in empty]
     for weights, row in zip(matrix, rows, strict=True):
         for name, weight in row.items():
-            # A phase that was cut into bins is their mean.
-            parts = {name: 1.0} if name in places else bin_weights(name, columns)
+            # A phase that was cut into bins is the mean of those that are not `empty`.
+            parts = {name: 1.0} if name in places else bin_weights(name, filled)
             if not parts:
                 raise NotEstimableError(
                     f"the design has no column {name!r}. {suggest(name, columns)}"

@@ -3,20 +3,23 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, listing, notify, warn
 
 BIN_SUFFIX = r"_(\d+)to(\d+)s"
 # A first phase that starts within this many seconds of the run leaves no time before it.
 _SHORTEST_BASELINE = 10.0
 # A last bin that lacks less than this share keeps its name, so that runs agree on it.
 _BIN_SLACK = 0.1
-_SHORTEST_PHASE = 115.0
+# In seconds.
+_SHORTEST_PHASE, _LONGEST_MARKER, _LONGEST_OVERLAP = 115.0, 15.0, 5.0
+_LEAST_COVERED = 0.1
 
 
 def bin_weights(phase: str, columns: Sequence[str]) -> dict[str, float]:
@@ -37,14 +40,42 @@ def _elapsed(stimulus: Stimulus, clock: Clock) -> Floats:
     return elapsed
 
 
-def _check_apart(elapsed: Mapping[str, Floats], clock: Clock) -> None:
-    inside = np.isfinite(list(elapsed.values()))
-    for frame in np.flatnonzero(inside.sum(axis=0) > 1)[:1]:
-        first, second, *_ = (name for name, own in zip(elapsed, inside, strict=True) if own[frame])
-        raise InputError(
-            f"the phases {first!r} and {second!r} overlap at {clock.times[frame]:g} s. End each "
-            "phase where the next begins. For stimuli within a phase, use another hrf_model."
-        )
+def _without_markers(conditions: Mapping[str, Stimulus]) -> dict[str, Stimulus]:
+    """Drop single brief events, such as the injection itself, and order the rest by onset."""
+    brief = [name for name, own in conditions.items() if own.duration.max() < _LONGEST_MARKER]
+    phases = sorted(conditions.keys() - brief, key=lambda name: conditions[name].onset.min())
+    for name, own in conditions.items():
+        if (name in brief and (own.onset.size > 1 or not phases)) or (own.height != 1).any():
+            raise InputError(
+                f"{name!r} is no phase, since it is brief or has a modulation. Give each phase its "
+                "whole duration and no modulation, or use another hrf_model."
+            )
+    if brief:
+        notify(f"{listing(brief)} only marks a moment, so it is not modelled as a phase.")
+    return {name: conditions[name] for name in phases}
+
+
+def _keep_apart(elapsed: Mapping[str, Floats], clock: Clock) -> None:
+    """Give the later phase the few frames that it shares with another, and refuse more."""
+    for (first, earlier), (second, later) in combinations(elapsed.items(), 2):
+        shared = np.flatnonzero(np.isfinite(earlier) & np.isfinite(later))
+        if (shared.size - 1) * clock.step > _LONGEST_OVERLAP:
+            raise InputError(
+                f"the phases {first!r} and {second!r} overlap at {clock.times[shared[0]]:g} s. End "
+                "each where the next begins. For stimuli within a phase, use another hrf_model."
+            )
+        earlier[shared] = np.nan
+
+
+def _baseline_phase(phases: Mapping[str, Stimulus], clock: Clock) -> str | None:
+    """Return the phase that is called the baseline, or that leaves next to no time before it."""
+    for name in phases:
+        if name.casefold() == "baseline":
+            return name
+    name, first = next(iter(phases.items()))
+    before = first.onset.min() - clock.times[0]
+    little = max(_SHORTEST_BASELINE, first.duration.min() / 20 if len(phases) > 1 else 0)
+    return name if before < little else None
 
 
 @dataclass(frozen=True)
@@ -61,18 +92,14 @@ class Phases:
             raise InputError(
                 "hrf_model 'phases' needs events, with a row for each phase. Add them."
             )
-        for name, stimulus in conditions.items():
-            if (stimulus.duration < clock.step).any() or (stimulus.height != 1).any():
-                raise InputError(
-                    f"{name!r} is no phase, since it is briefer than a frame or has a modulation. "
-                    "Give each phase its duration and no modulation, or use another hrf_model."
-                )
-        elapsed = {name: _elapsed(stimulus, clock) for name, stimulus in conditions.items()}
-        _check_apart(elapsed, clock)
-        first = min(conditions, key=lambda name: conditions[name].onset.min())
-        start = conditions[first].onset.min()
-        if first.casefold() == "baseline" or start < clock.times[0] + _SHORTEST_BASELINE:
-            baseline = np.isfinite(elapsed.pop(first))
+        phases = _without_markers(conditions)
+        elapsed = {name: _elapsed(stimulus, clock) for name, stimulus in phases.items()}
+        _keep_apart(elapsed, clock)
+        first = next(iter(phases))
+        start = phases[first].onset.min()
+        if reference := _baseline_phase(phases, clock):
+            baseline = np.isfinite(elapsed.pop(reference))
+            notify(f"{reference!r} is the baseline, from which the other phases are measured.")
         else:
             baseline = clock.times < start - clock.slack
         if not elapsed or not baseline.any():
@@ -81,6 +108,8 @@ class Phases:
                 f"{clock.times[0]:g} s, which leaves no baseline or nothing to compare with it. "
                 "List a phase that starts after the baseline."
             )
+        if np.mean(baseline | np.isfinite(list(elapsed.values())).any(axis=0)) < _LEAST_COVERED:
+            warn("the phases cover very little of the run. Check that their times are in seconds.")
         return cls(clock, elapsed, baseline)
 
     @property

@@ -22,8 +22,8 @@ def _rare(squares: Floats) -> Flags:
 
 
 @np.errstate(all="ignore")
-def find_joins(residuals: Floats, frames: Indices, step: float) -> Indices:
-    """Return the rows of `(frames, voxels)` residuals at which a new baseline starts."""
+def find_joins(data: Floats, residuals: Floats, frames: Indices, step: float) -> Indices:
+    """Return the rows of `(frames, voxels)` data at which a new baseline starts."""
     reach = max(round(_LASTING / step), _FEWEST_FRAMES)
     if len(residuals) < 8 * reach:
         return np.empty(0, np.intp)
@@ -34,7 +34,9 @@ def find_joins(residuals: Floats, frames: Indices, step: float) -> Indices:
     rare = _rare(steps.mean(axis=1) ** 2) | _rare(steps.var(axis=1))
     # Slow noise moves further across frames that are missing.
     elapsed = np.diff(frames, prepend=frames[0] - 1)
-    usual = np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), np.median(sizes)) * elapsed
+    usual = (
+        np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), np.median(sizes)) * elapsed**2
+    )
     alone = sizes == ndimage.maximum_filter1d(sizes, 2 * reach + 1)
     # In filtered data a step can be rare and yet far too small to matter.
     large = np.mean(steps**2 / values.var(axis=0), axis=1) > _LEAST_SIZE
@@ -42,6 +44,8 @@ def find_joins(residuals: Floats, frames: Indices, step: float) -> Indices:
     for row in np.flatnonzero(rare & alone & large & (sizes > _SUDDEN * usual)):
         if reach <= row <= len(values) - reach:
             before, after = np.median(values[row - reach : row + reach].reshape(2, reach, -1), 1)
-            if (after - before) @ steps[row] > 0.5 * steps[row] @ steps[row]:
+            # A sharp column of the design can put a jump in the residuals that the data lack.
+            seen = (data[row] - data[row - 1])[scale > 0] / scale[scale > 0]
+            if min((after - before) @ steps[row], seen @ steps[row]) > steps[row] @ steps[row] / 2:
                 joins.append(row)
     return np.array(joins, np.intp)

@@ -22,6 +22,8 @@ _BIN_SECONDS, _ORDER = 1.0, 4
 _SLOWER = (3, 3, 5)  # the bins that are averaged for each look at the slow noise
 _SHIFTS = (-3.0, -2.0, -1.0, 1.5, 4.0)
 _MOST_APART = 4
+# Taken to be in the noise, so that whitening does not blow up a filter's stopband.
+_WHITE_FLOOR = 0.02
 # How often steady noise may pass for unsteady.
 _LEVEL = 0.01
 # A smaller ratio of standard deviations moves a false-positive rate by less than a point.
@@ -43,31 +45,40 @@ class _Innovations:
     weights: Floats
     width: int
     rho: Floats
+    rows: Indices  # the bins that are used
     fitted: Floats  # orthonormal
 
     @classmethod
-    def of(cls, sample: Floats, columns: Floats, weights: Floats, width: int) -> "_Innovations":
+    def of(
+        cls, sample: Floats, columns: Floats, skipped: Floats, weights: Floats, width: int
+    ) -> "_Innovations":
+        """`skipped` counts the frames that are missing just before each one."""
         design = _binned(weights[:, None] * columns, width)
         data = _binned(weights[:, None] * sample, width)
         fitted = design @ orthonormal_mix(design)
         left = data - fitted @ (fitted.T @ data)
         left /= np.maximum(left.std(axis=0), np.finfo(float).tiny)
         lagged = [np.sum(left[lag:] * left[: len(left) - lag]) for lag in range(_ORDER + 1)]
+        lagged[0] *= 1 + _WHITE_FLOOR
         rho = yule_walker(np.array(lagged)[:, None])[:, 0]
-        white = whiten(design, rho)[_ORDER:]
-        return cls(weights, width, rho, white @ orthonormal_mix(white))
+        # Across a gap the noise seems to leap, and gaps often follow the task.
+        gaps = _binned(skipped, width) >= 0.5
+        rows = np.flatnonzero(np.convolve(gaps, np.ones(3))[: gaps.size] == 0)
+        rows = rows[rows >= _ORDER]
+        white = whiten(design, rho)[rows]
+        return cls(weights, width, rho, rows, white @ orthonormal_mix(white))
 
     @property
     def free(self) -> Floats:
         return np.maximum(1 - np.sum(self.fitted**2, axis=1), 0.0)
 
     def per_bin(self, columns: Floats) -> Floats:
-        return _binned(columns, self.width)[_ORDER:]
+        return _binned(columns, self.width)[self.rows]
 
     @np.errstate(all="ignore")
     def squares(self, values: Floats) -> Floats:
         """Each voxel's are scaled to a mean of one. What leverage takes is given back."""
-        white = whiten(_binned(self.weights[:, None] * values, self.width), self.rho)[_ORDER:]
+        white = whiten(_binned(self.weights[:, None] * values, self.width), self.rho)[self.rows]
         squares = (white - self.fitted @ (self.fitted.T @ white)) ** 2
         squares += np.outer(1 - self.free, squares.sum(axis=0) / self.free.sum())
         return np.nan_to_num(squares / squares.mean(axis=0), nan=1.0)
@@ -117,9 +128,14 @@ class _Profiles:
             with_copies = np.c_[column, shifted(column, stream.clock.step, shifts).T]
             self.candidates += [with_copies[stream.kept, :1], with_copies[stream.kept]]
         self.columns = np.c_[problem.basis.vectors, problem.flexible.common]
+        slots = stream.clock.slots.astype(np.float64)
+        for start in problem.starts:
+            slots[start:] += max(_SLOWER) * self.width
+        self.skipped = np.diff(slots[stream.kept], prepend=np.inf).clip(1, None) - 1
 
-    def innovations(self, sample: Floats, log_scale: Floats) -> _Innovations:
-        return _Innovations.of(sample, self.columns, np.exp(-log_scale), self.width)
+    def innovations(self, sample: Floats, log_scale: Floats, factor: int = 1) -> _Innovations:
+        weights, width = np.exp(-log_scale), factor * self.width
+        return _Innovations.of(sample, self.columns, self.skipped, weights, width)
 
     def _chosen(self, found: _Innovations, squares: Floats) -> Floats:
         """Add candidates for as long as one clearly helps. Others would only fit the bursts."""
@@ -154,7 +170,7 @@ class _Profiles:
     def _scaled_for_slow_noise(self, sample: Floats, log_scale: Floats) -> Floats:
         """Rescale a profile if the slower noise, which decides most tests, follows it otherwise."""
         for factor in _SLOWER:
-            found = _Innovations.of(sample, self.columns, np.exp(-log_scale), factor * self.width)
+            found = self.innovations(sample, log_scale, factor)
             if found.free.sum() < _FEWEST_BINS / 2:
                 break
             squares, course = found.squares(sample).mean(axis=1), found.per_bin(log_scale[:, None])

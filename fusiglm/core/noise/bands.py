@@ -11,11 +11,11 @@ from fusiglm.core.noise.autoregression import fit_autoregressive
 from fusiglm.core.noise.gaps import Bridges, to_cosines, zero_filled_cosines
 from fusiglm.core.noise.guard import Guard, level_weights
 from fusiglm.core.noise.order import FEWEST_TO_POOL, choose_shapes, redundancy
-from fusiglm.core.noise.passband import find_band, given_band, stopband_levels
+from fusiglm.core.noise.passband import BandEvidence, given_band, stopband_levels
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays, phases
 from fusiglm.core.numerics import packed
-from fusiglm.core.numerics.basis import Basis
+from fusiglm.core.numerics.basis import Basis, orthonormal_mix
 from fusiglm.core.numerics.jit import kernel
 from fusiglm.core.numerics.series import Series
 
@@ -30,6 +30,8 @@ _MANY_MISFITS = 0.03
 _LEAST_FREE = 0.3
 # A design outruns a band if one mix of its responses has this much less inside it than another.
 _LEAST_INSIDE = 0.1
+# It does so too if this share of what is known about them is in the band's upper half.
+_MOST_NEAR_EDGE = 0.3
 
 
 @kernel("f8[2] f8[2] i8[1] f8[2]! f8[3]!")
@@ -127,17 +129,17 @@ class Bands:
         self.sample, self.sample_groups = self.bridges.cosines(residuals)
         self.usual = int(np.argmax(np.bincount(self.sample_groups)))
         spectra = self.sample if noise is residuals else self.bridges.cosines(noise)[0]
-        self.detected = problem.passband == "auto"
-        if self.detected:
-            low, high = find_band(self.bridges.cosines(centred)[0], spectra, slowest)
-        else:
-            low, high = given_band(problem.passband, n_slots, clock.step)
+        # The cosines of what the responses add to the other columns, orthonormal.
+        to_responses = self.basis.columns.to_theta[problem.responses.whole]
+        self.responses = self.plain_basis @ to_responses.T @ orthonormal_mix(to_responses.T)
+        self.response_power = np.sum(self.responses**2, axis=1)
+        self.data = self.bridges.cosines(centred)[0]
+        low, high = self._choose_band(problem, spectra, slowest)
         low = max(low, first)
         self.filtered = (low > slowest, high < n_slots)
         self.passband = np.array([low, high]) / (2 * n_slots * clock.step)
         # A band-limited signal is modelled at the rate that just holds its band.
         self.step = clock.step * n_slots / high
-        self.to_responses = self.basis.columns.to_theta[problem.responses.whole]
         rest = self.basis.vectors[:, self.n_drift :]
         self.designs = [np.ascontiguousarray(b.cosines(rest)) for b in self.bridges.members]
         self.observed = np.array([bridge.observed() for bridge in self.bridges.members])
@@ -163,6 +165,30 @@ class Bands:
         self.grams_for_variance = packed.pack(by_kind)
         self.main_crosses = [self.sums(g.main, group).cross for group, g in enumerate(self.guards)]
 
+    def _choose_band(self, problem: Problem, noise: Floats, slowest: int) -> tuple[int, int]:
+        """Return the cosines to fit. Filters are looked for even if the band is given."""
+        clock, power = problem.stream.clock, self.response_power
+        low, high = BandEvidence(
+            data=self.data,
+            residuals=self.sample,
+            noise=noise,
+            starts=clock.slots[problem.starts],
+            slowest=slowest,
+            typical=int(np.searchsorted(power.cumsum(), power.sum() / 2)),
+        ).band()
+        self.detected = problem.passband == "auto"
+        self.found_edge = high / (2 * clock.n_slots * clock.step) if high < clock.n_slots else None
+        return (
+            (low, high)
+            if self.detected
+            else given_band(problem.passband, clock.n_slots, clock.step)
+        )
+
+    def share_inside(self) -> float:
+        """Return the share of the responses' power that lies in the band."""
+        power = self.response_power
+        return float(power[self.edges[0] : self.edges[-1]].sum() / power.sum())
+
     def _cut(self, low: int, high: int) -> None:
         """Choose the delays of the highest order, and the bands that they need."""
         rank = self.designs[0].shape[1]
@@ -178,6 +204,10 @@ class Bands:
         self.edges = band_edges(low, high, self.delays)
         centres = np.pi * (self.edges[:-1] + self.edges[1:] - 1) / (2 * high)
         self.shapes = np.cos(phases(centres, self.delays))
+        if self.filtered[0]:
+            # Without the slow cosines the shapes are nearly alike. The first stays a constant.
+            shapes = np.linalg.qr(self.shapes)[0]
+            self.shapes = shapes / shapes[0, 0]
 
     def grams_of(self, designs: list[Floats]) -> Floats:
         """Return each design's products with itself in each band."""
@@ -218,18 +248,20 @@ class Bands:
         return self._without_drifts(self._weighted(columns))
 
     def design_outruns_band(self) -> bool:
-        """Say whether some mix of the responses lies above the passband, as those of FIR can."""
-        if not self.filtered[1] or not self.to_responses.size:
+        """Say whether GLS would rest on detail that a low-pass filter has weakened or taken."""
+        if not self.filtered[1] or not self.responses.size:
             return False
-        mix = np.linalg.qr(self.to_responses.T)[0]
-        inside = np.linalg.svd(self.plain_basis[: self.edges[-1]] @ mix, compute_uv=False) ** 2
-        return bool(inside[-1] < _LEAST_INSIDE * inside[0])
+        high = self.edges[-1]
+        inside = np.linalg.svd(self.responses[:high], compute_uv=False) ** 2
+        information = self.weights * self.response_power
+        near_edge = information[high // 2 :].sum() / information.sum()
+        return bool(inside[-1] < _LEAST_INSIDE * inside[0] or near_edge > _MOST_NEAR_EDGE)
 
     def spread_of_basis(self) -> Floats:
         """Return the packed products of the whole basis in each band, for least squares."""
         low, high = self.edges[0], self.edges[-1]
         basis = self.plain_basis.copy()
-        basis[high:] *= np.sqrt(stopband_levels(self.sample, high))[:, None]
+        basis[high:] *= np.sqrt(stopband_levels(self.data, high))[:, None]
         grams = self.grams_of([basis])[0]
         grams[0] += basis[:low].T @ basis[:low]
         grams[-1] += basis[high:].T @ basis[high:]

@@ -5,7 +5,7 @@ vasomotion is narrow, and falls only to the floor of the other noise. A high-pas
 any clear fall towards the slowest frequencies, where haemodynamic noise is strongest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -31,6 +31,10 @@ _BROAD = 1.5
 # The share of the run that is tapered at each end.
 _TAPERED = 0.3
 _NEAR_THE_DRIFTS = 1.2
+# Residuals with this many times the data's own power in a stopband have it from the design.
+_LEAKED = 2.0
+# Below this, what is left in a stopband comes from the run's ends, and is not steady noise.
+_LEAST_LEVEL = 1e-2
 _FEWEST_COSINES = 16
 
 
@@ -56,13 +60,18 @@ def stopband_levels(cosines: Floats, high: int) -> Floats:
         return np.empty(0)
     edges = np.r_[high - max(high // 16, 4), log_bands(high, len(cosines), 4, 1.03)]
     level = pooled_level(cosines, edges)
-    return np.repeat(np.exp(level[1:] - level[0]), np.diff(edges[1:])).clip(1e-6, None)
+    return np.repeat(np.exp(level[1:] - level[0]), np.diff(edges[1:])).clip(_LEAST_LEVEL, None)
 
 
 @dataclass(frozen=True)
 class _Spectrum:
     edges: Indices
     level: Floats  # decibels
+
+    @classmethod
+    def of(cls, cosines: Floats, first: int, narrowest: int) -> "_Spectrum":
+        edges = log_bands(first, len(cosines), narrowest, 2 ** (1 / 10))
+        return cls(edges, pooled_level(cosines, edges) * _DECIBELS)
 
     @property
     def octave(self) -> Floats:
@@ -75,14 +84,16 @@ class _Spectrum:
         return np.asarray(np.where(near, held, -np.inf).max(axis=1))
 
 
-def _tapered(cosines: Floats, first: int, narrowest: int) -> _Spectrum:
-    """Return the pooled spectrum without the run's ends, whose distortion fills a stopband."""
-    count = len(cosines)
-    from_end = np.minimum(np.arange(count) + 0.5, np.arange(count)[::-1] + 0.5) / count
-    taper = np.sin(np.pi / 2 * np.minimum(from_end / _TAPERED, 1)) ** 2
-    series = fft.idct(cosines, axis=0, norm="ortho") * taper[:, None]
-    edges = log_bands(first, count, narrowest, 2 ** (1 / 10))
-    return _Spectrum(edges, pooled_level(fft.dct(series, axis=0, norm="ortho"), edges) * _DECIBELS)
+def _tapered(cosines: Floats, starts: Indices) -> Floats:
+    """Take away the ends of a run, or of each trial, whose distortion fills a stopband."""
+    stretches = np.split(fft.idct(cosines, axis=0, norm="ortho"), starts)
+    for series in filter(len, stretches):
+        place = (np.arange(len(series)) + 0.5) / len(series)
+        series -= series.mean(axis=0)
+        series *= (
+            np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / _TAPERED, 1))[:, None] ** 2
+        )
+    return np.asarray(fft.dct(np.concatenate(stretches), axis=0, norm="ortho"))
 
 
 def _is_a_floor(spectrum: _Spectrum, band: int, reference: float) -> bool:
@@ -96,9 +107,9 @@ def _is_a_floor(spectrum: _Spectrum, band: int, reference: float) -> bool:
     return not (np.minimum(*sides) - level[band:] > _NULL).any()
 
 
-def _upper_edge(residuals: Floats, first: int) -> int:
-    """Return the first cosine that a low-pass filter has taken from some voxels' residuals."""
-    spectrum = _tapered(residuals, first, max(2, _FEWEST_COSINES // residuals.shape[1]))
+def _upper_edges(tapered: Floats, first: int) -> Iterator[int]:
+    """Yield, from the lowest up, the cosines at which a low-pass filter seems to start."""
+    spectrum = _Spectrum.of(tapered, first, max(2, _FEWEST_COSINES // tapered.shape[1]))
     level, octave, broad = spectrum.level, spectrum.octave, spectrum.without_peaks()
     for band in np.flatnonzero(np.maximum.accumulate(broad) - level > _CLIFF):
         behind = octave[band] - octave[:band]
@@ -110,30 +121,50 @@ def _upper_edge(residuals: Floats, first: int) -> int:
         if fall[band] > _CLIFF and np.median(fall[band:]) > _EDGE:
             edge = int(np.flatnonzero(fall[:band] <= _EDGE)[-1]) + 1
             if not _is_a_floor(spectrum, edge, reference):
-                return int(spectrum.edges[edge])
-    return len(residuals)
+                yield int(spectrum.edges[edge])
 
 
-def _lower_edge(data: Floats) -> int:
-    """Return the first cosine that a high-pass filter has spared in some voxels' whole data."""
-    spectrum = _tapered(data, 2, max(3, _FEWEST_COSINES // 2 // data.shape[1]))
-    passed = spectrum.without_peaks().max()
-    if spectrum.level[0] > passed - _LOW_FALL:
-        return 0
-    return int(spectrum.edges[np.argmax(spectrum.level > passed - _LOW_EDGE)])
+@dataclass(frozen=True)
+class BandEvidence:
+    """The cosines of a sample of voxels, and what else bears on their band."""
 
+    data: Floats
+    residuals: Floats
+    noise: Floats  # those without any misfit, which is smooth enough to pass for a filter
+    starts: Indices  # where each trial but the first begins
+    slowest: int  # the first cosine that the drifts leave
+    typical: int  # half of the responses' power is below this cosine
 
-def find_band(data: Floats, noise: Floats, slowest: int) -> tuple[int, int]:
-    """Return the range of cosines that filters have spared, from those of some voxels.
+    def _upper_edge(self, cosines: Floats) -> int | None:
+        edges = list(_upper_edges(_tapered(cosines, self.starts), self.slowest))
+        # Nobody filters the responses away. A fall below them is more likely that of jumps.
+        return next((edge for edge in edges if edge > self.typical), edges[0] if edges else None)
 
-    The upper edge is sought in the `noise` alone, since a strong response is smooth enough to pass
-    for a filter. The lower one needs the whole `data`, with what the drifts take below `slowest`.
-    """
-    low, high = _lower_edge(data), _upper_edge(noise, slowest)
-    if high - max(low, slowest) < _FEWEST_COSINES:
-        return 0, len(data)
-    # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
-    return (low if low > _NEAR_THE_DRIFTS * slowest + 1 else 0), high
+    def upper_edge(self) -> int:
+        if edge := self._upper_edge(self.noise):
+            return edge
+        # Columns that were not filtered, such as those of FIR, leak into the residuals' stopband.
+        if edge := self._upper_edge(self.data):
+            data, left = (_tapered(x, self.starts)[edge:] ** 2 for x in (self.data, self.residuals))
+            if np.median(left.mean(axis=1) / data.mean(axis=1)) > _LEAKED:
+                return edge
+        return len(self.data)
+
+    def lower_edge(self) -> int:
+        narrowest = max(3, _FEWEST_COSINES // 2 // self.data.shape[1])
+        spectrum = _Spectrum.of(_tapered(self.data, self.starts[:0]), 2, narrowest)
+        passed = spectrum.without_peaks().max()
+        if spectrum.level[0] > passed - _LOW_FALL:
+            return 0
+        edge = int(spectrum.edges[np.argmax(spectrum.level > passed - _LOW_EDGE)])
+        # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.
+        return edge if edge > _NEAR_THE_DRIFTS * self.slowest + 1 else 0
+
+    def band(self) -> tuple[int, int]:
+        """Return the range of cosines that filters have spared."""
+        low, high = self.lower_edge(), self.upper_edge()
+        enough = high - max(low, self.slowest) >= _FEWEST_COSINES
+        return (low, high) if enough else (0, len(self.data))
 
 
 def given_band(passband: Passband, n_slots: int, step: float) -> tuple[int, int]:

@@ -26,7 +26,7 @@ class Problem:
     flexible: FlexibleColumns
     passband: Passband = "auto"
     weights: Floats | None = None  # of the kept frames, if their noise differs
-    n_joins: int = 0  # the baselines that were added after the user's columns
+    joins: tuple[int, ...] = ()  # the frames from which further columns give new baselines
     n_jumps_left: int = 0  # the jumps that could not have one
 
     @classmethod
@@ -47,6 +47,11 @@ class Problem:
         flexible = FlexibleColumns.of(stream.design, responses, stream.clock, stream.kept)
         basis = orthonormalise(stream.design[stream.kept])
         return cls(stream, series, basis, responses, flexible, passband)
+
+    @property
+    def starts(self) -> Indices:
+        """The first frame of each trial but the first."""
+        return np.union1d(self.stream.clock.breaks, self.joins).astype(np.intp)
 
     def take(self, places: Indices) -> "Problem":
         series = self.series.take(places)

@@ -12,7 +12,7 @@ from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.design.flexible import FlexibleColumns
 from fusiglm.core.design.stream import Stream
-from fusiglm.core.disturbances.preparation import prepared
+from fusiglm.core.disturbances.preparation import count_jumps_within_phases, prepared
 from fusiglm.core.disturbances.unsteady import overall_weights
 from fusiglm.core.errors import InputError
 from fusiglm.core.noise.auto import fit_auto
@@ -98,7 +98,7 @@ def _fit_stream(
     if options.percent and not basis.columns.has_constant:
         raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
     if model == "auto":
-        found.add_band(bands := Bands(problem))
+        found.add_band(bands := Bands(problem), problem)
         return fit_auto(series, bands, screen, options.n_jobs, means=means)
     if model in ("reml", "gls"):
         fit, matrix = _fit_dense(problem, screen, options)
@@ -154,6 +154,8 @@ def fit_clock(problem: Problem, options: FitOptions, found: Findings) -> list[Fi
     automatic, slow = options.noise_model == "auto", slow_conditions(problem)
     found.slow.update(np.flatnonzero(slow).tolist())
     if options.of_phases or (automatic and slow.all() and are_blocks(problem)):
+        if automatic:
+            found.n_jumps_left = max(found.n_jumps_left, count_jumps_within_phases(problem))
         return [_fit_means(problem, options, found)]
     if not automatic:
         if options.noise_covariance is None:
@@ -162,6 +164,6 @@ def fit_clock(problem: Problem, options: FitOptions, found: Findings) -> list[Fi
     parts = prepared(problem, options.n_jobs)
     for part in parts:
         found.add_weights(part.weights)
-        found.n_joins = max(found.n_joins, part.n_joins)
+        found.n_joins = max(found.n_joins, len(part.joins))
         found.n_jumps_left = max(found.n_jumps_left, part.n_jumps_left)
     return [_fit_part(part, problem.stream, options, found, means=False) for part in parts]

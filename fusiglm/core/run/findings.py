@@ -8,9 +8,13 @@ from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.disturbances.unsteady import noise_ratio
 from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.core.noise.bands import Bands
+from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.whiteness import Whiteness
 
 _SHORTEST_RUN = 28.0
+_WELL_BEYOND, _LEAST_INSIDE = 1.2, 0.1
+# A trial with fewer cycles of a filter's edge is mostly the distortion at its ends.
+_FEWEST_CYCLES = 20
 
 
 @dataclass
@@ -24,8 +28,19 @@ class Findings:
     band: tuple[float, float] | None = None  # in hertz, if it is narrower than the design's
     high_passed: bool = False  # whether that was detected, rather than given
     low_passed: bool = False
+    ignored_edge: float | None = None  # of a low-pass filter well inside the band that was given
+    short_trials: bool = False  # whether low-passed trials are too short for their filter
+    outside_band: bool = False  # whether the responses lie nearly all outside the band
 
-    def add_band(self, bands: Bands) -> None:
+    def add_band(self, bands: Bands, problem: Problem) -> None:
+        if any(bands.filtered) and problem.responses.shaped:
+            self.outside_band |= bands.share_inside() < _LEAST_INSIDE
+        if bands.found_edge and bands.passband[1] > _WELL_BEYOND * bands.found_edge:
+            self.ignored_edge = bands.found_edge
+        if bands.filtered[1] and problem.starts.size:
+            seconds = problem.series.frames.size * problem.stream.clock.step
+            cycles = bands.passband[1] * seconds / (problem.starts.size + 1)
+            self.short_trials = bool(cycles < _FEWEST_CYCLES)
         if any(bands.filtered):
             self.band = (float(bands.passband[0]), float(bands.passband[1]))
             self.high_passed, self.low_passed = (bands.detected and f for f in bands.filtered)
@@ -64,9 +79,7 @@ def report_slow(labels: Sequence[str], found: Findings, *, phases: bool) -> None
         return
     subject, remedy = "a phase", ""
     if not phases:
-        subject = (
-            f"{listing([labels[index] for index in sorted(found.slow)], 6)}, which lasts minutes,"
-        )
+        subject = f"{listing([labels[index] for index in sorted(found.slow)], 6)}, lasting minutes,"
         remedy = (
             " For the mean change from the baseline, whatever its shape, set hrf_model = 'phases'."
         )
@@ -98,7 +111,23 @@ def report_filter(found: Findings) -> None:
     if found.band and found.low_passed:
         notify(
             "the data look low-pass filtered or smoothed in time, so they were fitted up to "
-            f"{found.band[1]:.2g} Hz only. Unfiltered data give truer effect sizes. {otherwise}"
+            f"{found.band[1]:.2g} Hz only. Brief responses come out too small. {otherwise}"
+        )
+    if found.band and found.outside_band:
+        warn(
+            f"the responses lie almost wholly outside the fitted band, {found.band[0]:.2g} to "
+            f"{found.band[1]:.2g} Hz, so neither effects nor p-values can be trusted. Give "
+            "unfiltered data, or a wider passband."
+        )
+    if found.ignored_edge:
+        warn(
+            f"the data look low-pass filtered at {found.ignored_edge:.2g} Hz, well inside the "
+            "passband that was given, so effects may be far too small. Set passband to 'auto'."
+        )
+    if found.short_trials:
+        warn(
+            "these trials look low-pass filtered, and are so short that much of each is distorted. "
+            "P-values may be too small. Give unfiltered trials."
         )
 
 
@@ -110,8 +139,8 @@ def report_noise(found: Findings, noise_model: str) -> None:
         )
     if found.n_jumps_left:
         warn(
-            f"the baseline jumps at {found.n_jumps_left} frame(s) that follow the task, so effects "
-            "may be those jumps. Check for movement, and record some rest in every trial."
+            f"the baseline jumps at {found.n_jumps_left} frame(s) where a new baseline would "
+            "absorb a condition, so effects may be those jumps. Check for movement, and correct it."
         )
     if found.noise_ratio > 1:
         fact = f"the noise changes with the task, to {found.noise_ratio:.1f} times its least size"

@@ -11,7 +11,7 @@ from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.flexible import Responses
 from fusiglm.core.design.stream import Stream
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.whiteness import Whiteness
 from fusiglm.core.numerics.series import Series
@@ -108,6 +108,11 @@ def fit_run(
     report_misfit(misfit, notes, timed=options.timed)
     origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
     if options.percent:
+        if options.baseline_window and options.of_phases:
+            warn(
+                "baseline_window only sets what percent refers to. To choose the frames that "
+                "phases are compared with, list them in the events as 'baseline'."
+            )
         window = options.baseline_window or (notes.baseline if notes else None)
         origin = _references(data, fitted, window)
         gain = to_percent(whole, origin)

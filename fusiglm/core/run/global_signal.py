@@ -47,7 +47,7 @@ def _some_scores(fit: Fit, contrast: Floats, stride: int) -> tuple[Floats, Float
 
 
 def _shift(whole: GridFit, contrast: Floats) -> float:
-    """Return the typical voxel's z, if it is clearly moved against the strongest voxel's.
+    """Return the typical voxel's z, if it is clearly moved against those of a minority.
 
     Without their global signal the voxels' effects add up to zero. So whatever a few of them gain,
     all the others lose.
@@ -62,9 +62,9 @@ def _shift(whole: GridFit, contrast: Floats) -> float:
     )
     if not scores.size:
         return 0.0
-    typical, strongest = np.median(scores), effects[np.argmax(np.abs(effects - np.median(effects)))]
+    typical, skew = np.median(scores), np.mean(effects) - np.median(effects)
     least = max(_HARMFUL_SHIFT, _ERRORS * _MEDIAN_ERROR / np.sqrt(scores.size))
-    return float(typical) if abs(typical) > least and typical * strongest < 0 else 0.0
+    return float(typical) if abs(typical) > least and typical * skew < 0 else 0.0
 
 
 def check_global_signal(problem: Problem, whole: GridFit, *, proportional: bool) -> None:
@@ -78,9 +78,9 @@ def check_global_signal(problem: Problem, whole: GridFit, *, proportional: bool)
     if confounds:
         cause = f"regressing out the global signal ({listing(confounds, 3)})"
         remedy = "Set global_signal = false or leave that column out, and try a noise mask instead."
-    labels, zscore = compress(problem.responses.labels(whole.names), shifts), max(shifts, key=abs)
+    labels = compress(problem.responses.labels(whole.names), shifts)
+    sign = "negative" if max(shifts, key=abs) < 0 else "positive"
     warn(
-        f"{cause} gives voxels that do not respond a false effect of {listing(labels, 6)}: the "
-        f"typical z is {zscore:.1f}, because the mean of all voxels holds the response of the "
-        f"strongest. {remedy}"
+        f"{cause} gives voxels that do not respond a false effect of {listing(labels, 6)}, a "
+        f"{sign} one, because the mean of all voxels holds the response of the strongest. {remedy}"
     )

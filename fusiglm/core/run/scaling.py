@@ -46,8 +46,9 @@ def baseline_mean(series: Series, clock: Clock, window: Sequence[float]) -> Floa
     inside = (times >= window[0] - clock.slack) & (times < window[1] - clock.slack)
     if not inside.any():
         raise InputError(
-            f"baseline_window {list(window)} holds no frame: the kept frames run from "
-            f"{times[0]:g} to {times[-1]:g} s. Give the window on the recording's clock."
+            f"the baseline, {window[0]:g} to {window[1]:g} s, holds no frame: the kept frames run "
+            f"from {times[0]:g} to {times[-1]:g} s. Censor less of it, or give baseline_window on "
+            "the recording's clock."
         )
     chosen = replace(series, frames=series.frames[inside])
     means = map_blocks(lambda part: chosen.take(part).read().mean(0), series.voxels.size, 256, 1)

@@ -1,6 +1,7 @@
 """Conditions so slow that their effect is a mean, and that one run cannot test."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,17 +16,24 @@ from fusiglm.core.noise.problem import Problem
 # A condition is slow if most of what it is estimated from is below this frequency, in hertz. No
 # noise model has a memory that reaches so far.
 _SLOW = 1 / 250
+_MOST_PAIRED = 12
 _SHAPES, _HIGHEST_DEGREE, _FRAMES_PER_SHAPE = 18, 6, 20
 
 
 def slow_conditions(problem: Problem) -> Flags:
+    """Flag the conditions that are slow, alone or in their difference from another."""
     clock, basis = problem.stream.clock, problem.basis
-    contrasts = problem.responses.contrasts(problem.stream.design.shape[1])
-    weights = basis.vectors @ (contrasts @ basis.columns.to_theta).T
-    power = zero_filled_cosines(weights, clock.slots[problem.stream.kept], clock.n_slots) ** 2
+    own = problem.responses.contrasts(problem.stream.design.shape[1])
+    involved = np.eye(len(own))
+    if 1 < len(own) <= _MOST_PAIRED:
+        involved = np.vstack([involved, *(a - b for a, b in combinations(involved, 2))])
+    weights = basis.vectors @ (own @ basis.columns.to_theta).T
+    cosines = zero_filled_cosines(weights, clock.slots[problem.stream.kept], clock.n_slots)
+    power = (cosines @ involved.T) ** 2
     count = int(2 * clock.n_slots * clock.step * _SLOW)
-    mostly = power[1 : count + 1].sum(axis=0) > power.sum(axis=0) / 2
-    return np.asarray(mostly & ~basis.columns.stray(contrasts).any(axis=1))
+    slow = power[1 : count + 1].sum(axis=0) > power.sum(axis=0) / 2
+    slow &= ~basis.columns.stray(involved @ own).any(axis=1)
+    return np.asarray(involved[slow].any(axis=0))
 
 
 def are_blocks(problem: Problem) -> bool:

@@ -92,6 +92,42 @@ def test_a_polynomial_trend_comes_from_the_baseline_alone():
     assert effect(model, "drug")[0] == pytest.approx(5 * rise[600:].mean())
 
 
+def test_the_name_baseline_wins_and_markers_and_slight_overlaps_do_no_harm():
+    run = injection(np.full(5, 10.0), "slow rise", 1.0, 5, np.random.default_rng(7))[0]
+    names = ["settling", "Baseline", "injection", "drug"]
+    model = phases(run, table([0, 300, 600, 600], [300.0, 301, 0, 1200], names))
+    assert list(model.design_matrices_[0]) == ["settling", "drug", "constant"]
+    np.testing.assert_allclose(effect(model, "drug"), change(run, 600, 1800, (300, 600)))
+    with pytest.raises(fusiglm.InputError, match="already a change from the baseline"):
+        model.compute_contrast("drug - Baseline")
+
+
+def test_a_phase_outlives_a_censored_bin():
+    run = injection(np.full(5, 10.0), "slow rise", 1.0, 5, np.random.default_rng(8))[0]
+    model = fusiglm.FirstLevelModel("phases", signal_scaling="percent", phase_bins=60)
+    model.fit(run, DRUG, sample_masks=np.r_[:600, 660:1800])
+    np.testing.assert_allclose(effect(model, "drug"), change(run, 660, 1800))
+
+
+def test_a_probe_that_moves_within_a_phase_is_reported():
+    random = np.random.default_rng(9)
+    run = injection(np.full(100, 18.0), "step", 1.0, 100, random)[0]
+    assert "jumps" not in said(phases, run, DRUG)[1]
+    run[1000:] += random.normal(0, 100, 100)
+    assert "the baseline jumps at 1 frame" in said(phases, run, DRUG)[1]
+
+
+def test_a_slow_difference_is_slow_though_its_conditions_fill_the_run():
+    run = injection(np.zeros(5), "step", 1.0, 5, np.random.default_rng(10))[0]
+    events = table([0, 600], [600.0, 1200], ["before", "drug"])
+    assert ONE_RUN in said(fit, run, events, "mouse", low_cutoff="auto")[1]
+
+
+def test_phases_in_minutes_are_doubted():
+    design = fusiglm.make_first_level_design_matrix
+    assert "in seconds" in said(design, np.arange(1800), table([10], 20.0), "phases")[1]
+
+
 @pytest.mark.parametrize(("rate", "size"), [(1.0, 3.0), (2.5, -30.0)])
 def test_a_long_boxcar_gives_its_mean_or_says_what_absorbs_it(rate, size):
     run, truth = injection(np.full(100, size), "slow rise", rate, 100, np.random.default_rng(6))

@@ -99,3 +99,8 @@ def test_precision_weighting_still_discounts_a_noisy_run():
 def test_a_run_too_short_to_show_its_noise_says_so():
     run = as_run(trials(1, RATE, 10, np.random.default_rng(8), 20.0)[0], 1 / RATE)
     assert "a run of 20 s is too short" in said(fit, run, table([5], 5.0))[1]
+
+
+def test_onsets_that_ignore_the_gaps_are_doubted():
+    run = as_recording(trials(10, RATE, 2, np.random.default_rng(9)), RATE, 100.0)[0]
+    assert "fall in the gaps" in said(fit, run, table(np.arange(10) * 30 + 10, 5.0))[1]

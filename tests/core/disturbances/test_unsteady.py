@@ -77,3 +77,12 @@ def test_steady_noise_and_a_strong_misfit_are_left_alone():
         found = fit(as_run(values, 1 / RATE), events).diagnostics_[0]
         weighted += bool({"TaskNoiseRatio", "BaselineJumps", "Filtered"} & found.keys())
     assert weighted <= stats.binom.isf(0.01, count, 0.02)
+
+
+def test_censoring_the_stimulus_does_not_pass_for_unsteady_noise():
+    events = sparse("event", N_FRAMES / RATE)
+    kept = envelope(events, RATE, N_FRAMES, None)[:, 0] == 0
+    model = fusiglm.FirstLevelModel(MODEL, noise_model="auto")
+    model.fit(as_run(noise(2000, np.random.default_rng(7)), 1 / RATE), events, sample_masks=kept)
+    assert "TaskNoiseRatio" not in model.diagnostics_[0]
+    assert_calibrated(pvalues(model, "a"))

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import fusiglm
 
-from disturbed import filtered, fit, sparse, table, unit_noise, vasomotion
+from disturbed import as_recording, filtered, fit, sparse, table, trials, unit_noise, vasomotion
 from null_noise import RATES, assert_calibrated, events, pvalues
 from responses import MODEL, N_FRAMES, RATE, effect, noise, regressors, said
 from support import as_run
@@ -57,6 +57,37 @@ def test_fir_on_smoothed_data_gives_the_curve_of_least_squares_with_true_errors(
     p = pvalues(model, "basis(a)")
     assert np.mean(p[:100] < 0.05) > 0.9
     assert np.mean(p[100:] < 0.05) < 0.065
+    assert "BaselineJumps" not in model.diagnostics_[0]
+
+
+def test_a_filter_is_found_behind_columns_that_were_not_filtered():
+    random, design = np.random.default_rng(7), sparse("block", 360)
+    values = noise(500, random) + 3 * regressors(design, MODEL)[["a"]].to_numpy()
+    run = as_run(ndimage.gaussian_filter1d(values, 3, axis=0), 1 / RATE)
+    model = fusiglm.FirstLevelModel(MODEL, noise_model="auto")
+    model.fit(run, design, random.standard_normal((N_FRAMES, 24)))
+    plain = np.linalg.lstsq(model.design_matrices_[0], run.values)[0][0]
+    assert model.diagnostics_[0]["FittedBand"][1] < 0.3
+    assert effect(model).mean() == pytest.approx(plain.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize(("count", "seconds"), [(8, 60.0), (3, 120.0)])
+def test_trials_that_were_each_low_passed_keep_their_effect(count, seconds):
+    values = trials(count, RATE, 300, np.random.default_rng(8), seconds)
+    values += 3 * regressors(table([10], 5.0), MODEL, n_frames=values.shape[1])[["a"]].to_numpy()
+    smooth = np.array([filtered(each, RATE, high=0.2) for each in values])
+    model, text = said(fit, *as_recording(smooth, RATE, 200.0))
+    assert effect(model).mean() == pytest.approx(3, rel=0.1)
+    assert ("much of each is distorted" in text) == (seconds < 100)
+
+
+@pytest.mark.parametrize(
+    ("passband", "message"), [("full", "well inside the passband"), ([0.5, 0.8], "wholly outside")]
+)
+def test_a_band_that_does_not_suit_the_data_or_the_design_is_doubted(passband, message):
+    values = noise(100, np.random.default_rng(9))
+    run = as_run(filtered(values, RATE, high=0.3) if passband == "full" else values, 1 / RATE)
+    assert message in said(fit, run, sparse("block", 360), passband=passband)[1]
 
 
 def test_a_given_band_is_used_in_silence(recwarn):

@@ -17,6 +17,7 @@ def fitted(size, random, rate=2.5, n_voxels=1000, how="global_signal", noise_mod
     n_frames, design = round(360 * rate), events("block", 360)
     values = 100 + noise(n_voxels, random, 0.5, rate, n_frames)
     values[:, : n_voxels // 20] += size * regressors(design, MODEL, rate, n_frames)[["a"]].values
+    values[:, 0] = 250 - 1.5 * values[:, 0]  # One vessel goes the other way, and further.
     scaling = "proportional" if how == "proportional" else None
     confounds = None if scaling else pd.DataFrame({how: values.mean(axis=1)})
     model = fusiglm.FirstLevelModel(MODEL, noise_model=noise_model, signal_scaling=scaling)
