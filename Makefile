@@ -3,7 +3,7 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint test-packaging test-slurm test-oldest bench calibration
+.PHONY: demo test lint test-long test-packaging test-slurm test-oldest bench calibration
 
 demo: $(VENV)/.base
 	$(BIN)/fusiglm demo demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -m long -n auto --maxprocesses 4 --dist worksteal
 
 test-packaging: $(VENV)/.test
 	$(BIN)/pytest -m packaging

@@ -6,6 +6,10 @@ import tomllib
 import numpy as np
 import pytest
 
+from fusiglm import FusiglmWarning
+from fusiglm.checks.proposal import propose_model
+from fusiglm.io.studies.reader import read_study
+
 from disturbed import as_recording, injection, table, trials
 from responses import MODEL, RATE, noise, regressors
 from support import analyse, fusiglm, one, save_image, save_table, voxels
@@ -72,7 +76,8 @@ def test_repeated_long_blocks_are_no_phases(tmp_path):
 
 def test_the_bare_mark_of_an_injection_is_doubted(tmp_path):
     run = (1, 100 + noise(4, np.random.default_rng(1)), table([300], 0.0))
-    assert "If it marks an injection" in fusiglm("init", write_study(tmp_path, [run], 1.0)).text
+    with pytest.warns(FusiglmWarning, match="If it marks an injection"):
+        propose_model(read_study(write_study(tmp_path, [run], 1.0)))
 
 
 def test_hopeless_runs_and_animals_are_left_out_and_named(tmp_path):

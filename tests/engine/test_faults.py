@@ -34,7 +34,10 @@ def steps_done(case):
     return len(list(case.work.glob("study_wf/*/step.json")))
 
 
-@pytest.mark.parametrize("seed", range(20))
+SEEDS = [pytest.param(seed, marks=pytest.mark.long if seed % 5 else ()) for seed in range(20)]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_killed_run_resumes_to_the_same_bytes(fresh, reference, seed):
     chance, total = random.Random(seed), len(record(reference.out)["steps"])
     process = start(fresh, "--nprocs", 1 + (seed % 4 == 0))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,8 @@ class GridFit:
         if not np.isfinite(baseline):
             raise InputError(f"baseline is {baseline}. Give a finite number.")
         kind = choose_stat_type(len(rows), stat_type)
-        empty = list(compress(self.names, ~self.design.root.any(axis=0))) if self.design else []
+        used = np.abs(self.design.root).sum(axis=0) if self.design else np.ones(len(self.names))
+        empty = [name for name, size in zip(self.names, used, strict=True) if not size]
         matrix = contrast_matrix(rows, self.names, empty)
         matrix = matrix[independent_rows(matrix, baseline)]
         first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)

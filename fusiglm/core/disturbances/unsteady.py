@@ -5,15 +5,16 @@ if those fit better. It is fitted to residuals that are averaged over about a se
 whitened, so that it describes the noise at the frequencies where responses lie.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.design.drift import cosines
 from fusiglm.core.design.flexible import shifted
 from fusiglm.core.noise.autoregression import whiten, yule_walker
-from fusiglm.core.noise.problem import Problem
+from fusiglm.core.noise.problem import FrameWeights, Problem
 from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks
@@ -28,7 +29,11 @@ _WHITE_FLOOR = 0.02
 _LEVEL = 0.01
 # A smaller ratio of standard deviations moves a false-positive rate by less than a point.
 _LEAST_RATIO = 1.08
+# Weights are rough if they span this ratio, and the fast noise follows less than this much of it.
+_LARGE_RATIO, _LEAST_FOLLOWED = 1.5, 0.65
 _FEWEST_BINS = 60
+# The slowest noise: up to this many hertz, in so many cosines, and the least share that is scaled.
+_SLOWEST, _FEWEST_SLOW, _MOST_SLOW, _LEAST_SHARE = 0.015, 6, 40, 0.3
 # Voxels whose log ratios differ by this much, and by several standard errors, are weighted apart.
 _RUNG, _ERRORS_PER_RUNG, _HIGHEST_RUNG = 0.3, 3.5, 4
 
@@ -108,6 +113,12 @@ def _pvalue(squares: Floats, given: Floats, tested: Floats) -> float:
     return float(special.fdtrc(count, dof, max(gain, 0) / count / (left @ left / dof) / alike))
 
 
+def _fast_squares(problem: Problem, sample: Floats) -> Floats:
+    """Return the mean squared second difference of residuals, at all frames but the outer two."""
+    squares = np.diff(problem.beyond_responses(sample), 2, axis=0) ** 2
+    return np.mean(squares / np.maximum(squares.mean(axis=0), np.finfo(float).tiny), axis=1)
+
+
 def _testable(problem: Problem) -> bool:
     n_frames, step = problem.series.frames.size, problem.stream.clock.step
     return bool(problem.responses.main.size) and n_frames * min(step, _BIN_SECONDS) > _FEWEST_BINS
@@ -118,6 +129,7 @@ class _Profiles:
 
     def __init__(self, problem: Problem) -> None:
         stream, self.width = problem.stream, max(round(_BIN_SECONDS / problem.stream.clock.step), 1)
+        self.problem = problem
         task = stream.design @ problem.responses.contrasts(stream.design.shape[1]).T
         task = task.sum(axis=1, keepdims=True) if task.shape[1] > _MOST_APART else task
         task = task / np.maximum(np.ptp(task, axis=0), np.finfo(float).tiny)
@@ -165,6 +177,10 @@ class _Profiles:
             log_scale = np.clip(log_scale, per_bin.min(), per_bin.max())
             found = self.innovations(sample, log_scale)
             squares = found.squares(sample).mean(axis=1)
+        # A response that varies from trial to trial leaves the fast noise alone, and is no noise.
+        fast = _fast_squares(self.problem, sample)
+        if _pvalue(fast, columns[1:-1, :0], log_scale[1:-1, None]) >= _LEVEL:
+            return None
         return self._scaled_for_slow_noise(sample, log_scale)
 
     def _scaled_for_slow_noise(self, sample: Floats, log_scale: Floats) -> Floats:
@@ -189,6 +205,33 @@ def _weights(log_scale: Floats | None) -> Floats | None:
     if log_scale is None or noise_ratio(np.exp(-log_scale)) < _LEAST_RATIO:
         return None
     return np.exp(-log_scale) * np.sqrt(np.mean(np.exp(2 * log_scale)))
+
+
+def _slowest_noise_follows(problem: Problem, sample: Floats, weights: Floats) -> bool:
+    """Say whether a sample's slowest cosines clearly come with their copies times the scale."""
+    clock, scale = problem.stream.clock, 1 / weights
+    count = max(int(2 * clock.n_slots * clock.step * _SLOWEST), _FEWEST_SLOW)
+    orders = np.arange(1, min(count, _MOST_SLOW) + 1)
+    slow = cosines(clock.slots[problem.stream.kept], clock.n_slots, orders)
+    task = problem.stream.design[problem.stream.kept][:, problem.responses.whole]
+    columns = np.c_[slow, slow * (scale / scale.mean() - 1)[:, None], task, np.ones(len(slow))]
+    fitted = np.linalg.lstsq(columns, sample / sample.std(axis=0))[0]
+    plain, copied = fitted[: orders.size], fitted[orders.size : 2 * orders.size]
+    # One for noise that is scaled at all frequencies, and zero for drifts that are only added.
+    shares = np.sum(plain * copied, axis=1) / np.sum(plain**2, axis=1)
+    return bool(np.quantile(shares, 0.2) > _LEAST_SHARE)
+
+
+def _weighted(problem: Problem, sample: Floats, log_scale: Floats | None) -> Problem:
+    if (weights := _weights(log_scale)) is None:
+        return problem
+    nuisance = np.delete(problem.stream.design[problem.stream.kept], problem.responses.whole, 1)
+    if _slowest_noise_follows(problem, sample, weights):
+        nuisance = nuisance[:, :0]
+    followed = _fit_log_scale(_fast_squares(problem, sample), -np.log(weights[1:-1, None]))[0]
+    rough = bool(followed < _LEAST_FOLLOWED and noise_ratio(weights) > _LARGE_RATIO)
+    spared = nuisance @ orthonormal_mix(nuisance)
+    return replace(problem, weights=FrameWeights(weights, spared, rough))
 
 
 def _rungs(
@@ -231,10 +274,10 @@ def steadied(problem: Problem, sample: Floats, n_jobs: int | None) -> list[Probl
         return [problem]
     rungs = _rungs(profiles, log_scale, sample, problem.series, n_jobs)
     if rungs is None:
-        return [problem.weighted(_weights(log_scale))]
+        return [_weighted(problem, sample, log_scale)]
     parts = [problem.take(np.flatnonzero(rungs == rung)) for rung in np.unique(rungs)]
     samples = [part.quiet_sample() for part in parts]
     if not all(part.sample().size for part in parts):  # A rung has only voxels without noise.
-        return [problem.weighted(_weights(log_scale))]
+        return [_weighted(problem, sample, log_scale)]
     pairs = zip(parts, samples, strict=True)
-    return [part.weighted(_weights(profiles.fit(own)) if own.size else None) for part, own in pairs]
+    return [_weighted(part, own, profiles.fit(own) if own.size else None) for part, own in pairs]

@@ -115,15 +115,14 @@ class Bands:
         slots, n_slots = clock.slots[problem.stream.kept], clock.n_slots
         sample, self.frame_weights = _varying_sample(series, basis), problem.weights
         if self.frame_weights is not None:
-            basis = basis.weighted(self.frame_weights)
-            flexible = flexible.mapped(self._weighted)
+            basis, flexible = basis.mapped(self._weighted), flexible.mapped(self._weighted)
         self.basis, first, self.n_drift = _drifts_first(basis, slots, n_slots)
         centred = sample - sample.mean(axis=0)
         self.sample_gamma, residuals = self.least_squares(sample)
         noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)
         self.plain_basis = zero_filled_cosines(self.basis.vectors, slots, n_slots)
         free = 1 - np.sum(self.plain_basis**2, axis=1) * n_slots / slots.size
-        # Weighted drifts and the baselines of segments also take the slowest cosines.
+        # Polynomials, weighted drifts and the baselines of segments also take the slowest cosines.
         slowest = max(first, int(np.argmax(free > _LEAST_FREE)))
         self.bridges = Bridges.fit(noise, slots, n_slots, slowest, single=one_bridge)
         self.sample, self.sample_groups = self.bridges.cosines(residuals)
@@ -143,7 +142,8 @@ class Bands:
         rest = self.basis.vectors[:, self.n_drift :]
         self.designs = [np.ascontiguousarray(b.cosines(rest)) for b in self.bridges.members]
         self.observed = np.array([bridge.observed() for bridge in self.bridges.members])
-        self._cut(low, high)
+        # Under weighted drifts an effect depends on noise that they hide. It is taken to be flat.
+        self._cut(low, high, flat_below=slowest if self.frame_weights else low)
         self._set_guards(flexible, spectra, np.zeros(n_slots))
         cleaned, kinds = self.noise(self.sample, self.sample_groups, self.sample_gamma)
         if (share := np.mean(kinds % 2)) > _MANY_MISFITS:
@@ -189,7 +189,7 @@ class Bands:
         power = self.response_power
         return float(power[self.edges[0] : self.edges[-1]].sum() / power.sum())
 
-    def _cut(self, low: int, high: int) -> None:
+    def _cut(self, low: int, high: int, flat_below: int) -> None:
         """Choose the delays of the highest order, and the bands that they need."""
         rank = self.designs[0].shape[1]
         left = self.observed[:, low:high].sum(axis=1).min() - rank
@@ -202,7 +202,7 @@ class Bands:
         lowest = self.designs[0][low : low + max(20, (high - low) // 8)]
         self.delays = delays(self.step, (left + low) * (1 - np.sum(lowest**2) / len(lowest)))
         self.edges = band_edges(low, high, self.delays)
-        centres = np.pi * (self.edges[:-1] + self.edges[1:] - 1) / (2 * high)
+        centres = np.pi * np.maximum((self.edges[:-1] + self.edges[1:] - 1) / 2, flat_below) / high
         self.shapes = np.cos(phases(centres, self.delays))
         if self.filtered[0]:
             # Without the slow cosines the shapes are nearly alike. The first stays a constant.
@@ -237,7 +237,7 @@ class Bands:
         self.guards = [self._guard(flexible, group) for group in range(len(self.designs))]
 
     def _weighted(self, columns: Floats) -> Floats:
-        return columns if self.frame_weights is None else self.frame_weights[:, None] * columns
+        return columns if self.frame_weights is None else self.frame_weights(columns)
 
     def _without_drifts(self, columns: Floats) -> Floats:
         slow = self.basis.vectors[:, : self.n_drift]
@@ -278,9 +278,8 @@ class Bands:
         )
 
     def least_squares(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return coefficients and residuals; the residuals take the memory of `values`."""
-        if self.frame_weights is not None:
-            values *= self.frame_weights[:, None]
+        """Return coefficients and residuals; the residuals may take the memory of `values`."""
+        values = self._weighted(values)
         gamma = self.basis.vectors.T @ values
         values -= self.basis.vectors @ gamma
         return gamma, values

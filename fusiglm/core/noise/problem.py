@@ -18,6 +18,23 @@ _QUIET = 0.6
 
 
 @dataclass(frozen=True)
+class FrameWeights:
+    """Weights for the kept frames, and the orthonormal columns that are spared them.
+
+    A weighted constant takes on the task's shape, so that the slowest noise then counts against
+    the effect. That is right only if this noise also follows the task.
+    """
+
+    values: Floats
+    spared: Floats
+    rough: bool  # whether the slow noise follows the task far more than the fast
+
+    def __call__(self, columns: Floats) -> Floats:
+        steady = self.spared @ (self.spared.T @ columns)
+        return steady + self.values[:, None] * (columns - steady)
+
+
+@dataclass(frozen=True)
 class Problem:
     stream: Stream
     series: Series
@@ -25,7 +42,7 @@ class Problem:
     responses: Responses
     flexible: FlexibleColumns
     passband: Passband = "auto"
-    weights: Floats | None = None  # of the kept frames, if their noise differs
+    weights: FrameWeights | None = None
     joins: tuple[int, ...] = ()  # the frames from which further columns give new baselines
     n_jumps_left: int = 0  # the jumps that could not have one
 
@@ -61,9 +78,6 @@ class Problem:
         """Return the problem with more nuisance columns, after the others."""
         stream = replace(self.stream, design=np.c_[self.stream.design, columns])
         return replace(self, stream=stream, basis=orthonormalise(stream.design[stream.kept]))
-
-    def weighted(self, weights: Floats | None) -> "Problem":
-        return replace(self, weights=weights)
 
     @np.errstate(all="ignore")
     def sample(self) -> Floats:

@@ -1,6 +1,6 @@
 """A design reduced to an orthonormal basis, and what can be estimated from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,9 +61,9 @@ class Basis:
         columns = replace(self.columns, to_theta=self.columns.to_theta @ rotation)
         return Basis(self.vectors @ rotation, columns)
 
-    def weighted(self, weights: Floats) -> "Basis":
-        """Return the basis of the design with each row multiplied by its weight."""
-        vectors, triangle = np.linalg.qr(weights[:, None] * self.vectors)
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Basis":
+        """Return the basis of the design after a linear function of its columns."""
+        vectors, triangle = np.linalg.qr(function(self.vectors))
         to_theta = np.linalg.solve(triangle.T, self.columns.to_theta.T).T
         return Basis(vectors, replace(self.columns, to_theta=to_theta))
 

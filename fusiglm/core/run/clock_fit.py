@@ -163,7 +163,9 @@ def fit_clock(problem: Problem, options: FitOptions, found: Findings) -> list[Fi
         return [_fit_part(problem, problem.stream, options, found, means=False)]
     parts = prepared(problem, options.n_jobs)
     for part in parts:
-        found.add_weights(part.weights)
+        if part.weights:
+            found.add_weights(part.weights.values)
+            found.rough_weights |= part.weights.rough
         found.n_joins = max(found.n_joins, len(part.joins))
         found.n_jumps_left = max(found.n_jumps_left, part.n_jumps_left)
     return [_fit_part(part, problem.stream, options, found, means=False) for part in parts]

@@ -25,6 +25,7 @@ class Findings:
     n_joins: int = 0
     n_jumps_left: int = 0
     noise_ratio: float = 1.0  # of the noisiest frames to the quietest, if that follows the task
+    rough_weights: bool = False
     band: tuple[float, float] | None = None  # in hertz, if it is narrower than the design's
     high_passed: bool = False  # whether that was detected, rather than given
     low_passed: bool = False
@@ -144,7 +145,12 @@ def report_noise(found: Findings, noise_model: str) -> None:
         )
     if found.noise_ratio > 1:
         fact = f"the noise changes with the task, to {found.noise_ratio:.1f} times its least size"
-        if noise_model == "auto":
+        if found.rough_weights:
+            warn(
+                f"{fact}, and mostly in its slow part. The frames were weighted for it, but "
+                "p-values may still be a little too small. Add any confounds for movement."
+            )
+        elif noise_model == "auto":
             notify(f"{fact}, as when an animal moves. The frames were weighted for it.")
         else:
             warn(f"{fact}, so p-values may be too small. Use noise_model='auto', which weights it.")

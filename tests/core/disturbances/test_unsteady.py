@@ -86,3 +86,20 @@ def test_censoring_the_stimulus_does_not_pass_for_unsteady_noise():
     model.fit(as_run(noise(2000, np.random.default_rng(7)), 1 / RATE), events, sample_masks=kept)
     assert "TaskNoiseRatio" not in model.diagnostics_[0]
     assert_calibrated(pvalues(model, "a"))
+
+
+@pytest.mark.parametrize(("rate", "n_frames"), RATES)
+def test_slow_noise_that_follows_the_task_gets_a_warning(rate, n_frames):
+    events, random = sparse("event", n_frames / rate), np.random.default_rng(8)
+    added = 2 * envelope(events, rate, n_frames) * unit_noise(rate, n_frames, 100, random, "ar")
+    run = as_run(unit_noise(rate, n_frames, 100, random) + added, 1 / rate)
+    assert "mostly in its slow part" in said(fit, run, events)[1]
+
+
+def test_large_drifts_that_do_not_follow_the_task_cost_no_precision():
+    events, random = sparse("block", N_FRAMES / RATE), np.random.default_rng(9)
+    values = noise(1000, random) * (1 + envelope(events, RATE, N_FRAMES))
+    walks = 0.1 * np.cumsum(random.standard_normal(values.shape), axis=0)
+    model = fit(as_run(values + walks, 1 / RATE), events)
+    assert_calibrated(pvalues(model, "a"))
+    assert model.compute_contrast("a", output_type="dof").median() > 15

@@ -107,6 +107,7 @@ def test_low_passed_data_are_noticed_and_still_tested(kind, rate, n_frames):
     )
 
 
+@pytest.mark.long
 def test_sham_designs_on_real_traces(data):
     traces = fusiglm.load_recording(data / "erol2022" / "traces.tsv")
     events, random, found = read_tsv(data / "erol2022" / "events.tsv"), np.random.default_rng(0), []
