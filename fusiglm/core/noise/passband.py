@@ -7,6 +7,7 @@ any clear fall towards the slowest frequencies, where haemodynamic noise is stro
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -86,7 +87,7 @@ class _Spectrum:
 
 def _tapered(cosines: Floats, starts: Indices) -> Floats:
     """Take away the ends of a run, or of each trial, whose distortion fills a stopband."""
-    stretches = np.split(fft.idct(cosines, axis=0, norm="ortho"), starts)
+    stretches = np.split(fft.idct(cosines.astype(np.float32), axis=0, norm="ortho"), starts)
     for series in filter(len, stretches):
         place = (np.arange(len(series)) + 0.5) / len(series)
         series -= series.mean(axis=0)
@@ -135,24 +136,30 @@ class BandEvidence:
     slowest: int  # the first cosine that the drifts leave
     typical: int  # half of the responses' power is below this cosine
 
-    def _upper_edge(self, cosines: Floats) -> int | None:
-        edges = list(_upper_edges(_tapered(cosines, self.starts), self.slowest))
+    @cached_property
+    def _tapered_data(self) -> Floats:
+        return _tapered(self.data, self.starts)
+
+    def _upper_edge(self, tapered: Floats) -> int | None:
+        edges = list(_upper_edges(tapered, self.slowest))
         # Nobody filters the responses away. A fall below them is more likely that of jumps.
         return next((edge for edge in edges if edge > self.typical), edges[0] if edges else None)
 
     def upper_edge(self) -> int:
-        if edge := self._upper_edge(self.noise):
+        if edge := self._upper_edge(_tapered(self.noise, self.starts)):
             return edge
         # Columns that were not filtered, such as those of FIR, leak into the residuals' stopband.
-        if edge := self._upper_edge(self.data):
-            data, left = (_tapered(x, self.starts)[edge:] ** 2 for x in (self.data, self.residuals))
+        if edge := self._upper_edge(self._tapered_data):
+            data = self._tapered_data[edge:] ** 2
+            left = _tapered(self.residuals, self.starts)[edge:] ** 2
             if np.median(left.mean(axis=1) / data.mean(axis=1)) > _LEAKED:
                 return edge
         return len(self.data)
 
     def lower_edge(self) -> int:
         narrowest = max(3, _FEWEST_COSINES // 2 // self.data.shape[1])
-        spectrum = _Spectrum.of(_tapered(self.data, self.starts[:0]), 2, narrowest)
+        whole = _tapered(self.data, self.starts[:0]) if self.starts.size else self._tapered_data
+        spectrum = _Spectrum.of(whole, 2, narrowest)
         passed = spectrum.without_peaks().max()
         if spectrum.level[0] > passed - _LOW_FALL:
             return 0
