@@ -91,9 +91,8 @@ def _tapered(cosines: Floats, starts: Indices) -> Floats:
     for series in filter(len, stretches):
         place = (np.arange(len(series)) + 0.5) / len(series)
         series -= series.mean(axis=0)
-        series *= (
-            np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / _TAPERED, 1))[:, None] ** 2
-        )
+        ramp = np.minimum(np.minimum(place, 1 - place) / _TAPERED, 1)
+        series *= np.sin(np.pi / 2 * ramp)[:, None] ** 2
     return np.asarray(fft.dct(np.concatenate(stretches), axis=0, norm="ortho"))
 
 

@@ -80,9 +80,11 @@ def report_slow(labels: Sequence[str], found: Findings, *, phases: bool) -> None
         return
     subject, remedy = "a phase", ""
     if not phases:
-        subject = f"{listing([labels[index] for index in sorted(found.slow)], 6)}, lasting minutes,"
+        slow = [labels[index] for index in sorted(found.slow)]
+        subject = f"{listing(slow, 6)}, lasting minutes,"
         remedy = (
-            " For the mean change from the baseline, whatever its shape, set hrf_model = 'phases'."
+            " A response of another shape than the design's can also come out far too small. For "
+            "the mean change from the baseline, set hrf_model = 'phases'."
         )
     warn(
         f"one run cannot tell {subject} from noise that is as slow, so the p-values of a single "
