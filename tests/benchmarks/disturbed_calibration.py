@@ -1,6 +1,7 @@
 """The tables of docs/calibration.md on unsteady, filtered, broken and slow data."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from hrf_calibration import header, row
@@ -11,7 +12,7 @@ import disturbed
 import null_noise
 from disturbed import COURSES, as_recording, envelope, filtered, sparse, table, trials, unit_noise
 from null_noise import KINDS, OTHER_KINDS, RATES, pvalues
-from responses import MODEL, effect, regressors
+from responses import MODEL, effect, regressors, said
 from support import as_run
 
 VOXELS = 10_000
@@ -140,6 +141,29 @@ def _remarks(values, rate, events, confounds):
     return " ".join(str(each.message) for each in caught)
 
 
+def doubts():
+    """How often a warning comes with the cases that are out of bounds."""
+    header("Data", *RATE_NAMES)
+    random, words = np.random.default_rng(3), "a little too small"
+    cases = {
+        "slow noise added during the response": lambda noise, shape, _: (
+            noise() + 2 * shape * noise(kind="ar")
+        ),
+        "high-passed at 0.02 Hz": lambda noise, _, rate: filtered(noise(), rate, 0.02),
+        "band-passed, 0.02 to 0.3 Hz": lambda noise, _, rate: filtered(noise(), rate, 0.02, 0.3),
+    }
+    for name, make in cases.items():
+        cells = []
+        for rate, n_frames in RATES:
+            noise, warned = partial(unit_noise, rate, n_frames, 100, random), []
+            for design in ("block", "event") * 15:
+                events = sparse(design, n_frames / rate)
+                run = as_run(make(noise, envelope(events, rate, n_frames), rate), 1 / rate)
+                warned.append(words in said(disturbed.fit, run, events)[1])
+            cells.append(f"{np.mean(warned):.0%}")
+        row(name, *cells)
+
+
 def clean():
     signs = {
         "Absorbed": "absorb",
@@ -169,4 +193,4 @@ def clean():
         row(n_voxels, count, *(f"{share:.1%}" for share in shares))
 
 
-PARTS = {part.__name__: part for part in (disturbances, injections, clean)}
+PARTS = {part.__name__: part for part in (disturbances, doubts, injections, clean)}
