@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import fusiglm
 
+import graphs
 import support
 
 os.environ["NIPYPE_NO_ET"] = "1"
@@ -48,6 +49,25 @@ def reference(tmp_path_factory):
         out=folder / "out",
         results=support.results(folder / "out"),
     )
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """Three simulated animals with one short run each, and the results of their first level."""
+    folder = tmp_path_factory.mktemp("tiny")
+    study = fusiglm.simulate_study(
+        folder / "s", n_subjects=3, n_runs=1, shape=(8, 10), n_frames=240
+    )
+    fusiglm.workflows.run_study(study.path, folder / "first", graphs.MODEL, level="first", nprocs=1)
+    return folder
+
+
+@pytest.fixture
+def project(tiny, tmp_path, monkeypatch):
+    """A private copy of that study, as `s` in the current folder."""
+    shutil.copytree(tiny / "s", tmp_path / "s")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
 
 
 def _case(folder):

@@ -121,6 +121,12 @@ def record(out):
     return json.loads((Path(out) / "provenance.json").read_text())
 
 
+def out_of_date(out):
+    """Return why each of the visible files that the record marks is out of date."""
+    kept = (entry for part in record(out)["kept"] for entry in part["outputs"].items())
+    return {n: f["out_of_date"] for n, f in kept if f.get("out_of_date") and n[0] != "."}
+
+
 def ran(out, interface=None):
     steps = [step for step in record(out)["steps"] if step["status"] == "ran"]
     return sorted(step["name"] for step in steps if interface in (None, step["interface"]))

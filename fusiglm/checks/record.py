@@ -1,16 +1,16 @@
 """Files checked against a provenance record, also after the study has moved."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from fusiglm.engine import digests
 from fusiglm.io.bids_names import companions
-from fusiglm.io.stored.record import Record, inside
+from fusiglm.io.stored.record import FinishedStep, Origin, Part, place_of, raw_inputs
 from fusiglm.io.text import PathLike, absolute
 
 
-def locator(record: Record, study: PathLike | None) -> Callable[[str], Path]:
+def locator(record: Origin, study: PathLike | None) -> Callable[[str], Path]:
     """Return a function from recorded paths to where the files are, if the study has moved."""
     if study is None or record.study is None:
         return Path
@@ -41,9 +41,9 @@ def _fault(kind: str, path: Path, expected: str, afresh: bool = True) -> list[st
 
 
 def changed_inputs(
-    record: Record, locate: Callable[[str], Path], *, afresh: bool = True
+    steps: Iterable[FinishedStep], locate: Callable[[str], Path], *, afresh: bool = True
 ) -> list[str]:
-    inputs = {locate(path): entry.sha256 for path, entry in record.inputs.items()}
+    inputs = {locate(path): entry.sha256 for path, entry in raw_inputs(steps).items()}
     faults = [
         line for path, digest in inputs.items() for line in _fault("input", path, digest, afresh)
     ]
@@ -51,9 +51,9 @@ def changed_inputs(
     return faults + [f"new sidecar of an input: {path}" for path in sorted(added)]
 
 
-def changed_outputs(record: Record, folder: Path) -> list[str]:
+def changed_outputs(part: Part, folder: Path) -> list[str]:
     return [
         line
-        for relative, entry in record.outputs.items()
-        for line in _fault("output", inside(folder, relative), entry.sha256)
+        for name, entry in part.outputs.items()
+        for line in _fault("output", place_of(folder, name), entry.sha256)
     ]

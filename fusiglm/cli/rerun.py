@@ -34,4 +34,4 @@ def command(arguments: Namespace) -> int:
         print(f"{len(found.differences)} of {found.compared} maps and tables differ.")
     else:
         print(f"All {found.compared} maps and tables are identical.")
-    return int(bool(found.differences or found.changed_inputs))
+    return int(not found.identical)

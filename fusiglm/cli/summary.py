@@ -2,11 +2,11 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fusiglm.core.errors import FusiglmError
+from fusiglm.core.errors import FusiglmError, listing
 from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.io.stored.record import Notice
 from fusiglm.report.page import grouped
@@ -37,7 +37,13 @@ def watching(out: Path) -> Iterator[Callable[[int, int], None] | None]:
         ) from None
 
 
+def _visible(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not name.startswith(".")]
+
+
 def summarise(result: RunResult, out: Path) -> None:
+    for name in _visible(result.removed):
+        print(f"removed {out / name}")
     notices = [Notice.model_validate(notice) for notice in result.notices]
     for level in ("warning", "notice"):
         found = list(grouped(notices, level).items())
@@ -47,6 +53,11 @@ def summarise(result: RunResult, out: Path) -> None:
             print(f"{level}: {text}{place}")
         if len(found) > _MOST_LINES:
             print(f"{level}: {len(found) - _MOST_LINES} more are in the report.")
+    if removed := _visible(result.removed):
+        print(f"{len(removed)} files that the model no longer asks for were removed; see above.")
+    if stale := _visible(result.out_of_date):
+        places = sorted({name.partition("/")[0] for name in stale})
+        print(f"{len(stale)} earlier files were kept, but are out of date: {listing(places)}.")
     counts = Counter(step["status"] for step in result.steps)
     parts = [f"{counts['ran']} steps ran", f"{counts['cached']} were reused"]
     if counts["failed"]:
@@ -60,6 +71,8 @@ def summarise(result: RunResult, out: Path) -> None:
 def show_plan(result: RunResult) -> None:
     for name, reason in result.planned.items():
         print(f"would run {name}: {reason}")
+    for name in _visible(result.removed):
+        print(f"would remove {name}")
     print(
         f"Dry run: up to {len(result.planned)} steps would run."
         if result.planned

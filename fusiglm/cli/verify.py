@@ -1,16 +1,24 @@
 """`fusiglm verify`."""
 
 from argparse import Namespace
+from collections import Counter
 
 from fusiglm.checks.record import changed_inputs, changed_outputs, locator
-from fusiglm.io.stored.record import load_record
+from fusiglm.io.stored.record import load_record, raw_inputs
 
 
 def command(arguments: Namespace) -> int:
-    record = load_record(arguments.out)
-    faults = changed_inputs(record, locator(record, arguments.study))
-    faults += changed_outputs(record, arguments.out)
-    counted = f"{len(record.inputs)} inputs and {len(record.outputs)} outputs"
+    record, faults = load_record(arguments.out), []
+    inputs: set[str] = set()
+    outputs: dict[str, str | None] = {}
+    for number, part in enumerate(record.parts):
+        # What is known to be out of date no longer answers for its inputs.
+        steps = part.steps_behind(part.current.values()) if number else part.steps
+        faults += changed_inputs(steps, locator(part, arguments.study))
+        faults += changed_outputs(part, arguments.out)
+        inputs.update(raw_inputs(steps))
+        outputs |= {name: file.out_of_date for name, file in part.outputs.items()}
+    counted, faults = f"{len(inputs)} inputs and {len(outputs)} outputs", [*dict.fromkeys(faults)]
     for fault in faults:
         print(fault)
     print(
@@ -18,6 +26,9 @@ def command(arguments: Namespace) -> int:
         if faults
         else f"All {counted} match the record."
     )
+    reasons = Counter(why for name, why in outputs.items() if why and not name.startswith("."))
+    for reason, count in reasons.items():
+        print(f"{count} outputs are out of date: {reason}.")
     if pending := record.pending_steps:
         print(f"The analysis is incomplete: {len(pending)} step(s) failed or have not run.")
     return int(bool(faults))

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -80,8 +80,9 @@ def recall(store: Path) -> None:
             _known.update(stored["files"] | _known)
 
 
-def remember(store: Path) -> None:
+def remember(store: Path, only: Collection[str] | None = None) -> None:
     recall(store)
-    files = {name: entry for name, entry in _known.items() if os.path.exists(name)}
+    names = sorted(_known if only is None else _known.keys() & only)
+    files = {name: _known[name] for name in names if os.path.exists(name)}
     with suppress(OSError):
         write_atomically(store, json.dumps({"check": of_json(files), "files": files}).encode())

@@ -4,31 +4,39 @@ import gc
 import logging
 import os
 import uuid
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from nipype import Node
-from nipype.pipeline.plugins.base import PluginBase
-
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
-from fusiglm.engine.cluster import LOCAL, check_plugin, run_with_plugin
+from fusiglm.engine.account import Account, Post
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.lineage import Lineage, Steps
-from fusiglm.engine.local import Scheduler, Workers
+from fusiglm.engine.lineage import Carried, Lineage, branch_of
 from fusiglm.engine.locks import claiming, publishing
-from fusiglm.engine.node import StepNode, notices_from
-from fusiglm.engine.outputs import OutputFolder
-from fusiglm.engine.publish import PROV, Presenter, publish
+from fusiglm.engine.nodes.adoption import adopt, is_quick
+from fusiglm.engine.nodes.node import users_code
+from fusiglm.engine.publishing.kept import Earlier, out_of_date
+from fusiglm.engine.publishing.outputs import OutputFolder
+from fusiglm.engine.publishing.publish import (
+    PROV,
+    Finished,
+    Presenter,
+    foresee_removals,
+    names_inside,
+    publish,
+)
+from fusiglm.engine.publishing.sinks import Sinks
 from fusiglm.engine.request import Request, Resources
 from fusiglm.engine.result import RunResult, WorkflowError
-from fusiglm.engine.step import Step
-from fusiglm.io.stored.record import FailedStep, FinishedStep, Invocation
+from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
+from fusiglm.engine.runners.local import Workers
+from fusiglm.engine.runners.scheduler import Scheduler
+from fusiglm.io.stored.record import FinishedStep, Invocation, place_of, raw_inputs
 from fusiglm.io.text import absolute
 
+_DIGESTS = "digests.json"
 # Set on each workflow, since Nipype also reads settings from files that we do not control.
 EXECUTION = {
     "hash_method": "content",
@@ -44,8 +52,13 @@ EXECUTION = {
 }
 
 
-class _Expander(PluginBase):
-    """Runs nothing, so that `Workflow.run` only returns the expanded graph."""
+class _Expander:
+    """A plugin that runs nothing, so that `Workflow.run` only returns the expanded graph.
+
+    It has no base class, since Nipype's plugins import modules that Windows lacks.
+    """
+
+    plugin_args = None
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         pass
@@ -84,31 +97,29 @@ def _expand(workflow: Any, work: Path, resources: Resources, invocation: str) ->
     with without_collection():
         graph = workflow.run(plugin=_Expander())
     for node in graph:
-        if type(node) is Node and isinstance(node.interface, Step):
-            node.__class__ = StepNode
-            node.adopt()
-        if isinstance(node, StepNode):
-            node.invocation = invocation
+        adopt(node)
+        node.invocation, node.code = invocation, users_code(node.interface)
+        node.run_without_submitting |= is_quick(node.interface)
+    for source, node, data in graph.edges(data=True):
+        for output, field in data["connect"]:
+            node.input_source[field] = (str(source.result_file), output)
     return graph
 
 
 def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
     planned: dict[str, str] = {}
-    for node in lineage.nodes:
+    for node, name in lineage.names.items():
         if node not in chosen:
             continue
         before = [n for n in (lineage.names[w.source] for w in lineage.wires[node]) if n in planned]
-        if not isinstance(node, StepNode):
-            reason: str | None = "Nipype decides for this node"
-        elif before:
-            reason = f"it follows {before[0]}"
-        else:
-            try:
-                reason = node.staleness()
-            except OSError as error:
-                reason = f"{error.filename} cannot be read"
+        try:
+            reason = f"it follows {before[0]}" if before else node.staleness()
+        except OSError as error:
+            reason = f"{error.filename} cannot be read"
+        except Exception as error:  # The step will fail with it, while the others go on.
+            reason = str(explain(error, node.folder))
         if reason:
-            planned[lineage.names[node]] = reason
+            planned[name] = reason
     return planned
 
 
@@ -116,93 +127,110 @@ class _Execution:
     def __init__(
         self, workflow: Any, presenter: Presenter, request: Request, out: Path | None, work: Path
     ) -> None:
-        self.workflow, self.presenter, self.out, self.work = workflow, presenter, out, work
-        self.resources, self.scope = request.resources, request.scope
-        self.invocation = uuid.uuid4().hex
-        self.outcomes: dict[Any, StepError | None] = {}
-        self.steps: list[FinishedStep | FailedStep] = []
+        self.workflow, self.request, self.out, self.work = workflow, request, out, work
+        invocation = uuid.uuid4().hex
+        digests.recall(work / _DIGESTS)
+        self.graph = _expand(workflow, work, request.resources, invocation)
+        self.lineage = Lineage(self.graph)
+        self.presenter = presenter.as_wired(self.lineage)
+        self.account = Account(self.lineage, invocation)
+        self.chosen = {node for node in self.graph if request.scope.holds(node.duty.subject)}
+        self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
+        self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
+        self.n_finished = 0
+
+    def _own_files(self, nodes: Any) -> set[str]:
+        return {p for node in nodes for each in self.lineage.own_files(node).values() for p in each}
+
+    def _borrow(self, carried: Carried, out: Path) -> None:
+        makers = {
+            str(place_of(out, name)): (file.step, file.output)
+            for name, file in carried.files.items()
+            if file.step and file.output
+        }
+        self.account.take_as_made(carried.steps, makers)
 
     def plan(self) -> RunResult:
-        digests.recall(self.work / "digests.json")
-        graph = _expand(self.workflow, self.work, self.resources, self.invocation)
-        self.lineage = Lineage(graph)
-        self.chosen = {node for node in graph if self.scope.holds(node)}
-        self.borrowed: Steps = {}
-        if self.out:
-            folder = OutputFolder(self.out)
-            folder.refuse_foreign(dict.fromkeys([*self.presenter.reserved_names, PROV]))
-            self.borrowed = self.lineage.borrow(graph, self.chosen, folder.earlier, self.out)
-        graph.remove_nodes_from([node for node in self.lineage.nodes if node not in self.chosen])
-        self.graph = graph
-        return RunResult(_plan(self.lineage, self.chosen))
+        presenter, out, removed = self.presenter, self.out, []
+        folder = OutputFolder(out) if out else None
+        if out and folder:
+            # Other jobs' recordings are compared with the record, and need not be read for that.
+            digests.recall(out / ".fusiglm" / _DIGESTS)
+            folder.refuse_foreign(dict.fromkeys([*presenter.reserved_names(out), PROV]))
+            inputs = names_inside(out, self._own_files(self.lineage.nodes))
+            posts = [Post(node.duty, branch_of(node)) for node in self.chosen]
+            taken = Earlier(folder, presenter.claims(Finished()), inputs).taken()
+            presenter.check_names(posts, taken, out)
+            own = [part for part in folder.parts if presenter.made(part)]
+            self._borrow(self.lineage.borrow(self.chosen, own, out), out)
+            if self.request.dry_run:
+                removed = foresee_removals(folder, self.lineage, presenter, inputs)
+        self.sinks = Sinks(self.workflow.name, folder, presenter.made, self.request.repeats)
+        self.sinks.take_over(self.lineage.names)
+        return RunResult(_plan(self.lineage, self.chosen), removed=removed)
 
     def check(self, result: RunResult) -> None:
         # Steps that are all up to date have accepted these same inputs before.
         if result.planned:
             self.presenter.check()
 
-    def run(self, result: RunResult, progress: Callable[[int, int], None] | None) -> None:
-        resources = self.resources
+    def _report(self, node: Any, failure: StepError | None) -> None:
+        self.outcomes[node] = failure
+        self.sinks.note_inputs(node)
+        if self.request.progress and node in self.chosen:
+            self.n_finished += 1
+            self.request.progress(self.n_finished, len(self.chosen))
 
-        def report(node: Any, failure: StepError | None) -> None:
-            self.outcomes[node] = failure
-            if progress:
-                progress(len(self.outcomes), len(self.chosen))
-
+    def run(self, result: RunResult) -> None:
+        resources = self.request.resources
         workers = Workers() if resources.plugin == "MultiProc" and resources.cores > 1 else None
         try:
             if workers:
                 workers.start(min(resources.cores, (len(result.planned) + 3) // 4))
             self.check(result)
             stale = [node for node in self.chosen if self.lineage.names[node] in result.planned]
-            files = {p for n in stale for each in self.lineage.own_files(n).values() for p in each}
-            digests.prefetch(files, resources.cores)
+            digests.prefetch(self._own_files(stale), resources.cores)
             if resources.plugin in LOCAL:
-                Scheduler(self.graph, workers, resources.cores, resources.memory).run(report)
+                Scheduler(self.graph, workers, resources.cores, resources.memory).run(self._report)
             else:
-                arguments, config = resources.plugin_args, self.workflow.config
-                run_with_plugin(
-                    self.graph, resources.plugin, arguments, resources.nprocs, config, report
-                )
+                config = self.workflow.config
+                run_on_cluster(self.graph, resources, self.work, config, self._report)
         finally:
             if workers:
                 workers.close()
 
     def summarise(self, result: RunResult) -> None:
-        standing, details = dict(self.borrowed), []
-        notices = list(self.presenter.origin.notices)
-        for node, name in self.lineage.names.items():
-            if node not in self.chosen:
-                continue
-            if node not in self.outcomes:
-                result.not_run.append(name)
-            elif failure := self.outcomes[node]:
-                self.steps.append(self.lineage.describe_failure(node, failure))
-                details.append(f"{name}: {failure}\n{failure.details}")
-            else:
-                standing[name] = self.lineage.describe(node, standing, self.invocation)
-                self.steps.append(standing[name])
-                notices += [notice.given_by(name) for notice in standing[name].notices]
-        result.steps += [step.to_json() for step in self.steps]
+        account, notices = self.account, list(self.presenter.origin.notices)
+        for node in self.lineage.nodes:
+            if node in self.chosen:
+                account.add(node, self.outcomes)
+        for step in account.steps:
+            if isinstance(step, FinishedStep):
+                notices += [notice.given_by(step.name) for notice in step.notices]
+        result.steps += [step.to_json() for step in account.steps]
+        result.not_run += account.not_run
         result.notices += [notice.to_json() for notice in notices]
-        if details:
-            result.log = self.work / "logs" / f"run-{self.invocation[:8]}.log"
+        if account.details:
+            result.log = self.work / "logs" / f"run-{account.invocation[:8]}.log"
             with suppress(OSError):
                 result.log.parent.mkdir(exist_ok=True)
-                result.log.write_text("\n".join(details), encoding="utf-8")
+                result.log.write_text("\n".join(account.details), encoding="utf-8")
 
     def publish(self, result: RunResult, out: Path) -> None:
-        subjects = self.scope.subjects
+        resources, scope = self.request.resources, self.request.scope
         invocation = Invocation(
-            plugin=self.resources.plugin,
-            nprocs=self.resources.cores,
-            subjects=None if subjects is None else sorted(subjects),
-            group=self.scope.group,
+            plugin=resources.plugin,
+            nprocs=resources.cores,
+            subjects=None if scope.subjects is None else sorted(scope.subjects),
+            group=scope.group,
+            repeats=str(self.request.repeats) if self.request.repeats else None,
         )
-        with publishing(out), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            publish(out, self.lineage, self.chosen, self.steps, self.presenter, invocation)
-        result.notices += [notice.to_json() for notice in notices_from(caught)]
+        with publishing(out):
+            record, notices = publish(out, self.account, self.presenter, invocation)
+            raw = {path for part in record.parts for path in raw_inputs(part.steps)}
+            digests.remember(out / ".fusiglm" / _DIGESTS, raw)
+        result.notices += [notice.to_json() for notice in notices]
+        result.removed, result.out_of_date = record.removed, out_of_date(record.kept)
 
 
 def _folders(workflow: Any, request: Request) -> tuple[Path | None, Path]:
@@ -225,9 +253,10 @@ def _folders(workflow: Any, request: Request) -> tuple[Path | None, Path]:
 def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
     out, work = _folders(workflow, request)
     check_plugin(request.resources.plugin, work)
-    execution, scope = _Execution(workflow, presenter, request, out, work), request.scope
+    scope = request.scope
     try:
         with _quiet_nipype(), ExitStack() as stack:
+            execution = _Execution(workflow, presenter, request, out, work)
             if request.dry_run:
                 result = execution.plan()
                 execution.check(result)
@@ -235,8 +264,8 @@ def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
             for folder in filter(None, (out, work)):
                 stack.enter_context(claiming(folder, None if scope.group else scope.subjects))
             result = execution.plan()
-            stack.callback(digests.remember, work / "digests.json")
-            execution.run(result, request.progress)
+            stack.callback(digests.remember, work / _DIGESTS)
+            execution.run(result)
             execution.summarise(result)
             if out:
                 execution.publish(result, out)

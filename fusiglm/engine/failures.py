@@ -11,8 +11,11 @@ from fusiglm.core.errors import FusiglmError
 _NO_SPACE = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
-class StepError(FusiglmError):
-    """A failure of one node, with the traceback kept apart for the log."""
+class StepError(FusiglmError, RuntimeError):
+    """A failure of one node, with the traceback kept apart for the log.
+
+    It is a RuntimeError as the failure of one of Nipype's own nodes is.
+    """
 
     def __init__(self, message: str, details: str = "") -> None:
         super().__init__(message, details)

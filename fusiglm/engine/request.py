@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from nipype.utils.profiler import get_system_total_memory_gb
 
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.threads import available_cores
-from fusiglm.engine.node import StepNode
 from fusiglm.io.text import PathLike
 
 
@@ -20,8 +20,7 @@ class Scope:
     subjects: Collection[str] | None = None
     group: bool = True
 
-    def holds(self, node: Any) -> bool:
-        subject = node.duty.subject if isinstance(node, StepNode) else None
+    def holds(self, subject: str | None) -> bool:
         return self.group if subject is None else self.subjects is None or subject in self.subjects
 
 
@@ -61,3 +60,4 @@ class Request:
     scope: Scope = Scope()
     dry_run: bool = False
     progress: Callable[[int, int], None] | None = None
+    repeats: Path | None = None  # the output folder of the analysis that this run repeats

@@ -3,7 +3,7 @@
 Each imports the numeric layers only when it runs, so that building a workflow is quick.
 """
 
-import fusiglm.engine  # noqa: F401 - turns Nipype's version check off before it is imported
+from fusiglm.engine.nodes.adoption import adopt_steps_when_made
 from fusiglm.interfaces.contrasts import CombineFixedEffects, ComputeContrast, ThresholdMap
 from fusiglm.interfaces.first_level import (
     BuildDesign,
@@ -12,6 +12,7 @@ from fusiglm.interfaces.first_level import (
     FitFirstLevel,
 )
 from fusiglm.interfaces.hrf import EstimateHRF
+from fusiglm.interfaces.listing import ListRuns
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
 
 __all__ = [
@@ -23,6 +24,9 @@ __all__ = [
     "ExtractRegions",
     "FitFirstLevel",
     "FitSecondLevel",
+    "ListRuns",
     "PermutationTest",
     "ThresholdMap",
 ]
+
+adopt_steps_when_made()

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from fusiglm.engine.step import InputPath, Step, input_paths, settings_of
+from fusiglm.engine.nodes.inputs import settings_of
+from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
+from fusiglm.interfaces.conventions import ContrastTrait, named_contrast
+from fusiglm.interfaces.naming import NamedStep, is_of_group
 from fusiglm.io.images.recordings import read_map_on, write_map
 from fusiglm.io.tables.tables import write_table
-from fusiglm.specs.base import plain
 from fusiglm.specs.settings import CombineSpec, ContrastSpec, ThresholdSpec
-
-CONTRAST_HELP = "An expression, weights by name, a list of those for F, or an array of weights."
 
 
 class _ContrastOutputSpec(TraitedSpec):
@@ -26,7 +26,8 @@ class _ContrastOutputSpec(TraitedSpec):
 
 class _ComputeContrastInputSpec(settings_of(ContrastSpec)):  # type: ignore[misc]
     fit_file = InputPath(mandatory=True, desc="A fit of either level.")
-    contrast = traits.Any(mandatory=True, desc=CONTRAST_HELP)
+    contrast = ContrastTrait(mandatory=True)
+    contrast_name = traits.Str(desc="Its name in those of the outputs; by default from its text.")
     allow_missing = traits.Bool(
         False,
         usedefault=True,
@@ -35,25 +36,33 @@ class _ComputeContrastInputSpec(settings_of(ContrastSpec)):  # type: ignore[misc
     )
 
 
-class ComputeContrast(Step):
+class ComputeContrast(NamedStep):
     """Compute one contrast from a stored fit."""
 
     input_spec = _ComputeContrastInputSpec
     output_spec = _ContrastOutputSpec
+    named_after = "fit_file"
+
+    def own_entities(self) -> dict[str, str]:
+        name = self.given("contrast_name") or named_contrast(self.inputs.contrast).name
+        return {"test" if is_of_group(self.inputs.fit_file) else "contrast": name}
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.contrast import save_contrast_maps
         from fusiglm.models.contrasts import contrast_of
 
-        contrast, spec = plain(self.inputs.contrast), self.spec(ContrastSpec)
-        stored = contrast_of(self.inputs.fit_file, contrast, spec, self.inputs.allow_missing)
+        contrast, spec = named_contrast(self.inputs.contrast), self.spec(ContrastSpec)
+        spec = spec.model_copy(update={"stat_type": spec.stat_type or contrast.stat_type})
+        stored = contrast_of(
+            self.inputs.fit_file, contrast.definition, spec, self.inputs.allow_missing
+        )
         return save_contrast_maps(folder, stored)
 
 
 class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[misc]
     contrast_files = input_paths(mandatory=True, desc="Contrast files, or plain maps of effects.")
     variance_files = input_paths(desc="The variances of plain maps.")
-    labels = traits.List(traits.Str, desc="What to call each input in a warning.")
+    labels = OneOrMore(traits.Str, desc="What to call each input in a warning.")
     weights = traits.List(
         traits.Float,
         desc="A weight per input, for a sum such as a paired difference instead of a mean.",
@@ -63,11 +72,12 @@ class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[m
     )
 
 
-class CombineFixedEffects(Step):
+class CombineFixedEffects(NamedStep):
     """Combine one contrast across the runs or sessions of a subject."""
 
     input_spec = _CombineFixedEffectsInputSpec
     output_spec = _ContrastOutputSpec
+    named_after, pools = "contrast_files", ("run",)
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.contrast import save_contrast_maps
@@ -98,11 +108,12 @@ class _ThresholdMapOutputSpec(TraitedSpec):
     metadata_file = File(exists=True, desc="The contrast and the correction, as JSON.")
 
 
-class ThresholdMap(Step):
+class ThresholdMap(NamedStep):
     """Correct a contrast for its many tests, and list what survives."""
 
     input_spec = _ThresholdMapInputSpec
     output_spec = _ThresholdMapOutputSpec
+    named_after = "contrast_file"
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.contrast import load_contrast, write_metadata

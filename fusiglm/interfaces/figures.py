@@ -5,7 +5,9 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from fusiglm.engine.step import InputPath, Step, StepInputs
+from fusiglm.engine.nodes.inputs import StepInputs
+from fusiglm.engine.nodes.step import Step
+from fusiglm.engine.nodes.traits import InputPath, input_paths
 from fusiglm.io.text import json_bytes, write_atomically
 
 
@@ -47,7 +49,9 @@ class _DrawHRFInputSpec(StepInputs):
     summary_file = InputPath(mandatory=True, desc="Its summary.")
     time_to_peak_file = InputPath(mandatory=True, desc="Its map of the time to peak.")
     time_to_peak_se_file = InputPath(mandatory=True, desc="Its map of their standard errors.")
-    fit_file = InputPath(mandatory=True, desc="The fit of its first run, for the mean image.")
+    fit_files = input_paths(
+        mandatory=True, desc="Its fits, the first of which gives the mean image."
+    )
     heading = traits.Any(desc="The section's title and kind.")
 
 
@@ -59,7 +63,7 @@ class DrawHRF(_Section):
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.report.hrf_section import hrf_section
 
-        files = {name: paths[0] for name, paths in self.inputs.files().items()}
+        files = {name.removesuffix("s"): paths[0] for name, paths in self.inputs.files().items()}
         return self.write(folder, hrf_section(**files))
 
 

@@ -8,9 +8,12 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.core.errors import InputError
-from fusiglm.engine.step import InputPath, Setting, Step, StepInputs, settings_of, thread_trait
+from fusiglm.core.errors import InputError, warn
+from fusiglm.engine.nodes.inputs import StepInputs, settings_of
+from fusiglm.engine.nodes.traits import InputPath, Setting, thread_trait
+from fusiglm.interfaces.conventions import SubjectInfo
 from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
 from fusiglm.io.studies.run_tables import (
@@ -47,7 +50,7 @@ def memory_to_fit(path: Any, *, dense: bool = False, extra_columns: int = 0) -> 
     return float(0.5 + (data + 16 * columns * (voxels + 5 * frames) + covariance) / 2**30)
 
 
-class _DataStep(Step):
+class _DataStep(NamedStep):
     """A step that goes through all frames of `in_file`."""
 
     light = False
@@ -84,6 +87,9 @@ class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: igno
     )
     extra_confounds_file = InputPath(desc="A second such table, used whole.")
     hrf_file = InputPath(desc="A response over time, such as EstimateHRF's, instead of hrf_model.")
+    subject_info = SubjectInfo(
+        desc="A Bunch of conditions, onsets and durations in seconds, instead of events_file."
+    )
     hrf_model = _HrfSetting(DesignSpec, "hrf_model")
 
     def files(self, skip: Collection[str] = ()) -> dict[str, list[str]]:
@@ -101,7 +107,7 @@ class _BuildDesignOutputSpec(TraitedSpec):
     notes_file = File(exists=True, desc="Its sidecar, which FitFirstLevel finds beside it.")
 
 
-class BuildDesign(Step):
+class BuildDesign(NamedStep):
     """Build a run's design matrix at the times when its frames were recorded."""
 
     input_spec = _BuildDesignInputSpec
@@ -114,7 +120,14 @@ class BuildDesign(Step):
         recording, spec = open_recording(self.inputs.in_file), self.spec(DesignSpec)
         files = map(self.given, ("events_file", "confounds_file", "extra_confounds_file"))
         tables = read_run_tables(recording, self.spec(ColumnsSpec), *files)
+        if info := self.given("subject_info"):
+            tables = tables.with_listed(info["events"], info["regressors"], "subject_info")
         hrf = given_hrf(spec, self.given("hrf_file"))
+        if hrf is None and spec.hrf_model is None and tables.events is not None:
+            warn(
+                "no HRF was given, so each condition is a bare boxcar, which blood volume trails "
+                "by seconds. Set hrf_model or hrf_file; for boxcars, set hrf_model to 'none'."
+            )
         designs = build_designs(recording, tables, spec, hrf, allow_gaps=True)
         return {
             "design_file": write_design(folder / "design.tsv", designs.matrices),

@@ -6,9 +6,11 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.step import Step, input_paths, optional_paths, settings_of, thread_trait
+from fusiglm.engine.nodes.inputs import settings_of
+from fusiglm.engine.nodes.traits import input_paths, optional_paths, thread_trait
 from fusiglm.interfaces.first_level import memory_to_fit
 from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map
 from fusiglm.io.studies.run_tables import read_kept
 from fusiglm.specs.settings import ColumnsSpec, DesignSpec, FitSpec, FramesSpec, TimingSpec
@@ -35,12 +37,13 @@ class _EstimateHRFOutputSpec(TraitedSpec):
     time_to_peak_se_file = File(exists=True, desc="The map of their standard errors.")
 
 
-class EstimateHRF(Step):
+class EstimateHRF(NamedStep):
     """Learn one response function from the runs of an animal."""
 
     input_spec = _EstimateHRFInputSpec
     output_spec = _EstimateHRFOutputSpec
     light = False
+    named_after, pools = "in_files", ("run",)
 
     def memory_gb(self) -> float:
         paths = self.given("in_files") or [None]

@@ -19,7 +19,7 @@ def prepare_kernels(module: str) -> None:
     import_module("numba")
     with ExitStack() as stack:
         # Without the lock the work is only repeated.
-        with suppress(OSError, KeyError):
+        with suppress(OSError, KeyError, ImportError):
             name = f"fusiglm-kernels-{getpass.getuser()}.lock"
             stack.enter_context(FileLock(Path(tempfile.gettempdir()) / name, timeout=120))
         load_kernels()

@@ -6,13 +6,15 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.step import InputPath, Step, StepInputs, input_paths, settings_of, thread_trait
-from fusiglm.interfaces.contrasts import CONTRAST_HELP
+from fusiglm.engine.nodes.inputs import StepInputs, settings_of
+from fusiglm.engine.nodes.step import Step
+from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths, thread_trait
+from fusiglm.interfaces.conventions import ContrastTrait, named_contrast
 from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.recordings import write_map
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.tables.tables import write_table
-from fusiglm.specs.base import plain
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 
@@ -21,7 +23,15 @@ class _FitSecondLevelInputSpec(settings_of(GroupSpec)):  # type: ignore[misc]
         mandatory=True, desc="One contrast file, or plain map of effects, per animal."
     )
     variance_files = input_paths(desc="The variances of plain maps, for 'mixed'.")
-    labels = traits.List(traits.Str, desc="Each input's subject, by which tables are joined.")
+    labels = OneOrMore(
+        traits.Str,
+        desc="Each input's subject, by which tables are joined; by default the one in its name.",
+    )
+    strict = traits.Bool(
+        True,
+        usedefault=True,
+        desc="Whether to refuse inputs of different contrasts, or of one animal twice, or to warn.",
+    )
     covariates_file = InputPath(desc="A table with a subject column, and those that formula names.")
     design_file = InputPath(desc="A ready-made design instead of a formula.")
     mask_file = InputPath(desc="The voxels to fit, on the maps' grid.")
@@ -35,7 +45,9 @@ class _FitSecondLevelOutputSpec(TraitedSpec):
     between_variance_file = File(exists=True, desc="The variance between animals, for 'mixed'.")
 
 
-class _GroupStep(Step):
+class _GroupStep(NamedStep):
+    named_after, pools, of_group = "in_files", ("sub", "run", "source"), True
+
     def group(self) -> Any:
         from fusiglm.models.group import GroupFiles, load_group
 
@@ -73,7 +85,7 @@ class FitSecondLevel(_GroupStep):
 
 
 class _PermutationTestInputSpec(_FitSecondLevelInputSpec, settings_of(PermutationSpec)):  # type: ignore[misc]
-    contrast = traits.Any("intercept", usedefault=True, desc=CONTRAST_HELP)
+    contrast = ContrastTrait("intercept", usedefault=True)
     blocks = traits.Either(
         traits.Str,
         traits.List,
@@ -92,6 +104,9 @@ class PermutationTest(_GroupStep):
     output_spec = _PermutationTestOutputSpec
     light = False
 
+    def own_entities(self) -> dict[str, str]:
+        return {"test": named_contrast(self.inputs.contrast).name}
+
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.models.group import permute_group_data
 
@@ -99,8 +114,9 @@ class PermutationTest(_GroupStep):
             raise InputError("permutation tests use the 'ols' statistic. Set method to 'ols'.")
         data, spec = self.group(), self.spec(PermutationSpec)
         prepare_kernels("inference.permutation")
+        contrast = named_contrast(self.inputs.contrast).definition
         pvalues = permute_group_data(
-            data, plain(self.inputs.contrast), self.given("blocks"), spec, self.inputs.num_threads
+            data, contrast, self.given("blocks"), spec, self.inputs.num_threads
         )
         path = folder / f"pvalue{data.grid.suffix}"
         return {"pvalue_file": write_map(path, pvalues, data.grid, "p", float)}

@@ -1,6 +1,7 @@
 """BIDS file names, and the files that the inheritance principle applies to a recording."""
 
 import os
+import re
 from pathlib import Path
 
 _EXTENSIONS = (".nii.gz", ".img.gz", ".hdr.gz", ".tsv.gz")
@@ -21,6 +22,13 @@ def parse_name(stem: str) -> tuple[dict[str, str], str] | None:
     if not all("-" in pair for pair in pairs):
         return None
     return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
+
+
+def entities_in(name: str) -> dict[str, str]:
+    """Return the key-value pairs of a file's name, whether or not all of it is of BIDS's form."""
+    words = split_extension(os.path.basename(name))[0].split("_")
+    pairs = (re.fullmatch(r"([a-z]+)-(.+)", word) for word in words)
+    return {pair[1]: pair[2] for pair in pairs if pair}
 
 
 def same_label(first: str | None, second: str) -> bool:

@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,7 +97,7 @@ def json_bytes(content: Any) -> bytes:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name[:100]}.{os.getpid()}{PARTIAL}")
+    partial = path.with_name(f".{zlib.crc32(os.fsencode(path.name)):x}.{os.getpid()}{PARTIAL}")
     try:
         yield partial
         os.replace(partial, path)

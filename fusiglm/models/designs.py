@@ -41,6 +41,21 @@ class RunTables:
     regressors: pd.DataFrame | None = None
     events_source: object = None
 
+    def with_listed(
+        self, events: dict[str, list[Any]], signals: dict[str, list[float]], source: str
+    ) -> "RunTables":
+        """Add events, and confounds by name, that were given as lists."""
+        if self.events is not None:
+            raise InputError(f"both {source} and {self.events_source} give events. Keep one.")
+        confounds = self.confounds
+        if signals:
+            lengths = {len(values) for values in signals.values()}
+            if len(lengths if confounds is None else lengths | {len(confounds)}) > 1:
+                raise InputError(f"{source}: its regressors need one value per frame. Check them.")
+            confounds = pd.concat([confounds, pd.DataFrame(signals)], axis=1)
+        table = pd.DataFrame(events) if events["onset"] else None
+        return replace(self, events=table, confounds=confounds, events_source=source)
+
 
 @contextmanager
 def _blaming(source: object) -> Iterator[None]:

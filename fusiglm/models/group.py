@@ -22,6 +22,7 @@ from fusiglm.core.group.second_level import fit_group
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_mask
 from fusiglm.io.stored.fit import StoredFit
+from fusiglm.io.stored.members import check_members, named_subjects
 from fusiglm.io.studies.run_tables import finite_matrix
 from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.tables import Table, read_table
@@ -41,6 +42,7 @@ class GroupFiles:
     design_file: PathLike | None
     mask_file: PathLike | None
     formula: str
+    strict: bool = True
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class GroupData:
     units: str
     order: list[int]  # which input each row is
     labels: list[str]  # of all the inputs
+    labelled: bool  # whether those are subjects, and not positions
     files: GroupFiles
 
 
@@ -71,7 +74,7 @@ def _rows(table: Table, columns: dict[str, Any], labels: list[str], labelled: bo
     return frame.set_axis(labels)
 
 
-def read_group_design(files: GroupFiles, labels: list[str]) -> pd.DataFrame:
+def read_group_design(files: GroupFiles, labels: list[str], labelled: bool) -> pd.DataFrame:
     """Return the design, with its rows in the order of `labels`."""
     if files.design_file:
         if files.formula.strip() != "1":
@@ -79,7 +82,7 @@ def read_group_design(files: GroupFiles, labels: list[str]) -> pd.DataFrame:
         table = read_table(files.design_file, SUBJECT_COLUMNS)
         names = [name for name in table.columns if name not in SUBJECT_COLUMNS]
         columns = dict(zip(names, finite_matrix(table, names).T, strict=True))
-        return _rows(table, columns, labels, bool(files.labels)).astype(np.float64)
+        return _rows(table, columns, labels, labelled).astype(np.float64)
     if not files.covariates_file:
         return design_from_formula(files.formula, pd.DataFrame(index=labels))
     table, factors = (
@@ -91,26 +94,32 @@ def read_group_design(files: GroupFiles, labels: list[str]) -> pd.DataFrame:
         for name in table.columns
         if name not in SUBJECT_COLUMNS
     }
-    rows = _rows(table, values, labels, bool(files.labels))
+    rows = _rows(table, values, labels, labelled)
     with naming(table.path):
         return design_from_formula(files.formula, rows)
 
 
 def load_group(files: GroupFiles) -> GroupData:
-    """Stack the maps in the order of their labels, so that the inputs' order changes nothing."""
+    """Stack the maps, in the order of any given labels so that their own changes nothing."""
     stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
-    labels = [bare_label(label) for label in files.labels or range(1, n + 1)]
+    subjects = files.labels or named_subjects(files.in_files)
+    labels = [bare_label(label) for label in subjects or range(1, n + 1)]
     check_labels(labels, n)
     for each, path in zip(stored, files.in_files, strict=True):
         if "left_out" in each.info:
             raise InputError(f"{path}: it holds no estimate, because {each.info['left_out']}")
         if len(each.estimate.effect) > 1:
             raise InputError(f"{path}: an F contrast has no single effect. Give a t contrast.")
-    design = read_group_design(files, labels)
+    # A design of the user's own may well model several maps of each animal.
+    strict = files.strict and not files.design_file
+    check_members(stored, files.in_files, labelled=bool(files.labels), strict=strict)
+    design = read_group_design(files, labels, bool(subjects))
     reasons = swamping(stored, SWAMPING_ANIMAL)
     for index, reason in reasons.items():
         warn(f"subject {labels[index]!r} was left out of the group: {reason}")
-    order = sorted(set(range(n)) - set(reasons), key=lambda index: natural(labels[index]))
+    order = [index for index in range(n) if index not in reasons]
+    if files.labels:
+        order.sort(key=lambda index: natural(labels[index]))
     aligned = align([stored[i] for i in order], [files.in_files[i] for i in order])
     grid = aligned[0].grid
     mask = np.ones(grid.size, dtype=bool)
@@ -126,6 +135,7 @@ def load_group(files: GroupFiles) -> GroupData:
         aligned[0].info["units"],
         order,
         labels,
+        bool(subjects),
         files,
     )
 
@@ -163,7 +173,7 @@ def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
     if not data.files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
     table = read_table(data.files.covariates_file, SUBJECT_COLUMNS)
-    rows = _rows(table, {blocks: table.text(blocks)}, data.labels, bool(data.files.labels))
+    rows = _rows(table, {blocks: table.text(blocks)}, data.labels, data.labelled)
     column = rows[blocks]
     if column.isna().any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")

@@ -4,7 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.io.stored.record import Record
+from fusiglm.io.stored.record import Part
+from fusiglm.specs.base import Spec
+from fusiglm.specs.settings import (
+    ColumnsSpec,
+    ConfoundSpec,
+    DesignSpec,
+    FitSpec,
+    GroupSpec,
+    ResamplingSpec,
+    ThresholdSpec,
+)
 
 CORRECTIONS = {
     "none": "no correction",
@@ -194,15 +204,60 @@ def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
     )
 
 
+def _shared(part: Part, interface: str, spec: type[Spec]) -> dict[str, Any] | None:
+    """Return the settings of an interface's steps, if it has any and they all agree."""
+    each = [
+        {name: step.settings.get(name) for name in spec.model_fields}
+        for step in part.steps
+        if step.interface == interface
+    ]
+    return each[0] if each and all(other == each[0] for other in each) else None
+
+
+def _custom(
+    part: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
+) -> Iterator[str]:
+    """Describe each stage of a custom workflow whose steps were all set alike."""
+    kinds = {step.interface for step in part.steps}
+    used = {(step.interface, name) for step in part.steps for name in step.inputs}
+    fit, design = _shared(part, "FitFirstLevel", FitSpec), _shared(part, "BuildDesign", DesignSpec)
+    columns = _shared(part, "BuildDesign", ColumnsSpec)
+    confounds = _shared(part, "EstimateConfounds", ConfoundSpec)
+    if fit and design and columns and (confounds or "EstimateConfounds" not in kinds):
+        first = dict(ConfoundSpec()) | (confounds or {}) | fit | design | columns
+        first = {name: value for name, value in first.items() if value is not None}
+        given = "auto" if "EstimateHRF" in kinds else {"file": "hrf.tsv"}
+        stated = given if ("BuildDesign", "hrf_file") in used else first.get("hrf_model", "none")
+        every = ["of a table"] if ("BuildDesign", "confounds_file") in used else []
+        first = {"signal_scaling": "none", "drift_model": "none", "confounds": every} | first
+        masks = {"mask": "file"} if ("FitFirstLevel", "mask_file") in used else {}
+        first["hrf_model"] = stated
+        yield from _preparation(first, masks, "ExtractRegions" in kinds)
+        yield _design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
+        if stated == "auto":
+            yield from _learning(hrfs)
+        yield from (_noise(first, runs), *_adjustments(runs))
+    group = _shared(part, "FitSecondLevel", GroupSpec)
+    inference = _shared(part, "ThresholdMap", ThresholdSpec)
+    resampling = _shared(part, "PermutationTest", ResamplingSpec)
+    if group and inference and n_subjects and (resampling or "PermutationTest" not in kinds):
+        inference = dict(ResamplingSpec()) | (resampling or {}) | inference
+        yield from _inference({"group": group, "inference": inference}, n_subjects)
+    own = [s.name for s in part.steps if s.code and not all(f.role for f in s.outputs.values())]
+    if names := dict.fromkeys(name.partition("[")[0].rpartition(".")[2] for name in own):
+        yield f"The workflow also had nodes of its own ({_series(list(names))})."
+    yield "The table below gives the settings of every step."
+
+
 def methods_text(
-    record: Record, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
+    record: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
 ) -> str:
     """Describe an analysis from its record, its runs, its HRFs and its groups' sizes."""
     model = record.model
     origin = "Simulated data" if record.simulated else "Data"
     sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
     if not model or not record.study:
-        return sentences[0]
+        return " ".join([*sentences, *_custom(record, runs, hrfs, n_subjects)])
     files = record.study.runs[0].files
     if "recording" in files:
         first = model["first_level"]
@@ -223,4 +278,7 @@ def methods_text(
         )
     if paired := [str(contrast) for contrast in model["session_contrasts"].values()]:
         sentences.append(f"Sessions were also compared within each subject ({_series(paired)}).")
-    return " ".join([*sentences, *_inference(model, n_subjects)])
+    sentences += _inference(model, n_subjects)
+    if record.changes and record.changes.exceptions:
+        sentences.append(f"The exceptions to this were: {'; '.join(record.changes.exceptions)}.")
+    return " ".join(sentences)

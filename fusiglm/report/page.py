@@ -3,16 +3,20 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from fusiglm.io.stored.record import FinishedStep, Notice, Record
+from fusiglm.core.errors import listing
+from fusiglm.io.stored.record import FinishedStep, Notice, Part, Record
+from fusiglm.io.studies.study import natural
 from fusiglm.report.hrf_figure import colour, hrf_figure
 from fusiglm.report.methods import CORRECTIONS, methods_text
+from fusiglm.report.sections import load_sections
+
+_NOT_SHOWN = ("entities", "labels", "function_str")
 
 
 def grouped(notices: Iterable[Notice], level: str) -> dict[str, list[str]]:
@@ -24,23 +28,70 @@ def grouped(notices: Iterable[Notice], level: str) -> dict[str, list[str]]:
     return found
 
 
-def _load(paths: Iterable[Path]) -> list[dict[str, Any]]:
-    sections = []
-    for path in paths:
-        # A section from an earlier run may have been deleted; `verify` reports that.
-        with suppress(OSError, ValueError):
-            sections.append(json.loads(path.read_bytes()))
-    return sections
+def _notices(record: Record, steps: Sequence[FinishedStep]) -> list[Notice]:
+    notices = [*record.notices, *(n.given_by(s.name) for s in steps for n in s.notices)]
+    for part in record.kept:
+        for step in part.steps_behind(part.current.values()):
+            subject = step.settings.get("entities", {}).get("sub")
+            place = ", ".join(
+                filter(None, [part.workflow, subject and f"sub {subject}", step.name])
+            )
+            notices += [notice.given_by(place) for notice in step.notices]
+    return notices
 
 
-def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Path]) -> str:
-    """Return the page. It holds no time, so the same results give the same page."""
-    sections = _load(paths)
+def _out_of_date(record: Record) -> dict[str, list[str]]:
+    """Return the files that each reason applies to."""
+    found: dict[str, list[str]] = {}
+    for name, file in (entry for part in record.kept for entry in part.outputs.items()):
+        if file.out_of_date and not name.startswith("."):
+            found.setdefault(file.out_of_date, []).append(name)
+    return found
+
+
+def _settings(steps: Sequence[FinishedStep]) -> list[list[str]]:
+    """Return a row for each interface and set of settings, with the steps that had them."""
+    rows: dict[tuple[str, str], list[str]] = {}
+    for step in (step for step in steps if not all(made.role for made in step.outputs.values())):
+        shown = {k: v for k, v in step.settings.items() if k not in _NOT_SHOWN and v is not None}
+        text = ", ".join(
+            f"{k} = {json.dumps(v, ensure_ascii=False):.200}" for k, v in shown.items()
+        )
+        if "heading" not in step.settings:
+            rows.setdefault((step.interface, text), []).append(step.name)
+    return [[interface, text, listing(names, 3)] for (interface, text), names in rows.items()]
+
+
+def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
+    diagnostics = [section["diagnostics"] for section in sections if section["kind"] == "run"]
+    hrfs = [section["summary"] for section in sections if section["kind"] == "hrf"]
+    sizes = [section["n_subjects"] for section in sections if section["kind"] == "group"]
+    return methods_text(part, diagnostics, hrfs, sizes)
+
+
+def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, folder: str) -> str:
+    """Return the page of all that is current. It holds no time, so the same results give the same.
+
+    The drawn sections are the outputs in `folder`.
+    """
+    parts = [record.parts[0].model_copy(update={"steps": list(steps)})]
+    for part in record.kept:
+        if behind := part.steps_behind(part.current.values()):
+            parts.append(part.model_copy(update={"steps": behind}))
+    own = [load_sections(part, out, folder) for part in parts]
+    methods: dict[str, list[str]] = {}
+    for part, some in zip(parts, own, strict=True):
+        name = part.workflow or (part.study.path if part.study else "")
+        methods.setdefault(_methods(part, list(some.values())), []).append(name)
+    # Two workflows may have published the very same section.
+    sections = list({name: each for some in own for name, each in some.items()}.values())
+    if record.kept:
+        sections.sort(key=lambda section: natural(section["title"]))
     kinds = {
         kind: [s for s in sections if s["kind"] == kind]
         for kind in ("group", "subject", "hrf", "run")
     }
-    notices = [*record.notices, *(n.given_by(s.name) for s in steps for n in s.notices)]
+    notices = _notices(record, steps)
     for section in sections:
         place = ", ".join(filter(None, [section["title"], *section.get("names", {}).values()]))
         notices += [
@@ -49,8 +100,6 @@ def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Pat
     subjects: dict[str, list[dict[str, Any]]] = {}
     for section in kinds["subject"]:
         subjects.setdefault(section["title"], []).append(section)
-    diagnostics = [run["diagnostics"] for run in kinds["run"]]
-    sizes = [section["n_subjects"] for section in kinds["group"]]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files("fusiglm.report").joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
@@ -64,7 +113,12 @@ def render_report(record: Record, steps: Sequence[FinishedStep], paths: list[Pat
         failures=record.failed_steps,
         warnings=grouped(notices, "warning"),
         notices=grouped(notices, "notice"),
-        methods=methods_text(record, diagnostics, [s["summary"] for s in kinds["hrf"]], sizes),
+        methods=methods,
+        out_of_date=_out_of_date(record),
+        removed=[name for name in record.removed if not name.startswith(".")],
+        settings=_settings(
+            [s for part in parts if not part.study or part.changes for s in part.steps]
+        ),
         interfaces=Counter(step.interface for step in steps),
         corrections=CORRECTIONS,
     )

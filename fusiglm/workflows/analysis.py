@@ -1,82 +1,108 @@
-"""An analysis as its output folder shows it: maps, sidecars, the model file and the report."""
+"""An analysis as its output folder shows it: maps, the model file and the report."""
 
-import json
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from nipype import IdentityInterface, Node
 
 import fusiglm
-from fusiglm.engine.node import Duty
-from fusiglm.engine.outputs import Output
+from fusiglm.core.errors import InputError
+from fusiglm.engine import digests
+from fusiglm.engine.account import Post
+from fusiglm.engine.lineage import Lineage
+from fusiglm.engine.publishing.kept import Claims
+from fusiglm.engine.publishing.outputs import Output
+from fusiglm.engine.publishing.publish import Finished
+from fusiglm.engine.request import Scope
 from fusiglm.io.bids_names import split_extension
-from fusiglm.io.stored.record import FinishedStep, Origin, Record, RecordedStudy
+from fusiglm.io.stored.record import FinishedStep, Notice, Origin, Part, Record
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
 from fusiglm.report.page import render_report
+from fusiglm.workflows.changes import Blueprint
+from fusiglm.workflows.claims import StudyClaims, WorkflowClaims, is_same_study, is_same_workflow
+from fusiglm.workflows.publication import SECTIONS, published_files, stem_of
 
-SECTIONS = ".fusiglm/report"
-
-
-def _source_name(path: str, study: RecordedStudy | None) -> str:
-    """Name a raw file without saying where the study is, which keeps the sidecars repeatable."""
-    if study:
-        root = os.path.dirname(study.path) if study.is_table else study.path
-        if path.startswith(root + os.sep):
-            return path[len(root) + 1 :].replace(os.sep, "/")
-    return os.path.basename(path)
-
-
-def _raw_sources(steps: Sequence[FinishedStep], study: RecordedStudy | None) -> dict[str, set[str]]:
-    """Return, for each step, the raw files that it goes back to."""
-    sources: dict[str, set[str]] = {}
-    for step in steps:
-        sources[step.name] = set()
-        for file in step.used_files:
-            own = sources[file.step] if file.step else {_source_name(file.path, study)}
-            sources[step.name] |= own
-    return sources
-
-
-def _step_files(step: FinishedStep, duty: Duty, sources: set[str]) -> dict[str, Output]:
-    files, shared = {}, {}
-    if "metadata_file" in step.outputs:
-        shared = json.loads(Path(step.outputs["metadata_file"].path).read_bytes())
-    for name, place in duty.publish.items():
-        if name not in step.outputs:
-            continue
-        made = step.outputs[name]
-        extension = split_extension(os.path.basename(made.path))[1]
-        files[place.stem + extension] = Output(Path(made.path), made.sha256, step.name, name)
-        if place.sidecar is not None:
-            content = shared | dict(place.sidecar)
-            content["Units"] = content.get("Units", "1").format(units=shared.get("Units"))
-            sidecar = json_bytes(content | {"Sources": sorted(sources)})
-            files[place.stem + ".json"] = Output.of(sidecar, step.name, f"sidecar of {name}")
-    return files
+_MODEL, _DESCRIPTION = "model.toml", "dataset_description.json"
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The engine's `Presenter` for any workflow; a study's also has an origin and a check."""
+    """The engine's `Presenter` for any workflow. All fields but the first are a study's."""
 
-    origin: Origin = field(default_factory=Origin)
+    origin: Origin
     check_inputs: Callable[[], None] | None = None
+    scope: Scope = field(default_factory=Scope)
+    model_file: Path | None = None
+    blueprint: Blueprint | None = None  # if a user has had the chance to alter the workflow
 
     report_name = "report.html"
-    reserved_names = ("dataset_description.json", "model.toml", report_name)
 
     def __deepcopy__(self, memo: object) -> "Analysis":
         return self
+
+    def as_wired(self, lineage: Lineage) -> "Analysis":
+        changes = self.blueprint and self.blueprint.changes(lineage)
+        if not self.blueprint or not changes:
+            return self
+        model, exceptions = self.blueprint.as_run(lineage, changes)
+        text = "the workflow was altered after it was built, and departs from model.toml:"
+        notices = [Notice(level="warning", text=f"{text} {each}.") for each in exceptions]
+        update = {
+            "model": model,
+            "changes": changes.model_copy(update={"exceptions": exceptions}),
+            "notices": [*self.origin.notices, *notices],
+        }
+        return replace(self, origin=self.origin.model_copy(update=update), model_file=None)
+
+    def _reads_model_in(self, out: Path) -> bool:
+        given = self.model_file
+        return given is not None and os.path.realpath(given) == os.path.realpath(out / _MODEL)
+
+    def reserved_names(self, out: Path) -> Sequence[str]:
+        writes_model = self.origin.model and not self._reads_model_in(out)
+        return [_DESCRIPTION, self.report_name, *([_MODEL] if writes_model else [])]
 
     def check(self) -> None:
         if self.check_inputs:
             self.check_inputs()
 
-    def files(self, standing: Sequence[FinishedStep], duties: dict[str, Duty]) -> dict[str, Output]:
+    def made(self, part: Part) -> bool:
+        if self.origin.study:
+            return is_same_study(self.origin.study, part)
+        return is_same_workflow(self.origin.workflow or "", part)
+
+    def claims(self, run: Finished) -> Claims:
+        if self.origin.study:
+            return StudyClaims(self.origin.study, self.scope, self.made)
+        return WorkflowClaims(run, self.made)
+
+    def check_names(self, posts: Sequence[Post], taken: Mapping[str, str], out: Path) -> None:
+        """A study's results are looked for under their documented names, so they take no others."""
+        if not self.origin.study or not taken:
+            return
+        places = [(post.duty, place) for post in posts for place in post.duty.publish.values()]
+        wanted = {stem_of(duty.entities, place) for duty, place in places if not place.hidden}
+        if lost := sorted(name for name in taken if split_extension(name)[0] in wanted):
+            raise InputError(
+                f"{out / lost[0]}: this and {len(lost) - 1} other files are inputs, or results of "
+                "another study or workflow, and would be replaced. Choose another output folder, "
+                "or delete them."
+            )
+
+    def _model_output(self, model: dict[str, Any], out: Path) -> Output:
+        exceptions = self.origin.changes.exceptions if self.origin.changes else []
+        remarks = "".join(f"# The workflow departed from this model: {e}.\n" for e in exceptions)
+        written = Output.of((remarks + model_text(model)).encode())
+        if self._reads_model_in(out) and (found := digests.of_path(out / _MODEL)) != written.sha256:
+            # It is the user's own file, with their comments, and it is what ran.
+            return Output(None, found, custom=True)
+        return written
+
+    def files(self, run: Finished, taken: Mapping[str, str], out: Path) -> dict[str, Output]:
         origin = self.origin
         description = {
             "Name": "fusiglm results (simulated data)" if origin.simulated else "fusiglm results",
@@ -84,23 +110,13 @@ class Analysis:
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "fusiglm", "Version": fusiglm.__version__}],
         }
-        files = {"dataset_description.json": Output.of(json_bytes(description))}
+        files = {_DESCRIPTION: Output.of(json_bytes(description))}
         if origin.model:
-            files["model.toml"] = Output.of(model_text(origin.model).encode())
-        sources = _raw_sources(standing, origin.study)
-        for step in standing:
-            if step.name in duties:
-                files |= _step_files(step, duties[step.name], sources[step.name])
-        return files
+            files[_MODEL] = self._model_output(origin.model, out)
+        return files | published_files(run, taken, origin.workflow or "", origin.study)
 
     def report(self, record: Record, standing: Sequence[FinishedStep], out: Path) -> bytes:
-        position = {step.name: index for index, step in enumerate(standing)}
-        sections = sorted(
-            (position[file.step], path)
-            for path, file in record.outputs.items()
-            if file.step and path.startswith(SECTIONS)
-        )
-        return render_report(record, standing, [out / path for _, path in sections]).encode()
+        return render_report(record, standing, out, SECTIONS).encode()
 
 
 class AnalysisNode(Node):
@@ -115,4 +131,6 @@ class AnalysisNode(Node):
 
 def analysis_of(workflow: Any) -> Analysis:
     node = workflow.get_node(AnalysisNode.NAME)
-    return node.analysis if isinstance(node, AnalysisNode) else Analysis()
+    if isinstance(node, AnalysisNode):
+        return node.analysis
+    return Analysis(Origin(workflow=workflow.name))

@@ -7,7 +7,7 @@ from typing import Any
 from fusiglm.checks.outline import NamedContrast, asks_for_f
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
-from fusiglm.engine.node import Publication, StepNode
+from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import (
     BuildDesign,
     CombineFixedEffects,
@@ -18,8 +18,9 @@ from fusiglm.interfaces import (
     FitFirstLevel,
 )
 from fusiglm.interfaces.figures import DrawHRF, DrawRun
+from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
-from fusiglm.io.studies.names import check_distinct, output_stem, stem, title
+from fusiglm.io.studies.names import check_distinct, label
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -30,6 +31,7 @@ from fusiglm.specs.settings import (
     TimingSpec,
 )
 from fusiglm.workflows.wiring import (
+    OpenWiring,
     Port,
     Wiring,
     diagnostic,
@@ -41,9 +43,9 @@ from fusiglm.workflows.wiring import (
 
 @dataclass(frozen=True)
 class RunNodes:
-    design: StepNode
-    fit: StepNode
-    contrasts: dict[str, StepNode]
+    design: BaseNode
+    fit: BaseNode
+    contrasts: dict[str, BaseNode]
 
 
 def _add_nuisance(
@@ -58,7 +60,7 @@ def _add_nuisance(
         entities,
         "confounds",
         EstimateConfounds(**first.subset(ConfoundSpec)),
-        {"censor_file": Publication(output_stem(entities, "desc-censored_timeseries"))},
+        {"censor_file": Publication("desc-censored_timeseries")},
         in_file=files["recording"],
         mask_file=files.get("mask"),
         noise_mask_file=files.get("noise_mask"),
@@ -92,7 +94,7 @@ def _add_preparation(
             entities,
             "regions",
             ExtractRegions(),
-            {"traces_file": Publication(output_stem(entities, "desc-regions_timeseries"))},
+            {"traces_file": Publication("desc-regions_timeseries")},
             in_file=recording,
             regions_file=files["regions"],
             names_file=files.get("region_names"),
@@ -115,7 +117,7 @@ def _add_preparation(
 
 def _add_learning(
     wiring: Wiring, animal: Mapping[str, str], runs: Sequence[_RunInputs], first: FirstLevelSection
-) -> StepNode:
+) -> BaseNode:
     lists = {
         f"{role}_files": [getattr(run, role) for run in runs]
         for role in ("events", "confounds", "extra_confounds", "censor", "mask")
@@ -128,11 +130,11 @@ def _add_learning(
             **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(FramesSpec)
         ),
         {
-            "hrf_file": Publication(output_stem(animal, "hrf")),
-            "summary_file": Publication(output_stem(animal, "hrf")),
-            "time_to_peak_file": diagnostic(animal, "timeToPeak", Units="s", Description=about),
+            "hrf_file": Publication("hrf"),
+            "summary_file": Publication("hrf"),
+            "time_to_peak_file": diagnostic("timeToPeak", Units="s", Description=about),
             "time_to_peak_se_file": diagnostic(
-                animal, "timeToPeakSE", Units="s", Description="The time to peak's standard error."
+                "timeToPeakSE", Units="s", Description="The time to peak's standard error."
             ),
         },
         in_files=[run.recording for run in runs],
@@ -148,11 +150,13 @@ def _add_fit(
     if parse_hrf(first.hrf_model).file:
         # The run's own file takes its place, so that the step does not depend on where it is.
         del settings["hrf_model"]
+    elif first.hrf_model is None:
+        settings["hrf_model"] = "none"
     design = wiring.add(
         entities,
         "design",
         BuildDesign(**settings),
-        {"design_file": Publication(output_stem(entities, "design"))},
+        {"design_file": Publication("design")},
         in_file=run.recording,
         events_file=run.events,
         confounds_file=run.confounds,
@@ -164,8 +168,8 @@ def _add_fit(
         "fit",
         FitFirstLevel(**first.subset(FitSpec)),
         {
-            "r_squared_file": diagnostic(entities, "rsquared", Description="R² of least squares."),
-            "diagnostics_file": Publication(output_stem(entities, "diagnostics")),
+            "r_squared_file": diagnostic("rsquared", Description="R² of least squares."),
+            "diagnostics_file": Publication("diagnostics"),
         },
         in_file=run.recording,
         design_file=Port(design, "design_file"),
@@ -182,15 +186,16 @@ def _add_fit(
             "contrast",
             ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
             # A session's only run has no label, and its maps are the session's.
-            statmaps(named, contrast.is_f, contrast.about) if "run" in entities else {},
+            statmaps(contrast.is_f, contrast.about) if "run" in entities else {},
             fit_file=Port(fit, "fit_file"),
             contrast=contrast.definition,
+            contrast_name=contrast.name,
         )
     wiring.add(
         entities,
         "figure",
-        DrawRun(heading={"kind": "run", "title": title(entities)}),
-        section(entities, "run"),
+        DrawRun(heading=wiring.heading("run", entities)),
+        section("run"),
         fit_file=Port(fit, "fit_file"),
         design_file=Port(design, "design_file"),
         events_file=run.events,
@@ -206,7 +211,7 @@ def add_runs(
     runs: Sequence[tuple[Mapping[str, str], Mapping[str, Any]]],
     model: ModelSpec,
     contrasts: Sequence[NamedContrast],
-) -> tuple[list[RunNodes], StepNode | None]:
+) -> tuple[list[RunNodes], BaseNode | None]:
     """Add an animal's runs, as entities and files. Also return the node that learns its HRF."""
     first = model.require_first_level()
     prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
@@ -218,9 +223,9 @@ def add_runs(
     wiring.add(
         animal,
         "hrf_figure",
-        DrawHRF(heading={"kind": "hrf", "title": title(animal)}),
-        section(animal, "hrf"),
-        fit_file=Port(nodes[0].fit, "fit_file"),
+        DrawHRF(heading=wiring.heading("hrf", animal)),
+        section("hrf"),
+        fit_files=[Port(nodes[0].fit, "fit_file")],
         **{name: Port(learner, name) for name in learner.duty.publish},
     )
     return nodes, learner
@@ -232,20 +237,19 @@ def add_combination(
     contrast: NamedContrast,
     parts: Mapping[str, Any],
     **inputs: Any,
-) -> StepNode:
+) -> BaseNode:
     """Combine the contrast files of `parts`, which are nodes or plain maps, by label."""
-    publish = statmaps(entities, contrast.is_f, contrast.about)
+    publish = statmaps(contrast.is_f, contrast.about)
     if "ses" not in entities:
-        publish["contrast_file"] = Publication(output_stem(entities, "contrast"))
-    sources = [Port(p, "contrast_file") if isinstance(p, StepNode) else p for p in parts.values()]
+        publish["contrast_file"] = Publication("contrast")
+    sources = [Port(p, "contrast_file") if isinstance(p, BaseNode) else p for p in parts.values()]
     return wiring.add(
         entities,
         "combine",
         CombineFixedEffects(allow_missing="ses" in entities),
         publish,
         contrast_files=sources,
-        labels=list(parts),
-        **inputs,
+        **{"labels": list(parts)} | inputs,
     )
 
 
@@ -259,8 +263,37 @@ def _blind_contrasts(model: ModelSpec) -> list[NamedContrast]:
     return [NamedContrast(n, c, asks_for_f(c, basis=several)) for n, c in model.contrasts.items()]
 
 
+class _Unstated(str):
+    """The label of an animal that nothing names. A caller's own "01" is a plain string."""
+
+
+_NO_SUBJECT = _Unstated("01")
+
+
+def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: str) -> Any:
+    """Add the inputnode, and the node that finds out whose runs it holds."""
+    fields = ["subject", "in_files", "events_files", "confounds_files", "mask_file"]
+    inputnode = wiring.identity("inputnode", fields)
+    if subject is not _NO_SUBJECT:
+        inputnode.inputs.subject = subject
+    if model.inputs.mask not in (None, "auto"):
+        inputnode.inputs.mask_file = model.inputs.mask
+    shared = {
+        role: getattr(model.inputs, role) for role in ("noise_mask", "regions", "region_names")
+    }
+    shared["hrf"] = model.hrf_file
+    labeller = wiring.helper(
+        "label_runs",
+        LabelRuns(shared_files={role: path for role, path in shared.items() if path}),
+        n_runs=n_runs if n_runs > 1 else None,
+        **{field: Port(inputnode, field) for field in fields},
+    )
+    wiring.labels = {True: Port(labeller, "runs", each=True), False: Port(labeller, "animal")}
+    return labeller
+
+
 def init_first_level_wf(
-    model: ModelLike, n_runs: int = 1, *, subject: str = "01", name: str = "first_level_wf"
+    model: ModelLike, n_runs: int = 1, *, subject: str = _NO_SUBJECT, name: str = "first_level_wf"
 ) -> Any:
     """Build the workflow of one subject: designs, fits, contrasts and fixed effects.
 
@@ -268,9 +301,11 @@ def init_first_level_wf(
     ----------
     model : path or mapping
         A model file, or its content. It needs [first_level] and [contrasts].
-    n_runs : int
-    subject : str
-        The label in the names of nodes and published files.
+    n_runs : int, optional
+        If more than 1, any other number of runs is refused.
+    subject : str, optional
+        The label in the names of the files. It can also come through `inputnode`. By default it
+        is the one in the recordings' names or, if they have none, "01".
 
     Inputs (`inputnode`)
     --------------------
@@ -278,8 +313,8 @@ def init_first_level_wf(
         One per run.
     confounds_files
         One per run, if the model names confounds.
-    mask_file
-        Optional; by default the model's.
+    subject, mask_file
+        Optional; the mask is by default the model's.
 
     Outputs (`outputnode`)
     ----------------------
@@ -290,43 +325,30 @@ def init_first_level_wf(
     hrf_file
         The learned response, if hrf_model is "auto".
     """
-    spec, wiring = load_model(model), Wiring()
+    spec = load_model(model)
     contrasts = _blind_contrasts(spec)
-    inputnode = wiring.identity(
-        "inputnode", ["in_files", "events_files", "confounds_files", "mask_file"]
-    )
-    if spec.inputs.mask not in (None, "auto"):
-        inputnode.inputs.mask_file = spec.inputs.mask
-    shared = {
-        r: path
-        for r in ("noise_mask", "regions", "region_names")
-        if (path := getattr(spec.inputs, r))
-    }
+    wiring = OpenWiring(("sub", "run"), "" if subject is _NO_SUBJECT else f"sub-{label(subject)}")
+    labeller = _add_labelling(wiring, spec, n_runs, subject)
+    files = {role: Port(labeller, role, each=True) for role in ("recording", "events", "confounds")}
+    files |= {role: Port(labeller, role) for role in labeller.inputs.shared_files}
     if spec.inputs.mask != "auto":
-        shared["mask"] = Port(inputnode, "mask_file")
-    if spec.hrf_file:
-        shared["hrf"] = spec.hrf_file.replace("{subject}", subject)
-    given = []
-    for index in range(n_runs):
-        entities = {"sub": subject, "run": f"{index + 1:02d}"}
-        fields = {"recording": "in_files", "events": "events_files", "confounds": "confounds_files"}
-        files = {role: Port(inputnode, field, index, n_runs) for role, field in fields.items()}
-        given.append((entities, files | shared))
-    nodes, learner = add_runs(wiring, {"sub": subject}, given, spec, contrasts)
-    runs = {stem(entities): run for (entities, _), run in zip(given, nodes, strict=True)}
+        files["mask"] = Port(labeller, "mask")
+    animal = {"sub": str(subject)}
+    (run,), learner = add_runs(wiring, animal, [(animal | {"run": "01"}, files)], spec, contrasts)
     combined = [
         add_combination(
             wiring,
-            {"sub": subject, "contrast": contrast.name},
+            animal | {"contrast": contrast.name},
             contrast,
-            {label: run.contrasts[contrast.name] for label, run in runs.items()},
+            {"runs": run.contrasts[contrast.name]},
+            labels=Port(labeller, "labels"),
             weighting=spec.fixed_effects.weighting,
         )
         for contrast in contrasts
     ]
     per_run = {
-        "design_files": [Port(run.design, "design_file") for run in runs.values()],
-        "fit_files": [Port(run.fit, "fit_file") for run in runs.values()],
+        "design_files": Port(run.design, "design_file"),
+        "fit_files": Port(run.fit, "fit_file"),
     }
     learned = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
     wiring.outputnode({**per_run, **map_lists(combined), **learned})

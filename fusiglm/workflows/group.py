@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from fusiglm.checks.outline import asks_for_f
-from fusiglm.engine.node import Publication, StepNode
+from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
+from fusiglm.interfaces.listing import SplitContrasts
 from fusiglm.io.studies.model_file import ModelLike, load_model
-from fusiglm.io.studies.names import check_distinct, output_stem
+from fusiglm.io.studies.names import check_distinct
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import GroupSpec, ResamplingSpec
 from fusiglm.workflows.wiring import (
+    OpenWiring,
     Port,
     Wiring,
     add_result,
@@ -23,9 +25,9 @@ from fusiglm.workflows.wiring import (
 
 @dataclass(frozen=True)
 class GroupNodes:
-    fit: StepNode
-    contrasts: list[StepNode]
-    thresholds: list[StepNode]
+    fit: BaseNode
+    contrasts: list[BaseNode]
+    thresholds: list[BaseNode]
 
 
 def add_group(
@@ -41,9 +43,9 @@ def add_group(
     check_distinct(model.group.contrasts, "group contrasts")
     settings, inference = model.group.subset(GroupSpec), model.inference
     publish = {
-        "design_file": Publication(output_stem(entities, "design")),
-        "coverage_file": diagnostic(entities, "coverage", Units="subjects"),
-        "between_variance_file": diagnostic(entities, "betweenVariance", Units="squared effect"),
+        "design_file": Publication("design"),
+        "coverage_file": diagnostic("coverage", Units="subjects"),
+        "between_variance_file": diagnostic("betweenVariance", Units="squared effect"),
     }
     fit = wiring.add(entities, "fit", FitSecondLevel(**settings), publish, **inputs)
     nodes = GroupNodes(fit, [], [])
@@ -53,8 +55,9 @@ def add_group(
             named,
             "contrast",
             ComputeContrast(contrast=definition, stat_type="F" if is_f else "t"),
-            statmaps(named, is_f, {**about, "TestName": name}),
+            statmaps(is_f, {**about, "TestName": name}),
             fit_file=Port(fit, "fit_file"),
+            contrast_name=name,
         )
         permuted = None
         if model.permutes:
@@ -81,7 +84,7 @@ def add_group(
 
 
 def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> Any:
-    """Build the workflow of one contrast across animals.
+    """Build the workflow across animals, of one first-level contrast or of each.
 
     Parameters
     ----------
@@ -91,27 +94,31 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     Inputs (`inputnode`)
     --------------------
     contrast_files
-        One contrast file, or plain map of effects, per animal.
+        One contrast file, or plain map of effects, per animal. Or a list of them per animal, as
+        a JoinNode makes of the first level's `contrast_files`: each contrast then gets its group.
     labels, covariates_file, variance_files, mask_file
         Optional, as for `FitSecondLevel`.
 
     Outputs (`outputnode`)
     ----------------------
     fit_file, design_file, coverage_file
+        Lists, if there are several groups.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
     thresholded_files, clusters_files
-        One per group contrast, in the model's order.
+        For each group contrast, in the model's order, one per group.
     """
-    spec, wiring = load_model({} if model is None else model), Wiring()
-    optional = ["labels", "covariates_file", "variance_files", "mask_file"]
-    inputnode = wiring.identity("inputnode", ["contrast_files", *optional])
+    spec, wiring = load_model({} if model is None else model), OpenWiring(("contrast",), "group")
+    maps, shared = ["contrast_files", "variance_files"], ["labels", "covariates_file", "mask_file"]
+    inputnode = wiring.identity("inputnode", maps + shared)
     if spec.inputs.mask not in (None, "auto"):
         inputnode.inputs.mask_file = spec.inputs.mask
-    inputs = {field: Port(inputnode, field) for field in optional}
-    inputs["in_files"] = Port(inputnode, "contrast_files")
+    split = wiring.helper("split", SplitContrasts(), **{n: Port(inputnode, n) for n in maps})
+    wiring.labels = {True: Port(split, "entities", each=True)}
+    inputs = {field: Port(inputnode, field) for field in shared}
+    inputs |= {field: Port(split, field, each=True) for field in ("in_files", "variance_files")}
     nodes = add_group(wiring, {}, inputs, spec, {}, regions=False)
     outputs = {
-        field: Port(nodes.fit, field) for field in ("fit_file", "design_file", "coverage_file")
+        field: [Port(nodes.fit, field)] for field in ("fit_file", "design_file", "coverage_file")
     }
     tables = {
         f"{n}s": [Port(t, n) for t in nodes.thresholds]

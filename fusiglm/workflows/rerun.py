@@ -1,99 +1,149 @@
-"""An analysis repeated from its provenance record, and compared with the first time."""
+"""An analysis repeated, and compared with its provenance record."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from fusiglm.checks.record import changed_inputs, locator
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, listing
 from fusiglm.engine import digests
-from fusiglm.engine.request import Request, Scope
-from fusiglm.engine.result import RunResult
-from fusiglm.io.images.recordings import read_volumes
-from fusiglm.io.stored.record import NAME, Record, inside, load_record
+from fusiglm.engine.execution import execute
+from fusiglm.engine.publishing.outputs import move_aside
+from fusiglm.engine.request import Request, Resources, Scope
+from fusiglm.io.stored.record import NAME, Origin, Part, load_record
 from fusiglm.io.studies.model_file import with_paths
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
 from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.analysis import Analysis, analysis_of
+from fusiglm.workflows.changes import Blueprint, replay
+from fusiglm.workflows.comparison import Comparison, compare_published, compare_steps
 from fusiglm.workflows.study import build_study, execute_study
 
-_RESULTS = (".nii.gz", ".nc", ".tsv")
+_OWN_SCRIPT = "Build it with its own script, and give it to fusiglm.workflows.rerun_workflow."
 
 
-@dataclass(frozen=True)
-class Comparison:
-    run: RunResult
-    compared: int
-    differences: list[str]
-    changed_inputs: list[str]
-    changed_versions: list[str]
+def _folders(out_dir: PathLike, new_out_dir: PathLike) -> tuple[Path, Path]:
+    old, new = absolute(out_dir), absolute(new_out_dir)
+    if os.path.realpath(old) == os.path.realpath(new):
+        raise InputError(f"{new}: a rerun needs a folder of its own. Give a new one.")
+    return old, new
 
 
-def _largest_difference(old: Path, new: Path, recorded: str) -> str:
-    if digests.current(old) != recorded:
-        return "differs from the record, and the original is missing or changed"
-    try:
-        before, after = read_volumes(old)[0], read_volumes(new)[0]
-    except InputError:
-        return "differs"
-    if before.shape != after.shape:
-        return "differs in shape"
-    with np.errstate(invalid="ignore"):
-        largest = np.nanmax(np.append(np.abs(before - after), 0.0))
-    moved = np.sum(np.isnan(before) != np.isnan(after))
-    text = f"largest difference {largest:.3g}"
-    return f"{text}, and {moved} voxels are NaN in only one" if moved else text
+def _refuse_other_analysis(new: Path, old: Path, analysis: Analysis) -> None:
+    """Let a rerun go only into a new folder, or one that holds this same repeat."""
+    if not (new / NAME).exists():
+        return
+    record, origin = load_record(new), analysis.origin
+    is_repeat = record.invocation.repeats == str(old)
+
+    def as_built(each: Origin) -> Any:
+        model = each.changes.model if each.changes else each.model
+        return model and ModelSpec.check(model), each.group_subjects
+
+    # A record of version 1 does not say whether it is a repeat.
+    may_be_repeat = is_repeat or (record.format_version == 1 and origin.study)
+    parts = [part for part in record.parts if part.steps]
+    if not may_be_repeat or not all(
+        analysis.made(p) and as_built(p) == as_built(origin) for p in parts
+    ):
+        raise InputError(
+            f"{new}: it holds another analysis, which a rerun does not replace. Give a new folder."
+        )
 
 
-def _compare(old: Path, before: Record, new: Path) -> tuple[int, list[str]]:
-    first, second = (
-        {path: entry.sha256 for path, entry in record.outputs.items() if path.endswith(_RESULTS)}
-        for record in (before, load_record(new))
-    )
-    differences = []
-    for path in sorted(first.keys() | second.keys()):
-        if path not in first or path not in second:
-            differences.append(f"{path}: only in {old if path in first else new}")
-        elif first[path] != second[path]:
-            differences.append(
-                f"{path}: {_largest_difference(inside(old, path), inside(new, path), first[path])}"
-            )
-    return len(first), differences
-
-
-def _restore(record: Record, path: Path, locate: Callable[[str], Path]) -> tuple[Study, ModelSpec]:
-    if not record.study or not record.model:
-        raise InputError(f"{path}: this is the record of a custom workflow. Run its script again.")
-    study = Study.from_record(record.study, locate)
+def _restore(part: Part, path: Path, locate: Callable[[str], Path]) -> tuple[Study, ModelSpec]:
+    assert part.study
+    if part.changes and part.changes.rewired:
+        raise InputError(
+            f"{path}: the workflow was rewired at {listing(part.changes.rewired, 3)}. {_OWN_SCRIPT}"
+        )
+    study = Study.from_record(part.study, locate)
     if not study.path.exists():
         raise InputError(f"{study.path}: the study is not there. Say where it is now with --study.")
-    model = ModelSpec.check(record.model, path)
+    model = ModelSpec.check(part.changes.model if part.changes else part.model or {}, path)
     return study, with_paths(model, locate)
 
 
 def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> Comparison:
-    """Repeat the analysis of `out_dir` in the request's output folder."""
-    old, new = absolute(out_dir), absolute(request.out_dir or "")
-    if os.path.realpath(old) == os.path.realpath(new):
-        raise InputError(f"{new}: a rerun needs a folder of its own. Give a new one.")
-    record = load_record(old)
-    locate = locator(record, study_path)
-    study, model = _restore(record, old / NAME, locate)
-    owners = {step.subject for step in record.finished_steps.values()}
+    """Repeat the latest study of `out_dir` in the request's output folder."""
+    old, new = _folders(out_dir, request.out_dir or "")
+    part = next((part for part in load_record(old).parts if part.study and part.model), None)
+    if part is None:
+        raise InputError(f"{old / NAME}: this is the record of a custom workflow. {_OWN_SCRIPT}")
+    locate = locator(part, study_path)
+    study, model = _restore(part, old / NAME, locate)
+    owners = {step.subject for step in part.steps if step.recipe}
     scope = Scope(sorted(owner for owner in owners if owner is not None), None in owners)
-    workflow, analysis = build_study(study, model, scope, record.group_subjects)
-    result = execute_study(workflow, analysis, replace(request, scope=scope))
+    workflow, analysis = build_study(study, model, scope, part.group_subjects)
+    if part.changes:
+        analysis = replace(analysis, blueprint=Blueprint(workflow, analysis.origin.model or {}))
+        replay(workflow, part.changes, locate)
+    _refuse_other_analysis(new, old, analysis)
+    result = execute_study(workflow, analysis, replace(request, scope=scope, repeats=old))
+    inputs = changed_inputs(part.steps, locate, afresh=request.dry_run)
     if request.dry_run:
-        return Comparison(result, 0, [], changed_inputs(record, locate), [])
-    now = load_record(new)
-    versions = [
-        f"{name} {version[:12]} -> {now.versions.get(name, 'none')[:12]}"
-        for name, version in record.versions.items()
-        if now.versions.get(name) != version
-    ]
-    return Comparison(
-        result, *_compare(old, record, new), changed_inputs(record, locate, afresh=False), versions
-    )
+        return Comparison(result, 0, [], inputs, [])
+    return compare_published(result, inputs, (old, part), (new, load_record(new).parts[0]))
+
+
+@contextmanager
+def _preserving(paths: list[str], new: Path) -> Iterator[None]:
+    """Restore the files that a user's nodes write at fixed paths, and keep the repeat's apart."""
+    with tempfile.TemporaryDirectory() as folder:
+        copies = {Path(path): Path(folder, str(n)) for n, path in enumerate(paths)}
+        for path, copy in copies.items():
+            shutil.copy2(path, copy)
+        try:
+            yield
+        finally:
+            for path, copy in copies.items():
+                if digests.current(path) != digests.current(copy):
+                    if path.exists():
+                        move_aside(path, new / "written" / path.name)
+                    shutil.copy2(copy, path)
+
+
+def rerun_workflow(
+    workflow: Any,
+    out_dir: PathLike,
+    new_out_dir: PathLike,
+    *,
+    work_dir: PathLike | None = None,
+    plugin: str = "MultiProc",
+    plugin_args: dict[str, Any] | None = None,
+    nprocs: int | None = None,
+    mem_gb: float | None = None,
+) -> Comparison:
+    """Run a workflow afresh in `new_out_dir`, and compare every step with the record in `out_dir`.
+
+    No code comes from `out_dir`, which is only read: `workflow` is built by your own script, under
+    the name that it had. The files of its DataSinks go to `new_out_dir` too. The work folder is by
+    default `<new_out_dir>_work`, and the other arguments are those of `run_workflow`.
+    """
+    old, new = _folders(out_dir, new_out_dir)
+    analysis, record = analysis_of(workflow), load_record(old)
+    parts = [part for part in record.parts if analysis.made(part)]
+    if not parts:
+        names = listing(dict.fromkeys(part.workflow or "a study" for part in record.parts))
+        raise InputError(
+            f"{old / NAME}: it has no record of the workflow {workflow.name!r}, only of {names}. "
+            "Check the folder, and the workflow's name."
+        )
+    _refuse_other_analysis(new, old, analysis)
+    resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
+    request = Request(new, work_dir or f"{new}_work", resources, repeats=old)
+    made = (file for part in parts for step in part.steps for file in step.outputs.values())
+    written = [file.path for file in made if file.role == "written" and os.path.isfile(file.path)]
+    base_dir = workflow.base_dir
+    try:
+        with _preserving(written, new):
+            result = execute(workflow, analysis, request)
+    finally:
+        workflow.base_dir = base_dir
+    return compare_steps(result, (old, parts), (new, load_record(new).parts[0]))

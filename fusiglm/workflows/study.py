@@ -1,9 +1,12 @@
 """A whole study: every subject's first level, then the group."""
 
+import os
 import tomllib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from fusiglm.checks.outline import (
@@ -16,7 +19,8 @@ from fusiglm.checks.outline import (
 from fusiglm.core.errors import InputError, Problems, listing, notify
 from fusiglm.engine.execution import execute, without_collection
 from fusiglm.engine.lineage import MissingResultsError
-from fusiglm.engine.node import StepNode, notices_from
+from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.engine.nodes.node import notices_from
 from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
 from fusiglm.interfaces.second_level import GatherCovariates
@@ -29,6 +33,7 @@ from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
+from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.first_level import add_combination, add_runs
 from fusiglm.workflows.group import add_group
 from fusiglm.workflows.wiring import Port, Wiring, add_result
@@ -46,7 +51,7 @@ class _StudyWiring(Wiring):
         contrast: NamedContrast,
         runs: list[Run],
         nodes: dict[Any, Any],
-    ) -> StepNode:
+    ) -> BaseNode:
         """Combine the runs of one session, or of a subject that has no sessions."""
         settings: dict[str, Any] = {"weighting": self.model.fixed_effects.weighting}
         if self.study.of_maps:
@@ -60,7 +65,7 @@ class _StudyWiring(Wiring):
 
     def add_subject(
         self, outline: Outline, runs: list[Run]
-    ) -> dict[tuple[str, str | None], StepNode]:
+    ) -> dict[tuple[str, str | None], BaseNode]:
         """Return the subject's node for each (contrast, session contrast or None)."""
         model, results = self.model, {}
         animal, nodes = {"sub": runs[0].subject, **outline.entities}, {}
@@ -82,7 +87,7 @@ class _StudyWiring(Wiring):
             labelled = {
                 f"sub-{runs[0].subject}_ses-{session}": node for session, node in sessions.items()
             }
-            own: dict[str | None, StepNode] = {
+            own: dict[str | None, BaseNode] = {
                 None: sessions.get(None)
                 or add_combination(
                     self, entities, contrast, labelled, weighting=model.fixed_effects.weighting
@@ -107,7 +112,8 @@ class _StudyWiring(Wiring):
         return results
 
     def _group_inputs(self, outline: Outline) -> dict[str, Any]:
-        inputs: dict[str, Any] = {"labels": outline.group}
+        # A study says itself which maps are whose, so what their files suggest is only a warning.
+        inputs: dict[str, Any] = {"labels": outline.group, "strict": False}
         if columns := covariate_columns(self.model):
             tables = {
                 p: who for p, who in self.study.tables.items() if not who or who in outline.group
@@ -217,7 +223,7 @@ def build_study(
         simulated=_is_simulated(study),
         notices=[*notices_from(caught), *notices],
     )
-    return workflow, Analysis(origin, check)
+    return workflow, Analysis(origin, check, scope)
 
 
 def execute_study(workflow: Any, analysis: Analysis, request: Request) -> RunResult:
@@ -263,6 +269,10 @@ def _load(study: PathLike, model: ModelLike | None) -> tuple[Study, ModelSpec, l
     return found.selected(spec), spec, notices_from(caught)
 
 
+def _file_of(model: ModelLike | None) -> Path | None:
+    return absolute(model) if isinstance(model, str | os.PathLike) else None
+
+
 def init_study_wf(
     study: PathLike, model: ModelLike | None = None, *, name: str = "study_wf"
 ) -> Any:
@@ -275,7 +285,9 @@ def init_study_wf(
     found, spec, notices = _load(study, model)
     workflow, analysis = build_study(found, spec, Scope(), None, name=name, notices=notices)
     analysis.check()
-    workflow.add_nodes([AnalysisNode(Analysis(analysis.origin))])
+    blueprint = Blueprint(workflow, analysis.origin.model or {})
+    kept = Analysis(analysis.origin, model_file=_file_of(model), blueprint=blueprint)
+    workflow.add_nodes([AnalysisNode(kept)])
     return workflow
 
 
@@ -318,4 +330,4 @@ def run_study(
         notices.append(Notice(level="notice", text=text))
     workflow, analysis = build_study(found, spec, scope, group_subjects, notices=notices)
     request = Request(out_dir, work_dir, resources, scope, dry_run, progress)
-    return execute_study(workflow, analysis, request)
+    return execute_study(workflow, replace(analysis, model_file=_file_of(model)), request)

@@ -4,47 +4,35 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nipype import IdentityInterface, Merge, Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
 from fusiglm.engine.execution import EXECUTION
-from fusiglm.engine.node import Duty, Publication, StepNode
-from fusiglm.engine.step import Step
+from fusiglm.engine.nodes.base import BaseNode, Duty, Publication, shortened
+from fusiglm.engine.nodes.mapped import StepMapNode
+from fusiglm.engine.nodes.node import StepNode
+from fusiglm.engine.nodes.step import Step
 from fusiglm.interfaces import ThresholdMap
 from fusiglm.interfaces.figures import DrawResult
-from fusiglm.io.studies.names import node_name, output_stem, title
+from fusiglm.interfaces.listing import Gather, GatherOne
+from fusiglm.io.studies.names import node_name, stem, title
 from fusiglm.specs.settings import ThresholdSpec
-from fusiglm.workflows.analysis import SECTIONS
 
 MAP_OUTPUTS = ("contrast", "effect", "variance", "statistic", "pvalue", "zscore")
-# Nipype takes a connection's function as source text.
-_PICK = """def pick(values, index, count):
-    values = [values] if isinstance(values, str) else values
-    if values and len(values) != count:
-        raise ValueError(f"the workflow was built for {count} run(s), but got {len(values)} files")
-    return values[index] if values else values
-"""
+# The longest names of a node's folder that keep paths within 100 characters of the work folder.
+_STUDY_FOLDER, _BUILDER_FOLDER = 52, 16
 
 
 @dataclass(frozen=True)
 class Port:
-    """An output of a node, or one item of it."""
+    """An output of a node."""
 
     node: Any
     field: str
-    index: int | None = None
-    count: int = 0
+    each: bool = False  # whether it lists a value for each run or group, as a MapNode's does
 
     @property
-    def source(self) -> Any:
-        return self.field if self.index is None else (self.field, _PICK, (self.index, self.count))
-
-
-class _Gather(Merge):
-    _always_run = True
-
-    def _pre_run_hook(self, runtime: Any) -> Any:
-        runtime.environ = {}
-        return runtime
+    def is_mapped(self) -> bool:
+        return self.each or isinstance(self.node, StepMapNode)
 
 
 class Wiring:
@@ -57,12 +45,20 @@ class Wiring:
 
     def _feed(self, node: Any, inputs: Mapping[str, Any]) -> None:
         for field, value in inputs.items():
-            if isinstance(value, list) and value and isinstance(value[0], Port):
-                self._feed(node, {f"{field}[{index}]": port for index, port in enumerate(value)})
-            elif isinstance(value, Port):
-                self.connections.setdefault((value.node, node), []).append((value.source, field))
+            ports = value if isinstance(value, list) and value else [None]
+            if isinstance(value, Port):
+                self.connections.setdefault((value.node, node), []).append((value.field, field))
+            elif isinstance(ports[0], Port) and ports[0].is_mapped:
+                self._feed(node, {field: ports[0]})
+            elif isinstance(ports[0], Port):
+                self._feed(node, {f"{field}@{index}": port for index, port in enumerate(ports)})
             elif value is not None:
                 setattr(node.inputs, field, value)
+
+    def _join(self, node: BaseNode, inputs: Mapping[str, Any]) -> Any:
+        self.nodes.append(node)
+        self._feed(node, inputs)
+        return node
 
     def add(
         self,
@@ -71,29 +67,22 @@ class Wiring:
         interface: Step,
         publish: Mapping[str, Publication] | None = None,
         **inputs: Any,
-    ) -> StepNode:
-        duty = Duty(self.owner, dict(publish or {}), hasattr(interface.inputs, "num_threads"))
-        node = StepNode(interface, node_name(entities, step), duty)
-        self.nodes.append(node)
-        self._feed(node, inputs)
-        return node
+    ) -> Any:
+        name = node_name(entities, step)
+        duty = Duty(
+            subject=self.owner,
+            publish=dict(publish or {}),
+            entities=dict(entities),
+            any_threads=hasattr(interface.inputs, "num_threads"),
+            folder=shortened(name, _STUDY_FOLDER),
+            plain_names=True,
+        )
+        return self._join(StepNode(interface, name, duty=duty), inputs)
 
-    def identity(self, name: str, fields: Sequence[str]) -> Any:
-        self.nodes.append(Node(IdentityInterface(list(fields), mandatory_inputs=False), name))
-        return self.nodes[-1]
-
-    def outputnode(self, fields: Mapping[str, Port | list[Port]]) -> None:
-        outputnode = self.identity("outputnode", list(fields))
-        for field, ports in fields.items():
-            if isinstance(ports, list):
-                self.nodes.append(
-                    Node(_Gather(len(ports)), f"gather_{field}", run_without_submitting=True)
-                )
-                self._feed(
-                    self.nodes[-1], {f"in{n}": port for n, port in enumerate(ports, start=1)}
-                )
-                ports = Port(self.nodes[-1], "out")
-            self._feed(outputnode, {field: ports})
+    def heading(self, kind: str, entities: Mapping[str, str]) -> dict[str, Any]:
+        """Return what a section of the report is about."""
+        names = {key: entities[key] for key in ("contrast", "paired", "test") if key in entities}
+        return {"kind": kind, "title": title(entities), "names": names}
 
     def workflow(self, name: str) -> Any:
         workflow = Workflow(name)
@@ -103,17 +92,75 @@ class Wiring:
         return workflow
 
 
-def map_lists(nodes: Sequence[StepNode]) -> dict[str, Any]:
+class OpenWiring(Wiring):
+    """A builder's wiring. Only when it runs does it learn its subject and runs, or its contrasts.
+
+    A node that takes a port with a value for each of those becomes a MapNode.
+    """
+
+    def __init__(self, open_entities: tuple[str, ...], prefix: str) -> None:
+        super().__init__()
+        self.open_entities, self.prefix = open_entities, prefix
+        self.labels: dict[bool, Port] = {}  # the entities of a MapNode's items, and of other nodes
+
+    def add(
+        self,
+        entities: Mapping[str, str],
+        step: str,
+        interface: Step,
+        publish: Mapping[str, Publication] | None = None,
+        **inputs: Any,
+    ) -> Any:
+        known = {key: value for key, value in entities.items() if key not in self.open_entities}
+        name = "_".join(filter(None, (self.prefix, stem(known), step)))
+        duty = Duty(
+            publish=dict(publish or {}),
+            entities=dict(entities),
+            open_entities=self.open_entities,
+            any_threads=hasattr(interface.inputs, "num_threads"),
+            folder=shortened(name, _BUILDER_FOLDER),
+        )
+        mapped = [field for field, port in inputs.items() if getattr(port, "is_mapped", False)]
+        inputs["entities"] = self.labels[bool(mapped)]
+        if mapped:
+            return self._join(
+                StepMapNode(interface, [*mapped, "entities"], name, duty=duty), inputs
+            )
+        return self._join(StepNode(interface, name, duty=duty), inputs)
+
+    def heading(self, kind: str, entities: Mapping[str, str]) -> dict[str, Any]:
+        # The report takes the rest from the name under which the section is published.
+        return {"kind": kind, "names": super().heading(kind, entities)["names"]}
+
+    def helper(self, name: str, interface: Any, **inputs: Any) -> Any:
+        """Add a node that only lists or joins files."""
+        duty = Duty(folder=shortened(name, _BUILDER_FOLDER))
+        return self._join(StepNode(interface, name, run_without_submitting=True, duty=duty), inputs)
+
+    def identity(self, name: str, fields: Sequence[str]) -> Any:
+        self.nodes.append(Node(IdentityInterface(list(fields), mandatory_inputs=False), name))
+        return self.nodes[-1]
+
+    def outputnode(self, fields: Mapping[str, Port | list[Port]]) -> None:
+        """Add the outputs. A list of ports is joined, and a `_file` is a list only if need be."""
+        outputnode = self.identity("outputnode", list(fields))
+        for field, ports in fields.items():
+            if isinstance(ports, list):
+                kind = Gather if field.endswith("_files") else GatherOne
+                inputs = {f"in{n}": port for n, port in enumerate(ports, start=1)}
+                ports = Port(self.helper(f"gather_{field}", kind(len(ports)), **inputs), "out")
+            self._feed(outputnode, {field: ports})
+
+
+def map_lists(nodes: Sequence[BaseNode]) -> dict[str, Any]:
     return {f"{name}_files": [Port(node, f"{name}_file") for node in nodes] for name in MAP_OUTPUTS}
 
 
-def diagnostic(entities: Mapping[str, str], name: str, **sidecar: str) -> Publication:
-    return Publication(output_stem(entities, f"desc-{name}_diagnostic"), sidecar)
+def diagnostic(name: str, **sidecar: str) -> Publication:
+    return Publication(f"desc-{name}_diagnostic", sidecar)
 
 
-def statmaps(
-    entities: Mapping[str, str], is_f: bool, about: Mapping[str, Any]
-) -> dict[str, Publication]:
+def statmaps(is_f: bool, about: Mapping[str, Any]) -> dict[str, Publication]:
     """Name the maps of a contrast. In a sidecar's units, {units} stands for the effect's."""
     kinds = {
         "effect_file": ("effect", "{units}"),
@@ -127,58 +174,48 @@ def statmaps(
         notes["effect_file"] = "Decorrelated effects: F is their mean square over the variance map."
     return {
         output: Publication(
-            output_stem(entities, f"stat-{kind}_statmap"),
+            f"stat-{kind}_statmap",
             {**about, "Units": units} | ({"Description": notes[output]} if output in notes else {}),
         )
         for output, (kind, units) in kinds.items()
-    } | {"dof_file": diagnostic(entities, "dof", Units="1")}
+    } | {"dof_file": diagnostic("dof", Units="1")}
 
 
-def section(entities: Mapping[str, str], step: str) -> dict[str, Publication]:
-    return {"section_file": Publication(f"{SECTIONS}/{node_name(entities, step)}")}
+def section(step: str) -> dict[str, Publication]:
+    return {"section_file": Publication(step, hidden=True)}
 
 
 def add_result(
     wiring: Wiring,
     entities: Mapping[str, str],
-    contrast: StepNode,
+    contrast: BaseNode,
     settings: Mapping[str, Any],
     *,
     regions: bool,
     pvalue_file: Port | None = None,
     fit_file: Port | None = None,
-) -> StepNode:
+) -> Any:
     """Threshold a contrast, and draw it for the report."""
     about = dict(contrast.duty.publish["zscore_file"].sidecar or {})
     publish = {
-        "thresholded_file": Publication(
-            output_stem(entities, "desc-thresholded_stat-z_statmap"), about
-        ),
-        "corrected_file": Publication(output_stem(entities, "desc-corrected_pvalues"), about),
-        "clusters_file": Publication(output_stem(entities, "regions" if regions else "clusters")),
+        "thresholded_file": Publication("desc-thresholded_stat-z_statmap", about),
+        "corrected_file": Publication("desc-corrected_pvalues", about),
+        "clusters_file": Publication("regions" if regions else "clusters"),
     }
     source = Port(contrast, "contrast_file")
-    chosen = {name: settings[name] for name in ThresholdSpec.model_fields}
     threshold = wiring.add(
         entities,
         "threshold",
-        ThresholdMap(**chosen),
+        ThresholdMap(**{name: settings[name] for name in ThresholdSpec.model_fields}),
         publish,
         contrast_file=source,
         pvalue_file=pvalue_file,
     )
-    heading = {
-        "kind": "subject" if "sub" in entities else "group",
-        "title": title(entities),
-        "names": {key: entities[key] for key in ("contrast", "paired", "test") if key in entities},
-        "threshold": chosen,
-        "table_file": publish["clusters_file"].stem + ".tsv",
-    }
     wiring.add(
         entities,
         "figure",
-        DrawResult(heading=heading),
-        section(entities, "result"),
+        DrawResult(heading=wiring.heading("subject" if "sub" in entities else "group", entities)),
+        section("result"),
         contrast_file=source,
         thresholded_file=Port(threshold, "thresholded_file"),
         clusters_file=Port(threshold, "clusters_file"),

@@ -15,7 +15,7 @@ from isal import igzip
 from workloads import SLICE
 
 import fusiglm
-from fusiglm.engine.step import Step
+from fusiglm.engine.nodes.step import Step
 from fusiglm.workflows import analysis, run_study
 
 from harness import agreement, call, interleave, row, speedup

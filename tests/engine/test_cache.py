@@ -9,7 +9,7 @@ import pytest
 import fusiglm
 from fusiglm.engine import digests
 
-from support import analyse, one, ran, record, results
+from support import analyse, one, out_of_date, ran, record, results
 
 
 def fresh_results(case):
@@ -169,4 +169,4 @@ def test_participant_jobs_then_the_group_equal_one_run(fresh, reference):
     path.write_text(path.read_text().replace("8.0\t", "7.0\t", 1))
     assert "subject '03'" in fresh.run("--level", "group", status=2)
     fresh.run("--participant-label", "03", "-w", fresh.folder / "a")
-    assert not (fresh.out / "group").exists()
+    assert {name.partition("/")[0] for name in out_of_date(fresh.out)} == {"group"}

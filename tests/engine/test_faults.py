@@ -1,6 +1,7 @@
 import errno
 import os
 import random
+import re
 import shutil
 import signal
 import sys
@@ -11,10 +12,10 @@ import numpy as np
 import pytest
 
 from fusiglm.engine.locks import claiming
-from fusiglm.engine.node import StepNode
+from fusiglm.engine.nodes.node import StepNode
 from fusiglm.interfaces import FitFirstLevel
 
-from support import blank, fusiglm, one, ran, record, results, save_image, spawn
+from support import blank, fusiglm, one, out_of_date, ran, record, results, save_image, spawn
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="finds processes through /proc")
 
@@ -111,15 +112,11 @@ def test_one_failing_subject_stops_only_itself_and_the_group(finished, reference
     assert [
         step["name"] for step in record(finished.out)["steps"] if step["status"] == "failed"
     ] == ["sub-02_task-whisker_run-01_fit"]
-    left = results(finished.out)
-    assert all(
-        left[name] == content
-        for name, content in reference.results.items()
-        if name.startswith(("sub-01", "sub-03"))
-    )
-    assert not [
-        name for name in left if name.startswith(("group", "sub-02/sub-02_task-whisker_contrast"))
-    ]
+    assert results(finished.out) == reference.results
+    stale = set(out_of_date(finished.out))
+    assert {name for name in reference.results if name.startswith("group")} <= stale
+    assert "sub-02/sub-02_task-whisker_contrast-diff_stat-z_statmap.nii.gz" in stale
+    assert not [name for name in stale if re.search("sub-0[13]|run-02", name)]
     assert "This analysis is incomplete" in (finished.out / "report.html").read_text()
 
 

@@ -239,7 +239,8 @@ def test_a_plain_workflow_notices_hidden_edits_of_files_and_sidecars(folder, plu
         expected = (
             fusiglm.FirstLevelModel("spm").fit(runs, read_tsv("events.tsv")).compute_contrast("a")
         )
-        np.testing.assert_allclose(voxels("work/mine/combine/zscore.nii.gz").T, expected, rtol=1e-6)
+        made = voxels("work/mine/combine/contrast-a_zscore.nii.gz")
+        np.testing.assert_allclose(made.T, expected, rtol=1e-6)
 
     check()
     events, before = Path("events.tsv"), os.stat("events.tsv")

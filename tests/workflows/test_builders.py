@@ -94,7 +94,7 @@ def test_the_builders_nest_through_their_input_and_output_nodes(reference, tmp_p
         rtol=2e-3,
     )
     again = run_workflow(outer, tmp_path / "out", nprocs=1).steps
-    assert {step["interface"] for step in again if step["status"] == "ran"} <= {"_Gather"}
+    assert {step["status"] for step in again} == {"cached"}
     assert one(tmp_path, "out/group/test-mean_clusters.tsv").stat().st_size
 
 

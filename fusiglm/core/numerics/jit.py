@@ -1,8 +1,12 @@
 """Compilation of the kernels: on first use, with fixed signatures, cached on disk."""
 
+import glob
+import hashlib
+import os
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 _LOCK = threading.RLock()
@@ -24,6 +28,40 @@ def _announce() -> None:
     if not _announced:
         _announced = True
         print("fusiglm: compiling its kernels, once on this machine...", file=sys.stderr)
+
+
+class _CacheFiles:
+    """A kernel's files in numba's cache, which numba would run without any check of them."""
+
+    def __init__(self, folder: str | None, function: Callable[..., Any]) -> None:
+        module = function.__module__.rpartition(".")[2]
+        python = f"py{sys.version_info.major}{sys.version_info.minor}"
+        start = folder and os.path.join(folder, f"{module}.{function.__qualname__}")
+        self.pattern = start and f"{glob.escape(start)}-*.{python}*.nb[ic]"
+        self.seal = f"{start}.{python}.sha256"
+
+    def _paths(self) -> list[str]:
+        return sorted(glob.glob(self.pattern)) if self.pattern else []
+
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256()
+        for path in self._paths():
+            with open(path, "rb") as file:
+                digest.update(file.read())
+        return digest.hexdigest().encode()
+
+    def discard_if_damaged(self) -> None:
+        with suppress(OSError), open(self.seal, "rb") as seal:
+            if seal.read() == self._digest():
+                return
+        for path in self._paths():
+            with suppress(OSError):
+                os.remove(path)
+
+    def vouch(self) -> None:
+        if self.pattern:
+            with suppress(OSError), open(self.seal, "wb") as seal:
+                seal.write(self._digest())
 
 
 class Kernel:
@@ -59,9 +97,13 @@ class Kernel:
             dispatcher = numba.njit(cache=True, **options)(self.function)
         except RuntimeError:  # Neither the package nor the home folder is writable.
             dispatcher = numba.njit(**options)(self.function)
+        files = _CacheFiles(dispatcher.stats.cache_path, self.function)
+        files.discard_if_damaged()
         with event.install_listener("numba:compile", Announcer()):
             for signature in self.signatures:
                 dispatcher.compile(tuple(_array(spec) for spec in signature.split()))
+        if dispatcher.stats.cache_misses:
+            files.vouch()
         dispatcher.disable_compile()
         return dispatcher
 

@@ -132,3 +132,10 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
             path, values, grid, labels.get(name, name), dtype, f"{name} {estimate.stat_type}"
         )
     return files | {"metadata_file": write_metadata(folder, stored, {})}
+
+
+def is_f_contrast(path: PathLike) -> bool:
+    if not is_stored(Path(path), "contrast"):
+        return False
+    with read_netcdf(Path(path), "contrast") as (_, metadata):
+        return bool(metadata["test"]["stat_type"] == "F")

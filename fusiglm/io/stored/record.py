@@ -1,8 +1,11 @@
 """provenance.json: what it holds, and reading it safely."""
 
+import os
 import re
-from pathlib import Path
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -10,7 +13,11 @@ from fusiglm.core.errors import InputError
 from fusiglm.io.text import check_format, read_json
 
 NAME = "provenance.json"
-FORMAT_VERSION = 1
+# Version 2 adds keys, all optional: what is kept from earlier runs, and a custom workflow's files.
+FORMAT_VERSION = 2
+# An output that is not in its step's folder: an input passed on, a file that the step found, one
+# that it wrote itself, or one that we placed for a DataSink.
+Role: TypeAlias = Literal["passed", "found", "written", "sunk"]
 
 
 class _Entry(BaseModel):
@@ -34,12 +41,16 @@ class Digest(_Entry):
     sha256: str
 
 
-class MadeFile(_Entry):
+class _File(_Entry):
     path: str
     sha256: str
 
 
-class UsedFile(MadeFile):
+class MadeFile(_File):
+    role: Role | None = None
+
+
+class UsedFile(_File):
     """An input of a step. One that another step made names that step and its output."""
 
     step: str | None = None
@@ -49,6 +60,8 @@ class UsedFile(MadeFile):
 class PublishedFile(Digest):
     step: str | None = None
     output: str | None = None
+    custom: bool = False  # the user's or their node's, or set aside: never removed
+    out_of_date: str | None = None  # why, for a kept file
 
 
 class _Step(_Entry):
@@ -70,6 +83,7 @@ class FinishedStep(_Step):
     inputs: dict[str, list[UsedFile]]
     outputs: dict[str, MadeFile]
     notices: list[Notice]
+    code: str | None = None  # the digest of an interface that is not ours
     # What tells, without the cache, whether one of our own steps still stands: digests of its
     # settings and wiring, of its raw inputs, and of each input that another step made.
     recipe: str | None = None
@@ -90,6 +104,7 @@ class Invocation(_Entry):
     nprocs: int | float
     subjects: list[str] | None
     group: bool
+    repeats: str | None = None  # the output folder that this run was a repeat of
 
 
 class RecordedRun(_Entry):
@@ -107,14 +122,58 @@ class RecordedStudy(_Entry):
         return self.path in self.tables
 
 
-class Origin(_Entry):
-    """What a workflow was built from. For a user's own workflow, nothing is known."""
+class Changes(_Entry):
+    """What a user altered, by step, in the workflow of a study."""
 
+    model: dict[str, Any]  # from which the workflow was built
+    settings: dict[str, dict[str, Any]]
+    files: dict[str, dict[str, list[str]]]
+    rewired: list[str]
+    exceptions: list[str] = []  # in words, those that the record's model does not show
+
+
+class Origin(_Entry):
+    """What a workflow was built from. Of a user's own workflow, only the name is known."""
+
+    workflow: str | None = None
+    changes: Changes | None = None
     model: dict[str, Any] | None = None
     study: RecordedStudy | None = None
     group_subjects: list[str] | None = None
     simulated: bool = False
     notices: list[Notice] = []
+
+
+class Part(Origin):
+    """The files of one run that are still in the folder, and the steps behind them."""
+
+    created: str
+    versions: dict[str, str]
+    outputs: dict[str, PublishedFile]  # one outside the folder has an absolute path
+    steps: list[FinishedStep]
+
+    @property
+    def current(self) -> dict[str, PublishedFile]:
+        return {path: file for path, file in self.outputs.items() if not file.out_of_date}
+
+    def steps_behind(self, files: Iterable[PublishedFile]) -> list[FinishedStep]:
+        """Return the steps that made some files, and all that came before those."""
+        needed = {file.step for file in files}
+        for step in reversed(self.steps):
+            if step.name in needed:
+                needed.update(file.step for file in step.used_files)
+        return [step for step in self.steps if step.name in needed]
+
+
+def raw_inputs(steps: Iterable[FinishedStep]) -> dict[str, Digest]:
+    """Return the files that some steps read, and that no step made."""
+    used = (file for step in steps for file in step.used_files)
+    return {file.path: Digest(sha256=file.sha256) for file in used if not file.step}
+
+
+def in_running_order(steps: Mapping[str, FinishedStep]) -> list[FinishedStep]:
+    before = {name: [file.step or "" for file in step.used_files] for name, step in steps.items()}
+    return [steps[name] for name in TopologicalSorter(before).static_order() if name in steps]
 
 
 class _Heading(_Entry):
@@ -135,6 +194,22 @@ class Record(Origin, _Heading):
     carried_steps: list[FinishedStep]
     pending_steps: list[str]
     graph: str
+    outputs_elsewhere: dict[str, PublishedFile] = {}
+    removed: list[str] = []
+    kept: list[Part] = []
+
+    @property
+    def parts(self) -> list[Part]:
+        """The latest run's part of the folder, then those kept from earlier runs."""
+        origin = {name: getattr(self, name) for name in Origin.model_fields}
+        latest = Part(
+            **{name: value for name, value in origin.items() if name in self.model_fields_set},
+            created=self.created,
+            versions=self.versions,
+            outputs=self.outputs | self.outputs_elsewhere,
+            steps=in_running_order(self.finished_steps),
+        )
+        return [latest, *self.kept]
 
     @property
     def finished_steps(self) -> dict[str, FinishedStep]:
@@ -155,6 +230,23 @@ def inside(folder: Path, relative: str) -> Path:
     return folder / relative
 
 
+def is_elsewhere(name: str) -> bool:
+    return PurePosixPath(name).is_absolute() or PureWindowsPath(name).is_absolute()
+
+
+def place_of(folder: Path, name: str) -> Path:
+    """Return the path of a part's output. Only one inside the folder may be moved or removed."""
+    return Path(name) if is_elsewhere(name) else inside(folder, name)
+
+
+def name_in(folder: Path, path: str | Path) -> str:
+    """Return what a part calls a file: its path in the output folder, or else its whole path."""
+    for resolve in (os.path.abspath, os.path.realpath):
+        if Path(resolve(path)).is_relative_to(resolve(folder)):
+            return Path(resolve(path)).relative_to(resolve(folder)).as_posix()
+    return str(path)
+
+
 def load_record(folder: Path) -> Record:
     path = folder / NAME
     if not path.is_file():
@@ -163,10 +255,13 @@ def load_record(folder: Path) -> Record:
     check_format(path, content, "provenance", FORMAT_VERSION)
     try:
         record = Record.model_validate(content)
-    except ValidationError:
+        parts = record.parts
+    except (ValidationError, CycleError):
         raise InputError(
             f"{path}: the record is incomplete. Restore it, or run the analysis again."
         ) from None
     for relative in record.outputs:
         inside(folder, relative)
+    for name in (name for part in parts for name in part.outputs):
+        place_of(folder, name)
     return record

@@ -2,15 +2,19 @@
 
 import hashlib
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import cache
+from pathlib import Path
 
 from fusiglm.core.errors import InputError
+from fusiglm.io.bids_names import entities_in, split_extension
 
 _ORDER = ("sub", "ses", "task", "acq", "rec", "pose", "chunk", "run", "space")
-_RESULT = ("contrast", "paired", "test")
+RESULT = ("contrast", "paired", "test")
+_SUFFIXES = ("pwd", "bold", "traces", "timeseries")
 
 
 @cache
@@ -36,10 +40,31 @@ def check_distinct(names: Iterable[str], what: str) -> None:
 
 
 def stem(entities: Mapping[str, str]) -> str:
-    keys = [*(k for k in _ORDER if k in entities), *sorted(entities.keys() - {*_ORDER, *_RESULT})]
-    keys += [key for key in _RESULT if key in entities]
+    keys = [*(k for k in _ORDER if k in entities), *sorted(entities.keys() - {*_ORDER, *RESULT})]
+    keys += [key for key in RESULT if key in entities]
     # An input's desc would clash with the one that marks a thresholded map.
     return "_".join(f"{'input' if k == 'desc' else label(k)}-{label(entities[k])}" for k in keys)
+
+
+def entities_of(path: str) -> dict[str, str]:
+    """Return the labels that a recording's or a result's name passes on to what is made of it."""
+    found = entities_in(path)
+    if "stat" in found:
+        return {key: value for key, value in found.items() if key not in ("stat", "desc")}
+    return found
+
+
+def recording_entities(path: str) -> dict[str, str]:
+    """Return a recording's labels. Any other words of its name are its `source`."""
+    found = entities_in(path)
+    *words, last = split_extension(os.path.basename(path))[0].split("_")
+    words += [] if last in _SUFFIXES else [last]
+    if rest := [word for word in words if not entities_in(f"{word}.nii")]:
+        found["source"] = label(" ".join(rest))
+    for folder in Path(path).parents[:3]:
+        if re.fullmatch(r"(sub|ses)-[^_]+", folder.name):
+            found.setdefault(folder.name[:3], folder.name[4:])
+    return found
 
 
 def output_stem(entities: Mapping[str, str], ending: str) -> str:
@@ -53,4 +78,4 @@ def node_name(entities: Mapping[str, str], step: str) -> str:
 
 
 def title(entities: Mapping[str, str]) -> str:
-    return ", ".join(f"{key} {value}" for key, value in entities.items() if key not in _RESULT)
+    return ", ".join(f"{key} {value}" for key, value in entities.items() if key not in RESULT)

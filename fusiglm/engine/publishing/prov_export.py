@@ -42,8 +42,9 @@ def prov_json(record: Record) -> bytes:
             else:
                 document.used(activity, entity("input", used.path, used.sha256))
         for output, made in step.outputs.items():
-            document.wasGeneratedBy(result(name, output, made.sha256), activity)
-    for path, entry in sorted(record.outputs.items()):
+            if made.role not in ("passed", "found"):
+                document.wasGeneratedBy(result(name, output, made.sha256), activity)
+    for path, entry in sorted((record.outputs | record.outputs_elsewhere).items()):
         if entry.step:
             document.wasGeneratedBy(entity("output", path, entry.sha256), activities[entry.step])
     return str(document.serialize(format="json")).encode()

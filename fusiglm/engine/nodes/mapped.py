@@ -1,0 +1,125 @@
+"""A MapNode that keeps no cache of its own: each item is a `StepNode`, checked on every run."""
+
+import copy
+import shutil
+from typing import Any
+
+from nipype import MapNode, Node
+from nipype.interfaces.base import Bunch, Undefined, isdefined
+from nipype.utils.misc import flatten, unflatten
+
+from fusiglm.core.errors import InputError
+from fusiglm.engine.failures import StepError
+from fusiglm.engine.nodes.base import RECORD, BaseNode, Duty, write_record
+from fusiglm.engine.nodes.node import StepNode
+
+
+class StepMapNode(BaseNode, MapNode):
+    """In a builder's node, an item that is None or undefined leaves that input out."""
+
+    def adopt(self, duty: Duty | None = None) -> None:
+        super().adopt(duty)
+        self.items: list[StepNode] | None = None
+        self._columns: dict[str, Any] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy loses the handler, and would ignore a setting made on `inputs`.
+        self.__dict__.update(state)
+        self._inputs.on_trait_change(self._set_mapnode_input)
+
+    def set_input(self, parameter: str, val: Any) -> None:
+        if parameter in self.iterfield:
+            self._columns[parameter] = val
+        else:
+            super().set_input(parameter, val)
+
+    def _get_inputs(self) -> None:
+        Node._get_inputs(self)
+
+    def _column(self, name: str) -> list[Any] | None:
+        value = self._columns.get(name, getattr(self.inputs, name))
+        if isdefined(value):
+            return list(value) if isinstance(value, list | tuple) else [value]
+        if not self.duty.folder:
+            raise InputError(f"{name} is an iterfield, but has no value. Set or connect it.")
+        return None
+
+    def _rows(self) -> list[dict[str, Any]]:
+        columns = {
+            name: flatten(column) if self.nested else column
+            for name in self.iterfield
+            if (column := self._column(name)) is not None
+        }
+        if len({len(column) for column in columns.values()}) > 1:
+            lengths = ", ".join(f"{name} has {len(column)}" for name, column in columns.items())
+            raise InputError(f"the iterfields differ in length: {lengths}. Give as many of each.")
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _item(self, index: int, row: dict[str, Any]) -> StepNode:
+        item = StepNode(
+            copy.deepcopy(self.interface),
+            f"_{self.name}{index}",
+            overwrite=self.overwrite,
+            run_without_submitting=self.run_without_submitting,
+            n_procs=self._n_procs,
+            mem_gb=self._mem_gb,
+            base_dir=str(self.folder / "mapflow"),
+            duty=self.duty,
+        )
+        # A DataSink makes a folder for each name that starts with an underscore.
+        place = (
+            self.folder / str(index) if self.duty.folder else self.folder / "mapflow" / item.name
+        )
+        item._output_dir = str(place)
+        item.config, item.plugin_args = self.config, self.plugin_args
+        item.invocation, item.code, item.sinks = self.invocation, self.code, self.sinks
+        for name, value in row.items():
+            if value is not None or not self.duty.folder:
+                item.set_input(name, value)
+        return item
+
+    def get_subnodes(self) -> list[StepNode]:
+        if self.items is None:
+            self._get_inputs()
+            self.items = [self._item(index, row) for index, row in enumerate(self._rows())]
+        return self.items
+
+    def num_subnodes(self) -> int:
+        # Nipype's plugins run the items apart only if there are two or more.
+        return 1 if self._serial else max(len(self.get_subnodes()), 2)
+
+    def staleness(self) -> str | None:
+        return next(filter(None, (item.staleness() for item in self.get_subnodes())), None)
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        self._discard_result()
+        return False, False
+
+    def _collated(self, items: list[StepNode]) -> Any:
+        results, outputs = [item.result.outputs for item in items], {}
+        for name, _ in self.outputs.items() if self.outputs else ():
+            values = [getattr(result, name, Undefined) for result in results]
+            if self.nested:
+                values = unflatten(values, self._column(self.iterfield[0]))
+            outputs[name] = (
+                values if not items or any(map(isdefined, flatten(values))) else Undefined
+            )
+        return Bunch(**outputs)
+
+    def _execute(self) -> None:
+        items, failures = self.get_subnodes(), []
+        for index, item in enumerate(items):
+            try:
+                item.settle()
+            except StepError as error:
+                failures.append(StepError(f"item {index}: {error}", error.details))
+        if failures:
+            raise failures[0]
+        for folder in set(items[0].folder.parent.iterdir() if items else ()):
+            if folder.is_dir() and folder not in {item.folder for item in items}:
+                shutil.rmtree(folder, ignore_errors=True)
+        self._save_result(self._make_result(self._collated(items)))
+        write_record(self.folder / RECORD, {"of_step": False})
+
+    def _forget(self) -> None:
+        self.items = None

@@ -1,0 +1,248 @@
+"""The nodes that list and label files, and read none."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype import Merge
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+
+from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths, optional_paths
+from fusiglm.io.bids_names import entities_in, same_label
+from fusiglm.io.stored.contrast import is_f_contrast
+from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
+from fusiglm.io.studies.reader import read_study
+
+
+class _Lister(SimpleInterface):
+    _results: dict[str, Any]
+
+    def _pre_run_hook(self, runtime: Any) -> Any:
+        # Nipype would store the whole environment, secrets included, beside the results.
+        runtime.environ = {}
+        return runtime
+
+
+class _ListRunsInputSpec(BaseInterfaceInputSpec):
+    study = InputPath(mandatory=True, desc="A BIDS folder, or a table of runs.")
+    subject = OneOrMore(traits.Str, desc="List only this subject, or these.")
+    session = OneOrMore(traits.Str, desc="List only this session, or these.")
+    task = OneOrMore(traits.Str, desc="List only this task, or these.")
+    entities = traits.Dict(
+        traits.Str, traits.Str, desc='Other labels that the runs must have, as in {"acq": "fast"}.'
+    )
+
+
+class _ListRunsOutputSpec(TraitedSpec):
+    in_files = traits.List(desc="The recordings, by subject, session and run.")
+    events_files = traits.List(desc="Each run's events, or None; undefined if no run has any.")
+    confounds_files = traits.List(desc="Each run's confounds, likewise.")
+    subjects = traits.List(desc="The subjects, each once.")
+
+
+class ListRuns(_Lister):
+    """List a study's runs and their tables, as `fusiglm run` finds them."""
+
+    input_spec = _ListRunsInputSpec
+    output_spec = _ListRunsOutputSpec
+    _always_run = True
+
+    def _run_interface(self, runtime: Any) -> Any:
+        study, inputs = read_study(self.inputs.study), self.inputs
+        if study.of_maps:
+            raise InputError(f"{study.path}: this table lists maps. Give one of runs.")
+        wanted = {"sub": inputs.subject, "ses": inputs.session, "task": inputs.task}
+        wanted |= {key: [label] for key, label in (inputs.entities or {}).items()}
+        for key, labels in wanted.items():
+            if isdefined(labels):
+                study = study.only(key, labels, "the inputs of ListRuns")
+        if len(kinds := study.analyses()) > 1:
+            found = listing(title(dict(runs[0].analysis)) for runs in kinds)
+            raise InputError(
+                f"{study.path}: the runs are of kinds that are not pooled ({found}). Choose one, "
+                "with task or entities."
+            )
+        self._results = {"subjects": study.subjects}
+        for name, role in (("in", "recording"), ("events", "events"), ("confounds", "confounds")):
+            paths = [str(run.files[role]) if role in run.files else None for run in study.runs]
+            if any(paths):
+                self._results[f"{name}_files"] = paths
+        return runtime
+
+
+class _LabelRunsInputSpec(BaseInterfaceInputSpec):
+    in_files = input_paths(mandatory=True)
+    events_files = optional_paths()
+    confounds_files = optional_paths()
+    subject = traits.CStr()
+    n_runs = traits.Int(desc="The number of runs to insist on.")
+    # Paths in which {subject} is still to be filled in.
+    mask_file = traits.Any()
+    shared_files = traits.Dict(usedefault=True)
+
+
+class _LabelRunsOutputSpec(TraitedSpec):
+    recording = traits.List()
+    events = traits.List()
+    confounds = traits.List()
+    runs = traits.List(desc="Each run's entities.")
+    labels = traits.List(desc="The same, as text.")
+    animal = traits.Dict(desc="The subject's entities.")
+    mask = traits.Any()
+    noise_mask = traits.Any()
+    regions = traits.Any()
+    region_names = traits.Any()
+    hrf = traits.Any()
+
+
+def _run_labels(found: Sequence[dict[str, str]]) -> list[str]:
+    """Return the runs' own labels if those tell them apart, or else their positions."""
+    own = [entities.get("run", "") for entities in found]
+    own = [f"{int(label):02d}" if label.isdecimal() else label for label in own]
+    distinct = all(own) and len({label.lower() for label in own}) == len(own)
+    return own if distinct else [f"{number:02d}" for number in range(1, len(own) + 1)]
+
+
+def _check_pairing(recordings: Sequence[str], tables: Sequence[str | None], name: str) -> None:
+    if len(tables) != len(recordings):
+        raise InputError(
+            f"there are {len(tables)} {name} for {len(recordings)} in_files. Give one for each."
+        )
+    for recording, table in zip(recordings, tables, strict=True):
+        own, theirs = entities_in(recording), entities_in(table or "")
+        shared = own.keys() & theirs.keys() & {"sub", "ses", "task", "run"}
+        if not all(same_label(own[key], theirs[key]) for key in shared):
+            warn(
+                f"{Path(recording).name} was paired with {Path(table or '').name}, whose labels "
+                f"differ. Check the order of {name}."
+            )
+
+
+class LabelRuns(_Lister):
+    """Tell the first level's builder whose runs it has been given, and how many."""
+
+    input_spec = _LabelRunsInputSpec
+    output_spec = _LabelRunsOutputSpec
+
+    def _subject(self, found: Sequence[dict[str, str]]) -> str | None:
+        named = list(dict.fromkeys(each["sub"] for each in found if "sub" in each))
+        if isdefined(self.inputs.subject):
+            given = str(self.inputs.subject).removeprefix("sub-")
+            if others := [label for label in named if not same_label(label, given)]:
+                warn(
+                    f"recordings named for subject {listing(others)} were analysed as subject "
+                    f"{given!r}. Check in_files and subject."
+                )
+            return given
+        if len(named) > 1:
+            raise InputError(
+                f"in_files are of the subjects {listing(named)}, which would be averaged as one "
+                "animal. Give one animal's runs, or set subject if they are."
+            )
+        return named[0] if named else None
+
+    def _run_interface(self, runtime: Any) -> Any:
+        inputs, paths = self.inputs, list(self.inputs.in_files)
+        if not paths or len(paths) != (inputs.n_runs or len(paths)):
+            expected = f"{inputs.n_runs} runs" if inputs.n_runs else "one run or more"
+            raise InputError(f"the workflow was built for {expected}, but got {len(paths)} files.")
+        found = [recording_entities(path) for path in paths]
+        subject = self._subject(found)
+        animal = {} if subject is None else {"sub": subject}
+        runs = [animal | {"run": label} for label in _run_labels(found)]
+        self._results = {"recording": paths, "runs": runs, "animal": animal}
+        self._results["labels"] = list(map(stem, runs))
+        for role in ("events", "confounds"):
+            if tables := getattr(inputs, f"{role}_files"):
+                _check_pairing(paths, tables, f"{role}_files")
+                self._results[role] = list(tables)
+        masks = {"mask": inputs.mask_file} if inputs.mask_file else {}
+        for role, path in (inputs.shared_files | masks).items():
+            self._results[role] = str(path).replace("{subject}", subject or "01")
+        return runtime
+
+
+class _SplitContrastsInputSpec(BaseInterfaceInputSpec):
+    contrast_files = traits.Any(mandatory=True)
+    variance_files = traits.Any()
+
+
+class _SplitContrastsOutputSpec(TraitedSpec):
+    in_files = traits.List(desc="For each group, its animals' files.")
+    variance_files = traits.List()
+    entities = traits.List(desc="For each group, its contrast if there may be several.")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _by_contrast(animals: Sequence[Any]) -> dict[str, list[str]]:
+    """Regroup each animal's list by the contrast in the files' names, or else by position."""
+    named = []
+    for files in map(_as_list, animals):
+        names = [entities_in(str(f)).get("contrast", str(n)) for n, f in enumerate(files, start=1)]
+        if len(set(names)) < len(names):
+            raise InputError(
+                f"{files[0]}: one animal's list has a contrast twice. Combine its runs first."
+            )
+        named.append(dict(zip(names, map(str, files), strict=True)))
+    for own in named:
+        if own.keys() != named[0].keys():
+            raise InputError(
+                f"one animal has the contrasts {listing(named[0])}, and another {listing(own)}. "
+                "Give the same for each."
+            )
+    check_distinct(named[0], "contrasts")
+    return {name: [files[name] for files in named] for name in named[0]}
+
+
+class SplitContrasts(_Lister):
+    """Turn one list of contrasts per animal into one list of animals per contrast."""
+
+    input_spec = _SplitContrastsInputSpec
+    output_spec = _SplitContrastsOutputSpec
+
+    def _run_interface(self, runtime: Any) -> Any:
+        given, variances = _as_list(self.inputs.contrast_files), self.inputs.variance_files
+        if not any(isinstance(item, list | tuple) for item in given):
+            self._results = {"in_files": [given], "entities": [{}]}
+            if variances:
+                self._results["variance_files"] = [_as_list(variances)]
+            return runtime
+        groups = _by_contrast(given)
+        names = [name for name, files in groups.items() if not is_f_contrast(files[0])]
+        for name in sorted(groups.keys() - set(names)):
+            notify(f"contrast {name!r} is an F contrast, so it stops at the subject level.")
+        self._results["in_files"] = [groups[name] for name in names]
+        self._results["entities"] = [{"contrast": name} for name in names]
+        if variances:
+            paired = _by_contrast(variances)
+            if paired.keys() != groups.keys():
+                raise InputError("variance_files are of other contrasts. Give one for each effect.")
+            self._results["variance_files"] = [paired[name] for name in names]
+        return runtime
+
+
+class Gather(Merge):
+    """Join a builder's outputs into one list."""
+
+
+class GatherOne(Merge):
+    """The same, but a single file stands alone."""
+
+    def _outputs(self) -> Any:
+        outputs = super()._outputs()
+        outputs.add_trait("out", traits.Any)
+        return outputs
+
+    def _list_outputs(self) -> dict[str, Any]:
+        files = super()._list_outputs()["out"]
+        return {"out": files[0] if len(files) == 1 else files} if files else {}

@@ -1,0 +1,158 @@
+"""A repeated analysis set beside the record of the first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.checks.record import changed_inputs
+from fusiglm.core.errors import InputError
+from fusiglm.engine import digests
+from fusiglm.engine.result import RunResult
+from fusiglm.io.images.recordings import read_volumes
+from fusiglm.io.stored.record import FinishedStep, MadeFile, Part, place_of, raw_inputs
+
+_RESULTS = (".nii.gz", ".nc", ".tsv")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How a repeat compares with the record. Each list has one line of text per finding.
+
+    Attributes
+    ----------
+    run : RunResult
+    compared : int
+        The number of recorded files that were compared.
+    differences : list of str
+        The files that differ, with the largest difference in a map.
+    changed_inputs, changed_versions, changed_steps : list of str
+        What may explain them: raw files, libraries, and the settings or code of steps.
+    """
+
+    run: RunResult
+    compared: int
+    differences: list[str]
+    changed_inputs: list[str]
+    changed_versions: list[str]
+    changed_steps: list[str] = field(default_factory=list)
+
+    @property
+    def identical(self) -> bool:
+        """Whether the same inputs gave the same bytes."""
+        return not self.differences and not self.changed_inputs
+
+
+@dataclass(frozen=True)
+class _Result:
+    digest: str
+    places: Sequence[Path]  # where it may still be found
+
+
+def _largest_difference(old: _Result, new: _Result) -> str:
+    found = [[path for path in r.places if digests.current(path) == r.digest] for r in (old, new)]
+    if not found[0]:
+        return "differs from the record, and the original is missing or changed"
+    if not found[1] or not found[0][0].name.endswith((*_RESULTS, ".nii")):
+        return "differs"
+    try:
+        before, after = (read_volumes(paths[0])[0] for paths in found)
+    except InputError:
+        return "differs"
+    if before.shape != after.shape:
+        return "differs in shape"
+    with np.errstate(invalid="ignore"):
+        largest = np.nanmax(np.append(np.abs(before - after), 0.0))
+    moved = np.sum(np.isnan(before) != np.isnan(after))
+    text = f"largest difference {largest:.3g}"
+    return f"{text}, and {moved} voxels are NaN in only one" if moved else text
+
+
+def _differences(
+    first: dict[str, _Result], second: dict[str, _Result], old: Path, new: Path
+) -> list[str]:
+    differences = []
+    for name in sorted(first.keys() | second.keys()):
+        if name not in first or name not in second:
+            differences.append(f"{name}: only in {old if name in first else new}")
+        elif first[name].digest != second[name].digest:
+            differences.append(f"{name}: {_largest_difference(first[name], second[name])}")
+    return differences
+
+
+def _changed_versions(before: Part, after: Part) -> list[str]:
+    return [
+        f"{name} {version[:12]} -> {after.versions.get(name, 'none')[:12]}"
+        for name, version in before.versions.items()
+        if after.versions.get(name) != version
+    ]
+
+
+def compare_published(
+    run: RunResult, inputs: list[str], old: tuple[Path, Part], new: tuple[Path, Part]
+) -> Comparison:
+    """Compare the maps and tables of a study, by their names."""
+    first, second = (
+        {
+            name: _Result(file.sha256, [place_of(folder, name)])
+            for name, file in part.outputs.items()
+            if name.endswith(_RESULTS) and not file.custom
+        }
+        for folder, part in (old, new)
+    )
+    differences = _differences(first, second, old[0], new[0])
+    return Comparison(run, len(first), differences, inputs, _changed_versions(old[1], new[1]))
+
+
+def _made(step: FinishedStep) -> dict[str, MadeFile]:
+    return {
+        name: made for name, made in step.outputs.items() if made.role not in ("passed", "found")
+    }
+
+
+def _step_results(folder: Path, part: Part, steps: Sequence[FinishedStep]) -> dict[str, _Result]:
+    copies: dict[str, list[Path]] = {}
+    for name, file in part.outputs.items():
+        copies.setdefault(file.sha256, []).append(place_of(folder, name))
+    return {
+        f"{step.name}, {name}": _Result(
+            made.sha256, [Path(made.path), *copies.get(made.sha256, [])]
+        )
+        for step in steps
+        for name, made in _made(step).items()
+    }
+
+
+def _changed_steps(before: Part, after: Part) -> list[str]:
+    lines, now = [], {step.name: step for step in after.steps}
+    for old in (step for step in before.steps if step.name in now):
+        new = now[old.name]
+        if old.code != new.code:
+            lines.append(f"{old.name}: its code changed")
+        for key in sorted(old.settings.keys() | new.settings.keys()):
+            values = [step.settings.get(key) for step in (old, new)]
+            # These paths tell only where the work and output folders are.
+            if values[0] != values[1] and not any(made.role for made in new.outputs.values()):
+                lines.append(f"{old.name}: {key} {values[0]!r:.80} -> {values[1]!r:.80}")
+    return lines
+
+
+def compare_steps(
+    run: RunResult, old: tuple[Path, Sequence[Part]], new: tuple[Path, Part]
+) -> Comparison:
+    """Compare what each step made with the part, of a workflow's, that read the same files."""
+    (folder, parts), after = old, new[1]
+    read = raw_inputs(after.steps)
+    before = max(parts, key=lambda part: len(raw_inputs(part.steps).keys() & read.keys()))
+    # A part from an earlier run has kept only the steps behind its files.
+    is_whole = all(step.status for step in before.steps)
+    names = {step.name for step in before.steps}
+    steps = [step for step in after.steps if is_whole or step.name in names]
+    first = _step_results(folder, before, before.steps)
+    differences = _differences(first, _step_results(new[0], after, steps), folder, new[0])
+    known = raw_inputs(before.steps)
+    inputs = changed_inputs(before.steps, Path, afresh=False)
+    inputs += [f"new input: {path}" for path in raw_inputs(steps) if path not in known]
+    versions = _changed_versions(before, after)
+    return Comparison(run, len(first), differences, inputs, versions, _changed_steps(before, after))
