@@ -140,7 +140,7 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--dry-run",
             action="store_true",
-            help="check the inputs, and say what would run and why",
+            help="check the inputs, and say what would run and why, and what would be removed",
         )
 
     convert = command(

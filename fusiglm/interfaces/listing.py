@@ -20,6 +20,8 @@ from fusiglm.io.stored.contrast import is_f_contrast
 from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
 from fusiglm.io.studies.reader import read_study
 
+_PATH_OR_NONE = traits.Union(None, traits.Str)
+
 
 class _Lister(SimpleInterface):
     _results: dict[str, Any]
@@ -41,10 +43,12 @@ class _ListRunsInputSpec(BaseInterfaceInputSpec):
 
 
 class _ListRunsOutputSpec(TraitedSpec):
-    in_files = traits.List(desc="The recordings, by subject, session and run.")
-    events_files = traits.List(desc="Each run's events, or None; undefined if no run has any.")
-    confounds_files = traits.List(desc="Each run's confounds, likewise.")
-    subjects = traits.List(desc="The subjects, each once.")
+    in_files = traits.List(traits.Str, desc="The recordings, by subject, session and run.")
+    events_files = traits.List(
+        _PATH_OR_NONE, desc="Each run's events, or None; undefined if no run has any."
+    )
+    confounds_files = traits.List(_PATH_OR_NONE, desc="Each run's confounds, likewise.")
+    subjects = traits.List(traits.Str, desc="The subjects, each once.")
 
 
 class ListRuns(_Lister):

@@ -1,4 +1,4 @@
-"""Random histories of edits and runs in one output folder, each step checked against a fresh run."""
+"""Random histories of edits and runs in one output folder, checked against fresh runs."""
 
 import hashlib
 import itertools

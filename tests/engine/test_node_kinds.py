@@ -1,6 +1,5 @@
 """What docs/reruns.md promises holds in each of Nipype's kinds of node, and for a user's code."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -139,7 +138,8 @@ workflow = Workflow("w")
 workflow.connect(scale, "out_file", Node(Function(["paths"], ["rows"], read), "read"), "paths")
 steps = run_workflow(workflow, "out", nprocs={cores}).steps
 rows = [open(step["outputs"]["out_file"]["path"]).read().split() for step in steps[:2]]
-print(steps[0]["status"], *(row[0] for row in rows), any(int(row[1]) == os.getpid() for row in rows))
+here = any(int(row[1]) == os.getpid() for row in rows)
+print(steps[0]["status"], *(row[0] for row in rows), here)
 """
 
 
@@ -148,8 +148,7 @@ def test_a_scripts_interface_runs_in_workers_and_again_when_its_code_changes():
         Path("script.py").write_text(SCRIPT.format(gain=gain, added=added, cores=cores))
         Path("helper.py").write_text(f"def shifted(value):\n    return value + {shift}\n")
         command = [sys.executable, "-B", "script.py"]
-        environment = os.environ | {"A_SECRET": "canary-51c2"}
-        done = subprocess.run(command, capture_output=True, text=True, env=environment)
+        done = subprocess.run(command, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
@@ -161,11 +160,11 @@ def test_a_scripts_interface_runs_in_workers_and_again_when_its_code_changes():
 
 
 def write(text):
-    import os
+    from os.path import abspath
 
     with open("text.txt", "w") as file:
         file.write(text)
-    return os.path.abspath("text.txt")
+    return abspath("text.txt")
 
 
 class Noting(Node):
@@ -182,6 +181,8 @@ def test_a_users_output_is_checked_too_and_their_node_class_is_respected():
     assert Path("noted").exists()
     path.write_text("wh")
     assert (ours(workflow).steps[0]["status"], path.read_text()) == ("ran", "whole")
+    workflow.inputs.write.text = "other"
+    assert (ours(workflow).steps[0]["status"], path.read_text()) == ("ran", "other")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs ls")

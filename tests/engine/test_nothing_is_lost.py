@@ -52,7 +52,7 @@ def folders(names):
 def test_a_loop_over_subjects_keeps_them_all(naming):
     for subject in SUBJECTS:
         result = ours(first_level(subject, LEFT, **naming(subject)))
-        assert (result.removed, result.out_of_date, result.notices) == ([], {}, [])
+        assert (result.removed, result.out_of_date, texts(result)) == ([], {}, "")
     assert folders(contents("out")) == ["sub-01", "sub-02", "sub-03"]
     assert all(
         f"sub {subject}, run 01" in Path("out/report.html").read_text() for subject in SUBJECTS
@@ -147,7 +147,7 @@ def test_an_edited_file_is_set_aside_with_a_warning(first):
     table = one("out", "sub-01/*left_clusters.tsv")
     for note in ("my notes\n", "more notes\n"):
         for path in (table, Path("out/model.toml"), Path("out/report.html")):
-            path.write_text(path.read_text() + f"# {note}")
+            path.write_text(path.read_text() + f"\n# {note}")
         assert texts(study(level="first")).count("had been edited") == 3
     assert first.items() <= contents("out").items()
     kept = [path.read_text().splitlines()[-1] for path in Path("out/edited").rglob("*.*")]

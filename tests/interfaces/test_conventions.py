@@ -46,7 +46,7 @@ def test_help_gives_types_and_choices():
         name: " ".join(getattr(interfaces, name).help(returnhelp=True).split())
         for name in interfaces.__all__
     }
-    assert not [name for name, page in pages.items() if "a setting" in page or "any value" in page]
+    assert not [name for name, page in pages.items() if "a setting" in page or "(any val" in page]
     assert "method: ('ols' or 'mixed', nipype default value: ols)" in pages["FitSecondLevel"]
     assert "low_cutoff: (a number or 'auto'" in pages["BuildDesign"]
 

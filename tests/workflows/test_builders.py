@@ -24,10 +24,10 @@ def subject_files(study, subject, ending):
     return sorted(map(str, study.glob(f"sub-{subject}/fusi/*_{ending}")))
 
 
-def estimator(study, subject):
+def estimator(study, subject, hrf=HRF):
     runs = list(map(fusiglm.load_recording, subject_files(study, subject, "pwd.nii.gz")))
     events = list(map(read_tsv, subject_files(study, subject, "events.tsv")))
-    return fusiglm.FirstLevelModel(HRF, noise_model="auto", signal_scaling="percent").fit(
+    return fusiglm.FirstLevelModel(hrf, noise_model="auto", signal_scaling="percent").fit(
         runs, events
     )
 
@@ -146,3 +146,24 @@ def test_the_custom_script_puts_its_own_node_between_ours(reference, tmp_path):
         "left"
     )
     np.testing.assert_allclose(voxels(made).T, expected, atol=1e-5)
+
+
+def test_the_joined_builders_give_the_maps_of_the_study(reference, tmp_path):
+    script("joined_builders.py", reference.study, tmp_path / "out", reference.model)
+    for pattern in ("group/*diff_test-mean_stat-z*.gz", "sub-03/*run-02*diff_stat-t*.gz"):
+        assert (
+            one(tmp_path / "out", pattern).read_bytes() == one(reference.out, pattern).read_bytes()
+        )
+
+
+def test_the_classic_script_sinks_each_animal_and_their_mean(reference, tmp_path):
+    out = tmp_path / "out"
+    script("classic_workflow.py", reference.study, out, "left - right")
+    name = "task-whisker_contrast-leftMinusRight"
+    effects = [voxels(out / f"animals/sub-0{n}_{name}_effect.nii.gz") for n in (1, 2, 3)]
+    expected = estimator(reference.study, "02", "mouse").compute_contrast(
+        "left - right", output_type="effect"
+    )
+    np.testing.assert_allclose(effects[1].T, expected, rtol=1e-5)
+    mean = voxels(out / f"group/group_{name}_test-mean_effect.nii.gz")
+    np.testing.assert_allclose(mean, np.mean(effects, axis=0), atol=1e-5)

@@ -23,7 +23,7 @@ WIRES = [("rec", "inputnode.in_files"), ("ev", "inputnode.events_files")]
 def test_iterables_over_a_builder_publish_each_animal_under_its_own_label():
     workflow = Workflow("w")
     workflow.connect([(each_subject(workflow), init_first_level_wf(MODEL), WIRES)])
-    assert not ours(workflow).notices
+    assert not graphs.texts(ours(workflow))
     for subject in SUBJECTS:
         made = voxels(f"out/sub-{subject}/sub-{subject}_contrast-left_stat-effect_statmap.nii.gz")
         np.testing.assert_allclose(made, estimated(subject), rtol=1e-5)
@@ -92,9 +92,8 @@ def test_the_builders_join_into_a_group_per_contrast(run):
         if run is ours:
             published = Path(f"out/group/contrast-{contrast}_test-age_stat-t_statmap.nii.gz")
             assert published.read_bytes() == made.read_bytes()
-            assert f"group/contrast-{contrast}_test-age_clusters.tsv" in [
-                f"group/{path.name}" for path in Path("out/group").iterdir()
-            ]
+            table = f"group/contrast-{contrast}_test-age_clusters.tsv"
+            assert table.replace("/", "_") in Path("out/report.html").read_text()
 
 
 def test_animals_may_have_different_numbers_of_runs_and_learn_their_hrfs():

@@ -21,11 +21,23 @@ class StepMapNode(BaseNode, MapNode):
         super().adopt(duty)
         self.items: list[StepNode] | None = None
         self._columns: dict[str, Any] = {}
+        self._as_copied: dict[str, Any] = {}
+
+    def _pass_settings_on(self) -> None:
+        """Give the interface what was set on a copy's `inputs`, which Nipype would ignore."""
+        for name, before in self._as_copied.items():
+            if name not in self.iterfield and getattr(self.inputs, name, None) is not before:
+                setattr(self.interface.inputs, name, getattr(self.inputs, name))
+        self._as_copied = {name: getattr(self.inputs, name, None) for name in self._as_copied}
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._pass_settings_on()
+        return self.__dict__ | {"_as_copied": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A copy loses the handler, and would ignore a setting made on `inputs`.
         self.__dict__.update(state)
-        self._inputs.on_trait_change(self._set_mapnode_input)
+        names = self.interface.inputs.copyable_trait_names()
+        self._as_copied = {name: getattr(self.inputs, name, None) for name in names}
 
     def set_input(self, parameter: str, val: Any) -> None:
         if parameter in self.iterfield:
@@ -34,6 +46,7 @@ class StepMapNode(BaseNode, MapNode):
             super().set_input(parameter, val)
 
     def _get_inputs(self) -> None:
+        self._pass_settings_on()
         Node._get_inputs(self)
 
     def _column(self, name: str) -> list[Any] | None:

@@ -8,10 +8,11 @@ import pytest
 from fusiglm import FirstLevelModel, load_recording
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
 from fusiglm.io.stored.contrast import load_contrast
+from fusiglm.io.stored.record import load_record
 from fusiglm.io.stored.responses import load_hrf, load_notes
 from fusiglm.io.studies.model_file import load_model
 
-from support import fusiglm, one, read_tsv, voxels
+from support import fusiglm, one, read_tsv, record, voxels
 
 
 def holding(name):
@@ -45,6 +46,15 @@ def test_learned_hrfs_and_their_designs_keep_their_allowance(stored):
     assert notes.stimuli["a"].onset.tolist() == pytest.approx(
         events.onset[events.trial_type == "a"]
     )
+
+
+@holding("folder/provenance.json")
+def test_a_record_of_several_runs_opens_whole(stored):
+    content = record(stored / "folder")
+    found = load_record(stored / "folder")
+    assert found.to_json() == content
+    assert [part.workflow for part in found.parts] == ["w", None, None]
+    assert [bool(part.current) for part in found.parts] == [True, True, False]
 
 
 @holding("provenance.json")
