@@ -1,5 +1,7 @@
 """The maps, covariates and contrasts of a group level, checked."""
 
+from typing import Any
+
 import pandas as pd
 
 from fusiglm.checks.outline import Outline, covariate_columns
@@ -13,6 +15,7 @@ from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.study import Run, Study
 from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.settings import ResamplingSpec
 
 
 def _grid_of(run: Run, problems: Problems) -> Grid | None:
@@ -24,6 +27,17 @@ def _grid_of(run: Run, problems: Problems) -> Grid | None:
             read_mask(run.files["mask"], grid, run.main)
         return grid
     return None
+
+
+def _check_arrangements(
+    design: pd.DataFrame, contrast: Any, covariates: dict[str, Any], model: ModelSpec
+) -> None:
+    from fusiglm.core.inference.permutation import PermutationOptions, arrange
+
+    inference = model.inference
+    options = PermutationOptions(statistic=inference.correction, **inference.subset(ResamplingSpec))
+    blocks = list(map(str, covariates[inference.blocks])) if inference.blocks else None
+    arrange(list(design.columns), design.to_numpy(), contrast, blocks, options)
 
 
 def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Problems) -> None:
@@ -47,3 +61,5 @@ def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Prob
     for name, definition in model.group.contrasts.items():
         with problems.gather(), naming(f"[group] contrast {name}"):
             basis.columns.rows(contrast_matrix(parse_for(definition, [names]), names), names)
+            if model.permutes:
+                _check_arrangements(design, definition, table, model)

@@ -1,22 +1,31 @@
 """What a model asks of a study: the contrasts of each analysis, and of each animal's sessions."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from fusiglm.core.design.events import check_names
 from fusiglm.core.design.expression import parse_contrast, quote
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.phases import bin_weights
-from fusiglm.core.errors import InputError, Problems, listing, naming, notify
+from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest
 from fusiglm.core.group.formula import formula_variables
+from fusiglm.core.intake.event_rows import check_conditions, condition_names, modelled_events
+from fusiglm.core.intake.labels import look_alike
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.event_files import read_events
 from fusiglm.io.studies.names import check_distinct, title
-from fusiglm.io.studies.run_tables import condition_names, read_events
 from fusiglm.io.studies.study import Run, Study, group_by
-from fusiglm.io.tables.tables import read_table
+from fusiglm.io.tables.table import is_wild, matching
+from fusiglm.io.tables.tables import read_header
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
+from fusiglm.specs.settings import ColumnsSpec
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,7 @@ def _phases(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -
     bins: dict[str, list[list[str]]] = {}
     for run in (run for run in runs if "events" in run.files):
         with problems.gather():
-            phases = read_phases(run.main, run.files["events"], first.condition_column)
+            phases = read_phases(run.main, run.events, first)
             columns = list(dict(phases.columns(first.phase_bins)))
             for name in phases.elapsed:
                 bins.setdefault(name, []).append(list(bin_weights(name, columns)))
@@ -80,19 +89,60 @@ def _phases(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -
     return names
 
 
+def _events(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        # The design gives these warnings, under its run's name.
+        warnings.simplefilter("ignore")
+        return pd.DataFrame(read_events(paths, columns.condition_column))
+
+
+def modelled_rows(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
+    """Return the events that a run's design will have, without its warnings."""
+    with warnings.catch_warnings(), naming(paths[0]):
+        warnings.simplefilter("ignore")
+        return modelled_events(_events(paths, columns), columns.conditions, columns.modulators)
+
+
+def _check_spellings(each: Sequence[list[str]]) -> None:
+    """Warn of conditions that runs spell differently. A design warns of those within its run."""
+    for alike in look_alike(name for names in each for name in names):
+        if not any(set(alike) <= set(names) for names in each):
+            check_names(alike)
+
+
 def _responses(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -> list[str]:
     """Return the names of the conditions and convolved regressors in any of the runs."""
-    names: list[str] = []
+    each: list[list[str]] = []
     if parse_hrf(first.hrf_model).name == "phases":
-        names += _phases(runs, first, problems)
+        each.append(_phases(runs, first, problems))
     else:
-        for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
+        for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
             with problems.gather():
-                names += condition_names(read_events(path, first.condition_column))
+                each.append(condition_names(modelled_rows(paths, first)))
+    _check_spellings(each)
     for run in (run for run in runs if first.regressors and "confounds" in run.files):
         with problems.gather():
-            names += read_table(run.files["confounds"]).matching(first.regressors)
-    return list(dict.fromkeys(names))
+            columns = read_header(run.files["confounds"])
+            each += [matching(pattern, columns) for pattern in first.regressors]
+    return list(dict.fromkeys(name for names in each for name in names))
+
+
+def _check_choices(study: Study, first: FirstLevelSection) -> None:
+    """Refuse a condition or a wildcard that no run at all has."""
+    if first.conditions:
+        tables = dict.fromkeys(tuple(run.events) for run in study.runs if run.events)
+        present = [name for paths in tables for name in condition_names(_events(paths, first))]
+        with naming("[first_level]"):
+            check_conditions(first.conditions, list(dict.fromkeys(present)))
+    patterns = [*(first.confounds or ()), *first.regressors, *first.censor_columns]
+    paths = [run.files["confounds"] for run in study.runs if "confounds" in run.files]
+    if paths and (wild := list(filter(is_wild, patterns))):
+        columns = list(dict.fromkeys(name for path in paths for name in read_header(path)))
+        for pattern in (pattern for pattern in wild if not matching(pattern, columns)):
+            raise InputError(
+                f"{paths[0]}: no column matches {pattern!r}, here or in any other run. "
+                f"{suggest(pattern, columns)}"
+            )
 
 
 def _resolve(name: str, definition: Any, columns: Sequence[str]) -> NamedContrast:
@@ -146,7 +196,10 @@ def outline_study(
     if study.of_maps:
         contrasts = [[NamedContrast("effect", "effect", False)] for _ in analyses]
     else:
-        responses = [_responses(runs, model.require_first_level(), problems) for runs in analyses]
+        first = model.require_first_level()
+        with problems.gather():
+            _check_choices(study, first)
+        responses = [_responses(runs, first, problems) for runs in analyses]
         everywhere = list(dict.fromkeys(name for names in responses for name in names))
         contrasts = [
             _contrasts(model, names, everywhere, title(dict(runs[0].analysis)), problems)

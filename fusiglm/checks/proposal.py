@@ -5,16 +5,18 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from fusiglm.checks.outline import modelled_rows
 from fusiglm.core.design.expression import quote
 from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.errors import InputError, Problems, listing, warn
+from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
-from fusiglm.io.studies.run_tables import condition_names, read_events
 from fusiglm.io.studies.study import Run, Study, group_by
-from fusiglm.io.tables.tables import read_table
+from fusiglm.io.tables.tables import read_header
 from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
+from fusiglm.specs.settings import ColumnsSpec
 
 # In seconds.
 _LONGEST_MARK, _LONG_AFTER = 60.0, 300.0
@@ -47,7 +49,7 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
         yield _comment(f"Tasks: {listing(tasks)}.{without}")
     if chosen and all("task" in run.entities for run in usable):
         yield f"task = {_toml(chosen[0] if len(chosen) == 1 else chosen)}"
-    for key in ("acq", "rec", "pose", "chunk", "space", "desc"):
+    for key in _distinct(key for run in usable for key, _ in run.analysis if key != "task"):
         if len(labels := _distinct(run.entities.get(key) for run in usable)) > 1:
             yield f"# {key} = {_toml(labels)}  # each is analysed apart"
     yield '# mask = "mask.nii.gz"  # relative to this file' + ', or "auto"' * (not study.of_maps)
@@ -67,9 +69,11 @@ def _phases(runs: Sequence[Run]) -> list[str]:
     """Return the names of the phases, if that is what the events of every run are."""
     names = []
     for run in runs:
+        if not run.events:
+            return []
         try:
-            phases = read_phases(run.main, run.files["events"], None)
-        except (InputError, KeyError):
+            phases = read_phases(run.main, run.events, ColumnsSpec())
+        except InputError:
             return []
         if not phases.last_minutes:
             return []
@@ -79,12 +83,13 @@ def _phases(runs: Sequence[Run]) -> list[str]:
 
 def _warn_of_markers(runs: Sequence[Run]) -> None:
     """Warn if a long run's only event is brief, as the mark of an injection would be."""
-    for run in runs:
-        with suppress(InputError, KeyError):
-            events = read_events(run.files["events"])
-            if len(events["onset"]) != 1 or not events["duration"][0] < _LONGEST_MARK:
+    for run in (run for run in runs if run.events):
+        with suppress(InputError):
+            events = modelled_rows(run.events, ColumnsSpec())
+            if len(events) != 1 or not events["duration"].iloc[0] < _LONGEST_MARK:
                 continue
-            if open_recording(run.main).clocks()[0].times[-1] > events["onset"][0] + _LONG_AFTER:
+            end = open_recording(run.main).clocks()[0].times[-1]
+            if end > events["onset"].iloc[0] + _LONG_AFTER:
                 warn(
                     f"{run.files['events']}: its only event is brief, so it is modelled as a "
                     "stimulus. If it marks an injection, give it the duration of the drug's phase."
@@ -95,12 +100,12 @@ def _warn_of_markers(runs: Sequence[Run]) -> None:
 def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     conditions: list[str] = []
     confounds: list[str] = []
-    for path in dict.fromkeys(run.files["events"] for run in runs if "events" in run.files):
+    for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
         with problems.gather():
-            conditions += condition_names(read_events(path))
+            conditions += condition_names(modelled_rows(paths, ColumnsSpec()))
     for path in dict.fromkeys(run.files["confounds"] for run in runs if "confounds" in run.files):
         with problems.gather():
-            confounds += read_table(path).columns
+            confounds += read_header(path)
     conditions, confounds = _distinct(conditions), _distinct(confounds)
     yield "\n[first_level]"
     if phases := _phases(runs):
@@ -170,5 +175,7 @@ def propose_model(study: Study) -> str:
     lines += ["format_version = 1", *_inputs(study, usable)]
     lines += () if study.of_maps else _first_level(usable, problems)
     lines += _group(study, usable, problems)
+    if not study.of_maps:
+        lines += ["\n[outputs]", "run_maps = false  # true also publishes each run's own maps"]
     problems.raise_any()
     return "\n".join(lines)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from fusiglm.engine import digests
-from fusiglm.io.bids_names import companions
+from fusiglm.io.bids_names import LABELLED, companions, is_from_raw, split_extension
 from fusiglm.io.stored.record import FinishedStep, Origin, Part, place_of, raw_inputs
 from fusiglm.io.text import PathLike, absolute
 
@@ -40,14 +40,28 @@ def _fault(kind: str, path: Path, expected: str, afresh: bool = True) -> list[st
     return [] if found == expected else [f"{'changed' if found else 'missing'} {kind}: {path}"]
 
 
+def _was_read_at_first(sidecar: Path, path: Path) -> bool:
+    """Say whether a record of version 1 would list a sidecar: only an image's, in its dataset."""
+    return split_extension(path.name)[1] not in LABELLED and not is_from_raw(sidecar, path)
+
+
 def changed_inputs(
-    steps: Iterable[FinishedStep], locate: Callable[[str], Path], *, afresh: bool = True
+    steps: Iterable[FinishedStep],
+    locate: Callable[[str], Path],
+    *,
+    afresh: bool = True,
+    all_sidecars: bool = True,
 ) -> list[str]:
     inputs = {locate(path): entry.sha256 for path, entry in raw_inputs(steps).items()}
     faults = [
         line for path, digest in inputs.items() for line in _fault("input", path, digest, afresh)
     ]
-    added = {other for path in inputs for other in companions(path) if other not in inputs}
+    added = {
+        other
+        for path in inputs
+        for other in companions(path)
+        if other not in inputs and (all_sidecars or _was_read_at_first(other, path))
+    }
     return faults + [f"new sidecar of an input: {path}" for path in sorted(added)]
 
 

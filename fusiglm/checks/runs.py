@@ -3,18 +3,22 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from fusiglm.checks.outline import NamedContrast, Outline
-from fusiglm.core.design.expression import contrast_matrix, parse_contrast, parse_for
-from fusiglm.core.errors import NotEstimableError, Problems, naming
+from fusiglm.core.design.absorption import DesignSummary
+from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
+from fusiglm.core.errors import NotEstimableError, Problems, naming, warn
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
-from fusiglm.core.run.clock_fit import check_frame_count
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.stored.responses import load_hrf
+from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.run_tables import read_flags
 from fusiglm.io.studies.study import Run
 from fusiglm.models.designs import build_designs, read_run_tables
+from fusiglm.models.fitting import FitRequest, foresee_fit
 from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import check_scaling
 from fusiglm.models.regions import read_labels, read_region_names
@@ -26,6 +30,7 @@ class _RunCheck:
 
     def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
         self.run, self.grid = run, None
+        self.summary: DesignSummary | None = None
         self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
         self.design: tuple[list[str], ColumnMap] | None = None
         first, files = model.require_first_level(), run.files
@@ -39,19 +44,38 @@ class _RunCheck:
             self.grid = Grid.of_regions([]) if "regions" in files else recording.grid
             with problems.gather():
                 self._check_images(recording, first, model.inputs.mask == "auto")
+            kept = np.arange(recording.n_frames) >= first.drop_first
             with problems.gather():
-                read_flags(files.get("confounds"), first.censor_columns, recording)
+                table, patterns = files.get("confounds"), first.censor_columns
+                if (
+                    flags := read_flags(table, patterns, recording, allow_missing=True)
+                ) is not None:
+                    kept &= ~flags
             confounds = files.get("confounds") if first.confounds or first.regressors else None
-            tables = read_run_tables(recording, first, files.get("events"), confounds)
+            tables = read_run_tables(recording, first, run.events, confounds, allow_missing=True)
             hrf = PROVISIONAL_HRF if model.learns_hrf else None
             if "hrf" in files:
                 hrf = load_hrf(files["hrf"])
-            design = build_designs(recording, tables, first, hrf, allow_gaps=True).matrices[0]
-            basis = orthonormalise(design.to_numpy())
+            designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
+            names, design = list(designs.matrices[0].columns), designs.matrices[0].to_numpy()
+            request = FitRequest(names, [design], kept=kept[None], notes=designs.notes)
             with naming(run.main):
-                n_frames = max(recording.n_frames - first.drop_first, 0)
-                check_frame_count(n_frames, basis.rank, first.noise_model)
-            self.design = list(design.columns), basis.columns
+                self.summary = foresee_fit(recording, first, request)
+            self.design = names, orthonormalise(design[kept]).columns
+
+    def fault(self, contrast: NamedContrast) -> str | None:
+        """Return why the design cannot estimate a contrast. Warn if its drifts absorb it."""
+        if not self.design or not self.summary:
+            return None
+        names, columns = self.design
+        try:
+            rows = parse_contrast(contrast.definition, names)
+            columns.rows(contrast_matrix(rows, names), names)
+        except NotEstimableError as error:
+            return str(error)
+        mixed = [row for row in rows if len(row) > 1]
+        self.summary.check(contrast_matrix(mixed, names), list(map(describe, mixed)), names)
+        return None
 
     def _check_images(
         self, recording: Recording, first: FirstLevelSection, auto_mask: bool
@@ -92,21 +116,19 @@ def _check_contrast(
     if not any(designs.values()):
         return
     parse_for(contrast.definition, [names for each in designs.values() for names, _ in each])
-    for subject, each in designs.items():
-        reasons = []
-        for names, columns in each:
-            try:
-                columns.rows(
-                    contrast_matrix(parse_contrast(contrast.definition, names), names), names
-                )
-            except NotEstimableError as error:
-                reasons.append(error)
+    for subject, each in subjects.items():
+        reasons = {
+            stem(check.run.entities): reason for check in each if (reason := check.fault(contrast))
+        }
+        for name, reason in reasons.items():
+            warn(f"{name} was left out of the contrast: {reason}")
         if len(reasons) == len(subjects[subject]):
             run = subjects[subject][0].run
             problems.add(
                 f"{run.files.get('events', run.main)}: no run of subject {subject!r} can estimate "
-                f"contrast {contrast.name!r}: {reasons[0]} If animals had different treatments, "
-                "give the condition one name in all, and make the treatment a covariate."
+                f"contrast {contrast.name!r}: {next(iter(reasons.values()))} If animals had "
+                "different treatments, give the condition one name in all, and make the treatment "
+                "a covariate."
             )
 
 

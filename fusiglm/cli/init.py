@@ -4,11 +4,15 @@ import sys
 from argparse import Namespace
 
 from fusiglm.checks.proposal import propose_model
+from fusiglm.core.errors import warn
 from fusiglm.io.studies.reader import read_study
 
 
 def command(arguments: Namespace) -> int:
-    text = propose_model(read_study(arguments.study))
+    study = read_study(arguments.study)
+    for stray in (each for each in study.unused if each.warns):
+        warn(str(stray))
+    text = propose_model(study)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
     print(text)

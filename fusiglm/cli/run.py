@@ -1,19 +1,35 @@
 """`fusiglm run`."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from fusiglm.cli.summary import show_plan, summarise, watching
-from fusiglm.workflows import run_study
+from fusiglm.cli.summary import show_inventory, show_plan, summarise, watching
+from fusiglm.engine.request import Request, Resources
+from fusiglm.workflows.loading import load_study
+from fusiglm.workflows.study import run_loaded
 
 
-def analyse(study: Path, model: Path | None, arguments: Namespace, **options: Any) -> None:
-    names = ("work_dir", "plugin", "plugin_args", "nprocs", "mem_gb")
-    options |= {name: getattr(arguments, name) for name in names}
+def analyse(
+    study: Path,
+    model: Path | None,
+    arguments: Namespace,
+    *,
+    level: str | None = None,
+    participants: Sequence[str] | None = None,
+    dry_run: bool = False,
+) -> None:
+    resources = Resources(
+        arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
+    )
+    given = load_study(study, model)
+    show_inventory(given.inventory)
     with watching(arguments.out) as progress:
-        result = run_study(study, arguments.out, model, progress=progress, **options)
-    if options.get("dry_run"):
+        request = Request(
+            arguments.out, arguments.work_dir, resources, dry_run=dry_run, progress=progress
+        )
+        result = run_loaded(given, request, level, participants)
+    if dry_run:
         show_plan(result)
     else:
         summarise(result, arguments.out)

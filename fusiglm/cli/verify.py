@@ -14,7 +14,9 @@ def command(arguments: Namespace) -> int:
     for number, part in enumerate(record.parts):
         # What is known to be out of date no longer answers for its inputs.
         steps = part.steps_behind(part.current.values()) if number else part.steps
-        faults += changed_inputs(steps, locator(part, arguments.study))
+        faults += changed_inputs(
+            steps, locator(part, arguments.study), all_sidecars=record.format_version > 1
+        )
         faults += changed_outputs(part, arguments.out)
         inputs.update(raw_inputs(steps))
         outputs |= {name: file.out_of_date for name, file in part.outputs.items()}

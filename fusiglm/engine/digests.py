@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import time
 from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,8 @@ from fusiglm.io.text import PathLike, write_atomically
 
 # Smaller files, the kind that people edit, are read every time.
 _REMEMBER_FROM = 2**16
+# What file managers leave in any folder that is opened.
+_LITTER = re.compile(r"\.DS_Store$|\._|Thumbs\.db$|desktop\.ini$")
 _known: dict[str, list[Any]] = {}
 
 
@@ -48,7 +51,12 @@ def of_path(path: PathLike, *, afresh: bool = False) -> str:
     name = os.fspath(path)
     if os.path.isdir(name):
         walk = os.walk(name, followlinks=True)
-        files = (Path(folder, file) for folder, _, names in walk for file in names)
+        files = (
+            Path(folder, file)
+            for folder, _, names in walk
+            for file in names
+            if not _LITTER.match(file)
+        )
         return of_json({f.relative_to(name).as_posix(): of_path(f, afresh=afresh) for f in files})
     before = stamp(name)
     if not afresh and _known.get(name, [None])[0] == before:

@@ -165,14 +165,14 @@ class _Execution:
             self._borrow(self.lineage.borrow(self.chosen, own, out), out)
             if self.request.dry_run:
                 removed = foresee_removals(folder, self.lineage, presenter, inputs)
-        self.sinks = Sinks(self.workflow.name, folder, presenter.made, self.request.repeats)
+        self.sinks = Sinks(self.workflow.name, folder, presenter, self.request.repeats)
         self.sinks.take_over(self.lineage.names)
         return RunResult(_plan(self.lineage, self.chosen), removed=removed)
 
-    def check(self, result: RunResult) -> None:
-        # Steps that are all up to date have accepted these same inputs before.
-        if result.planned:
-            self.presenter.check()
+    def foresee(self, result: RunResult) -> None:
+        """Give a dry run the warnings that are known before anything is fitted."""
+        notices = [*self.presenter.origin.notices, *self.presenter.check()]
+        result.notices += [notice.to_json() for notice in dict.fromkeys(notices)]
 
     def _report(self, node: Any, failure: StepError | None) -> None:
         self.outcomes[node] = failure
@@ -187,7 +187,9 @@ class _Execution:
         try:
             if workers:
                 workers.start(min(resources.cores, (len(result.planned) + 3) // 4))
-            self.check(result)
+            # Steps that are all up to date have accepted these same inputs before.
+            if result.planned:
+                self.presenter.check()
             stale = [node for node in self.chosen if self.lineage.names[node] in result.planned]
             digests.prefetch(self._own_files(stale), resources.cores)
             if resources.plugin in LOCAL:
@@ -215,6 +217,14 @@ class _Execution:
             with suppress(OSError):
                 result.log.parent.mkdir(exist_ok=True)
                 result.log.write_text("\n".join(account.details), encoding="utf-8")
+
+    def is_spoilt(self, result: RunResult) -> bool:
+        """Say whether a node that failed has changed what another had made."""
+        steps = self.account.steps if result.failures else []
+        made = (
+            f for step in steps if isinstance(step, FinishedStep) for f in step.outputs.values()
+        )
+        return any(digests.current(file.path) != file.sha256 for file in made if not file.role)
 
     def publish(self, result: RunResult, out: Path) -> None:
         resources, scope = self.request.resources, self.request.scope
@@ -259,7 +269,7 @@ def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
             execution = _Execution(workflow, presenter, request, out, work)
             if request.dry_run:
                 result = execution.plan()
-                execution.check(result)
+                execution.foresee(result)
                 return result
             for folder in filter(None, (out, work)):
                 stack.enter_context(claiming(folder, None if scope.group else scope.subjects))
@@ -267,7 +277,7 @@ def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
             stack.callback(digests.remember, work / _DIGESTS)
             execution.run(result)
             execution.summarise(result)
-            if out:
+            if out and not execution.is_spoilt(result):
                 execution.publish(result, out)
     except OSError as error:
         raise explain(error, out or work) from None

@@ -4,13 +4,14 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
 from fusiglm.interfaces.conventions import ContrastTrait, named_contrast
 from fusiglm.interfaces.naming import NamedStep, is_of_group
-from fusiglm.io.images.recordings import read_map_on, write_map
+from fusiglm.io.images.recordings import read_kind, read_map_on, write_map
 from fusiglm.io.tables.tables import write_table
-from fusiglm.specs.settings import CombineSpec, ContrastSpec, ThresholdSpec
+from fusiglm.specs.settings import PERMUTATION_STATISTICS, CombineSpec, ContrastSpec, ThresholdSpec
 
 
 class _ContrastOutputSpec(TraitedSpec):
@@ -121,7 +122,13 @@ class ThresholdMap(NamedStep):
 
         source, spec = self.inputs.contrast_file, self.spec(ThresholdSpec)
         stored, permuted = load_contrast(source), self.given("pvalue_file")
-        grid = stored.grid
+        grid, made_by = stored.grid, read_kind(Path(permuted)) if permuted else {}
+        if made_by.get("long_name", "corrected") != "corrected":
+            raise InputError(
+                f"{permuted}: these are no corrected p-values. Give PermutationTest's."
+            )
+        if made_by.get("stat_type") in PERMUTATION_STATISTICS:
+            spec = spec.model_copy(update={"correction": made_by["stat_type"]})
         found, table = threshold_contrast(
             stored, spec, permuted and read_map_on(permuted, grid, source)
         )

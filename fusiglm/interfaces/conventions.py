@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nipype.interfaces.base import Bunch
+from nipype.interfaces.base import Bunch, traits
 from traits.api import TraitError, TraitType
 
 from fusiglm.engine import digests
+from fusiglm.engine.nodes.traits import InputPaths, optional_paths
+from fusiglm.io.studies.event_files import conditions_named
 from fusiglm.specs.base import plain
 
-_WORDS = {"-": " minus ", "+": " plus "}
+_WORDS = str.maketrans({"-": " minus ", "+": " plus ", ">": " over ", "<": " under "})
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,15 @@ def named_contrast(given: Any) -> NamedDefinition:
             raise TraitError("a node takes one contrast. For several, use a MapNode or iterables.")
         contrast = contrast[0]
     if _is_tuple(contrast) and contrast[1] == "T":
-        return NamedDefinition(contrast[0], _weights(contrast), "t")
+        return NamedDefinition(contrast[0].translate(_WORDS), _weights(contrast), "t")
     if _is_tuple(contrast):
         if not all(_is_tuple(row) and row[1] == "T" for row in contrast[2]):
             raise TraitError(f"the contrast {contrast[0]!r} must list whole T contrasts.")
-        return NamedDefinition(contrast[0], [_weights(row) for row in contrast[2]], "F")
+        return NamedDefinition(
+            contrast[0].translate(_WORDS), [_weights(row) for row in contrast[2]], "F"
+        )
     text = contrast if isinstance(contrast, str) else "weights"
-    name = "".join(_WORDS.get(character, character) for character in text)
+    name = text.translate(_WORDS)
     # A name keeps only letters and digits, and two contrasts must not come to share one.
     if text is not contrast or not re.fullmatch(r"[\w\s+-]+", text):
         name = f"{name[:24]} {digests.of_json(contrast)[:6]}"
@@ -76,6 +80,32 @@ class ContrastTrait(TraitType):  # type: ignore[type-arg]
         except TypeError:
             self.error(objekt, name, value)
         return value
+
+
+def events_trait(desc: str) -> InputPaths:
+    return InputPaths(desc=desc, meaning=_telling_names)
+
+
+def _telling_names(files: Any) -> list[str] | None:
+    names = conditions_named(files) if files else ["event"]
+    return None if names == ["event"] else names
+
+
+def events_list_trait(desc: str) -> Any:
+    def of_each(runs: list[Any]) -> list[Any] | None:
+        names = list(map(_telling_names, runs))
+        return names if any(names) else None
+
+    return optional_paths(InputPaths, desc=desc, meaning=of_each)
+
+
+def allow_missing_trait() -> Any:
+    return traits.Bool(
+        False,
+        usedefault=True,
+        desc="Whether a wildcard may match no column, or a chosen condition be absent, as when "
+        "other runs have them.",
+    )
 
 
 def _per_event(name: str, kind: str, values: Any, count: int) -> list[float]:

@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from fusiglm.engine.nodes.inputs import StepInputs
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.traits import InputPath, input_paths
+from fusiglm.interfaces.conventions import events_trait
 from fusiglm.io.text import json_bytes, write_atomically
 
 
@@ -26,7 +27,7 @@ class _Section(Step):
 class _DrawRunInputSpec(StepInputs):
     fit_file = InputPath(mandatory=True, desc="The run's fit.")
     design_file = InputPath(mandatory=True, desc="Its design.")
-    events_file = InputPath(desc="Its events.")
+    events_file = events_trait("Its events.")
     condition_column = traits.Any(None, usedefault=True, desc="The column that names conditions.")
     contrasts = traits.Any(desc="The contrasts by name.")
     heading = traits.Any(desc="The section's title and kind.")

@@ -11,7 +11,7 @@ from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, warn
 from fusiglm.engine.nodes.inputs import StepInputs, settings_of
 from fusiglm.engine.nodes.traits import InputPath, Setting, thread_trait
-from fusiglm.interfaces.conventions import SubjectInfo
+from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
@@ -79,9 +79,8 @@ class _HrfSetting(Setting):
 
 class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: ignore[misc]
     in_file = _recording()
-    events_file = InputPath(
-        desc="The events: onset, duration, and optionally trial_type and modulation."
-    )
+    events_file = events_trait("The events: a table, SPM's .mat, or a list of FSL's files.")
+    allow_missing = allow_missing_trait()
     confounds_file = InputPath(
         desc="A table with one row per frame; all columns unless some are named."
     )
@@ -119,7 +118,9 @@ class BuildDesign(NamedStep):
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(DesignSpec)
         files = map(self.given, ("events_file", "confounds_file", "extra_confounds_file"))
-        tables = read_run_tables(recording, self.spec(ColumnsSpec), *files)
+        tables = read_run_tables(
+            recording, self.spec(ColumnsSpec), *files, allow_missing=self.inputs.allow_missing
+        )
         if info := self.given("subject_info"):
             tables = tables.with_listed(info["events"], info["regressors"], "subject_info")
         hrf = given_hrf(spec, self.given("hrf_file"))
@@ -208,6 +209,7 @@ class _EstimateConfoundsInputSpec(settings_of(ConfoundSpec)):  # type: ignore[mi
         desc="The voxels for CompCor; by default those of highest variance."
     )
     confounds_file = InputPath(desc="The table that holds censor_columns.")
+    allow_missing = allow_missing_trait()
 
 
 class _EstimateConfoundsOutputSpec(TraitedSpec):
@@ -226,7 +228,12 @@ class EstimateConfounds(_DataStep):
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(ConfoundSpec)
         masks = self.mask("mask_file", recording), self.mask("noise_mask_file", recording)
-        flagged = read_flags(self.given("confounds_file"), spec.censor_columns, recording)
+        flagged = read_flags(
+            self.given("confounds_file"),
+            spec.censor_columns,
+            recording,
+            allow_missing=self.inputs.allow_missing,
+        )
         prepare_kernels("numerics.series")
         found = estimate_nuisance(recording, spec, *masks, flagged, folder)
         made = {"censor_file": write_censored(folder / "censor.tsv", found.censored)}

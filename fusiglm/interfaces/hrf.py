@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import input_paths, optional_paths, thread_trait
+from fusiglm.interfaces.conventions import events_list_trait
 from fusiglm.interfaces.first_level import memory_to_fit
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
@@ -21,7 +22,7 @@ _SPLINE_COLUMNS = 150
 
 class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  # type: ignore[misc]
     in_files = input_paths(mandatory=True, desc="The recordings of one animal, on one grid.")
-    events_files = optional_paths(desc="The events of each run, or one table for all.")
+    events_files = events_list_trait("The events of each run, or one table for all.")
     confounds_files = optional_paths(desc="Each run's confounds, as for BuildDesign.")
     extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")
     censor_files = optional_paths(desc="Each run's table of censored frames.")
@@ -71,7 +72,7 @@ class EstimateHRF(NamedStep):
             runs.append(
                 AnimalRun(
                     recording,
-                    read_run_tables(recording, self.spec(ColumnsSpec), *tables),
+                    read_run_tables(recording, self.spec(ColumnsSpec), *tables, allow_missing=True),
                     mask=read_mask(mask, recording.grid, recording.source) if mask else None,
                     kept=read_kept(censored, recording) if censored else None,
                 )

@@ -14,13 +14,20 @@ from nipype.interfaces.base import (
 )
 
 from fusiglm.core.errors import InputError, listing, notify, warn
-from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths, optional_paths
-from fusiglm.io.bids_names import entities_in, same_label
+from fusiglm.engine.nodes.traits import (
+    InputPath,
+    InputPaths,
+    OneOrMore,
+    input_paths,
+    optional_paths,
+)
+from fusiglm.io.bids_names import disagree, entities_in, same_label
 from fusiglm.io.stored.contrast import is_f_contrast
 from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
 from fusiglm.io.studies.reader import read_study
+from fusiglm.io.studies.study import POOLED
 
-_PATH_OR_NONE = traits.Union(None, traits.Str)
+_PATH_OR_NONE = traits.Union(None, traits.Str, traits.List(traits.Str))
 
 
 class _Lister(SimpleInterface):
@@ -60,6 +67,8 @@ class ListRuns(_Lister):
 
     def _run_interface(self, runtime: Any) -> Any:
         study, inputs = read_study(self.inputs.study), self.inputs
+        for stray in (each for each in study.unused if each.warns):
+            warn(str(stray))
         if study.of_maps:
             raise InputError(f"{study.path}: this table lists maps. Give one of runs.")
         wanted = {"sub": inputs.subject, "ses": inputs.session, "task": inputs.task}
@@ -75,7 +84,14 @@ class ListRuns(_Lister):
             )
         self._results = {"subjects": study.subjects}
         for name, role in (("in", "recording"), ("events", "events"), ("confounds", "confounds")):
-            paths = [str(run.files[role]) if role in run.files else None for run in study.runs]
+            paths: list[Any] = [
+                str(run.files[role]) if role in run.files else None for run in study.runs
+            ]
+            if role == "events":
+                paths = [
+                    list(map(str, r.events)) if r.events[1:] else p
+                    for r, p in zip(study.runs, paths, strict=True)
+                ]
             if any(paths):
                 self._results[f"{name}_files"] = paths
         return runtime
@@ -83,9 +99,10 @@ class ListRuns(_Lister):
 
 class _LabelRunsInputSpec(BaseInterfaceInputSpec):
     in_files = input_paths(mandatory=True)
-    events_files = optional_paths()
+    events_files = optional_paths(InputPaths)
     confounds_files = optional_paths()
     subject = traits.CStr()
+    unused = traits.List(traits.Str, desc="The parts of the model that only a study has a use for.")
     n_runs = traits.Int(desc="The number of runs to insist on.")
     # Paths in which {subject} is still to be filled in.
     mask_file = traits.Any()
@@ -114,17 +131,29 @@ def _run_labels(found: Sequence[dict[str, str]]) -> list[str]:
     return own if distinct else [f"{number:02d}" for number in range(1, len(own) + 1)]
 
 
-def _check_pairing(recordings: Sequence[str], tables: Sequence[str | None], name: str) -> None:
+def _report_pooling(paths: Sequence[str], found: Sequence[dict[str, str]], runs: list[str]) -> None:
+    kinds = ({k: v for k, v in each.items() if k not in (*POOLED, "source")} for each in found)
+    if len(titles := dict.fromkeys(map(title, kinds))) > 1:
+        warn(f"runs of different kinds ({listing(titles)}) were averaged. Give one kind at a time.")
+    renamed = [
+        f"{Path(path).name} as run-{run}"
+        for path, own, run in zip(paths, found, runs, strict=True)
+        if "run" in own and not same_label(own["run"], run)
+    ]
+    if renamed:
+        warn(f"some runs share a label, so all were numbered in order: {listing(renamed, 4)}.")
+
+
+def _check_pairing(recordings: Sequence[str], tables: Sequence[Any], name: str) -> None:
     if len(tables) != len(recordings):
         raise InputError(
             f"there are {len(tables)} {name} for {len(recordings)} in_files. Give one for each."
         )
     for recording, table in zip(recordings, tables, strict=True):
-        own, theirs = entities_in(recording), entities_in(table or "")
-        shared = own.keys() & theirs.keys() & {"sub", "ses", "task", "run"}
-        if not all(same_label(own[key], theirs[key]) for key in shared):
+        table = table[0] if isinstance(table, list) else table or ""
+        if disagree(recording, table):
             warn(
-                f"{Path(recording).name} was paired with {Path(table or '').name}, whose labels "
+                f"{Path(recording).name} was paired with {Path(table).name}, whose labels "
                 f"differ. Check the order of {name}."
             )
 
@@ -157,10 +186,13 @@ class LabelRuns(_Lister):
         if not paths or len(paths) != (inputs.n_runs or len(paths)):
             expected = f"{inputs.n_runs} runs" if inputs.n_runs else "one run or more"
             raise InputError(f"the workflow was built for {expected}, but got {len(paths)} files.")
+        if inputs.unused:
+            warn(f"this builder does not use {listing(inputs.unused)}. For that, run a study.")
         found = [recording_entities(path) for path in paths]
         subject = self._subject(found)
         animal = {} if subject is None else {"sub": subject}
         runs = [animal | {"run": label} for label in _run_labels(found)]
+        _report_pooling(paths, found, [run["run"] for run in runs])
         self._results = {"recording": paths, "runs": runs, "animal": animal}
         self._results["labels"] = list(map(stem, runs))
         for role in ("events", "confounds"):

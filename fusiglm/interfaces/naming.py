@@ -1,13 +1,28 @@
 """The names of a node's outputs, which say whose and what they are."""
 
 import os
+from pathlib import Path
 from typing import ClassVar
 
+from fusiglm.core.errors import warn
 from fusiglm.engine.nodes.base import shortened
 from fusiglm.engine.nodes.step import Step
+from fusiglm.io.bids_names import disagree
 from fusiglm.io.studies.names import entities_of, recording_entities, stem
 
 _GROUP = "group_"
+# The inputs that belong to one item of the main input.
+_PAIRED = (
+    "events_file",
+    "events_files",
+    "confounds_file",
+    "confounds_files",
+    "censor_file",
+    "design_file",
+    "hrf_file",
+    "variance_files",
+    "pvalue_file",
+)
 _LONGEST_PREFIX = 160  # File systems take names of up to 255 bytes.
 
 
@@ -34,6 +49,23 @@ class NamedStep(Step):
             for key, value in each[0].items()
             if key not in self.pools and all(other.get(key) == value for other in each)
         }
+
+    def _check_pairs(self) -> None:
+        files = self.inputs.files()
+        main = files.get(self.named_after, [])
+        for name in (name for name in _PAIRED if len(files.get(name, ())) == len(main)):
+            for own, other in zip(main, files.get(name, ()), strict=True):
+                if disagree(own, other):
+                    warn(
+                        f"{os.path.basename(own)} was paired with {os.path.basename(other)}, whose "
+                        f"labels differ. Check {name}."
+                    )
+
+    def execute(self, folder: Path, prefix: str) -> dict[str, Path]:
+        # A study pairs its files itself, and a builder gives them labels of its own.
+        if prefix and not self.given("entities"):
+            self._check_pairs()
+        return super().execute(folder, prefix)
 
     def prefix(self) -> str:
         entities = self._inherited() | self.own_entities() | dict(self.given("entities") or {})

@@ -119,7 +119,11 @@ class PermutationTest(_GroupStep):
             data, contrast, self.given("blocks"), spec, self.inputs.num_threads
         )
         path = folder / f"pvalue{data.grid.suffix}"
-        return {"pvalue_file": write_map(path, pvalues, data.grid, "p", float)}
+        return {
+            "pvalue_file": write_map(
+                path, pvalues, data.grid, "p", float, f"corrected {spec.statistic}"
+            )
+        }
 
 
 class _GatherCovariatesInputSpec(StepInputs):

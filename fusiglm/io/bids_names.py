@@ -2,9 +2,16 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import unquote
+
+from fusiglm.core.errors import InputError
+from fusiglm.io.text import absolute, read_json
 
 _EXTENSIONS = (".nii.gz", ".img.gz", ".hdr.gz", ".tsv.gz")
+DESCRIPTION = "dataset_description.json"
+LABELLED = (".zarr", ".nc", ".nc4", ".netcdf")
 DATA_FOLDERS = {"fusi": "pwd", "fus": "pwd", "func": "bold"}
 
 
@@ -38,14 +45,58 @@ def same_label(first: str | None, second: str) -> bool:
     return first == second
 
 
+def disagree(first: str, second: str) -> bool:
+    """Say whether two files' names give different labels of one subject, run or contrast."""
+    own, theirs = entities_in(first), entities_in(second)
+    shared = own.keys() & theirs.keys() & {"sub", "ses", "task", "run", "contrast"}
+    return not all(same_label(own[key], theirs[key]) for key in shared)
+
+
 def _levels(path: Path) -> list[Path]:
     """Return the folders from the dataset's root down to the file's own."""
     folders = [path.parent]
     for prefixes in (tuple(DATA_FOLDERS), ("ses-",), ("sub-",)):
         here = folders[0]
-        if here.name.startswith(prefixes) and not (here / "dataset_description.json").exists():
+        if here.name.startswith(prefixes) and not (here / DESCRIPTION).exists():
             folders.insert(0, here.parent)
     return folders
+
+
+def _is_raw(folder: Path) -> bool:
+    with suppress(InputError):
+        if read_json(folder / DESCRIPTION).get("DatasetType") == "derivative":
+            return False
+    return folder.is_dir() and any(path.is_dir() for path in folder.glob("sub-*"))
+
+
+def raw_dataset(root: Path) -> Path | None:
+    """Return the raw dataset that a derivative links to on this machine, lies in, or holds."""
+    about = {}
+    with suppress(InputError):
+        about = read_json(root / DESCRIPTION) if (root / DESCRIPTION).exists() else {}
+    around = [folder.parent for folder in (root, root.parent) if folder.name == "derivatives"]
+    if about.get("DatasetType") != "derivative":
+        return next(filter(_is_raw, [] if about.get("DatasetType") else around), None)
+    links, sources = about.get("DatasetLinks"), about.get("SourceDatasets")
+    links = links if isinstance(links, dict) else {}
+    places = [links.get("raw"), *(place for name, place in links.items() if "raw" in name.lower())]
+    if isinstance(sources, list):
+        places += [source.get("URL") for source in sources if isinstance(source, dict)]
+    linked = [
+        absolute(root / unquote(re.sub(r"^file:(//)?", "", place)))
+        for place in places
+        if isinstance(place, str) and place and not re.match(r"(?!file)\w\w+:", place)
+    ]
+    held = [root / "sourcedata" / "raw", root / "rawdata", *(each / "rawdata" for each in around)]
+    return next(filter(_is_raw, [*linked, *around, *held]), None)
+
+
+def _with_raw_levels(path: Path) -> list[Path]:
+    """Put the raw dataset's folders before those of a derivative's recording."""
+    own = _levels(path)
+    raw = raw_dataset(own[0]) if path.parent.name in DATA_FOLDERS and len(own) > 2 else None
+    theirs = [raw / folder.relative_to(own[0]) for folder in own] if raw else []
+    return [*(folder for folder in theirs if folder.is_dir()), *own]
 
 
 def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str) -> list[Path]:
@@ -54,7 +105,7 @@ def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str
     entities = (parsed[0] if parsed else {}) | extra
     endings = tuple(suffix + extension for extension in extensions)
     found = []
-    for depth, folder in enumerate(_levels(path)):
+    for depth, folder in enumerate(_with_raw_levels(path)):
         for name in os.listdir(folder):
             candidate = name.endswith(endings) and parse_name(split_extension(name)[0])
             if not candidate or candidate[1] != suffix or name.startswith("."):
@@ -66,6 +117,11 @@ def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str
             ):
                 found.append((depth, len(candidate[0]), name, folder / name))
     return [entry[-1] for entry in sorted(found)]
+
+
+def is_from_raw(file: Path, recording: Path) -> bool:
+    """Say whether a derivative's recording inherits a file from the raw dataset."""
+    return file.parent not in _levels(recording)
 
 
 def own_sidecar(path: Path) -> Path | None:
@@ -86,7 +142,7 @@ def sidecars(path: Path) -> list[Path]:
 def companions(path: Path) -> list[Path]:
     """Return the other files whose content is part of an image: sidecars and Analyze's pair."""
     stem, extension = split_extension(path.name)
-    if extension in (".nii", ".nii.gz"):
+    if extension in (".nii", ".nii.gz", *LABELLED):
         return sidecars(path)
     if not extension.startswith((".img", ".hdr")):
         return []

@@ -54,6 +54,11 @@ def read_bytes(path: Path, most: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 
 
+def normalised(text: str) -> str:
+    """Make names that look the same be the same, or one condition would become two."""
+    return unicodedata.normalize("NFC", text.replace("\u00a0", " ").replace("\u202f", " "))
+
+
 def decode(raw: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) / 4:
@@ -68,9 +73,7 @@ def decode(raw: bytes, path: Path) -> str:
         if candidate == "cp1252":
             notify(f"{path.name} is not UTF-8, and was read as Windows-1252.")
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        # Names that look the same must be the same, or one condition would become two.
-        text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
-        return unicodedata.normalize("NFC", text)
+        return normalised(text.lstrip("\ufeff").rstrip("\x1a"))
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 
 

@@ -13,6 +13,7 @@ from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, 
 from fusiglm.io.images.grid import common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
 from fusiglm.io.stored.fit import load_fit
+from fusiglm.io.stored.members import check_runs
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ContrastSpec
 
@@ -83,6 +84,8 @@ def combine_files(
         name = labels[index] if labels else f"input {index + 1}"
         warn(f"{name} was left out of the contrast: {reason}")
     used = [index for index in range(len(stored)) if index not in reasons]
+    if not weights:
+        check_runs([stored[i] for i in used], [paths[i] for i in used])
     aligned = align([stored[i] for i in used], [paths[i] for i in used])
     if weighting == "precision" and not weights and len(aligned) > 1:
         if any(np.isnan(each.estimate.variance).all() for each in aligned):

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.design.baselines import Drifts
+from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, check_alignment, split_conditions
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.matrix import (
@@ -22,14 +23,17 @@ from fusiglm.core.design.matrix import (
 )
 from fusiglm.core.design.phases import Phases
 from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming
+from fusiglm.core.intake.event_rows import check_conditions, condition_names
+from fusiglm.core.intake.units import SLOWEST_STEP, Frames
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import check_task_correlation
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import StoredHrf, load_hrf
-from fusiglm.io.studies.run_tables import read_events, read_signals
+from fusiglm.io.studies.event_files import EventFiles, paths_of, read_events
+from fusiglm.io.studies.run_tables import read_signals
 from fusiglm.io.text import PathLike
-from fusiglm.specs.settings import ColumnsSpec, DesignSpec
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec, EventsSpec
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,12 @@ class RunTables:
     confounds: Any = None
     regressors: pd.DataFrame | None = None
     events_source: object = None
+    chosen: EventsSpec = field(default_factory=EventsSpec)
+
+    def stimuli(self) -> dict[str, Stimulus]:
+        if self.events is None:
+            return {}
+        return split_conditions(self.events, self.chosen.conditions, self.chosen.modulators)
 
     def with_listed(
         self, events: dict[str, list[Any]], signals: dict[str, list[float]], source: str
@@ -69,13 +79,17 @@ def _blaming(source: object) -> Iterator[None]:
 def read_run_tables(
     recording: Recording,
     columns: ColumnsSpec,
-    events_file: PathLike | None,
+    events_file: EventFiles | None,
     confounds_file: PathLike | None,
     estimated_file: PathLike | None = None,
+    *,
+    allow_missing: bool,
 ) -> RunTables:
+    """With `allow_missing`, other runs may have the conditions, or the matches, that this lacks."""
     events, problems, n_frames = None, Problems(), recording.n_frames
     confounds: list[tuple[str, Floats]] = []
     regressors: list[tuple[str, Floats]] = []
+    source = paths_of(events_file)[0] if events_file else None
 
     def signals(path: PathLike, names: list[str], table: Any) -> list[tuple[str, Floats]]:
         with naming(path):
@@ -85,11 +99,15 @@ def read_run_tables(
     if events_file:
         with problems.gather():
             events = pd.DataFrame(read_events(events_file, columns.condition_column))
+            if not allow_missing:
+                with naming(source):
+                    check_conditions(columns.conditions, condition_names(events))
     if confounds_file:
         with problems.gather():
             table = read_signals(confounds_file, n_frames)
-            convolved = table.matching(columns.regressors)
-            plain = table.matching(["*"] if columns.confounds is None else columns.confounds)
+            convolved = table.matching(columns.regressors, allow_missing=allow_missing)
+            patterns = ["*"] if columns.confounds is None else columns.confounds
+            plain = table.matching(patterns, allow_missing=allow_missing)
             regressors = signals(confounds_file, convolved, table)
             confounds = signals(confounds_file, [n for n in plain if n not in convolved], table)
     elif columns.confounds or columns.regressors:
@@ -101,19 +119,26 @@ def read_run_tables(
     if estimated_file:
         table = read_signals(estimated_file, n_frames)
         confounds += signals(estimated_file, list(table.columns), table)
-    return RunTables(events, _frame(confounds), _frame(regressors), events_file)
+    return RunTables(events, _frame(confounds), _frame(regressors), source, columns)
 
 
-def read_phases(path: PathLike, events_file: PathLike, condition_column: str | None) -> Phases:
+def _frames(recording: Recording, clock: Clock) -> Frames:
+    assert recording.timing
+    return Frames(clock.times, clock.step, recording.timing.source, recording.timing.may_count)
+
+
+def read_phases(path: PathLike, events_file: EventFiles, columns: ColumnsSpec) -> Phases:
     """Divide a recording's frames into the phases of its events."""
-    clock = open_recording(path).clocks()[0]
-    events = pd.DataFrame(read_events(events_file, condition_column))
-    with naming(events_file), warnings.catch_warnings():
+    with warnings.catch_warnings():
         # The design gives these warnings again.
         warnings.simplefilter("ignore", FusiglmWarning)
-        conditions = split_conditions(events)
-        check_alignment(list(conditions.values()), clock, -np.inf)
-        return Phases.of(conditions, clock)
+        recording = open_recording(path)
+        clock = recording.clocks()[0]
+        events = pd.DataFrame(read_events(events_file, columns.condition_column))
+        with naming(paths_of(events_file)[0]):
+            conditions = split_conditions(events, columns.conditions)
+            check_alignment(conditions, clock, -np.inf, _frames(recording, clock))
+            return Phases.of(conditions, clock)
 
 
 def _frame(columns: list[tuple[str, Floats]]) -> pd.DataFrame | None:
@@ -163,8 +188,13 @@ def build_designs(
                 raise InputError("slices or poses drop different frames. Analyse them apart.")
         confounds = signal_columns(tables.confounds, recording.n_frames, None)
     with _blaming(tables.events_source):
-        conditions = {} if tables.events is None else split_conditions(tables.events)
-        check_alignment(list(conditions.values()), clocks[0], spec.min_onset)
+        conditions, frames = tables.stimuli(), _frames(recording, clocks[0])
+        check_alignment(conditions, clocks[0], spec.min_onset, frames)
+    cosines = spec.drift_model == "cosine" and spec.low_cutoff != "auto"
+    # Cosines beyond the frames' own rate would be refused, for a cause that is not the real one.
+    if cosines and frames.step >= max(SLOWEST_STEP, 0.5 / float(spec.low_cutoff)):
+        if parse_hrf(hrf_model).name != "phases":
+            raise InputError(f"{recording.source}: {frames.too_slow()} If it is, lower low_cutoff.")
     recipe = Recipe(
         hrf_model=hrf_model,
         fir_delays=spec.fir_delays,
@@ -174,6 +204,8 @@ def build_designs(
         drifts=Drifts(spec.drift_model, spec.low_cutoff, spec.drift_order),
     )
     of_phases = parse_hrf(hrf_model).name == "phases"
+    if of_phases and tables.chosen.modulators:
+        raise InputError("modulators have no meaning for hrf_model 'phases'. Leave them out.")
     with _blaming(tables.events_source if of_phases else recording.source):
         columns = design_columns(clocks, conditions, tables.regressors, confounds, recipe)
     with _blaming(tables.events_source):

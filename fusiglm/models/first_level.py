@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from fusiglm.core.contrasts.grid_fit import GridFit, estimate_across
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
 from fusiglm.core.design.matrix import design_values
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.errors import InputError, naming, warn
+from fusiglm.core.intake.event_rows import OFFSETS, check_conditions, condition_names
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.run_results import RunResults
 from fusiglm.io.images.frames import Recording
@@ -27,7 +29,7 @@ from fusiglm.models.designs import RunTables, build_designs, given_hrf
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
 from fusiglm.models.learning import AnimalRun, LearnedHrf, LearningOptions, learn_hrf
 from fusiglm.models.template import Template
-from fusiglm.specs.settings import CombineSpec, DesignSpec, FitSpec
+from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec
 
 
 def _per_run(value: Any, n_runs: int, name: str) -> list[Any]:
@@ -64,7 +66,16 @@ def _in_seconds(events: Any, run: xr.DataArray) -> Any:
             f"the time coordinate is in {run['time'].attrs['units']}, but the events look like "
             "seconds. Give both in one unit."
         )
-    return events.assign(**{c: events[c] * factor for c in ("onset", "duration") if c in events})
+    times = ("onset", "duration", *(() if "duration" in events else OFFSETS))
+    return events.assign(**{c: events[c] * factor for c in times if c in events})
+
+
+def _is_one_per_run(contrast: Any, n_runs: int) -> bool:
+    if not isinstance(contrast, list | tuple) or len(contrast) != n_runs:
+        return False
+    if all(isinstance(item, str) for item in contrast):
+        return n_runs > 1 and len(set(contrast)) == 1
+    return all(isinstance(item, list | tuple | np.ndarray) for item in contrast)
 
 
 def _progress(items: Sequence[int], show: bool) -> Iterable[int]:
@@ -147,6 +158,8 @@ class FirstLevelModel(BaseEstimator):
         reml_time_constants: Sequence[float] = (1.0, 4.0),
         phase_bins: int | None = None,
         passband: str | Sequence[float] = "auto",
+        conditions: Sequence[str] | None = None,
+        modulators: Sequence[str] | None = None,
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -169,6 +182,8 @@ class FirstLevelModel(BaseEstimator):
         self.reml_time_constants = reml_time_constants
         self.phase_bins = phase_bins
         self.passband = passband
+        self.conditions = conditions
+        self.modulators = modulators
 
     def fit(
         self,
@@ -211,9 +226,12 @@ class FirstLevelModel(BaseEstimator):
         if design_matrices is not None:
             built = _Built(_per_run(design_matrices, n, "design_matrices"), [None] * n)
         else:
+            chosen, listed = EventsSpec.taken_from(self), _per_run(events, n, "events tables")
+            present = [name for table in listed for name in condition_names(table)]
+            check_conditions(chosen.conditions, present)
             tables = map(
-                RunTables,
-                map(_in_seconds, _per_run(events, n, "events tables"), runs),
+                partial(RunTables, chosen=chosen),
+                map(_in_seconds, listed, runs),
                 _per_run(confounds, n, "confounds"),
                 _per_run(regressors, n, "regressors"),
             )
@@ -281,6 +299,12 @@ class FirstLevelModel(BaseEstimator):
         two_sided : bool
             Whether the p-value of t counts both tails, rather than the upper one.
         """
+        if stat_type != "F" and _is_one_per_run(contrast_def, len(self._fitted())):
+            warn(
+                "a list is the rows of one F contrast, which has no sign, and not a contrast for "
+                "each run as in nilearn. Give one vector or expression, which serves all runs. If "
+                "F is meant, say stat_type='F'."
+            )
         estimate = self._estimate(contrast_def, stat_type, baseline)
         return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
 

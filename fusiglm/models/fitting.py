@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, naming, notify, warn
 from fusiglm.core.noise.autoregression import ArNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.run.blank import blank_frames, report_blank
 from fusiglm.core.run.clock_fit import FitOptions
 from fusiglm.core.run.confounds import automatic_mask
-from fusiglm.core.run.first_level import RunFit, fit_run
+from fusiglm.core.run.first_level import RunFit, fit_run, foresee_run
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.preparation import mean_image, prepare
@@ -96,17 +98,28 @@ def open_streams(
             mask = mask & automatic_mask(mean_image(recording, shared))
         data = prepare(recording, spec, mask, shared, request.n_jobs, request.scratch)
         owner = recording.clock_of_voxel
-        streams = [
-            Stream(np.flatnonzero(mask & (owner == index)), clock, designs[index], kept[index])
-            for index, clock in enumerate(clocks)
-        ]
+        voxels = [np.flatnonzero(mask & (owner == index)) for index in range(len(clocks))]
+        blank = np.array([blank_frames(data, own) for own in voxels]) & kept
+        report_blank(np.asarray(blank.any(axis=0)))
+        streams = list(map(Stream, voxels, clocks, designs, kept & ~blank))
     return data, streams
 
 
-def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> tuple[RunFit, Array]:
-    """Return the fit, and the `(frames, voxels)` array that was fitted."""
-    data, streams = open_streams(recording, spec, request)
-    options = FitOptions(
+def foresee_fit(recording: Recording, spec: FitSpec, request: FitRequest) -> DesignSummary:
+    """Give the warnings and errors of a fit that need no frame to be read."""
+    clock = _clocks(recording, spec)[0]
+    kept = np.ones(recording.n_frames, dtype=bool)
+    if request.kept is not None:
+        kept &= request.kept.all(axis=0)
+    if not kept.any():
+        raise InputError("every frame is censored. Check the censoring settings.")
+    _check_censoring(kept[None], clock)
+    stream = Stream(np.zeros(1, dtype=np.intp), clock, request.designs[0], kept)
+    return foresee_run(request.names, stream, _options(recording, spec, request))
+
+
+def _options(recording: Recording, spec: FitSpec, request: FitRequest) -> FitOptions:
+    return FitOptions(
         noise_model=spec.noise_model,
         percent=spec.signal_scaling == "percent",
         baseline_window=spec.baseline_window,
@@ -118,6 +131,12 @@ def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> t
         passband=spec.passband,
         proportional=spec.signal_scaling == "proportional",
     )
+
+
+def fit_recording(recording: Recording, spec: FitSpec, request: FitRequest) -> tuple[RunFit, Array]:
+    """Return the fit, and the `(frames, voxels)` array that was fitted."""
+    data, streams = open_streams(recording, spec, request)
+    options = _options(recording, spec, request)
     with naming(recording.source):
         return fit_run(data, request.names, streams, options, recording.grid.ranking()), data
 

@@ -10,22 +10,19 @@ import pandas as pd
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
 from fusiglm.core.errors import InputError, naming, warn
-from fusiglm.core.group.design import (
-    SUBJECT_COLUMNS,
-    bare_label,
-    check_labels,
-    design_from_formula,
-    rows_by_label,
-)
+from fusiglm.core.group.design import check_labels, design_from_formula
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import fit_group
+from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
+from fusiglm.core.intake.labels import is_placeholder
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_mask
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.io.stored.members import check_members, named_subjects
 from fusiglm.io.studies.run_tables import finite_matrix
 from fusiglm.io.studies.study import natural
-from fusiglm.io.tables.tables import Table, read_table
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import align, load_effects, mean_background, swamping
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
@@ -60,18 +57,22 @@ class GroupData:
     files: GroupFiles
 
 
-def _rows(table: Table, columns: dict[str, Any], labels: list[str], labelled: bool) -> pd.DataFrame:
-    """Join a table by label, or take it in order if neither it nor the maps have labels."""
-    key = next((name for name in SUBJECT_COLUMNS if name in table), None)
-    frame = pd.DataFrame(columns, index=range(len(table)), dtype=object)
-    if key and not labelled:
-        raise table.error("its rows are labelled but the maps are not. Give labels, one per map.")
-    if key:
+def _join(table: Table, labels: list[str], labelled: bool) -> tuple[list[int], list[str]]:
+    """Return each map's row, and the label columns. If nothing has labels, rows are in order."""
+    if labelled:
+        # As text, a covariate that happens to have the labels' numbers would pass for them.
+        cells = {n: table.text(n) if is_key_name(n) else table.loose(n) for n in table.columns}
         with naming(table.path):
-            return rows_by_label(frame.set_axis(table.text(key)), labels)
+            return join(pd.DataFrame(cells), labels)
+    if any(name in table for name in SUBJECT_COLUMNS):
+        raise table.error("its rows are labelled but the maps are not. Give labels, one per map.")
     if len(table) != len(labels):
         raise table.error(f"it has {len(table)} rows for {len(labels)} maps. Give one row per map.")
-    return frame.set_axis(labels)
+    return list(range(len(table))), []
+
+
+def _read_rows(path: PathLike) -> Table:
+    return read_table(path, SUBJECT_COLUMNS).without_comments()
 
 
 def read_group_design(files: GroupFiles, labels: list[str], labelled: bool) -> pd.DataFrame:
@@ -79,24 +80,22 @@ def read_group_design(files: GroupFiles, labels: list[str], labelled: bool) -> p
     if files.design_file:
         if files.formula.strip() != "1":
             raise InputError("both a formula and a design_file were given. Keep one.")
-        table = read_table(files.design_file, SUBJECT_COLUMNS)
-        names = [name for name in table.columns if name not in SUBJECT_COLUMNS]
-        columns = dict(zip(names, finite_matrix(table, names).T, strict=True))
-        return _rows(table, columns, labels, labelled).astype(np.float64)
+        table = _read_rows(files.design_file)
+        rows, keys = _join(table, labels, labelled)
+        names = [name for name in table.columns if name not in keys]
+        return pd.DataFrame(finite_matrix(table, names)[rows], labels, names)
     if not files.covariates_file:
         return design_from_formula(files.formula, pd.DataFrame(index=labels))
-    table, factors = (
-        read_table(files.covariates_file, SUBJECT_COLUMNS),
-        formula_variables(files.formula),
-    )
+    table, factors = _read_rows(files.covariates_file), formula_variables(files.formula)
     values = {
         name: table.values(name) if factors.get(name) is False else table.text(name)
         for name in table.columns
         if name not in SUBJECT_COLUMNS
     }
-    rows = _rows(table, values, labels, labelled)
+    covariates = pd.DataFrame(values, index=range(len(table)), dtype=object)
+    covariates = covariates.iloc[_join(table, labels, labelled)[0]].set_axis(labels)
     with naming(table.path):
-        return design_from_formula(files.formula, rows)
+        return design_from_formula(files.formula, covariates)
 
 
 def load_group(files: GroupFiles) -> GroupData:
@@ -172,10 +171,9 @@ def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
         return [str(blocks[index]) for index in data.order]
     if not data.files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
-    table = read_table(data.files.covariates_file, SUBJECT_COLUMNS)
-    rows = _rows(table, {blocks: table.text(blocks)}, data.labels, data.labelled)
-    column = rows[blocks]
-    if column.isna().any():
+    table = _read_rows(data.files.covariates_file)
+    column = pd.Series(table.text(blocks)).iloc[_join(table, data.labels, data.labelled)[0]]
+    if column.fillna("").map(is_placeholder).any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
     return list(column.iloc[data.order])
 

@@ -9,6 +9,7 @@ from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.run.blank import blank_frames, report_blank
 from fusiglm.core.run.confounds import find_bursts, principal_signals
 from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import ConfoundSpec
@@ -105,6 +106,9 @@ def estimate_nuisance(
         if not (spec.censor_bursts or spec.global_signal or n_components):
             return Nuisance(confounds, censored)
         data = recording.matrix(scratch)
+        blank = blank_frames(data, np.arange(recording.grid.size)) & _sound(censored)
+        report_blank(blank)
+        censored |= blank
         varying = _variances(data, _sound(censored), np.arange(recording.grid.size)) > 0
         inside = np.flatnonzero(varying if mask is None else varying & mask)
         noise = inside if noise_mask is None else np.flatnonzero(varying & noise_mask)

@@ -28,7 +28,9 @@ def read_labels(path: PathLike, recording: Recording, mask: Flags | None) -> Ind
 def read_region_names(path: PathLike | None) -> dict[int, str]:
     if path is None:
         return {}
-    table = read_table(path, ("index", "name"))
+    table = read_table(path, ("index", "name")).without_comments(
+        lambda cell: cell.strip("# ").isdigit()
+    )
     indices, names = table.numbers("index"), table.text("name")
     if None in names or (indices != np.rint(indices)).any():
         raise table.error("every row needs a whole-number index and a name. Fill them in.")

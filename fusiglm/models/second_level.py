@@ -18,14 +18,13 @@ from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.group.coverage import zeros_as_missing
 from fusiglm.core.group.design import (
-    bare_label,
     check_labels,
     design_from_formula,
     make_second_level_design_matrix,
-    rows_by_label,
 )
 from fusiglm.core.group.second_level import fit_group
 from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
+from fusiglm.core.intake.joins import bare_label, is_key_name, rows_by_label
 from fusiglm.core.run.run_results import GridResults
 from fusiglm.models.first_level import FirstLevelModel
 from fusiglm.models.template import Template
@@ -61,11 +60,17 @@ def _informative(maps: Sequence[xr.DataArray], *, of_models: bool) -> list[int]:
 
 
 def _joined(table: Any, labels: list[str] | None) -> Any:
-    """Order a table's rows by label, if both it and the maps have labels."""
-    if not isinstance(table, pd.DataFrame) or labels is None:
+    """Order a table's rows by label, if the maps have labels."""
+    if not isinstance(table, pd.DataFrame):
         return table
-    has_key = "subject" in table or "participant_id" in table
-    return rows_by_label(table, labels) if has_key or table.index.dtype.kind not in "iu" else table
+    if labels is not None:
+        return rows_by_label(table, labels)
+    if keys := [name for name in table.columns if is_key_name(name)]:
+        warn(
+            f"the table has the column {keys[0]!r}, but the maps have no labels, so its rows were "
+            "taken in their order. Give labels, to join them by it."
+        )
+    return table
 
 
 class SecondLevelModel(BaseEstimator):
@@ -121,7 +126,7 @@ class SecondLevelModel(BaseEstimator):
         """Fit a list of effect maps, or of fitted models with `first_level_contrast`.
 
         `design_matrix` replaces `confounds`. Rows of either follow the inputs' order; with
-        `labels`, they are joined by a `subject` or `participant_id` column, or an index of text.
+        `labels`, they are joined by the column or index that holds those, such as `subject`.
         `variances` are the maps' own, for "mixed"; fitted models bring theirs.
         """
         spec = GroupSpec.check({"method": self.method, "min_coverage": self.min_coverage})
@@ -143,7 +148,8 @@ class SecondLevelModel(BaseEstimator):
             check_labels(names, len(maps))
         if variances is not None and len(variances) != len(maps):
             raise InputError(f"there are {len(variances)} variances for {len(maps)} maps.")
-        design = self._design(len(maps), _joined(confounds, names), _joined(design_matrix, names))
+        tables = _joined(confounds, names), _joined(design_matrix, names)
+        design = self._design(len(maps), *tables, names)
         template = Template.of(maps, "map 1")
 
         def stack(arrays: Sequence[xr.DataArray], kind: str) -> Floats:
@@ -179,13 +185,17 @@ class SecondLevelModel(BaseEstimator):
         )
         return self
 
-    def _design(self, n: int, confounds: Any, design_matrix: Any) -> pd.DataFrame:
+    def _design(
+        self, n: int, confounds: Any, design_matrix: Any, labels: list[str] | None
+    ) -> pd.DataFrame:
         if design_matrix is not None:
             return pd.DataFrame(design_matrix)
         design = make_second_level_design_matrix(n, confounds)
         if self.formula is None:
             return design
-        return design_from_formula(self.formula, design.drop(columns="intercept"))
+        rows = design.index if labels is None else labels
+        covariates = design.drop(columns="intercept").set_axis(rows)
+        return design_from_formula(self.formula, covariates).reset_index(drop=True)
 
     def _require_fit(self) -> None:
         if not hasattr(self, "results_"):

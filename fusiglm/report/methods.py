@@ -12,6 +12,7 @@ from fusiglm.specs.settings import (
     DesignSpec,
     FitSpec,
     GroupSpec,
+    PermutationSpec,
     ResamplingSpec,
     ThresholdSpec,
 )
@@ -116,15 +117,18 @@ def _design(first: dict[str, Any], runs: list[dict[str, Any]], has_noise_mask: b
         response = f"a boxcar convolved with the {hrf.name} haemodynamic response"
         response += f" ({parameters})" if parameters else ""
         response += f" and its {_series(kinds)} derivative{'s' * (len(kinds) - 1)}" if kinds else ""
-    others = _drifts(first, runs)
+    others = [
+        f"each condition modulated by its centred {name}" for name in first.get("modulators", ())
+    ]
+    others += _drifts(first, runs)
     others += [f"{name} (convolved)" for name in first["regressors"]]
     others += [f"the confounds {_series(first['confounds'])}"] if first["confounds"] else []
     others += ["the global signal"] if first["global_signal"] else []
     if count := first.get("compcor", 5 * has_noise_mask):
         others.append(f"{count} CompCor components")
-    return (
-        f"Each run's design held {response} per condition, with {_series([*others, 'a constant'])}."
-    )
+    chosen = f" ({_series(first['conditions'])})" if first.get("conditions") else ""
+    nuisance = _series([*others, "a constant"])
+    return f"Each run's design held {response} per condition{chosen}, with {nuisance}."
 
 
 def _learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
@@ -239,9 +243,11 @@ def _custom(
         yield from (_noise(first, runs), *_adjustments(runs))
     group = _shared(part, "FitSecondLevel", GroupSpec)
     inference = _shared(part, "ThresholdMap", ThresholdSpec)
-    resampling = _shared(part, "PermutationTest", ResamplingSpec)
+    resampling = _shared(part, "PermutationTest", PermutationSpec)
     if group and inference and n_subjects and (resampling or "PermutationTest" not in kinds):
         inference = dict(ResamplingSpec()) | (resampling or {}) | inference
+        if resampling and ("ThresholdMap", "pvalue_file") in used:
+            inference["correction"] = resampling["statistic"]
         yield from _inference({"group": group, "inference": inference}, n_subjects)
     own = [s.name for s in part.steps if s.code and not all(f.role for f in s.outputs.values())]
     if names := dict.fromkeys(name.partition("[")[0].rpartition(".")[2] for name in own):

@@ -114,6 +114,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         warnings=grouped(notices, "warning"),
         notices=grouped(notices, "notice"),
         methods=methods,
+        inventory=next((part.inventory for part in parts if part.inventory), None),
         out_of_date=_out_of_date(record),
         removed=[name for name in record.removed if not name.startswith(".")],
         settings=_settings(

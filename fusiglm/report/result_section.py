@@ -9,7 +9,8 @@ from fusiglm.core.group.coverage import distances
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.stored.contrast import StoredContrast, load_contrast
 from fusiglm.io.stored.fit import StoredFit, load_fit
-from fusiglm.io.tables.tables import Table, read_table
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import read_table
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode
 from fusiglm.report.maps import map_image

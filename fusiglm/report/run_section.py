@@ -1,14 +1,18 @@
 """The report's section on one run."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.design.efficiency import inflation_factors
 from fusiglm.core.errors import listing
+from fusiglm.core.intake.event_rows import condition_names, modelled_events
 from fusiglm.io.stored.fit import StoredFit, load_fit
-from fusiglm.io.studies.run_tables import condition_names, read_design, read_events
+from fusiglm.io.studies.event_files import EventFiles, read_events
+from fusiglm.io.studies.run_tables import read_design
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode, literal
 
@@ -44,18 +48,30 @@ def _place(stored: StoredFit, voxel: int) -> str:
     return f"voxel {tuple(stored.grid.world(np.array([voxel]))[0][0, 1:].tolist())}"
 
 
+def _drawn_events(files: EventFiles, column: str | None, names: list[str]) -> pd.DataFrame:
+    """Return the events of the conditions that have columns in the design."""
+    with warnings.catch_warnings():
+        # The design has given these warnings.
+        warnings.simplefilter("ignore")
+        table = pd.DataFrame(read_events(files, column))
+        modelled = [
+            c for c in condition_names(table) if c in names or f"{c}_delay_" in " ".join(names)
+        ]
+        return modelled_events(table, modelled)
+
+
 def run_section(
     fit_file: str,
     design_file: str,
-    events_file: str | None,
+    events_file: EventFiles | None,
     condition_column: str | None,
     contrasts: list[Any],
 ) -> dict[str, Any]:
     stored = load_fit(fit_file)
     extras, censored = stored.extras, stored.extras["censored"].astype(bool)
     names, (design, *_) = read_design(design_file, censored.size)
-    events = read_events(events_file, condition_column) if events_file else None
-    conditions = condition_names(events) if events else []
+    events = _drawn_events(events_file, condition_column, names) if events_file else None
+    conditions = condition_names(events)
     trace, condition = _peak(stored, conditions)
     times = extras["times"] + extras["peak_delay"][trace]
     signal, fitted = extras["peak_signal"][trace], extras["peak_fitted"][trace]
@@ -71,16 +87,14 @@ def run_section(
         )
         ax.set_title(f"Data and fit at the peak, {_place(stored, extras['peak_voxel'][trace])}")
         ax.set_ylabel(stored.info["units"])
-        if events and condition:
-            own = np.array([name == condition for name in events["trial_type"]]) & np.isfinite(
-                events["onset"]
-            )
+        if events is not None and condition:
+            own = events[events["trial_type"] == condition]
             ax = charts.plot_event_average(
                 times,
                 np.where(censored, np.nan, signal),
                 np.where(censored, np.nan, fitted),
-                events["onset"][own],
-                float(np.median(events["duration"][own])),
+                own["onset"].to_numpy(),
+                float(own["duration"].median()),
                 ax=figure.add_axes((0.53, 0.09, 0.22, 0.33)),
             )
             ax.set_title(f"Average of {literal(condition)}")

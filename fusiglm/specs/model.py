@@ -1,5 +1,7 @@
 """The model file."""
 
+import difflib
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -27,6 +29,8 @@ from fusiglm.specs.settings import (
 )
 
 ENTITIES = ("subject", "session", "task", "acq", "rec", "pose", "chunk", "space", "desc", "run")
+# Those that could pass for a slip in the name of another key.
+_BIDS_ENTITIES = ("sub", "ses", "res", "ce", "den", "dir", "echo", "part", "trc")
 PATHS = ("mask", "noise_mask", "regions", "region_names")
 
 
@@ -65,6 +69,34 @@ class InputsSection(Spec):
     region_names: str | None = Field(
         default=None, description="Path of a table with the columns index and name."
     )
+    entities: dict[str, Annotated[list[str], BeforeValidator(_labels)]] | None = Field(
+        default=None,
+        description="Labels of other entities. Each may also stand alone, as in part = 'mag'.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_entities(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or not isinstance(values.get("entities") or {}, dict):
+            return values
+        others = {key: value for key, value in values.items() if _is_other_entity(key)}
+        rest = {key: value for key, value in values.items() if key not in others}
+        return rest | {"entities": (values.get("entities") or {}) | others} if others else values
+
+    def selection(self) -> dict[str, list[str]]:
+        """Return the labels to analyse, by the key that chose them."""
+        chosen = {name: getattr(self, name) for name in ENTITIES} | (self.entities or {})
+        return {name: labels for name, labels in chosen.items() if labels is not None}
+
+
+def _is_other_entity(key: object) -> bool:
+    """Tell the key of an entity from one that is misspelt, or in the wrong section."""
+    if not isinstance(key, str) or not re.fullmatch(r"[a-z]+", key):
+        return False
+    sections = (FirstLevelSection, FixedEffectsSection, GroupSection, InferenceSection, ModelSpec)
+    is_setting = any(key in section.model_fields for section in sections)
+    is_ours = is_setting or difflib.get_close_matches(key, InputsSection.model_fields, cutoff=0.7)
+    return key in _BIDS_ENTITIES or not is_ours
 
 
 class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
@@ -104,6 +136,13 @@ class InferenceSection(ResamplingSpec, ThresholdSpec):
     )
 
 
+class OutputsSection(Spec):
+    run_maps: bool = Field(
+        default=True,
+        description="Whether each run's maps are published, besides those that combine runs.",
+    )
+
+
 class ModelSpec(Spec):
     format_version: Literal[1] = Field(
         default=1,
@@ -120,6 +159,7 @@ class ModelSpec(Spec):
     )
     group: GroupSection = Field(default_factory=GroupSection)
     inference: InferenceSection = Field(default_factory=InferenceSection)
+    outputs: OutputsSection = Field(default_factory=OutputsSection)
 
     @property
     def permutes(self) -> bool:

@@ -117,7 +117,18 @@ class DesignSpec(TimingSpec, ResponseSpec):
     pass
 
 
-class ColumnsSpec(Spec):
+class EventsSpec(Spec):
+    conditions: Annotated[Names, Field(min_length=1)] | None = Field(
+        default=None, description="The conditions to model, if not all. The others count as rest."
+    )
+    modulators: Names | None = Field(
+        default=None,
+        description="Columns of the events. Each gives every condition a centred regressor, "
+        "named `<condition>_by_<column>`.",
+    )
+
+
+class ColumnsSpec(EventsSpec):
     condition_column: str | None = Field(
         default=None, description="The events column that names conditions, if not trial_type."
     )

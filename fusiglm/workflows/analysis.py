@@ -1,7 +1,7 @@
 """An analysis as its output folder shows it: maps, the model file and the report."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from nipype import IdentityInterface, Node
 
 import fusiglm
+from fusiglm.checks.custom import warn_of_lost_timing
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.account import Post
@@ -23,10 +24,26 @@ from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
 from fusiglm.report.page import render_report
 from fusiglm.workflows.changes import Blueprint
-from fusiglm.workflows.claims import StudyClaims, WorkflowClaims, is_same_study, is_same_workflow
+from fusiglm.workflows.claims import (
+    StudyClaims,
+    WorkflowClaims,
+    data_behind,
+    is_same_study,
+    is_same_workflow,
+)
 from fusiglm.workflows.publication import SECTIONS, published_files, stem_of
 
-_MODEL, _DESCRIPTION = "model.toml", "dataset_description.json"
+_MODEL, _DESCRIPTION, _IGNORED = "model.toml", "dataset_description.json", ".bidsignore"
+# BIDS has no names for the results of a model.
+_NOT_IN_BIDS = (
+    "/sub-*",
+    "/group",
+    "/edited",
+    "/earlier",
+    "/provenance*",
+    "/report.html",
+    "/model.toml",
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,7 @@ class Analysis:
     """The engine's `Presenter` for any workflow. All fields but the first are a study's."""
 
     origin: Origin
-    check_inputs: Callable[[], None] | None = None
+    check_inputs: Callable[[], Sequence[Notice]] | None = None
     scope: Scope = field(default_factory=Scope)
     model_file: Path | None = None
     blueprint: Blueprint | None = None  # if a user has had the chance to alter the workflow
@@ -66,14 +83,16 @@ class Analysis:
         writes_model = self.origin.model and not self._reads_model_in(out)
         return [_DESCRIPTION, self.report_name, *([_MODEL] if writes_model else [])]
 
-    def check(self) -> None:
-        if self.check_inputs:
-            self.check_inputs()
+    def check(self) -> Sequence[Notice]:
+        return self.check_inputs() if self.check_inputs else ()
 
     def made(self, part: Part) -> bool:
         if self.origin.study:
             return is_same_study(self.origin.study, part)
         return is_same_workflow(self.origin.workflow or "", part)
+
+    def data_behind(self, part: Part) -> Mapping[str | None, Set[str]]:
+        return data_behind(part.steps)
 
     def claims(self, run: Finished) -> Claims:
         if self.origin.study:
@@ -111,8 +130,13 @@ class Analysis:
             "GeneratedBy": [{"Name": "fusiglm", "Version": fusiglm.__version__}],
         }
         files = {_DESCRIPTION: Output.of(json_bytes(description))}
+        ignored = Output.of("".join(f"{pattern}\n" for pattern in _NOT_IN_BIDS).encode())
+        # A list that the user has written or added to stays as it is.
+        if digests.current(out / _IGNORED) in (None, ignored.sha256):
+            files[_IGNORED] = ignored
         if origin.model:
             files[_MODEL] = self._model_output(origin.model, out)
+        warn_of_lost_timing(run.steps)
         return files | published_files(run, taken, origin.workflow or "", origin.study)
 
     def report(self, record: Record, standing: Sequence[FinishedStep], out: Path) -> bytes:

@@ -79,7 +79,7 @@ class StudyClaims(_Claims):
         return True
 
 
-def _data_behind(steps: Sequence[FinishedStep]) -> dict[str | None, set[str]]:
+def data_behind(steps: Sequence[FinishedStep]) -> dict[str | None, set[str]]:
     """Return the paths and digests of the recordings or maps that each step goes back to."""
     behind: dict[str | None, set[str]] = {}
     for step in steps:
@@ -113,7 +113,7 @@ class WorkflowClaims(_Claims):
 
     def __init__(self, run: Finished, made: Callable[[Part], bool]) -> None:
         super().__init__(made)
-        self.pending, self.data = set(run.pending), _data_behind(run.steps)
+        self.pending, self.data = set(run.pending), data_behind(run.steps)
         self.data_of: dict[str | None, set[str]] = {}  # by subject, or None for the group
         self.methods: dict[Any, list[Any]] = {}
         for step in run.steps:
@@ -126,7 +126,7 @@ class WorkflowClaims(_Claims):
                     own |= self.data[step.name]
 
     def _survey(self, part: Part) -> Any:
-        data, own = _data_behind(part.steps), set()
+        data, own = data_behind(part.steps), set()
         for name, file in part.outputs.items():
             subject = entities_in(name).get("sub")
             if subject in self.data_of and file.step and not file.custom:

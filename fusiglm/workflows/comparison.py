@@ -7,10 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.checks.record import changed_inputs
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.result import RunResult
+from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_volumes
+from fusiglm.io.stored.contrast import load_contrast
+from fusiglm.io.stored.netcdf import is_stored
 from fusiglm.io.stored.record import FinishedStep, MadeFile, Part, place_of, raw_inputs
 
 _RESULTS = (".nii.gz", ".nc", ".tsv")
@@ -31,7 +35,7 @@ class Comparison:
         What may explain them: raw files, libraries, and the settings or code of steps.
     """
 
-    run: RunResult
+    run: RunResult = field(repr=False)
     compared: int
     differences: list[str]
     changed_inputs: list[str]
@@ -40,7 +44,7 @@ class Comparison:
 
     @property
     def identical(self) -> bool:
-        """Whether the same inputs gave the same bytes."""
+        """Whether the same inputs gave the same results."""
         return not self.differences and not self.changed_inputs
 
 
@@ -50,18 +54,30 @@ class _Result:
     places: Sequence[Path]  # where it may still be found
 
 
-def _largest_difference(old: _Result, new: _Result) -> str:
+def _numbers(path: Path) -> tuple[Floats, Grid]:
+    if not is_stored(path, "contrast"):
+        return read_volumes(path)
+    stored = load_contrast(path)
+    estimate = stored.estimate
+    parts = (estimate.effect, estimate.covariance, estimate.dispersion, estimate.dof)
+    return np.concatenate([part.ravel() for part in parts]), stored.grid
+
+
+def _difference(old: _Result, new: _Result) -> str | None:
+    """Say how two files of different bytes differ; None if only in what a release adds to them."""
     found = [[path for path in r.places if digests.current(path) == r.digest] for r in (old, new)]
     if not found[0]:
         return "differs from the record, and the original is missing or changed"
     if not found[1] or not found[0][0].name.endswith((*_RESULTS, ".nii")):
         return "differs"
     try:
-        before, after = (read_volumes(paths[0])[0] for paths in found)
+        (before, grid), (after, other_grid) = (_numbers(paths[0]) for paths in found)
     except InputError:
         return "differs"
-    if before.shape != after.shape:
-        return "differs in shape"
+    if before.shape != after.shape or grid != other_grid:
+        return "differs in its grid"
+    if np.array_equal(before, after, equal_nan=True):
+        return None
     with np.errstate(invalid="ignore"):
         largest = np.nanmax(np.append(np.abs(before - after), 0.0))
     moved = np.sum(np.isnan(before) != np.isnan(after))
@@ -77,7 +93,8 @@ def _differences(
         if name not in first or name not in second:
             differences.append(f"{name}: only in {old if name in first else new}")
         elif first[name].digest != second[name].digest:
-            differences.append(f"{name}: {_largest_difference(first[name], second[name])}")
+            if text := _difference(first[name], second[name]):
+                differences.append(f"{name}: {text}")
     return differences
 
 

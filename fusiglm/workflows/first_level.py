@@ -21,6 +21,7 @@ from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
+from fusiglm.io.studies.study import events_in
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -59,7 +60,7 @@ def _add_nuisance(
     node = wiring.add(
         entities,
         "confounds",
-        EstimateConfounds(**first.subset(ConfoundSpec)),
+        EstimateConfounds(**first.subset(ConfoundSpec), allow_missing=True),
         {"censor_file": Publication("desc-censored_timeseries")},
         in_file=files["recording"],
         mask_file=files.get("mask"),
@@ -105,7 +106,7 @@ def _add_preparation(
     return _RunInputs(
         entities=entities,
         recording=recording,
-        events=files.get("events"),
+        events=events_in(files) if "events 2" in files else files.get("events"),
         confounds=files.get("confounds") if first.confounds or first.regressors else None,
         extra_confounds=estimated,
         censor=censored,
@@ -144,8 +145,9 @@ def _add_learning(
 
 
 def _add_fit(
-    wiring: Wiring, run: _RunInputs, first: FirstLevelSection, contrasts: Sequence[NamedContrast]
+    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
 ) -> RunNodes:
+    first, with_maps = model.require_first_level(), model.outputs.run_maps
     entities, settings = run.entities, first.subset(DesignSpec) | first.subset(ColumnsSpec)
     if parse_hrf(first.hrf_model).file:
         # The run's own file takes its place, so that the step does not depend on where it is.
@@ -155,7 +157,7 @@ def _add_fit(
     design = wiring.add(
         entities,
         "design",
-        BuildDesign(**settings),
+        BuildDesign(**settings, allow_missing=True),
         {"design_file": Publication("design")},
         in_file=run.recording,
         events_file=run.events,
@@ -163,14 +165,14 @@ def _add_fit(
         extra_confounds_file=run.extra_confounds,
         hrf_file=run.hrf,
     )
+    publish = {"diagnostics_file": Publication("diagnostics")}
+    if with_maps:
+        publish["r_squared_file"] = diagnostic("rsquared", Description="R² of least squares.")
     fit = wiring.add(
         entities,
         "fit",
         FitFirstLevel(**first.subset(FitSpec)),
-        {
-            "r_squared_file": diagnostic("rsquared", Description="R² of least squares."),
-            "diagnostics_file": Publication("diagnostics"),
-        },
+        publish,
         in_file=run.recording,
         design_file=Port(design, "design_file"),
         notes_file=Port(design, "notes_file"),
@@ -186,7 +188,7 @@ def _add_fit(
             "contrast",
             ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
             # A session's only run has no label, and its maps are the session's.
-            statmaps(contrast.is_f, contrast.about) if "run" in entities else {},
+            statmaps(contrast.is_f, contrast.about) if with_maps and "run" in entities else {},
             fit_file=Port(fit, "fit_file"),
             contrast=contrast.definition,
             contrast_name=contrast.name,
@@ -216,10 +218,10 @@ def add_runs(
     first = model.require_first_level()
     prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
     if not model.learns_hrf:
-        return [_add_fit(wiring, run, first, contrasts) for run in prepared], None
+        return [_add_fit(wiring, run, model, contrasts) for run in prepared], None
     learner = _add_learning(wiring, animal, prepared, first)
     hrf = Port(learner, "hrf_file")
-    nodes = [_add_fit(wiring, replace(run, hrf=hrf), first, contrasts) for run in prepared]
+    nodes = [_add_fit(wiring, replace(run, hrf=hrf), model, contrasts) for run in prepared]
     wiring.add(
         animal,
         "hrf_figure",
@@ -282,10 +284,14 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
         role: getattr(model.inputs, role) for role in ("noise_mask", "regions", "region_names")
     }
     shared["hrf"] = model.hrf_file
+    # `init` names the task of any study, and ListRuns or the user has chosen one already.
+    unused = [f"[inputs] {key}" for key in model.inputs.selection() if key != "task"]
+    unused += ["[session_contrasts]"] if model.session_contrasts else []
     labeller = wiring.helper(
         "label_runs",
         LabelRuns(shared_files={role: path for role, path in shared.items() if path}),
         n_runs=n_runs if n_runs > 1 else None,
+        unused=unused or None,
         **{field: Port(inputnode, field) for field in fields},
     )
     wiring.labels = {True: Port(labeller, "runs", each=True), False: Port(labeller, "animal")}

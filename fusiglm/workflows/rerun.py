@@ -73,20 +73,25 @@ def _restore(part: Part, path: Path, locate: Callable[[str], Path]) -> tuple[Stu
 def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> Comparison:
     """Repeat the latest study of `out_dir` in the request's output folder."""
     old, new = _folders(out_dir, request.out_dir or "")
-    part = next((part for part in load_record(old).parts if part.study and part.model), None)
+    record = load_record(old)
+    part = next((part for part in record.parts if part.study and part.model), None)
     if part is None:
         raise InputError(f"{old / NAME}: this is the record of a custom workflow. {_OWN_SCRIPT}")
     locate = locator(part, study_path)
     study, model = _restore(part, old / NAME, locate)
     owners = {step.subject for step in part.steps if step.recipe}
     scope = Scope(sorted(owner for owner in owners if owner is not None), None in owners)
-    workflow, analysis = build_study(study, model, scope, part.group_subjects)
+    workflow, analysis = build_study(
+        study, model, scope, part.group_subjects, inventory=part.inventory
+    )
     if part.changes:
         analysis = replace(analysis, blueprint=Blueprint(workflow, analysis.origin.model or {}))
         replay(workflow, part.changes, locate)
     _refuse_other_analysis(new, old, analysis)
     result = execute_study(workflow, analysis, replace(request, scope=scope, repeats=old))
-    inputs = changed_inputs(part.steps, locate, afresh=request.dry_run)
+    inputs = changed_inputs(
+        part.steps, locate, afresh=request.dry_run, all_sidecars=record.format_version > 1
+    )
     if request.dry_run:
         return Comparison(result, 0, [], inputs, [])
     return compare_published(result, inputs, (old, part), (new, load_record(new).parts[0]))

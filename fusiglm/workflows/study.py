@@ -1,12 +1,10 @@
 """A whole study: every subject's first level, then the group."""
 
-import os
-import tomllib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from fusiglm.checks.outline import (
@@ -24,11 +22,10 @@ from fusiglm.engine.nodes.node import notices_from
 from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
 from fusiglm.interfaces.second_level import GatherCovariates
-from fusiglm.io.stored.record import Notice, Origin
+from fusiglm.io.stored.record import Inventory, Notice, Origin
 from fusiglm.io.studies.covariates import Covariates
-from fusiglm.io.studies.model_file import ModelLike, load_model, model_values
+from fusiglm.io.studies.model_file import ModelLike, model_values
 from fusiglm.io.studies.names import check_distinct, stem
-from fusiglm.io.studies.reader import read_study
 from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
@@ -36,6 +33,7 @@ from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.first_level import add_combination, add_runs
 from fusiglm.workflows.group import add_group
+from fusiglm.workflows.loading import LoadedStudy, load_study
 from fusiglm.workflows.wiring import Port, Wiring, add_result
 
 
@@ -184,19 +182,24 @@ def build_study(
     *,
     name: str = "study_wf",
     notices: Sequence[Notice] = (),
+    inventory: Inventory | None = None,
 ) -> tuple[Any, Analysis]:
     """Wire a study whose runs are already selected. The analysis is still to be checked."""
     problems = Problems()
 
-    def check() -> None:
+    def check() -> list[Notice]:
         from fusiglm.checks.study import check_study
 
         subjects = set(study.subjects if scope.subjects is None else scope.subjects)
-        with warnings.catch_warnings():
-            # The steps give these warnings again, each under its own name.
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True) as foreseen:
+            warnings.simplefilter("always")
             check_study(study, model, outlines, subjects, scope.group, problems)
+        if problems.messages:
+            # A file or a column that was passed over is often the cause.
+            for notice in (notice for notice in notices if notice.level == "warning"):
+                problems.add(f"Also: {notice.text}")
         problems.raise_any()
+        return notices_from(foreseen)
 
     with warnings.catch_warnings(record=True) as caught, without_collection():
         warnings.simplefilter("always")
@@ -221,7 +224,8 @@ def build_study(
         study=study.to_record(),
         group_subjects=None if group_subjects is None else list(group_subjects),
         simulated=_is_simulated(study),
-        notices=[*notices_from(caught), *notices],
+        inventory=inventory,
+        notices=list(dict.fromkeys([*notices, *notices_from(caught)])),
     )
     return workflow, Analysis(origin, check, scope)
 
@@ -237,42 +241,6 @@ def execute_study(workflow: Any, analysis: Analysis, request: Request) -> RunRes
         ) from None
 
 
-def _proposed(study: Study) -> ModelSpec:
-    from fusiglm.checks.proposal import propose_model
-
-    model = load_model(tomllib.loads(propose_model(study)))
-    notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
-    if model.first_level and model.first_level.hrf_model == "phases":
-        notify("the conditions last minutes, so each effect is a mean change from the baseline.")
-    if model.first_level and model.first_level.signal_scaling == "none":
-        notify(
-            "the data are centred or negative, so effects are in their own units, not in percent."
-        )
-    chosen = {run.main for run in study.selected(model).runs}
-    if skipped := [run.main.name for run in study.runs if run.main not in chosen]:
-        notify(f"recordings of tasks that have no events were left out: {listing(skipped, 3)}.")
-    return model
-
-
-def _load(study: PathLike, model: ModelLike | None) -> tuple[Study, ModelSpec, list[Notice]]:
-    problems = Problems()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if model is not None:
-            with problems.gather():
-                spec = load_model(model)
-        with problems.gather():
-            found = read_study(study)
-            if model is None:
-                spec = _proposed(found)
-    problems.raise_any()
-    return found.selected(spec), spec, notices_from(caught)
-
-
-def _file_of(model: ModelLike | None) -> Path | None:
-    return absolute(model) if isinstance(model, str | os.PathLike) else None
-
-
 def init_study_wf(
     study: PathLike, model: ModelLike | None = None, *, name: str = "study_wf"
 ) -> Any:
@@ -282,13 +250,48 @@ def init_study_wf(
     mapping of the same form, by default the one that `fusiglm init` prints.
     `run_workflow(workflow, out_dir)` runs it and publishes the results.
     """
-    found, spec, notices = _load(study, model)
-    workflow, analysis = build_study(found, spec, Scope(), None, name=name, notices=notices)
-    analysis.check()
+    given = load_study(study, model)
+    workflow, analysis = build_study(
+        given.study,
+        given.model,
+        Scope(),
+        None,
+        name=name,
+        notices=given.notices,
+        inventory=given.inventory,
+    )
+    foreseen = analysis.check()
     blueprint = Blueprint(workflow, analysis.origin.model or {})
-    kept = Analysis(analysis.origin, model_file=_file_of(model), blueprint=blueprint)
+    kept = Analysis(
+        analysis.origin, partial(list, foreseen), model_file=given.model_file, blueprint=blueprint
+    )
     workflow.add_nodes([AnalysisNode(kept)])
     return workflow
+
+
+def run_loaded(
+    given: LoadedStudy, request: Request, level: str | None, participants: Sequence[str] | None
+) -> RunResult:
+    if level not in (None, "first", "group"):
+        raise InputError(f"level is {level!r}. Use 'first' or 'group', or leave it out for both.")
+    study, notices, chosen = given.study, list(given.notices), None
+    if participants:
+        wanted = [participants] if isinstance(participants, str) else participants
+        chosen = study.only("sub", wanted, "--participant-label").subjects
+    if study.of_maps and level == "first":
+        raise InputError(f"{study.path}: a table of maps has no first level. Leave --level out.")
+    if study.of_maps or level == "group":
+        scope, group_subjects = Scope((), group=True), chosen
+    else:
+        scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
+    if chosen and level is None and not scope.group:
+        text = "only these subjects' first level was run. Follow it with --level group."
+        notices.append(Notice(level="notice", text=text))
+    workflow, analysis = build_study(
+        study, given.model, scope, group_subjects, notices=notices, inventory=given.inventory
+    )
+    analysis = replace(analysis, model_file=given.model_file)
+    return execute_study(workflow, analysis, replace(request, scope=scope))
 
 
 def run_study(
@@ -311,23 +314,6 @@ def run_study(
     `level="first"` stops after each subject's maps, and `level="group"` starts from those in
     `out_dir`. `participants` limits the first level to them or, with `level="group"`, the group.
     """
-    if level not in (None, "first", "group"):
-        raise InputError(f"level is {level!r}. Use 'first' or 'group', or leave it out for both.")
     resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
-    found, spec, notices = _load(study, model)
-    chosen = None
-    if participants:
-        wanted = [participants] if isinstance(participants, str) else participants
-        chosen = found.only("sub", wanted, "--participant-label").subjects
-    if found.of_maps and level == "first":
-        raise InputError(f"{found.path}: a table of maps has no first level. Leave --level out.")
-    if found.of_maps or level == "group":
-        scope, group_subjects = Scope((), group=True), chosen
-    else:
-        scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
-    if chosen and level is None and not scope.group:
-        text = "only these subjects' first level was run. Follow it with --level group."
-        notices.append(Notice(level="notice", text=text))
-    workflow, analysis = build_study(found, spec, scope, group_subjects, notices=notices)
-    request = Request(out_dir, work_dir, resources, scope, dry_run, progress)
-    return execute_study(workflow, replace(analysis, model_file=_file_of(model)), request)
+    request = Request(out_dir, work_dir, resources, dry_run=dry_run, progress=progress)
+    return run_loaded(load_study(study, model), request, level, participants)

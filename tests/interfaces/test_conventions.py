@@ -109,7 +109,7 @@ def test_a_design_without_an_hrf_says_so_unless_that_was_asked_for():
 def test_contrast_tuples_give_the_maps_of_the_same_expressions_under_their_names():
     fit, rows = fit_of("01"), [(name, "T", [name], [1]) for name in ("left", "right")]
     for given, same, name in [
-        (("right > left", "T", ["left", "right"], [-1, 1]), "right - left", "rightLeft"),
+        (("right > left", "T", ["left", "right"], [-1, 1]), "right - left", "rightOverLeft"),
         (["any", "F", rows], ["left", "right"], "any"),
     ]:
         path = contrast_of(fit, given).zscore_file

@@ -1,7 +1,6 @@
 """Events checked, grouped by condition, and turned into regressors at the recorded times."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +9,10 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.clock import LONG_GAP, Clock
-from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.core.errors import InputError, listing, warn
+from fusiglm.core.intake.event_rows import modelled_events
+from fusiglm.core.intake.labels import doubtful, look_alike
+from fusiglm.core.intake.units import SLOWEST_STEP, Frames, check_durations, check_early, check_late
 
 _PAIRS_AT_ONCE = 2**20
 
@@ -24,84 +26,60 @@ class Stimulus:
     height: Floats
 
 
-def _numbers(events: pd.DataFrame, column: str) -> Floats:
-    if column not in events:
-        raise InputError(
-            f"the events have no {column!r} column (found: {listing(events.columns)}). Add it."
-        )
-    if events[column].dtype.kind == "m":
-        return np.asarray(events[column].dt.total_seconds(), dtype=np.float64)
-    try:
-        return np.asarray(events[column].to_numpy(dtype=np.float64, na_value=np.nan))
-    except (TypeError, ValueError):
-        raise InputError(f"the events' {column!r} column must hold numbers.") from None
-
-
-def split_conditions(events: pd.DataFrame) -> dict[str, Stimulus]:
+def split_conditions(
+    events: pd.DataFrame,
+    conditions: Sequence[str] | None = None,
+    modulators: Sequence[str] | None = None,
+) -> dict[str, Stimulus]:
     """Check an events table, and return its conditions in order of first appearance."""
-    if not isinstance(events, pd.DataFrame):
-        raise TypeError(f"events must be a pandas DataFrame, not {type(events).__name__}.")
-    onset, duration = _numbers(events, "onset"), _numbers(events, "duration")
-    height = _numbers(events, "modulation") if "modulation" in events else np.ones(len(events))
-    labels = events["trial_type"] if "trial_type" in events else pd.Series(["event"] * len(events))
-    timed = ~np.isnan(onset)
-    if not timed.all():
-        notify(f"{np.sum(~timed)} event(s) with no onset were dropped.")
-    faults = {
-        "an onset that is not finite": np.isinf(onset),
-        "a duration that is missing or negative (use 0 for an impulse)": ~np.isfinite(duration)
-        | (duration < 0),
-        "no modulation (use 1 for none)": ~np.isfinite(height),
-        "no condition name": labels.isna().to_numpy(),
-    }
-    for fault, rows in faults.items():
-        if (rows & timed).any():
-            raise InputError(f"event {np.argmax(rows & timed) + 1} has {fault}. Correct that row.")
-    names = np.array([str(label) for label in labels], dtype=object)
-    conditions = {}
-    for name in dict.fromkeys(names[timed]):
+    rows, stimuli = modelled_events(events, conditions, modulators), {}
+    names = rows["trial_type"].to_numpy()
+    values = rows[["onset", "duration", "modulation"]].to_numpy(dtype=np.float64)
+    for name in dict.fromkeys(names):
         # Sorting makes the sums independent of the order of the table's rows.
-        table = np.column_stack([onset, duration, height])[timed & (names == name)]
+        table = values[names == name]
         table = table[np.lexsort(table.T[::-1])]
         if (np.diff(table[:, :2], axis=0) == 0).all(axis=1).any():
             warn(f"condition {name!r} lists the same event twice; duplicates were added together.")
-        conditions[name] = Stimulus(*table.T)
-    spellings = Counter(name.casefold() for name in conditions)
-    if alike := [name for name in conditions if spellings[name.casefold()] > 1]:
-        warn(f"the conditions {listing(alike)} differ only in case, and are modelled apart.")
-    return conditions
+        stimuli[name] = Stimulus(*table.T)
+    check_names(stimuli)
+    return stimuli
 
 
-def check_alignment(conditions: Sequence[Stimulus], clock: Clock, min_onset: float) -> None:
-    """Refuse events that are plainly on another clock or in another unit than the frames."""
+def check_names(conditions: Iterable[str]) -> None:
+    names = list(conditions)
+    for alike in look_alike(names):
+        warn(
+            f"the conditions {listing(alike)} differ only in case, spacing or zeros, and are "
+            "modelled apart. If they are one, spell it in one way."
+        )
+    if unsure := doubtful(names):
+        warn(f"{listing(unsure)} is modelled as a condition. If it stands for none, write n/a.")
+
+
+def check_alignment(
+    conditions: Mapping[str, Stimulus], clock: Clock, min_onset: float, frames: Frames | None = None
+) -> None:
+    """Refuse or question events that are on another clock or in another unit than the frames."""
     if not conditions:
         return
-    onset = np.concatenate([stimulus.onset for stimulus in conditions])
-    offset = onset + np.concatenate([stimulus.duration for stimulus in conditions])
-    first, last = clock.times[0], clock.times[-1] + clock.step
-    late, early = onset > last, offset < first + min_onset
-    if early.all() or (late.all() and onset.min() > 1e4 * (last - first)):
+    frames = frames or Frames(clock.times, clock.step)
+    onset = np.concatenate([stimulus.onset for stimulus in conditions.values()])
+    duration = np.concatenate([stimulus.duration for stimulus in conditions.values()])
+    offset, first = onset + duration, frames.start
+    is_far = (onset > frames.end).all() and onset.min() > 1e4 * frames.span
+    if (offset < first + min_onset).all() or is_far:
+        if frames.step >= SLOWEST_STEP and first < 1000 * offset.max():
+            raise frames.too_slow()
         raise InputError(
             f"the recording's clock starts at {first:.10g} s but the onsets start at "
             f"{onset.min():.10g} s, an offset of {first - onset.min():.10g} s. "
             "Put onsets and frame times on the same clock."
         )
-    if late.mean() >= 0.5 and onset.max() - first > 10 * (last - first):
-        raise InputError(
-            f"the last onset ({onset.max():g}) is far beyond the recording's end ({last:g} s). "
-            "Are the onsets in milliseconds? Convert them to seconds."
-        )
-    if late.mean() > 0.5:
-        raise InputError(
-            f"{late.sum()} of {late.size} events start after the recording's end ({last:g} s). "
-            "Give onsets in seconds, not milliseconds or frames, and check the frame rate; if the "
-            "run was cut short, remove those events."
-        )
-    if late.any():
-        warn(
-            f"{late.sum()} of {late.size} events start after the recording's end ({last:g} s) and "
-            "have no effect. Check that onsets are in seconds, and the frame rate."
-        )
+    check_late(onset, frames)
+    for name, stimulus in conditions.items():
+        check_durations(name, stimulus.onset, stimulus.duration, frames)
+    check_early(onset, duration, frames)
     following = clock.times[np.searchsorted(clock.times[:-1], onset)]
     unseen = (onset > first) & (following > offset + 2 * LONG_GAP)
     if clock.breaks.size and unseen.mean() > 0.1:

@@ -27,6 +27,7 @@ from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, delays_or_default, parse_hrf
 from fusiglm.core.design.phases import Phases
 from fusiglm.core.errors import InputError, listing, notify
+from fusiglm.core.intake.event_rows import check_conditions, condition_names
 
 
 def make_first_level_design_matrix(
@@ -45,6 +46,8 @@ def make_first_level_design_matrix(
     *,
     regressors: pd.DataFrame | None = None,
     phase_bins: int | None = None,
+    conditions: Sequence[str] | None = None,
+    modulators: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Build the design matrix of one run.
 
@@ -75,6 +78,11 @@ def make_first_level_design_matrix(
         Continuous signals, one row per frame, that are convolved like a condition.
     phase_bins : int, optional
         The seconds of the bins that "phases" are cut into.
+    conditions : list of str, optional
+        The conditions to model; by default all.
+    modulators : list of str, optional
+        Columns of `events`. Each adds a regressor `<condition>_by_<column>` to every condition,
+        whose events are scaled by the column less its mean in that condition.
 
     Returns
     -------
@@ -83,8 +91,9 @@ def make_first_level_design_matrix(
     """
     clock = Clock.from_times(volume_times)
     clock.check_uniform(uniformity_tolerance, allow_gaps=False)
-    conditions = {} if events is None else split_conditions(events)
-    check_alignment(list(conditions.values()), clock, min_onset)
+    stimuli = {} if events is None else split_conditions(events, conditions, modulators)
+    check_conditions(conditions, condition_names(events))
+    check_alignment(stimuli, clock, min_onset)
     recipe = Recipe(
         hrf_model=hrf_model,
         fir_delays=fir_delays,
@@ -94,7 +103,7 @@ def make_first_level_design_matrix(
         drifts=Drifts(drift_model, low_cutoff, drift_order),
     )
     signals = signal_columns(confounds, clock.times.size, confound_names)
-    columns = design_columns([clock], conditions, regressors, signals, recipe)
+    columns = design_columns([clock], stimuli, regressors, signals, recipe)
     return assemble([*columns.responses[0], *columns.nuisance], clock)
 
 

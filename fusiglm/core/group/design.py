@@ -8,11 +8,10 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.design.matrix import check_unique
-from fusiglm.core.errors import InputError, Problems, listing, notify, suggest, warn
+from fusiglm.core.errors import InputError, listing, notify, suggest, warn
 from fusiglm.core.group.formula import formula_tokens, formula_variables
+from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike
 from fusiglm.core.numerics.basis import Basis, orthonormalise
-
-SUBJECT_COLUMNS = ("subject", "participant_id")
 
 
 def make_second_level_design_matrix(
@@ -29,10 +28,6 @@ def make_second_level_design_matrix(
     return design.reset_index(drop=True).assign(intercept=1.0)
 
 
-def bare_label(label: object, entity: str = "sub") -> str:
-    return str(label).strip().removeprefix(f"{entity}-")
-
-
 def check_labels(labels: Sequence[str], n_maps: int) -> None:
     if len(labels) != n_maps:
         raise InputError(f"there are {len(labels)} labels for {n_maps} maps. Give one each.")
@@ -41,29 +36,18 @@ def check_labels(labels: Sequence[str], n_maps: int) -> None:
             f"subject {listing(repeated)} has more than one map, and would be counted as several "
             "animals. Combine its runs and sessions first."
         )
-
-
-def rows_by_label(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
-    """Return one row per label, from a `subject` or `participant_id` column or else the index."""
-    key = next((name for name in SUBJECT_COLUMNS if name in table), None)
-    found = [bare_label(label) for label in (table[key] if key else table.index)]
-    counts, problems = Counter(found), Problems()
-    if missing := [label for label in labels if not counts[label]]:
-        problems.add(
-            f"subject {listing(missing)} has no row (the rows are for {listing(found)}). "
-            "Add it, under a column named subject or participant_id."
+    for alike in look_alike(labels):
+        warn(
+            f"the subjects {listing(alike)} differ only by zeros, case or spacing, and count as "
+            "different animals. If they are one, spell its label in one way."
         )
-    if repeated := [label for label in labels if counts[label] > 1]:
-        problems.add(f"subject {listing(repeated)} has more than one row. Keep one.")
-    problems.raise_any()
-    rows = table.iloc[[found.index(label) for label in labels]].set_axis(list(labels))
-    return rows.drop(columns=key) if key else rows
 
 
 def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
-    if column.isna().any():
+    lacking = column.isna() | column.astype(str).map(is_placeholder).astype(bool)
+    if lacking.any():
         raise InputError(
-            f"covariate {name!r} has no value for subject {listing(column.index[column.isna()])}. "
+            f"covariate {name!r} has no value for subject {listing(column.index[lacking])}. "
             "Fill it in, or leave that subject out."
         )
     numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(np.float64)
@@ -75,8 +59,14 @@ def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
         keys = column.cat.codes if column.dtype == "category" else keys
         ranked = sorted(set(zip(keys, column.astype(str), strict=True)))
         levels = [level for _, level in ranked]
-        if len({key for key, _ in ranked}) < len(levels):
+        if len({key for key, _ in ranked}) < len(levels) or look_alike(levels):
             warn(f"some levels of {name!r} look alike but are modelled apart: {listing(levels)}.")
+        for level in doubtful(levels):
+            subjects = listing(column.index[column.astype(str) == level])
+            warn(
+                f"{level!r}, the {name!r} of subject {subjects}, is modelled as a level. If it "
+                "stands for a missing value, fill it in, or leave that subject out."
+            )
         notify(f"factor {name!r} has the levels {listing(levels)}; the first is the reference.")
         return column.astype(str).astype(pd.CategoricalDtype(levels))
     if not numeric.all():

@@ -137,6 +137,26 @@ def _announce(arrangements: Arrangements, mirrored: bool) -> None:
         )
 
 
+def arrange(
+    names: Sequence[str],
+    design: Floats,
+    contrast: Any,
+    blocks: Sequence[Any] | None,
+    options: PermutationOptions,
+) -> Arrangements:
+    """Choose the rearrangements, and say if they are so few that they bound the p-values."""
+    vectors, q = _partition(design, names, contrast)
+    n, nuisance = len(vectors), vectors[:, q:]
+    flip = bool(np.abs(nuisance @ nuisance.sum(axis=0) - 1).max() > 1e-8)
+    labels = (np.arange(n) if flip else np.zeros(n)) if blocks is None else blocks
+    if len(labels) != n:
+        raise InputError(f"there are {len(labels)} blocks for {n} subjects. Give one each.")
+    groups = np.unique(labels, return_inverse=True)[1]
+    arrangements = Arrangements(design, groups, flip, options.n_permutations, options.seed)
+    _announce(arrangements, flip and (options.two_sided or q > 1))
+    return arrangements
+
+
 def permutation_pvalues(
     effects: Floats,
     names: Sequence[str],
@@ -160,13 +180,7 @@ def permutation_pvalues(
         tested &= np.any(residuals != 0, axis=0)
     if not tested.any():
         raise InputError("no voxel is covered by all subjects and varies. Check the maps and mask.")
-    flip = bool(np.abs(nuisance @ nuisance.sum(axis=0) - 1).max() > 1e-8)
-    labels = (np.arange(n) if flip else np.zeros(n)) if blocks is None else blocks
-    if len(labels) != n:
-        raise InputError(f"there are {len(labels)} blocks for {n} subjects. Give one each.")
-    groups = np.unique(labels, return_inverse=True)[1]
-    arrangements = Arrangements(design, groups, flip, options.n_permutations, options.seed)
-    _announce(arrangements, flip and (options.two_sided or q > 1))
+    arrangements = arrange(names, design, contrast, blocks, options)
     dof = n - vectors.shape[1]
     statistics = _Statistics(residuals[:, tested], q, dof, options.two_sided)
     enhance = _enhancer(tested.reshape(mask.shape), joined, q, dof, options)

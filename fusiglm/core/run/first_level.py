@@ -12,12 +12,13 @@ from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.flexible import Responses
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, warn
+from fusiglm.core.noise.gls import check_dense_size
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.noise.whiteness import Whiteness
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.misfit import Misfit, measure_misfit, report_misfit
-from fusiglm.core.run.clock_fit import FitOptions, Fitted, fit_clock
+from fusiglm.core.run.clock_fit import FitOptions, Fitted, check_frame_count, fit_clock
 from fusiglm.core.run.findings import (
     Findings,
     report_filter,
@@ -29,6 +30,7 @@ from fusiglm.core.run.findings import (
 )
 from fusiglm.core.run.global_signal import check_global_signal
 from fusiglm.core.run.scaling import baseline_mean, to_percent
+from fusiglm.core.run.slow import slow_conditions
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,32 @@ def _check_design(stream: Stream, responses: Responses, names: Sequence[str]) ->
     summary = DesignSummary.of(stream.design, stream.kept, stream.clock, responses.whole)
     summary.check(responses.contrasts(len(names)), responses.labels(names), names)
     return summary
+
+
+def foresee_run(names: Sequence[str], stream: Stream, options: FitOptions) -> DesignSummary:
+    """Give the warnings and errors of `fit_run` that follow from the design and the settings."""
+    notes, nothing = options.notes, np.zeros((stream.kept.size, 1))
+    conditions, nuisance = (notes.stimuli, notes.nuisance) if notes else ({}, ())
+    problem = Problem.of(
+        nothing,
+        stream,
+        names,
+        conditions=conditions,
+        nuisance=nuisance,
+        ranking=None,
+        passband="full",
+    )
+    check_frame_count(problem.series.frames.size, problem.basis.rank, options.noise_model)
+    if options.noise_model in ("reml", "gls"):
+        check_dense_size(stream.kept.size)
+    design, found = _check_design(stream, problem.responses, names), Findings()
+    found.slow.update(np.flatnonzero(slow_conditions(problem)).tolist())
+    report_slow(problem.responses.labels(names), found, phases=options.of_phases)
+    if options.noise_model == "auto":
+        report_length(problem.series.frames.size * stream.clock.step)
+    if options.baseline_window:
+        baseline_mean(problem.series, stream.clock, options.baseline_window)
+    return design
 
 
 def _references(data: Array, fitted: Sequence[Fitted], window: Sequence[float] | None) -> Floats:

@@ -13,7 +13,7 @@ from nipype.interfaces.base.traits_extension import resolve_path_traits
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError
 from fusiglm.engine.nodes.inputs import Contents
-from fusiglm.engine.nodes.values import files_in, fingerprint
+from fusiglm.engine.nodes.values import MARK, files_in, fingerprint, folder_states
 from fusiglm.engine.versions import versions
 from fusiglm.io.bids_names import companions
 from fusiglm.io.stored.record import Role
@@ -49,8 +49,8 @@ def _is_only_files(value: Any) -> bool:
 class ForeignInputs:
     """The methods of `StepInputs`, for any input spec."""
 
-    def __init__(self, spec: Any) -> None:
-        self.spec = spec
+    def __init__(self, interface: Any) -> None:
+        self.spec, self.always_runs = interface.inputs, interface.always_run
 
     def _values(self, skip: Collection[str]) -> dict[str, Any]:
         values = self.spec.trait_get()
@@ -89,7 +89,9 @@ class ForeignInputs:
 
     def key(self, contents: Contents) -> str:
         # Paths count too: a user's code may read a label from one, or pass it on.
-        return digests.of_json([versions(), fingerprint(self._values(())), contents])
+        values = self._values(())
+        folders = [] if self.always_runs else folder_states(values)
+        return digests.of_json([versions(), fingerprint(values), contents, folders])
 
 
 def _with_absolute_paths(outputs: Any, folder: Path) -> dict[str, Any]:
@@ -105,10 +107,11 @@ def run_foreign(interface: Any, folder: Path) -> Outcome:
     """Run an interface in a folder, and tell the files that it wrote from those that it found."""
     before = {
         path: digests.stamp(path)[:2]
-        for paths in ForeignInputs(interface.inputs).files().values()
+        for paths in ForeignInputs(interface).files().values()
         for path in paths
     }
-    started = folder.stat().st_mtime_ns
+    (folder / MARK).touch()
+    started = (folder / MARK).stat().st_mtime_ns
     result = interface.run(cwd=str(folder))
     if failure := getattr(result.runtime, "traceback", None):
         output = str(getattr(result.runtime, "stderr", "") or "").strip()

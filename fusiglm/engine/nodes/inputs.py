@@ -80,6 +80,10 @@ class StepInputs(BaseInterfaceInputSpec):
             paths = getattr(self, name)
             if name not in skip and isinstance(paths, list) and None in paths:
                 settings[f"{name} given"] = [path is not None for path in paths]
+            # A trait's `meaning` gives what is read from its files' names, if anything is.
+            meaning = self.trait(name).meaning
+            if name not in skip and meaning and isdefined(paths) and (read := meaning(paths)):
+                settings[f"{name} names"] = read
         return settings
 
     def has_sidecar(self, name: str) -> bool:

@@ -19,6 +19,7 @@ from fusiglm.engine.nodes.code import code_digest, is_users
 from fusiglm.engine.nodes.foreign import ForeignInputs, Outcome, run_foreign
 from fusiglm.engine.nodes.inputs import Contents, bare
 from fusiglm.engine.nodes.step import Step
+from fusiglm.engine.nodes.values import is_made
 from fusiglm.engine.versions import versions
 from fusiglm.io.stored.record import Notice
 
@@ -34,6 +35,10 @@ def notices_from(caught: list[warnings.WarningMessage]) -> list[Notice]:
             text, mild = str(each.message), each.category is FusiglmNotice
             notices[text] = Notice(level="notice" if mild else "warning", text=text)
     return list(notices.values())
+
+
+def _is_a_result(path: str) -> bool:
+    return (Path(path).parent / RECORD).exists() or is_made(path)
 
 
 def users_code(interface: Any) -> str | None:
@@ -52,6 +57,7 @@ class StepNode(BaseNode):
         self.contents: Contents | None = None
         self.record: dict[str, Any] | None = None  # set once the cache is known to be good
         self._items: dict[str, dict[int, Any]] = {}
+        self._key = ""
         self._known: dict[str, str] = {}
         self._stamps: dict[str, list[int]] = {}
         self._estimate: float | None = None
@@ -63,7 +69,7 @@ class StepNode(BaseNode):
     @property
     def given(self) -> Any:
         """The interface's inputs, as settings and files."""
-        return self.interface.inputs if self.runs_step else ForeignInputs(self.interface.inputs)
+        return self.interface.inputs if self.runs_step else ForeignInputs(self.interface)
 
     @property
     def mem_gb(self) -> float:
@@ -111,11 +117,14 @@ class StepNode(BaseNode):
             self._get_inputs()
             self.code = self.code or users_code(self.interface)
             paths = [p for each in self.given.files().values() for p in each]
-            # A user's interface may write to a file that one of its inputs names.
-            watched = [path for path in paths if self.runs_step and path not in self._known]
+            if self.runs_step:
+                watched = [path for path in paths if path not in self._known]
+            else:  # It may write to a file that one of its inputs names, but not to a node's.
+                watched = [path for path in paths if _is_a_result(path)]
             self._stamps = {path: digests.stamp(path) for path in watched}
             self.contents = self.given.contents(self._known)
-        return digests.of_json([self.given.key(self.contents), self.code, self._prefix()])
+            self._key = digests.of_json([self.given.key(self.contents), self.code, self._prefix()])
+        return self._key
 
     def _difference(self, record: dict[str, Any]) -> str:
         settings, contents = self.given.settings(), self.contents or {}
@@ -215,8 +224,14 @@ class StepNode(BaseNode):
             warnings.simplefilter("always")
             outcome = self._outcome()
         for path, before in self._stamps.items():
-            if digests.stamp(path)[:2] != before[:2]:
+            if os.path.exists(path) and digests.stamp(path)[:2] == before[:2]:
+                continue
+            if self.runs_step:
                 raise StepError(f"{path}: the file changed while it was being read. Run again.")
+            raise StepError(
+                f"it changed its input {path}, which is another node's result. Let it write a new "
+                "file in its own folder."
+            )
         record["outputs"] = self._listed(outcome)
         record["notices"] = [notice.to_json() for notice in notices_from(caught)]
         if self.runs_step:

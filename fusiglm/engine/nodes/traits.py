@@ -40,6 +40,15 @@ class InputPath(BasePath):
         return os.path.abspath(path)
 
 
+class InputPaths(InputPath):
+    """One such path, or a list of several that belong together."""
+
+    def validate(self, objekt: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
+        if isinstance(value, list | tuple) and len(value) > 1:
+            return [InputPath.validate(self, objekt, name, item) for item in value]
+        return super().validate(objekt, name, value)
+
+
 class OneOrMore(traits.List):
     """A list, which may also be given as a tuple or as its only item."""
 
@@ -53,9 +62,9 @@ def input_paths(**metadata: Any) -> Any:
     return OneOrMore(InputPath(), content=True, **metadata)
 
 
-def optional_paths(**metadata: Any) -> Any:
+def optional_paths(kind: type[InputPath] = InputPath, **metadata: Any) -> Any:
     """Return the trait of a list of files in which None stands for one that is absent."""
-    return OneOrMore(traits.Union(None, InputPath()), content=True, **metadata)
+    return OneOrMore(traits.Union(None, kind()), content=True, **metadata)
 
 
 def thread_trait() -> Any:

@@ -1,9 +1,12 @@
 """Any Python value that passes between nodes: the files in it, and a form that JSON can hold."""
 
+import itertools
 import math
 import os
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -11,22 +14,54 @@ from nipype.interfaces.base import Bunch, isdefined
 
 from fusiglm.engine import digests
 
+MARK = ".fusiglm-node"  # in the folder of each node that runs an interface of the user's
 _SHOWN = 200
+_MOST_LISTED = 100_000
 
 
-def files_in(value: Any) -> list[str]:
-    """Return the absolute paths, of existing files and Zarr stores, that a value holds."""
+def _paths_in(value: Any) -> list[str]:
     if isinstance(value, Mapping | Bunch):
         value = [item for _, item in value.items()]
     if isinstance(value, set | frozenset):
         value = sorted(value, key=repr)
     if isinstance(value, list | tuple):
-        return [path for item in value for path in files_in(item)]
-    if not isinstance(value, str | os.PathLike) or not os.path.isabs(value):
-        return []
-    path = os.path.normpath(value)
-    is_store = path.lower().endswith(".zarr") and os.path.isdir(path)
-    return [path] if is_store or os.path.isfile(path) else []
+        return [path for item in value for path in _paths_in(item)]
+    is_path = isinstance(value, str | os.PathLike) and os.path.isabs(value)
+    return [os.path.normpath(value)] if is_path else []
+
+
+def is_made(path: str) -> bool:
+    """Say whether a path is below the folder of a node that has run, or is running."""
+    return any((folder / MARK).exists() for folder in Path(path).parents)
+
+
+def _is_read_whole(path: str) -> bool:
+    return os.path.isdir(path) and (path.lower().endswith(".zarr") or is_made(path))
+
+
+def files_in(value: Any) -> list[str]:
+    """Return the absolute paths in a value of files, Zarr stores, and folders that nodes made."""
+    return [path for path in _paths_in(value) if os.path.isfile(path) or _is_read_whole(path)]
+
+
+def _listing(root: str) -> Iterator[list[Any]]:
+    for folder, names, files in os.walk(root):
+        # The output and work folders, which change with every run, often lie among the data.
+        ours = [name for name in names if os.path.isdir(os.path.join(folder, name, ".fusiglm"))]
+        names[:] = sorted(name for name in names if name not in ours and name[0] != ".")
+        for path in (os.path.join(folder, name) for name in sorted(files) if name[0] != "."):
+            with suppress(OSError):
+                yield [path, *digests.stamp(path)[:3]]
+
+
+def folder_states(value: Any) -> list[str]:
+    """Digest the names, sizes and dates in each other folder, which may be far too large to read."""
+    states = []
+    for path in _paths_in(value):
+        if os.path.isdir(path) and not _is_read_whole(path):
+            files = list(itertools.islice(_listing(path), _MOST_LISTED))
+            states.append(digests.of_json(files) if len(files) < _MOST_LISTED else uuid.uuid4().hex)
+    return states
 
 
 def fingerprint(value: Any) -> Any:

@@ -60,11 +60,14 @@ class Presenter(Protocol):
     def reserved_names(self, out: Path) -> Sequence[str]:
         """Return the files that may be written whatever the steps are, including the report."""
 
-    def check(self) -> None:
-        """Refuse bad inputs. It is called only if a step has to run."""
+    def check(self) -> Sequence[Notice]:
+        """Refuse bad inputs, and return the warnings that the steps are known to give."""
 
     def made(self, part: Part) -> bool:
         """Say whether an earlier run was of this same analysis."""
+
+    def data_behind(self, part: Part) -> Mapping[str | None, Set[str]]:
+        """Return the paths and digests of the data that each of a part's steps goes back to."""
 
     def claims(self, run: Finished) -> Claims: ...
 

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,15 @@ from nipype.utils.misc import flatten
 
 from fusiglm.core.errors import warn
 from fusiglm.engine import digests
+from fusiglm.engine.nodes.base import shortened
 from fusiglm.engine.nodes.foreign import Outcome
-from fusiglm.engine.publishing.outputs import EDITED, OutputFolder, move_aside
+from fusiglm.engine.publishing.outputs import EARLIER, EDITED, OutputFolder, move_aside
+from fusiglm.engine.publishing.publish import Presenter
 from fusiglm.io.bids_names import split_extension
-from fusiglm.io.stored.record import MadeFile, Part, is_elsewhere, name_in, place_of
+from fusiglm.io.stored.record import MadeFile, is_elsewhere, name_in, place_of
 from fusiglm.io.text import absolute, replacing
+
+_LONGEST_TAG = 48
 
 
 def _is_plain_sink(interface: Any) -> bool:
@@ -28,7 +32,7 @@ def _is_plain_sink(interface: Any) -> bool:
         return False
     is_remote = str(interface.inputs.base_directory).lower().startswith("s3://")
     is_usual = type(interface)._list_outputs is DataSink._list_outputs
-    return is_usual and not is_remote and not interface.inputs.remove_dest_dir
+    return is_usual and not is_remote
 
 
 def _base(sink: Any, cwd: Path) -> Path:
@@ -61,7 +65,8 @@ def _copies(sink: Any, cwd: Path) -> Iterator[tuple[Path, Path]]:
 
 def _tagged(path: Path, tag: str) -> Path:
     stem, extension = split_extension(path.name)
-    return path.with_name(f"{stem}_{re.sub(r'[^A-Za-z0-9-]+', '_', tag).strip('_')}{extension}")
+    ending = shortened(re.sub(r"[^A-Za-z0-9-]+", "_", tag).strip("_"), _LONGEST_TAG)
+    return path.with_name(f"{stem}_{ending}{extension}")
 
 
 @dataclass(frozen=True)
@@ -78,21 +83,24 @@ class Sinks:
         self,
         workflow: str,
         folder: OutputFolder | None,
-        is_own: Callable[[Part], bool],
+        presenter: Presenter,
         repeats: Path | None,
     ) -> None:
         self.workflow, self.out, self.repeats = workflow, folder and folder.path, repeats
         self.ours: dict[Path, set[str]] = {}  # the digests that this workflow gave each file
+        self.data: dict[Path, Set[str]] = {}  # the paths and digests that each was made from
+        self.read: set[str] = set()  # those that this run has read so far
         self.reserved: set[Path] = set()  # other analyses' results, and this run's inputs
         self.claims: dict[Path, _Claim | None] = {}  # None once two files have wanted the name
         self.moved: dict[str, str] = {}
         self.names: Mapping[Any, str] = {}
         for part in folder.parts if folder else ():
-            own = is_own(part)
+            own, data = presenter.made(part), presenter.data_behind(part)
             for name, file in part.outputs.items():
                 path = place_of(self.out or Path(), name)
                 if own and file.custom:
                     self.ours.setdefault(path, set()).add(file.sha256)
+                    self.data[path] = data.get(file.step, set())
                 else:
                     self.reserved.add(path)
 
@@ -105,7 +113,9 @@ class Sinks:
         """Keep the sinks off the files that a step has read."""
         if self.names and not node.sinks:
             contents = getattr(node, "contents", None) or {}
-            self.reserved.update(Path(e["path"]) for files in contents.values() for e in files)
+            for entry in (entry for files in contents.values() for entry in files):
+                self.reserved.add(Path(entry["path"]))
+                self.read.update(entry.values())
 
     def recall(self, stored: dict[str, Any] | None) -> None:
         """Note what a sink placed last time, from its own record."""
@@ -128,6 +138,9 @@ class Sinks:
         if os.path.lexists(target) and found not in self.ours.get(target, ()):
             kept = move_aside(target, target.parent / EDITED / target.name)
             warn(f"{target} was not as this workflow had left it. That version is now {kept}.")
+        elif found and self.data.get(target) and self.read.isdisjoint(self.data[target]):
+            kept = move_aside(target, target.parent / EARLIER / target.name)
+            warn(f"{target} held a result of other data, which is now {kept}.")
         with replacing(target) as partial:
             shutil.copyfile(claim.source, partial)
 
@@ -159,6 +172,11 @@ class Sinks:
             placed[str(self._place(_Claim(source, digests.of_path(source), tag), target))] = None
         paths = [self.moved.get(path, path) for path in placed]
         outside = [path for path in paths if not Path(path).is_relative_to(node.folder)]
+        if len(outside) < len(paths):
+            warn(
+                "this sink's files are in the work folder, which is disposable. Give it an "
+                "absolute base_directory."
+            )
         return Outcome({"out_file": paths}, dict.fromkeys(outside, "sunk"))
 
     def settled(self, outputs: dict[str, MadeFile]) -> dict[str, MadeFile]:

@@ -149,7 +149,7 @@ class SlurmJobs:
             return StepError(stored["message"], stored["details"])
         output = log.read_text(errors="replace").strip() if log.exists() else ""
         last = f": {output.splitlines()[-1]}" if output else ""
-        return StepError(f"its job {job} ended with no result{last}. See the job's output.", output)
+        return StepError(f"its job {job} ended with no result{last}. Its output is {log}", output)
 
     def collect(self, future: Future[Any], folder: Path) -> StepError | None:
         error = future.exception()

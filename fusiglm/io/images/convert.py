@@ -21,6 +21,7 @@ from fusiglm.io.images.nifti import write_recording
 from fusiglm.io.text import file_size, json_bytes, write_atomically
 
 _REST = 60.0
+_MOST_ELEMENTS, _DEEPEST = 100, 8  # of a cell or struct array, and of those within each other
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def _matlab_fields(prefix: str, value: Any) -> Iterator[tuple[str, Variable]]:
     if not isinstance(value, np.ndarray):
         return
     if value.dtype.names or value.dtype == object:
-        for index, item in enumerate(value.ravel(order="F")[:100], start=1):
+        for index, item in enumerate(value.ravel(order="F")[:_MOST_ELEMENTS], start=1):
             place = prefix if value.size == 1 else f"{prefix}({index})"
             fields = {f"{place}.{n}": item[n] for n in value.dtype.names or ()} or {place: item}
             for name, content in fields.items():
@@ -51,15 +52,45 @@ def _matlab_fields(prefix: str, value: Any) -> Iterator[tuple[str, Variable]]:
         yield prefix, Variable.of(value)
 
 
+def _matlab_items(name: str, item: Any, depth: int = 0) -> Iterator[tuple[str, Variable]]:
+    """Yield the arrays in a variable of a v7.3 file, under the names that v5 would give them."""
+    if depth > _DEEPEST:
+        return
+    if isinstance(item, h5py.Group):
+        for field, content in item.items():
+            # In a struct array, each field is a bare list of references, one for each element.
+            if _has_references(content) and "MATLAB_class" not in content.attrs:
+                for place, each in _elements(name, content):
+                    yield from _matlab_items(f"{place}.{field}", each, depth + 1)
+            else:
+                yield from _matlab_items(f"{name}.{field}", content, depth + 1)
+    elif _has_references(item):
+        for place, each in _elements(name, item):
+            yield from _matlab_items(place, each, depth + 1)
+    elif item.shape and item.attrs.get("MATLAB_class") != b"char":
+        if not item.attrs.get("MATLAB_empty"):
+            # MATLAB stores its arrays with their axes reversed.
+            yield name, Variable.of(item, reverse=True)
+
+
+def _has_references(item: Any) -> bool:
+    return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is not None
+
+
+def _elements(name: str, references: Any) -> Iterator[tuple[str, Any]]:
+    for index, reference in enumerate(references[()].ravel()[:_MOST_ELEMENTS], start=1):
+        yield name if references.size == 1 else f"{name}({index})", references.file[reference]
+
+
 def _hdf5_variables(file: Any, from_matlab: bool) -> dict[str, Variable]:
+    if from_matlab:
+        variables = (pair for pair in file.items() if not pair[0].startswith("#"))
+        return dict(found for pair in variables for found in _matlab_items(*pair))
     found = {}
 
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
-            # MATLAB stores its arrays with their axes reversed.
-            found[name.replace("/", ".") if from_matlab else name] = Variable.of(
-                item, reverse=from_matlab
-            )
+            found[name] = Variable.of(item)
 
     file.visititems(visit)
     return found

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from fusiglm.core.contrasts.estimate import OUTPUT_TYPES
-from fusiglm.core.errors import InputError
-from fusiglm.io.images.labelled import grid_labels, grid_of, open_array, recording_of
+from fusiglm.core.errors import InputError, naming
+from fusiglm.io.bids_names import LABELLED, split_extension
+from fusiglm.io.images.labelled import grid_labels, grid_of, open_store, recording_of
 from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.io.images.recordings import (
-    LABELLED,
     extension_of,
     open_recording,
     read_kind,
@@ -30,9 +30,14 @@ def load_recording(path: PathLike) -> xr.DataArray:
     path = absolute(path)
     if extension_of(path) not in LABELLED:
         return as_dataarray(open_recording(path))
-    array = open_array(path, timed=True)
-    recording_of(array, str(path)).clocks()
-    return array
+    with naming(path):
+        array, recording = open_store(path)
+        own = recording_of(array, str(path)).timing
+    times = np.array([clock.times for clock in recording.clocks()])
+    if own is not None and np.array_equal(own.times, times):
+        return array
+    timed = as_dataarray(recording).coords
+    return array.assign_coords({n: timed[n].variable for n in ("time", "slice_time") if n in timed})
 
 
 def load_map(path: PathLike) -> xr.DataArray:
@@ -46,12 +51,30 @@ def load_map(path: PathLike) -> xr.DataArray:
     return array[0] if len(volumes) == 1 else array
 
 
+def _save_curve(curve: xr.DataArray, path: Path) -> Path:
+    from fusiglm.io.images.nifti import write_image
+
+    grid, delays = grid_of(curve, ("delay",)), curve["delay"].values.astype(np.float64)
+    if grid.suffix != ".nii.gz" or not np.allclose(np.diff(delays, 2), 0, atol=1e-6):
+        raise InputError(
+            f"{path}: NIfTI needs a single affine and evenly spaced delays. Save this curve as .nc."
+        )
+    values = curve.transpose("delay", *grid.dims).values.reshape(-1, grid.size)
+    return write_image(path, values.astype(np.float32), grid, times=delays)
+
+
 def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
     """Save a map as NIfTI (.nii, .nii.gz), NetCDF (.nc) or, for regions, a table (.tsv).
 
-    Values are stored as float32, unless the map is named "pvalue".
+    Values are stored as float32, unless the map is named "pvalue". In NIfTI, the `delay` of an
+    FIR curve is the fourth axis.
     """
-    path, grid = absolute(path), grid_of(stat_map, ("contrast_dim",))
+    path = absolute(path)
+    if not isinstance(stat_map, xr.DataArray):
+        raise TypeError('save_map takes one DataArray. Of a response curve, give curve["effect"].')
+    if "delay" in stat_map.dims and split_extension(path.name)[1] in (".nii", ".nii.gz"):
+        return _save_curve(stat_map, path)
+    grid = grid_of(stat_map, ("contrast_dim",))
     allowed = {".nii.gz": (".nii.gz", ".nii", ".nc"), ".tsv": (".tsv", ".nc"), ".nc": (".nc",)}
     if "time" in stat_map.dims:
         raise InputError(f"{path}: a map has no time dimension. Select or average a frame first.")

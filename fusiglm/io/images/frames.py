@@ -24,6 +24,15 @@ class Timing:
 
     times: Floats
     clock_of_voxel: Indices | None = None
+    source: str = "the frame times"  # what gave them, for a message
+    has_unit: bool = True
+
+    @property
+    def may_count(self) -> bool:
+        """Whether these may be the frames' numbers, and not seconds."""
+        start = self.times[0, 0]
+        is_count = start in (0, 1) and (self.times == start + np.arange(self.times.shape[1])).all()
+        return not self.has_unit and bool(is_count)
 
     @classmethod
     def along(cls, times: Floats, dims: tuple[str, ...], grid: Grid) -> "Timing":

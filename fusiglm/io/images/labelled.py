@@ -3,6 +3,7 @@
 import itertools
 import json
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ import xarray as xr
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError, listing
 from fusiglm.io.images.frames import Recording, Timing, check_size
-from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, Grid
+from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, WORLD_AXES, Grid
+from fusiglm.io.images.sidecar import timing_of_store
+from fusiglm.io.images.world import affine_of_places, has_places
 from fusiglm.io.text import file_size
 
 # confusius orders both sides of its affine the other way round: (k, j, i) to (z, y, x).
@@ -30,7 +33,13 @@ _TIME_UNITS = {
     **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
     **dict.fromkeys(("us", "µs", "μs", "usec", "microsecond"), 1e-6),
     **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
+    **dict.fromkeys(("h", "hour"), 3600.0),
+    "day": 86400.0,
 }
+_COUNTS = ("frame", "frames", "volume", "volumes", "index", "sample", "samples")
+# How much of its acquisition has passed at a frame's stamp, by confusius's name for it.
+_STAMPED_AT = {"start": 0.0, "center": 0.5, "end": 1.0}
 
 
 def _lookup(table: dict[str, Any], unit: object, what: str) -> Any:
@@ -64,9 +73,24 @@ def _even_steps(array: xr.DataArray, dim: str | None) -> tuple[float, float] | N
     )
 
 
+def _common_unit(array: xr.DataArray, names: Sequence[Any]) -> tuple[str, float]:
+    units = [array[name].attrs["units"] for name in names if "units" in array[name].attrs]
+    found = {_lookup(_SPACE_UNITS, unit, "spatial") for unit in units or ["unknown"]}
+    if len(found) > 1:
+        raise InputError(f"the axes have different units ({listing(units)}). Use one for all.")
+    return found.pop()
+
+
 def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
     index = array.xindexes.get("x")
     stated = getattr(index, "voxel_to_world", array.attrs.get("voxel_to_world"))
+    if stated is None and has_places(array, grid):
+        unit, factor = _common_unit(array, [name for name in WORLD_AXES if name in array.coords])
+        fitted = affine_of_places(array, grid, 1 / (factor * MM_PER_UNIT[unit]))
+        if fitted is None:
+            return None, "unknown"
+        fitted[..., :3, :] *= factor
+        return fitted, unit
     axes = grid.image_dims if stated is None else VOXEL_AXES
     steps = [_even_steps(array, dim) for dim in axes[::-1]]
     placed = [dim for dim in grid.image_dims if dim in array.coords]
@@ -76,11 +100,7 @@ def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
     affine = np.eye(4)
     affine[:3, 3], affine[[0, 1, 2], [0, 1, 2]] = np.array(steps).T
     if stated is None:
-        units = [array[dim].attrs["units"] for dim in placed if "units" in array[dim].attrs]
-        found = {_lookup(_SPACE_UNITS, unit, "spatial") for unit in units or ["unknown"]}
-        if len(found) > 1:
-            raise InputError(f"the axes have different units ({listing(units)}). Use one for all.")
-        unit, factor = found.pop()
+        unit, factor = _common_unit(array, placed)
         for axis, dim in enumerate(axes[::-1]):
             if grid.length(dim) == 1 and not (dim in placed and "voxdim" in array[dim].attrs):
                 # One coordinate gives no spacing, so the slice counts as 1 mm thick in any unit.
@@ -128,28 +148,48 @@ def grid_labels(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def seconds_per_unit(array: xr.DataArray, name: str = "time") -> float:
-    if name not in array.coords or array[name].dtype.kind == "m":
+    if name not in array.coords or array[name].dtype.kind in "mM":
         return 1.0
     return float(_lookup(_TIME_UNITS, array[name].attrs.get("units", "s"), "time"))
 
 
+def _since_start(array: xr.DataArray, name: str, times: Floats, factor: float) -> float:
+    """Return the seconds by which the stamps follow the start of each frame's acquisition."""
+    attrs = array[name].attrs
+    usual = array["time"].attrs if "time" in array.coords else {}
+    reference = (usual | attrs).get("volume_acquisition_reference", "start")
+    if reference not in _STAMPED_AT:
+        raise InputError(
+            f"volume_acquisition_reference is {reference!r}. Use one of {listing(_STAMPED_AT)}."
+        )
+    if "volume_acquisition_duration" in attrs:
+        return _STAMPED_AT[reference] * float(attrs["volume_acquisition_duration"]) * factor
+    # Without it, each acquisition is taken to fill the time until the next.
+    steps = np.diff(np.unique(times)) if _STAMPED_AT[reference] else ()
+    return _STAMPED_AT[reference] * np.median(steps) if len(steps) else 0.0
+
+
 def _timing(array: xr.DataArray, grid: Grid) -> Timing | None:
     name = next((n for n in ("slice_time", "time") if n in array.coords), None)
-    if name is None:
+    if name is None or str(array[name].attrs.get("units")).lower() in _COUNTS:
         return None
     coordinate = array.coords[name].variable
-    if "time" not in coordinate.dims or coordinate.dtype.kind not in "iufm":
+    if "time" not in coordinate.dims or coordinate.dtype.kind not in "iufmM":
         raise InputError(
             f"the {name!r} coordinate must give each frame's time as a number of seconds."
         )
     dims = tuple(dim for dim in grid.dims if dim in coordinate.dims)
-    values = coordinate.transpose("time", *dims).values
-    if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "s")
+    values, is_dated = coordinate.transpose("time", *dims).values, coordinate.dtype.kind == "M"
+    if values.dtype.kind in "mM":
+        values = (values - values.min() if is_dated else values) / np.timedelta64(1, "s")
     elif values.dtype == np.float32:
         values = values.astype(str)
     factor = seconds_per_unit(array, name if "units" in coordinate.attrs else "time")
-    return Timing.along(values.astype(np.float64) * factor, dims, grid)
+    times = values.astype(np.float64) * factor
+    # A date has no zero, so onsets count from the first frame, wherever that is stamped.
+    times -= 0.0 if is_dated else _since_start(array, name, times, factor)
+    has_unit = "units" in coordinate.attrs or coordinate.dtype.kind in "mM"
+    return replace(Timing.along(times, dims, grid), source="the time coordinate", has_unit=has_unit)
 
 
 def _flat_view(data: Array) -> Array | None:
@@ -189,6 +229,30 @@ def recording_of(array: xr.DataArray, source: str) -> Recording:
     return Recording(source, grid, n_frames, array.dtype, timing, read, None, stride)
 
 
+def _in_seconds(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Decode a timedelta or datetime coordinate, which xarray stores as counts of some unit."""
+    stored = dataset[name].variable
+    unit, _, epoch = str(stored.attrs.get("units", "")).partition(" since ")
+    # Files of older xarray do not say that they hold a timedelta, but no one else uses these units.
+    is_delta = "timedelta" in str(stored.attrs.get("dtype")) or unit in ("nanoseconds", "days")
+    if not (epoch or is_delta) or stored.dtype.kind not in "iuf":
+        return dataset
+    counts = stored.values - stored.values.min() if epoch else stored.values
+    kept = {k: v for k, v in stored.attrs.items() if k.startswith("volume_") and not epoch}
+    factor = _lookup(_TIME_UNITS, unit, "time")
+    # Dividing by a whole number rounds as a timedelta in memory does.
+    seconds = counts * factor if factor >= 1 else counts / round(1 / factor)
+    return dataset.assign_coords({name: (stored.dims, seconds, kept | {"units": "s"})})
+
+
+def open_store(path: Path) -> tuple[xr.DataArray, Recording]:
+    """Open a Zarr or NetCDF recording, whose timing may come from its sidecars."""
+    array = open_array(path, timed=True)
+    recording = recording_of(array, str(path))
+    timing = timing_of_store(path, recording.timing, recording.n_frames, recording.grid)
+    return array, replace(recording, timing=timing)
+
+
 def open_array(path: Path, *, timed: bool) -> xr.DataArray:
     """Open, lazily, the one array of a Zarr store or NetCDF file."""
     file_size(path)
@@ -209,6 +273,8 @@ def open_array(path: Path, *, timed: bool) -> xr.DataArray:
         ) from None
     if "slice_time" in dataset.data_vars:
         dataset = dataset.set_coords("slice_time")
+    for name in {"time", "slice_time"} & set(dataset.coords):
+        dataset = _in_seconds(dataset, name)
     arrays = [a for a in dataset.data_vars.values() if a.ndim and ("time" in a.dims or not timed)]
     arrays = [a for a in arrays if a.name == "pwd"] or [a for a in arrays if a.ndim > 1] or arrays
     if len(arrays) != 1:

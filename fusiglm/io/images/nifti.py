@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import nibabel
 import numpy as np
 from isal import igzip, isal_zlib
 
-from fusiglm.core.arrays import Array
+from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.frames import Recording, check_size
 from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, Grid
@@ -21,6 +21,11 @@ from fusiglm.io.images.sidecar import HeaderTiming, read_timing
 from fusiglm.io.text import file_size, replacing, write_atomically
 
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, zlib.error, isal_zlib.error)
+# NIfTI's name for what each kind of map holds, and how many parameters that takes.
+_INTENTS = {"t": ("t test", 1), "F": ("f test", 2), "effect": ("estimate", 0)}
+_INTENTS |= dict.fromkeys(("z", "zscore"), ("z score", 0))
+_INTENTS |= dict.fromkeys(("p", "pvalue"), ("p value", 0))
+_CIFTI = (".dtseries.nii", ".ptseries.nii", ".dscalar.nii", ".pscalar.nii", ".dlabel.nii")
 # Deflate cannot shrink anything by more than this.
 _BEST_COMPRESSION = 1032
 
@@ -89,6 +94,13 @@ class _Voxels:
         return np.memmap(self.path, self.stored, "r", self.offset, (self.n_frames, self.size))
 
 
+def _surface(path: Path) -> InputError:
+    return InputError(
+        f"{path}: this is CIFTI, which is not read. Give the volume as NIfTI, or the parcels' "
+        "signals as a table of traces."
+    )
+
+
 def _load_header(path: Path) -> Any:
     file_size(path)
     logger = logging.getLogger("nibabel.global")
@@ -97,12 +109,16 @@ def _load_header(path: Path) -> Any:
         image: Any = nibabel.load(path)
         image.dataobj.offset  # noqa: B018 - only NIfTI and Analyze have one
     except Exception as error:  # nibabel fails in many ways on a damaged header.
+        if path.name.lower().endswith(_CIFTI):
+            raise _surface(path) from None
         raise InputError(
             f"{path}: this is not a readable NIfTI or Analyze image, or it is truncated "
             f"({' '.join(str(error).split())}). Copy or export it again."
         ) from None
     finally:
         logger.disabled = before
+    if isinstance(image, nibabel.Cifti2Image):
+        raise _surface(path)
     return image
 
 
@@ -163,6 +179,9 @@ def _make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
     qform = np.array(grid.nifti.get("qform", affine))
     if np.linalg.matrix_rank(qform) == 4:
         header.set_qform(qform, grid.nifti.get("qform_code", 0))
+    else:
+        # A slice of no thickness has no qform, which is what would set the sizes.
+        header["pixdim"][1:4] = np.linalg.norm(affine[:3, :3], axis=0)
     header.set_data_offset(header.single_vox_offset)
     return header
 
@@ -175,12 +194,28 @@ def read_description(path: Path) -> str:
     return str(_load_header(path).header["descrip"].item().decode("ascii", "replace"))
 
 
-def write_image(path: Path, volumes: Array, grid: Grid, description: str = "") -> Path:
-    """Write `(volumes, voxels)` values. The same values always give the same bytes."""
+def write_image(
+    path: Path,
+    volumes: Array,
+    grid: Grid,
+    description: str = "",
+    intent: tuple[str, Sequence[float]] = ("", ()),
+    times: Floats | None = None,
+) -> Path:
+    """Write `(volumes, voxels)` values. The same values always give the same bytes.
+
+    `intent` is what they are, with any degrees of freedom. `times` are the volumes', evenly spaced.
+    """
     images = np.concatenate([grid.as_images(volume) for volume in volumes])
     shape = images.shape[::-1] if len(images) > 1 else images.shape[:0:-1]
     header = _make_header(grid, shape, images.dtype)
     header["descrip"] = description
+    code, n_parameters = _INTENTS.get(intent[0], ("none", 0))
+    if len(intent[1]) == n_parameters:
+        header.set_intent(code, intent[1])
+    if times is not None and times.size > 1:
+        header.set_xyzt_units(grid.unit, "sec")
+        header["toffset"], header["pixdim"][4] = times[0], times[1] - times[0]
     content = _header_bytes(header) + images.tobytes()
     if path.suffix.lower() == ".gz":
         content = igzip.compress(content, compresslevel=1, mtime=0)

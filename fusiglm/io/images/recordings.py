@@ -1,24 +1,26 @@
 """The one reader of recordings, and of maps and masks, whatever their format."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming
-from fusiglm.io.bids_names import split_extension
+from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.tables.tables import read_table, write_table
 from fusiglm.io.text import PathLike, absolute, file_size, replacing
 
 IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
-LABELLED = (".zarr", ".nc", ".nc4", ".netcdf")
 TABLES = (".tsv", ".csv", ".txt", ".xlsx")
 
 
 def extension_of(path: Path) -> str:
     extension = split_extension(path.name)[1]
+    if extension == ".xls":
+        raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
     if extension not in IMAGES + LABELLED + TABLES:
         file_size(path)
         raise InputError(
@@ -29,12 +31,14 @@ def extension_of(path: Path) -> str:
 
 
 def _open_traces(path: Path) -> Recording:
-    table = read_table(path, ("time",))
-    times, names = table.numbers("time"), [name for name in table.columns if name != "time"]
+    table = read_table(path, ("time",)).without_comments()
+    times = table.numbers("time", is_time=True)
+    names = [name for name in table.columns if name != "time"]
     if not names or len(table) < 2:
         raise table.error("traces need a time column, a column per region and a row per frame.")
     data = np.column_stack([table.numbers(name) for name in names])
-    return Recording.of_array(str(path), Grid.of_regions(names), Timing(times[None]), data)
+    timing = Timing(times[None], source=f"the time column of {path.name}", has_unit=False)
+    return Recording.of_array(str(path), Grid.of_regions(names), timing, data)
 
 
 def open_recording(path: PathLike) -> Recording:
@@ -47,10 +51,10 @@ def open_recording(path: PathLike) -> Recording:
         from fusiglm.io.images.nifti import open_image
 
         return open_image(path, timed=True)
-    from fusiglm.io.images.labelled import open_array, recording_of
+    from fusiglm.io.images.labelled import open_store
 
     with naming(path):
-        return recording_of(open_array(path, timed=True), str(path))
+        return open_store(path)[1]
 
 
 def write_traces(stem: Path, traces: Recording) -> Path:
@@ -131,11 +135,17 @@ def read_kind(path: Path) -> dict[str, str]:
 
 
 def write_map(
-    path: Path, values: Array, grid: Grid, name: str, dtype: type = np.float32, kind: str = ""
+    path: Path,
+    values: Array,
+    grid: Grid,
+    name: str,
+    dtype: type = np.float32,
+    kind: str = "",
+    dof: Sequence[float] = (),
 ) -> Path:
     """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension.
 
-    `kind` is the output type and the test, such as "zscore F".
+    `kind` is the output type and the test, such as "zscore F". `dof` are those of a t or F map.
     """
     description = f"fusiglm {kind}"
     extension, volumes = split_extension(path.name)[1], np.atleast_2d(values)
@@ -147,7 +157,8 @@ def write_map(
     if extension in IMAGES:
         from fusiglm.io.images.nifti import write_image
 
-        return write_image(path, volumes, grid, description)
+        intent = kind.partition(" ")[2] if name == "statistic" else name
+        return write_image(path, volumes, grid, description, (intent, dof))
     import xarray as xr
 
     from fusiglm.io.images.labelled import grid_labels, write_array

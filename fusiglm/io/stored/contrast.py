@@ -9,12 +9,12 @@ import numpy as np
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.selection import Search
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.core.group.coverage import zeros_as_missing
 from fusiglm.io.images.grid import Grid, pick
-from fusiglm.io.images.recordings import read_map, read_map_on, write_map
+from fusiglm.io.images.recordings import read_kind, read_map, read_map_on, write_map
 from fusiglm.io.stored.netcdf import Variable, is_stored, read_netcdf, write_netcdf
-from fusiglm.io.text import PathLike, json_bytes, write_atomically
+from fusiglm.io.text import PathLike, absolute, json_bytes, write_atomically
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         stored = load_contrast(path)
     else:
         effect, grid = read_map(path)
+        if (kind := read_kind(absolute(path)).get("long_name", "effect")) != "effect":
+            warn(f"{Path(path).name} is a map of {kind}, not of effects. Check that it is meant.")
         effect = effect if grid.regions else zeros_as_missing(effect)
         unknown = np.full(grid.size, np.nan)
         dof = np.full(grid.size, np.inf)
@@ -125,11 +127,21 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
         return files
     maps = estimate.maps(n_jobs=1) | ({"dof": estimate.dof} if estimate.satterthwaite else {})
     labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p"}
+    # A header has room for one number. The smallest makes no viewer's p-value too small.
+    known = estimate.dof[estimate.present]
+    dof = [len(estimate.effect)] if estimate.stat_type == "F" else []
+    dof += [known.min()] if known.size and np.isfinite(known.min()) else []
     for name, values in maps.items():
         dtype = np.float64 if name == "pvalue" else np.float32
         path = folder / (name + grid.suffix)
         files[f"{name}_file"] = write_map(
-            path, values, grid, labels.get(name, name), dtype, f"{name} {estimate.stat_type}"
+            path,
+            values,
+            grid,
+            labels.get(name, name),
+            dtype,
+            f"{name} {estimate.stat_type}",
+            dof if name == "statistic" else (),
         )
     return files | {"metadata_file": write_metadata(folder, stored, {})}
 

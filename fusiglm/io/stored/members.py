@@ -1,4 +1,4 @@
-"""The maps of a group, checked for being one contrast, of each animal once."""
+"""The maps that are combined in an animal or a group, checked for belonging together."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.design.expression import parse_contrast
-from fusiglm.core.errors import InputError, warn
+from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.io.bids_names import entities_in
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.text import PathLike
@@ -52,7 +52,7 @@ def _other_contrasts(stored: Sequence[StoredContrast], paths: Sequence[str]) -> 
             if meaning != usual:
                 yield (
                     f"{path}: it is of the contrast {shown!r}, but {other_path} is of {other!r}. "
-                    "Fit a group for each contrast"
+                    "Take one contrast at a time"
                 )
 
 
@@ -68,8 +68,8 @@ def _same_data(stored: Sequence[StoredContrast], paths: Sequence[str]) -> Iterat
         content = image.tobytes() if is_telling else os.fsencode(os.path.realpath(paths[index]))
         if (other := first.setdefault(content, index)) != index:
             yield (
-                f"{paths[index]}: it is of the same data as {paths[other]}, so one animal would "
-                "be counted twice. Give one map of each"
+                f"{paths[index]}: it is of the same data as {paths[other]}, which would be "
+                "counted twice. Give each once"
             )
 
 
@@ -102,3 +102,15 @@ def check_members(
         raise InputError("\n".join(lines))
     for text in (certain or doubtful)[:3]:
         warn(f"{text}.")
+
+
+def check_runs(stored: Sequence[StoredContrast], files: Sequence[PathLike]) -> None:
+    """Warn if what is averaged within an animal is not its different runs of one contrast."""
+    paths = [os.fspath(file) for file in files]
+    for text in [*_other_contrasts(stored, paths)][:1] + [*_same_data(stored, paths)][:1]:
+        warn(f"{text}.")
+    if len(subjects := dict.fromkeys(filter(None, map(_subject, paths)))) > 1:
+        warn(
+            f"maps named for the subjects {listing(subjects)} were averaged as one animal's runs. "
+            "Across animals, use a second-level fit."
+        )

@@ -122,6 +122,11 @@ class RecordedStudy(_Entry):
         return self.path in self.tables
 
 
+class Inventory(_Entry):
+    holdings: list[str]  # a few lines on what is analysed
+    left_out: dict[str, list[str]]  # by the reason why
+
+
 class Changes(_Entry):
     """What a user altered, by step, in the workflow of a study."""
 
@@ -137,6 +142,7 @@ class Origin(_Entry):
 
     workflow: str | None = None
     changes: Changes | None = None
+    inventory: Inventory | None = None
     model: dict[str, Any] | None = None
     study: RecordedStudy | None = None
     group_subjects: list[str] | None = None

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing, suggest
-from fusiglm.io.studies.reader import STUDY_COLUMNS, labels_of, refuse_intercept
-from fusiglm.io.tables.tables import Table, read_table
+from fusiglm.core.intake.joins import absent
+from fusiglm.core.intake.labels import is_placeholder
+from fusiglm.io.studies.reader import STUDY_COLUMNS, labels_of, read_rows
+from fusiglm.io.tables.table import Table
 
 _KEYS = ("subject", "participant_id", "session_id")
 
@@ -16,9 +18,7 @@ class Covariates:
     """Values by subject and session. `tables` gives each file's subject, if it has only one."""
 
     def __init__(self, tables: Mapping[Path, str]) -> None:
-        self.tables = [(read_table(path, STUDY_COLUMNS), who) for path, who in tables.items()]
-        for table, _ in self.tables:
-            refuse_intercept(table)
+        self.tables = [(read_rows(path), who) for path, who in tables.items()]
 
     @property
     def names(self) -> list[str]:
@@ -45,7 +45,8 @@ class Covariates:
         for table, who in holders:
             values = table.text(name) if as_text else table.values(name)
             for (subject, session), value in zip(self._rows(table, who), values, strict=True):
-                found.setdefault(subject, []).append((session, value))
+                known = None if isinstance(value, str) and is_placeholder(value) else value
+                found.setdefault(subject, []).append((session, known))
         return found
 
     def column(
@@ -61,10 +62,12 @@ class Covariates:
                 for s, v in pairs
                 if v is not None and (s is None or s in sessions or not any(sessions))
             }
-            if not values:
-                cause = f"no value for {name!r}" if pairs else "no row"
+            if not pairs:
+                problems.add(f"{path}: {absent([subject], list(filter(None, found)))}")
+            elif not values:
                 problems.add(
-                    f"{path}: subject {subject!r} has {cause}. Add it, or leave that subject out."
+                    f"{path}: subject {subject!r} has no value for {name!r}. Add it, or leave "
+                    "that subject out."
                 )
             elif len(values) > 1:
                 problems.add(

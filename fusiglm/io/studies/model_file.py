@@ -4,11 +4,12 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from fusiglm.core.errors import InputError
-from fusiglm.io.text import PathLike, absolute, read_text
+from fusiglm.io.text import PathLike, absolute, normalised, read_text
 from fusiglm.specs.model import PATHS, ModelSpec
 
 ModelLike: TypeAlias = ModelSpec | Mapping[str, Any] | PathLike
@@ -26,9 +27,21 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not valid TOML ({error}). {hint}") from None
 
 
+def _as_stored(path: Path) -> Path:
+    """Find a file whose name has its accents decomposed, as macOS writes them."""
+    if str(path).isascii() or os.path.lexists(path) or path.parent == path:
+        return path
+    parent = _as_stored(path.parent)
+    with suppress(OSError, ValueError):
+        for name in sorted(os.listdir(parent)):
+            if normalised(name) == normalised(path.name):
+                return parent / name
+    return parent / path.name
+
+
 def resolve(folder: Path, text: str) -> Path:
     """Return a path typed in a table or model file, which may use either kind of slash."""
-    return absolute(folder / os.path.expanduser(text.replace("\\", "/")))
+    return _as_stored(absolute(folder / os.path.expanduser(text.replace("\\", "/"))))
 
 
 def load_model(model: ModelLike) -> ModelSpec:

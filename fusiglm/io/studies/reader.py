@@ -1,104 +1,100 @@
 """Finding the runs of a BIDS folder, a table of runs or a table of maps."""
 
-import os
+import glob
 from dataclasses import replace
 from pathlib import Path
 
 from fusiglm.core.errors import InputError, Problems, listing, warn
-from fusiglm.io.bids_names import DATA_FOLDERS, inherited, parse_name, split_extension
-from fusiglm.io.images.recordings import LABELLED
+from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, may_be_placeholder
+from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
-from fusiglm.io.studies.study import Run, Study, group_by
-from fusiglm.io.tables.tables import Table, read_table
+from fusiglm.io.studies.strays import find_strays
+from fusiglm.io.studies.study import Run, Study, events_roles, group_by, natural
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike, absolute, file_size
 
-_ENTITY_COLUMNS = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
-_RUN_FILES = ("recording", "events", "confounds", "mask", "regions")
-_MAP_FILES = ("effect", "variance")
-STUDY_COLUMNS = (*_ENTITY_COLUMNS, "participant_id", "session_id", *_RUN_FILES, *_MAP_FILES)
-_TABLES = (".tsv", ".csv", ".xlsx")
+ENTITY_COLUMNS = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
+RUN_FILES = ("recording", "events", "confounds", "mask", "regions")
+MAP_FILES = ("effect", "variance")
+STUDY_COLUMNS = (*ENTITY_COLUMNS, "participant_id", "session_id", *RUN_FILES, *MAP_FILES)
+_BIDS_KEYS = {"subject": "participant_id", "session": "session_id"}
 
 
-def _most_specific(paths: list[Path]) -> Path | None:
-    rivals = [p for p in paths if p.parent == paths[-1].parent and p.stem == paths[-1].stem]
-    if len(rivals) > 1:
-        raise InputError(f"{rivals[0]}: {rivals[1].name} has the same name. Remove one of them.")
-    return paths[-1] if paths else None
-
-
-def _bids_run(path: Path, entities: dict[str, str]) -> Run:
-    series = inherited(path, "timeseries", _TABLES, desc="confounds")
-    files = {
-        "recording": path,
-        "events": _most_specific(inherited(path, "events", _TABLES)),
-        "confounds": _most_specific([p for p in series if "desc-confounds" in p.name]),
-    }
-    return Run(entities, {role: file for role, file in files.items() if file})
-
-
-def _read_bids(root: Path) -> Study:
-    runs, problems = [], Problems()
-    subjects = sorted(folder for folder in root.glob("sub-*") if folder.is_dir())
-    for parent in (p for subject in subjects for p in (subject, *sorted(subject.glob("ses-*")))):
-        place = dict(part.split("-", 1) for part in parent.relative_to(root).parts)
-        for folder, suffix in ((parent / name, s) for name, s in DATA_FOLDERS.items()):
-            for name in sorted(os.listdir(folder)) if folder.is_dir() else ():
-                stem, extension = split_extension(name)
-                is_image = extension in (".nii", ".nii.gz", ".img", *LABELLED)
-                if name.startswith(".") or not is_image or not stem.endswith(f"_{suffix}"):
-                    continue
-                entities = (parse_name(stem) or ({}, ""))[0]
-                if entities.get("sub") is None or place | entities != entities | place:
-                    problems.add(
-                        f"{folder / name}: the name is not of the form sub-<label>_..._{suffix}, "
-                        "or disagrees with its folders. Rename or move it."
-                    )
-                    continue
-                with problems.gather():
-                    runs.append(_bids_run(folder / name, place | entities))
-    problems.raise_any()
-    if not runs:
-        raise InputError(
-            f"{root}: no recording was found. A BIDS study has sub-*/[ses-*/]fusi/*_pwd.nii.gz or "
-            "func/*_bold.nii.gz; for another layout, give a table of runs."
-        )
-    tables = {root / "participants.tsv": ""}
-    tables |= {folder / f"{folder.name}_sessions.tsv": folder.name[4:] for folder in subjects}
-    return Study(root, tuple(runs), {path: who for path, who in tables.items() if path.exists()})
-
-
-def labels_of(table: Table, entity: str) -> list[str | None]:
-    """Return the labels of "subject" or "session", under either name and without their prefix."""
-    alias = {"subject": "participant_id", "session": "session_id"}.get(entity)
-    name = entity if entity in table else alias
-    if name is None or name not in table:
-        return [None] * len(table)
-    prefix = f"{_ENTITY_COLUMNS[entity]}-"
-    return [label and label.removeprefix(prefix) for label in table.text(name)]
-
-
-def refuse_intercept(table: Table) -> None:
+def read_rows(path: Path) -> Table:
+    """Read a table of runs, maps, participants or sessions."""
+    table = read_table(path, STUDY_COLUMNS).without_comments()
     if "intercept" in table:
         raise table.error(
             "the covariate 'intercept' clashes with the design's constant. Rename it."
         )
+    return table
+
+
+def key_of(table: Table, entity: str) -> str | None:
+    """Return the column of an entity. In a table that lists no files, BIDS's name comes first."""
+    names = [entity, _BIDS_KEYS.get(entity, entity)]
+    lists_files = RUN_FILES[0] in table or MAP_FILES[0] in table
+    return next((name for name in (names if lists_files else names[::-1]) if name in table), None)
+
+
+def labels_of(table: Table, entity: str) -> list[str | None]:
+    """Return the labels of an entity, such as "subject", without their prefix."""
+    if (name := key_of(table, entity)) is None:
+        return [None] * len(table)
+    prefix = f"{ENTITY_COLUMNS[entity]}-"
+    return [
+        None if label is None or is_placeholder(label) else label.removeprefix(prefix)
+        for label in table.text(name)
+    ]
+
+
+def _files(folder: Path, role: str, text: str | None) -> dict[str, Path]:
+    if text is None:
+        return {}
+    path = resolve(folder, text)
+    if path.exists():
+        return {role: path}
+    if may_be_placeholder(text) or text.lower() == "none":
+        return {}
+    if role == "events" and "*" in path.name:
+        pattern = "*".join(map(glob.escape, str(path).split("*")))
+        return events_roles(list(map(Path, sorted(glob.glob(pattern), key=natural))) or [path])
+    return {role: path}
+
+
+def _check_labels(table: Table, labels: dict[str, list[str | None]]) -> None:
+    for alike in look_alike(filter(None, labels["sub"])):
+        raise table.error(
+            f"the subjects {listing(alike)} differ only by zeros, case or spacing. A spreadsheet "
+            "may have split one animal in two. Spell each label in one way, and tell different "
+            "animals apart by more."
+        )
+    for key, column in labels.items():
+        if unsure := doubtful(filter(None, column)):
+            warn(
+                f"{table.path.name}: {listing(unsure)} was taken as a {key} label. If it stands "
+                "for none, leave the cell empty."
+            )
 
 
 def _read_study_table(path: Path) -> Study:
-    table, problems = read_table(path, STUDY_COLUMNS), Problems()
-    roles = _RUN_FILES if "recording" in table else _MAP_FILES
-    labels = {key: labels_of(table, name) for name, key in _ENTITY_COLUMNS.items()}
+    table, problems = read_rows(path), Problems()
+    roles = RUN_FILES if "recording" in table else MAP_FILES
+    labels = {key: labels_of(table, name) for name, key in ENTITY_COLUMNS.items()}
     if roles[0] not in table or not any(labels["sub"]):
         raise table.error(
             "a study table needs rows under the columns subject, recording and events, or subject "
             f"and effect (found: {listing(table.columns)}). Add them."
         )
-    refuse_intercept(table)
+    _check_labels(table, labels)
     cells = {role: table.text(role) for role in roles if role in table}
     runs = []
     for row in range(len(table)):
         entities = {key: label for key, column in labels.items() if (label := column[row])}
-        files = {role: resolve(path.parent, t) for role, c in cells.items() if (t := c[row])}
+        files: dict[str, Path] = {}
+        for role, column in cells.items():
+            files |= _files(path.parent, role, column[row])
         if "sub" not in entities or roles[0] not in files:
             problems.add(
                 str(table.error(f"the subject or {roles[0]} is missing. Fill it in.", row))
@@ -124,10 +120,23 @@ def _numbered(runs: list[Run]) -> list[Run]:
     return numbered
 
 
+def _read_folder(root: Path) -> Study:
+    study = read_bids(root)
+    strays = find_strays(study)
+    if not study.runs:
+        lines = [str(stray) for stray in strays if stray.warns][:5]
+        raise InputError(
+            f"{root}: no recording was found. A BIDS study has sub-*/[ses-*/]fusi/*_pwd.nii.gz or "
+            "func/*_bold.nii.gz; for another layout, give a table of runs."
+            + "".join(f"\n{line}" for line in lines)
+        )
+    return replace(study, unused=tuple(strays))
+
+
 def read_study(path: PathLike) -> Study:
     path = absolute(path)
     file_size(path)
-    study = _read_bids(path) if path.is_dir() else _read_study_table(path)
+    study = _read_folder(path) if path.is_dir() else _read_study_table(path)
     problems = Problems()
     for same in group_by(study.runs, lambda run: frozenset(run.entities.items())).values():
         if len(same) > 1:

@@ -1,4 +1,4 @@
-"""The tables of a run: events, confounds, censored frames and designs."""
+"""The tables of a run's frames: confounds, censored frames and designs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,27 +9,11 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.tables.tables import Table, read_table, write_table
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import is_row_number, numbered_motion, read_table, write_table
 from fusiglm.io.text import PathLike
 
 _CLOCK = "fusiglm_clock"
-
-
-def read_events(path: PathLike, condition_column: str | None = None) -> dict[str, Any]:
-    """Return the columns of an events table that the design uses."""
-    labels = condition_column or "trial_type"
-    table = read_table(path, (labels, "onset", "duration", "modulation"))
-    events: dict[str, Any] = {name: table.numbers(name) for name in ("onset", "duration")}
-    if "modulation" in table:
-        events["modulation"] = table.numbers("modulation")
-    named = condition_column or labels in table
-    events["trial_type"] = table.text(labels) if named else ["event"] * len(table)
-    return events
-
-
-def condition_names(events: dict[str, Any]) -> list[str]:
-    pairs = zip(events["trial_type"], events["onset"], strict=True)
-    return list(dict.fromkeys(name for name, onset in pairs if name and not np.isnan(onset)))
 
 
 def _check_length(table: Table, n_frames: int) -> None:
@@ -41,7 +25,12 @@ def _check_length(table: Table, n_frames: int) -> None:
 
 
 def read_signals(path: PathLike, n_frames: int) -> Table:
-    table = read_table(path)
+    """Read a table with one row per frame. One without a header gets numbered columns."""
+    table = read_table(path, (), lambda row: None if is_row_number(row) else numbered_motion(row))
+    # A first row of 0, 1, 2 is a header only if the other rows are enough.
+    if len(table) == n_frames - 1 and is_row_number(list(table.columns)):
+        table = read_table(path, (), numbered_motion)
+    table = table.without_comments()
     _check_length(table, n_frames)
     return table
 
@@ -64,7 +53,7 @@ def _flagged(table: Table, names: Sequence[str]) -> Flags:
 
 
 def read_flags(
-    path: PathLike | None, patterns: Sequence[str], recording: Recording
+    path: PathLike | None, patterns: Sequence[str], recording: Recording, *, allow_missing: bool
 ) -> Flags | None:
     """Return the frames that some columns of a confounds table mark for censoring."""
     if not patterns:
@@ -72,7 +61,8 @@ def read_flags(
     if path is None:
         raise InputError(f"{recording.source}: censor_columns needs a confounds table. Add one.")
     table = read_signals(path, recording.n_frames)
-    return np.asarray(_flagged(table, table.matching(patterns)).any(axis=0))
+    names = table.matching(patterns, allow_missing=allow_missing)
+    return np.asarray(_flagged(table, names).any(axis=0))
 
 
 def read_kept(path: PathLike, recording: Recording) -> Flags:

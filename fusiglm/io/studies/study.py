@@ -1,7 +1,7 @@
 """A study as a list of runs or maps, whichever form it came in."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,27 @@ def natural(text: str) -> list[tuple[int, str]]:
     """Return a key that sorts 2 before 10."""
     parts = re.split(r"([0-9]{1,18})", text)
     return [(int(part) if index % 2 else -1, part) for index, part in enumerate(parts)]
+
+
+def events_roles(paths: Sequence[Path]) -> dict[str, Path]:
+    """Return a run's files of events by role. FSL's come as one for each condition."""
+    return {"events" if n == 1 else f"events {n}": path for n, path in enumerate(paths, start=1)}
+
+
+def events_in(files: Mapping[str, Any]) -> list[Any]:
+    return [path for role, path in files.items() if role.partition(" ")[0] == "events"]
+
+
+@dataclass(frozen=True)
+class Unused:
+    """A folder, file, row or column of a study that its analysis leaves out."""
+
+    what: str
+    why: str
+    warns: bool = False  # whether it looks meant to be used
+
+    def __str__(self) -> str:
+        return f"left out {self.what}: {self.why}."
 
 
 @dataclass(frozen=True)
@@ -42,6 +63,10 @@ class Run:
         return self.files.get("recording") or self.files["effect"]
 
     @property
+    def events(self) -> list[Path]:
+        return events_in(self.files)
+
+    @property
     def analysis(self) -> tuple[tuple[str, str], ...]:
         """The entities whose different values are never pooled."""
         return tuple((key, value) for key, value in self.entities.items() if key not in POOLED)
@@ -57,6 +82,7 @@ class Study:
     runs: tuple[Run, ...]
     # Tables of covariates, each with the subject that it describes if it does not say.
     tables: dict[Path, str] = field(default_factory=dict)
+    unused: tuple[Unused, ...] = ()
 
     @property
     def of_maps(self) -> bool:
@@ -89,12 +115,20 @@ class Study:
             raise InputError(f"{setting} is empty, so it selects no run. Remove it.")
         return replace(self, runs=tuple(r for r in self.runs if r.entities.get(key) in chosen))
 
+    def _narrowed(self, key: str, labels: Sequence[str], setting: str) -> "Study":
+        """Select as `only` does, and note what that leaves out."""
+        study = self.only(key, labels, setting)
+        kept, why = {run.main for run in study.runs}, f"{setting} does not select it"
+        lost = [] if key == "sub" else [s for s in self.subjects if s not in study.subjects]
+        unused = [Unused(f"sub-{s}", f"{setting} selects none of its runs", True) for s in lost]
+        unused += [Unused(run.main.name, why) for run in self.runs if run.main not in kept]
+        return replace(study, unused=(*study.unused, *unused))
+
     def selected(self, model: ModelSpec) -> "Study":
         """Keep the entities that a model names, and add its masks, regions and HRF to each run."""
         study, inputs = self, model.inputs
-        for name in ENTITIES:
-            if (labels := getattr(inputs, name)) is not None:
-                study = study.only(_SHORT.get(name, name), labels, f"[inputs] {name}")
+        for name, labels in inputs.selection().items():
+            study = study._narrowed(_SHORT.get(name, name), labels, f"[inputs] {name}")
         shared = {role: getattr(inputs, role) for role in ("mask", "noise_mask", "regions")}
         shared = {role: text for role, text in shared.items() if text not in (None, "auto")}
         shared |= {"region_names": inputs.region_names} if inputs.region_names else {}
@@ -105,7 +139,9 @@ class Study:
             )
             for run in study.runs
         ]
-        return replace(study, runs=tuple(runs))
+        named = {path for run in runs for path in run.files.values()}
+        unused = [each for each in study.unused if study.path / each.what not in named]
+        return replace(study, runs=tuple(runs), unused=tuple(unused))
 
     def require_files(self) -> None:
         for path in (path for run in self.runs for path in run.files.values()):
@@ -133,7 +169,7 @@ class Study:
 
 def _fill(template: str, run: Run) -> Path:
     """Put a run's labels in the place of {subject}, {session} and the other entities."""
-    for name in ENTITIES:
+    for name in (*ENTITIES, *run.entities):
         template = template.replace(f"{{{name}}}", run.entities.get(_SHORT.get(name, name), ""))
     return Path(template)
 

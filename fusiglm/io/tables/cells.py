@@ -6,33 +6,44 @@ import re
 import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
 from fusiglm.core import limits
 from fusiglm.core.errors import InputError, notify
-from fusiglm.io.text import decode, read_bytes
+from fusiglm.io.text import decode, normalised, read_bytes
 
 Row: TypeAlias = tuple[int, list[str]]  # the line in the file, and its cells
 
 NUMBER = re.compile(r"[-+\u2212]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _DELIMITERS = ("\t", ";", ",", "|")
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_STRETCH = 2**22  # characters to look at in one go
 _PADDING = " \t\u00a0\u202f\u200b\ufeff"
 
 
-def _too_large(path: Path) -> InputError:
+def too_large(path: Path) -> InputError:
     return InputError(
         f"{path}: the table is over the limit of {limits.TABLE_CELLS} cells. "
         "Check that it is the right file."
     )
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = "\n".join(line.strip() for line in text.split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _lines(text: str, *, stripped: bool) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + _STRETCH) + 1 or len(text)
+        for line in text[start:stop].removesuffix("\n").split("\n"):
+            yield f"{line.strip() if stripped else line}\n"
+        start = stop
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    lines = _lines(text, stripped=delimiter == " ")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip(_PADDING) for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row[1])]
+    return (row for row in rows if any(row[1]))
 
 
 def _fits(rows: list[Row], delimiter: str) -> bool:
@@ -46,58 +57,74 @@ def _fits(rows: list[Row], delimiter: str) -> bool:
     return bool(wide) and not (delimiter == "," and numeric and len(rows[0][1]) == 1)
 
 
+def _are_numbers(rows: list[Row]) -> bool:
+    return bool(rows) and all(map(NUMBER.fullmatch, rows[0][1]))
+
+
 def _delimiter(text: str) -> str:
-    start = "\n".join(text.lstrip().split("\n", 40)[:40])
+    start = "\n".join(text[:_STRETCH].lstrip().split("\n", 40)[:40])
     for delimiter in _DELIMITERS:
-        if _fits(_split(start, delimiter), delimiter):
+        if _fits(list(_split(start, delimiter)), delimiter):
             return delimiter
-    spaced = _split(start, " ")
-    aligned = len(spaced) > 1 and len(spaced[-1][1]) > 1 and _fits(spaced, " ")
+    spaced = list(_split(start, " "))
+    aligned = (
+        (len(spaced) > 1 or _are_numbers(spaced)) and len(spaced[-1][1]) > 1 and _fits(spaced, " ")
+    )
     return " " if aligned else "\t"
 
 
-def _spreadsheet(raw: bytes, path: Path) -> list[Row]:
+def _spreadsheet(raw: bytes, path: Path) -> Iterator[Row]:
+    """Yield the rows of the first sheet that has any."""
     import openpyxl
 
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).filelist) > 2**30:
-            raise _too_large(path)
+            raise too_large(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets: dict[str, list[Row]] = {}
-        count = 0
+        first, count = None, 0
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            rows = []
             for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
                 if (count := count + len(values) + 1) > limits.TABLE_CELLS:
-                    raise _too_large(path)
-                cells = ["" if value is None else str(value).strip(_PADDING) for value in values]
-                rows += [(line, cells)] if any(cells) else []
-            sheets |= {sheet.title: rows} if rows else {}
-    except InputError:
+                    raise too_large(path)
+                cells = ["" if v is None else normalised(str(v)).strip(_PADDING) for v in values]
+                if not any(cells):
+                    continue
+                first = first or sheet.title
+                if sheet.title != first:
+                    notify(f"{path.name} has several sheets; the first, {first!r}, was read.")
+                    return
+                yield line, cells
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl fails in many ways on a damaged workbook.
         raise InputError(f"{path}: the workbook cannot be read ({error}). Save it again.") from None
-    if len(sheets) > 1:
-        notify(f"{path.name} has several sheets; the first, {next(iter(sheets))!r}, was read.")
-    return next(iter(sheets.values()), [])
 
 
-def read_cells(path: Path) -> tuple[list[Row], str]:
-    """Return the rows that hold anything, and the delimiter."""
+def _count_words(text: str) -> int:
+    starts = range(0, len(text), _STRETCH)
+    return sum(len(text[start : start + _STRETCH].split()) for start in starts)
+
+
+def read_cells(path: Path) -> tuple[Iterator[Row], str]:
+    """Return the rows that hold anything, and the delimiter. They may raise `csv.Error`."""
     raw = read_bytes(path, limits.TABLE_BYTES)
     if raw.startswith(b"PK\x03\x04"):
         return _spreadsheet(raw, path), "\t"
+    if raw.startswith(_OLD_WORKBOOK):
+        raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
     text = decode(raw, path)
+    del raw
     if sum(map(text.count, (*_DELIMITERS, "\n"))) > limits.TABLE_CELLS:
-        raise _too_large(path)
-    try:
-        if hint := re.match(r'"?sep=([^\n"])"?[ \t;,]*(?=\n)', text):
-            delimiter, text = hint[1], text[hint.end() :]
-        else:
-            delimiter = _delimiter(text)
-        return _split(text, delimiter), delimiter
-    except (csv.Error, ValueError) as error:
-        raise InputError(f"{path}: the table cannot be read ({error}). Check its quotes.") from None
+        raise too_large(path)
+    if hint := re.match(r'"?sep=([^\n"])"?[ \t;,]*(?=\n)', text):
+        delimiter, text = hint[1], text[hint.end() :]
+    else:
+        delimiter = _delimiter(text)
+    # The first look may have seen a single line that is too long to tell anything from.
+    if delimiter == " " or "\n" not in text[:_STRETCH]:
+        if _count_words(text) > limits.TABLE_CELLS:
+            raise too_large(path)
+    return _split(text, delimiter), delimiter

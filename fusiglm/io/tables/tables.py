@@ -1,109 +1,25 @@
-"""The one reader and writer of tables. Cells stay text until a caller asks for numbers."""
+"""The one reader and writer of tables."""
 
 import csv
 import io
+import itertools
 import re
+from array import array
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError, listing, suggest
-from fusiglm.io.tables.cells import NUMBER, Row, read_cells
+from fusiglm.core import limits
+from fusiglm.core.errors import InputError, listing
+from fusiglm.io.tables.cells import NUMBER, Row, read_cells, too_large
+from fusiglm.io.tables.column import Column
+from fusiglm.io.tables.table import FORMULA, NO_NUMBER, Table, unguard
 from fusiglm.io.text import PathLike, write_atomically
 
-_NO_NUMBER = {"", "n/a", "na", "nan", "null", "none", "#n/a", "<na>"}
-_FORMULA = re.compile(r"'*[=+\-@]")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    columns: dict[str, Sequence[str]]
-    lines: list[int]
-    delimiter: str
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.columns
-
-    def error(self, message: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f"row {row + 1} (line {self.lines[row]}): "
-        return InputError(f"{self.path}: {place}{message}")
-
-    def _cells(self, name: str) -> Sequence[str]:
-        if name not in self.columns:
-            raise self.error(f"there is no column {name!r}. {suggest(name, self.columns)}")
-        return self.columns[name]
-
-    def text(self, name: str) -> list[str | None]:
-        """Return a column as typed; only an empty cell or BIDS's n/a is missing."""
-        return [None if cell in ("", "n/a") else _unguard(cell) for cell in self._cells(name)]
-
-    @cached_property
-    def _decimal_comma(self) -> bool:
-        """Whether anything in the table shows that its commas are decimal marks."""
-        commas = (c for cells in self.columns.values() for c in cells if "," in c)
-        plain = any(NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell) for cell in commas)
-        return plain or self.delimiter == ";"
-
-    def numbers(self, name: str) -> Floats:
-        """Return a column as numbers, NaN where it is missing."""
-        cells = self._cells(name)
-        if "_" not in "".join(cells):
-            try:
-                return np.array(cells, dtype=np.float64)
-            except ValueError:
-                pass
-        values = np.full(len(cells), np.nan)
-        marks: dict[str, int] = {}
-        for row, cell in enumerate(cells):
-            if cell.lower() in _NO_NUMBER:
-                continue
-            if not NUMBER.fullmatch(cell):
-                raise self.error(
-                    f"{cell[:40]!r} in column {name!r} is not a number. Correct it.", row
-                )
-            marks |= {mark: row for mark in ",." if mark in cell}
-            values[row] = float(cell.replace(",", ".").replace("\u2212", "-"))
-        if "," in marks and ("." in marks or not self._decimal_comma):
-            row = marks[","]
-            raise self.error(
-                f"the comma of {cells[row]!r} in column {name!r} could mark decimals or thousands. "
-                "Write numbers with a decimal point and no thousands separator.",
-                row,
-            )
-        return values
-
-    def values(self, name: str) -> list[float | str | None]:
-        """Return a column as numbers if it holds nothing else, and otherwise as text."""
-        if all(NUMBER.fullmatch(cell) or cell.lower() in _NO_NUMBER for cell in self._cells(name)):
-            return [None if np.isnan(value) else value for value in self.numbers(name).tolist()]
-        return list(self.text(name))
-
-    def matching(self, patterns: Iterable[str]) -> list[str]:
-        """Return the columns that names or patterns with * and ? select."""
-        chosen: list[str] = []
-        for pattern in patterns:
-            wild = re.sub(r"\*+", "*", pattern)
-            regex = re.compile(re.escape(wild).replace(r"\*", ".*").replace(r"\?", "."))
-            found = [pattern] if pattern in self else list(filter(regex.fullmatch, self.columns))
-            if not found:
-                raise self.error(f"no column matches {pattern!r}. {suggest(pattern, self.columns)}")
-            chosen += found
-        return list(dict.fromkeys(chosen))
-
-
-def _unguard(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+_BATCH_ROWS, _BATCH_CELLS = 20_000, 500_000
 
 
 def _folded(name: str) -> str:
@@ -132,45 +48,67 @@ def _header_index(rows: list[Row], known: Mapping[str, str]) -> int:
         return next(full, 0)
     # A single column's name is the last text above its first number.
     numbers = (i for i, cells in enumerate(start) if NUMBER.fullmatch(cells[0]))
-    texts = [i for i in range(next(numbers, 0)) if start[i][0].lower() not in _NO_NUMBER]
+    texts = [i for i in range(next(numbers, 0)) if start[i][0].lower() not in NO_NUMBER]
     return texts[-1] if texts else 0
 
 
-def _is_row_number(cells: Sequence[str]) -> bool:
+def is_row_number(cells: Sequence[str]) -> bool:
     return any(list(cells) == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
-def read_table(path: PathLike, known: Sequence[str] = ()) -> Table:
-    """Read a table. Headers that are `known` match whatever their case and spacing."""
-    path = Path(path)
-    rows, delimiter = read_cells(path)
-    if not rows:
-        raise InputError(f"{path}: the table is empty. Copy or export it again.")
-    spellings = {_folded(name): name for name in known}
-    index = _header_index(rows, spellings)
-    header = [spellings.get(_folded(name), _unguard(name)) for name in rows[index][1]]
-    body = [
-        row for row in rows[index + 1 :] if not (row[1][0].startswith("#") and len(row[1]) == 1)
-    ]
-    table = Table(path, {}, [line for line, _ in body], delimiter)
-    if all(NUMBER.fullmatch(name) for name in header if name) and not _is_row_number(header):
-        raise table.error("the first row holds numbers, not column names. Add a header row.")
-    for row, (_, cells) in enumerate(body):
-        # A quote that is never closed swallows the rows after it into one cell.
-        swallowed = "\n" in "".join(cells) and any(
-            "\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells
+def _names(cells: list[str], known: Sequence[str]) -> list[str]:
+    """Give known headers their usual spelling, unless another column has exactly that."""
+    spellings = {_folded(name): name for name in known if name not in cells}
+    return [spellings.get(_folded(name), unguard(name)) for name in cells]
+
+
+def _check_row(table: Table, cells: list[str], width: int) -> None:
+    # A quote that is never closed swallows the rows after it into one cell.
+    swallowed = "\n" in "".join(cells) and any(
+        "\n" in cell and cell.count(table.delimiter) >= width - 1 for cell in cells
+    )
+    if swallowed or any(cells[width:]):
+        raise table.error(
+            f"the cells do not match the {width} column names. Check the separators, "
+            "quotes and decimal commas.",
+            len(table) - 1,
         )
-        if swallowed or any(cells[len(header) :]):
-            raise table.error(
-                f"the cells do not match the {len(header)} column names. Check the separators, "
-                "quotes and decimal commas.",
-                row,
-            )
-        cells += [""] * (len(header) - len(cells))
+
+
+def _fill(table: Table, lines: "array[int]", body: Iterator[Row], width: int) -> list[Column]:
+    columns = [Column() for _ in range(width)]
+    count = max(min(_BATCH_ROWS, _BATCH_CELLS // width), 1)
+    while batch := list(itertools.islice(body, count)):
+        for line, cells in batch:
+            lines.append(line)
+            _check_row(table, cells, width)
+            cells += [""] * (width - len(cells))
+        if len(lines) * width > limits.TABLE_CELLS:
+            raise too_large(table.path)
+        for column, some in zip(columns, zip(*(c for _, c in batch), strict=False), strict=False):
+            column.extend(some)
+    return columns
+
+
+def _read(path: Path, known: Sequence[str], unnamed: Callable[[list[str]], Any] | None) -> Table:
+    rows, delimiter = read_cells(path)
+    start = list(itertools.islice(rows, 30))
+    if not start:
+        raise InputError(f"{path}: the table is empty. Copy or export it again.")
+    index = _header_index(start, {_folded(name): name for name in known})
+    header, lines = _names(start[index][1], known), array("I")
+    table = Table(path, {}, lines, delimiter)
+    if all(NUMBER.fullmatch(name) for name in header if name):
+        if names := unnamed and unnamed([name for name in header if name]):
+            header, index = names, index - 1
+        elif not is_row_number(header):
+            raise table.error("the first row holds numbers, not column names. Add a header row.")
+    rest = itertools.chain(start[index + 1 :], rows)
+    body = (row for row in rest if len(row[1]) > 1 or not row[1][0].startswith("#"))
+    columns = _fill(table, lines, body, len(header))
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise table.error(f"two columns are named {listing(repeated)}. Rename one.")
-    columns = list(zip(*(cells for _, cells in body), strict=False)) or [()] * len(header)
-    for position, (name, column) in enumerate(zip(header, columns, strict=False), start=1):
+    for position, (name, column) in enumerate(zip(header, columns, strict=True), start=1):
         if name:
             table.columns[name] = column
         elif any(column) and not (position == 1 and all(map(str.isdigit, column))):
@@ -178,10 +116,48 @@ def read_table(path: PathLike, known: Sequence[str] = ()) -> Table:
     return table
 
 
+def read_table(
+    path: PathLike,
+    known: Sequence[str] = (),
+    unnamed: Callable[[list[str]], Sequence[str] | None] | None = None,
+) -> Table:
+    """Read a table. Headers that are `known` match whatever their case and spacing.
+
+    If the first row holds only numbers, `unnamed` is given it, and may name the columns.
+    """
+    try:
+        return _read(Path(path), known, unnamed)
+    except InputError:
+        raise
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"{path}: the table cannot be read ({error}). Check its quotes.") from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: there is not enough memory to read this table. Check that it is the right "
+            "file, or split it."
+        ) from None
+
+
+def numbered_motion(first_row: list[str]) -> list[str]:
+    """Name the columns of a table of motion, which realignment tools write without a header."""
+    return [f"motion_{number}" for number in range(1, len(first_row) + 1)]
+
+
+def read_header(path: PathLike) -> list[str]:
+    """Return the names of a table of signals, without reading all its rows."""
+    try:
+        start = list(itertools.islice(read_cells(Path(path))[0], 30))
+    except csv.Error:
+        return []
+    names = list(filter(None, _names(start[_header_index(start, {})][1], ()))) if start else []
+    is_bare = all(map(NUMBER.fullmatch, names)) and not is_row_number(names)
+    return numbered_motion(names) if is_bare else names
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # A spreadsheet would run these as formulas; the reader takes the apostrophe off again.
-        return "'" + value if _FORMULA.match(value) else value
+        return "'" + value if FORMULA.match(value) else value
     return "n/a" if value is None or value != value else value
 
 

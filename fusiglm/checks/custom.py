@@ -1,0 +1,47 @@
+"""What a user's own nodes may have done to a recording on its way to ours."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.core.errors import InputError, warn
+from fusiglm.io.bids_names import sidecars
+from fusiglm.io.images.recordings import IMAGES, open_recording
+from fusiglm.io.stored.record import FinishedStep, UsedFile
+
+
+def _originals(file: UsedFile, steps: dict[str, FinishedStep]) -> list[str]:
+    """Return the raw images that a file was made from, by nodes that are not ours."""
+    if not file.step:
+        return [file.path] if file.path.endswith(IMAGES) else []
+    maker = steps[file.step]
+    return [path for used in maker.used_files if maker.code for path in _originals(used, steps)]
+
+
+def _has_other_times(made: str, original: str) -> bool:
+    with warnings.catch_warnings(), suppress(InputError):
+        warnings.simplefilter("ignore")
+        first, second = (open_recording(path).timing for path in (made, original))
+        if first and second and first.times.shape[1] == second.times.shape[1]:
+            is_alike = len(first.times) == len(second.times)
+            return not (is_alike and np.allclose(first.times, second.times, rtol=1e-4, atol=1e-3))
+    return False
+
+
+def warn_of_lost_timing(steps: Sequence[FinishedStep]) -> None:
+    """Warn of each recording that a user's node has parted from the sidecar of its timing."""
+    by_name = {step.name: step for step in steps}
+    for step in (step for step in steps if step.interface == "BuildDesign"):
+        recording = step.inputs["in_file"][0]
+        if not recording.step or sidecars(Path(recording.path)):
+            continue
+        for original in _originals(recording, by_name):
+            if sidecars(Path(original)) and _has_other_times(recording.path, original):
+                warn(
+                    f"{recording.step} passed on {Path(original).name} without its JSON sidecar, "
+                    "so the design has other frame times than the recording. Write the sidecar "
+                    "beside that node's output, or connect the original to BuildDesign."
+                )

@@ -1,0 +1,144 @@
+"""Events as they are stored: a table, FSL's three-column files, or SPM's conditions file."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fusiglm.core.errors import InputError, listing, warn
+from fusiglm.io.bids_names import split_extension
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import read_table
+from fusiglm.io.text import PathLike, file_size, normalised
+
+Events: TypeAlias = dict[str, Any]  # columns by name
+EventFiles: TypeAlias = PathLike | Sequence[PathLike]
+
+_TIMES = ("onset", "duration", "offset", "end", "stop")
+_FSL = ("onset", "duration", "fsl weight")
+# The words of a file's name that say whose events it holds, or that it holds events.
+_NO_CONDITION = re.compile(
+    r"(sub|ses|task|acq|run)-.*|(sub|ses|run|m|r|s)?\d+|ev|events?|onsets?|timings?|3col", re.I
+)
+
+
+def _fsl_names(first_row: list[str]) -> Sequence[str] | None:
+    return _FSL if len(first_row) == len(_FSL) else None
+
+
+def _condition_of(path: Path) -> str:
+    words = normalised(split_extension(path.name)[0]).split("_")
+    own = [re.sub(r"^[a-z]+-", "", word) for word in words if not _NO_CONDITION.fullmatch(word)]
+    return "_".join(own) or "event"
+
+
+def _from_fsl(table: Table, name: str) -> Events:
+    onset, duration, weight = (table.numbers(column) for column in _FSL)
+    # FSL marks a condition that did not occur by a row of zeros.
+    real = (onset != 0) | (duration != 0) | (weight != 0)
+    events = {"onset": onset[real], "duration": duration[real], "modulation": weight[real]}
+    return events | {"trial_type": [name] * int(real.sum())}
+
+
+def _from_table(table: Table, condition_column: str | None) -> Events:
+    labels, first = condition_column or "trial_type", next(iter(table.columns), None)
+    # "#1" may be a condition's own name, unless another row has "1".
+    others = set(table.columns[labels]) if first == labels else None
+    table = table.without_comments(lambda cell: others is None or cell.lstrip("# ") in others)
+    end = next((name for name in _TIMES[1:] if name in table), "duration")
+    events: Events = {name: table.numbers(name, is_time=True) for name in ("onset", end)}
+    if "modulation" in table:
+        events["modulation"] = table.numbers("modulation")
+    if condition_column or labels in table:
+        events["trial_type"] = table.text(labels)
+    rest = [name for name in table.columns if name not in (*events, labels, *_TIMES)]
+    return events | {name: table.loose(name) for name in rest}
+
+
+def _matlab_cells(path: Path) -> tuple[dict[str, list[Any]], list[str]]:
+    """Return the cells of names, onsets and durations, and the names of all variables."""
+    import h5py
+
+    wanted = ("names", "onsets", "durations")
+    if not h5py.is_hdf5(path):
+        from scipy.io import loadmat
+
+        found = loadmat(path)
+        # A matrix has a row, and a cell array a cell, for each condition.
+        cells = {n: found[n].ravel() if found[n].dtype == object else found[n] for n in wanted}
+        return {name: [np.ravel(item) for item in cell] for name, cell in cells.items()}, [*found]
+    with h5py.File(path, "r") as file:
+
+        def content(reference: Any) -> Any:
+            item = file[reference]
+            is_text = item.attrs.get("MATLAB_class") == b"char"
+            values = np.empty(0) if item.attrs.get("MATLAB_empty") else item[()].ravel()
+            return ["".join(map(chr, values.tolist()))] if is_text else values
+
+        return {name: [content(r) for r in file[name][()].ravel()] for name in wanted}, [*file]
+
+
+def _from_spm(path: Path) -> Events:
+    file_size(path)
+    try:
+        cells, variables = _matlab_cells(path)
+        conditions = [
+            (normalised(str(name[0])).strip(), np.array(onsets, float), np.array(durations, float))
+            for name, onsets, durations in zip(*cells.values(), strict=True)
+        ]
+    except Exception as error:  # Each reader fails in its own way.
+        raise InputError(
+            f"{path}: this is not SPM's file of conditions, with the cell arrays names, onsets and "
+            f"durations of one length ({error!r}). Save it so, or as a table."
+        ) from None
+    if unused := [name for name in ("pmod", "tmod") if name in variables]:
+        warn(f"{path.name}: {listing(unused)} is not used. For modulators, give a table of events.")
+    events: dict[str, list[Any]] = {"onset": [], "duration": [], "trial_type": []}
+    for name, onsets, durations in conditions:
+        if onsets.size and durations.size not in (1, onsets.size):
+            raise InputError(
+                f"{path}: {name!r} has {onsets.size} onsets but {durations.size} durations. "
+                "Give one for each, or one for all."
+            )
+        events["onset"] += onsets.tolist()
+        events["duration"] += np.resize(durations, onsets.size).tolist()
+        events["trial_type"] += [name] * onsets.size
+    return {name: v if name == "trial_type" else np.array(v) for name, v in events.items()}
+
+
+def _read_one(path: Path, condition_column: str | None, name: str) -> Events:
+    if path.suffix.lower() == ".mat":
+        return _from_spm(path)
+    table = read_table(path, (condition_column or "trial_type", *_TIMES, "modulation"), _fsl_names)
+    return _from_fsl(table, name) if _FSL[-1] in table else _from_table(table, condition_column)
+
+
+def paths_of(files: EventFiles) -> list[Path]:
+    return [Path(f) for f in files] if isinstance(files, list | tuple) else [Path(files)]  # type: ignore[arg-type]
+
+
+def conditions_named(files: EventFiles) -> list[str]:
+    """Return the condition that each file stands for, if its rows name none."""
+    paths = paths_of(files)
+    names = list(map(_condition_of, paths))
+    is_distinct = len(set(names)) == len(names)
+    return names if is_distinct else [split_extension(path.name)[0] for path in paths]
+
+
+def read_events(files: EventFiles, condition_column: str | None = None) -> Events:
+    """Return the columns of a run's events. Of several files, each holds some conditions."""
+    paths, names = paths_of(files), conditions_named(files)
+    parts = [_read_one(path, condition_column, n) for path, n in zip(paths, names, strict=True)]
+    if len(parts) == 1:
+        return parts[0]
+    fillers = [{"trial_type": name, "modulation": 1.0} for name in names]
+    return {
+        column: [
+            value
+            for part, filler in zip(parts, fillers, strict=True)
+            for value in part.get(column, [filler.get(column)] * len(part["onset"]))
+        ]
+        for column in dict.fromkeys(["trial_type", *(name for part in parts for name in part)])
+    }

@@ -1,0 +1,62 @@
+"""A study and its model, read and accounted for."""
+
+import os
+import tomllib
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from fusiglm.checks.inventory import take_inventory
+from fusiglm.checks.unused import find_unused
+from fusiglm.core.errors import Problems, listing, notify
+from fusiglm.engine.nodes.node import notices_from
+from fusiglm.io.stored.record import Inventory, Notice
+from fusiglm.io.studies.model_file import ModelLike, load_model
+from fusiglm.io.studies.reader import read_study
+from fusiglm.io.studies.study import Study
+from fusiglm.io.text import PathLike, absolute
+from fusiglm.specs.model import ModelSpec
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    study: Study  # the runs that the model selects
+    model: ModelSpec
+    model_file: Path | None
+    inventory: Inventory
+    notices: list[Notice]
+
+
+def _proposed(study: Study) -> ModelSpec:
+    from fusiglm.checks.proposal import propose_model
+
+    model = load_model(tomllib.loads(propose_model(study)))
+    notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
+    if model.first_level and model.first_level.hrf_model == "phases":
+        notify("the conditions last minutes, so each effect is a mean change from the baseline.")
+    if model.first_level and model.first_level.signal_scaling == "none":
+        notify(
+            "the data are centred or negative, so effects are in their own units, not in percent."
+        )
+    chosen = {run.main for run in study.selected(model).runs}
+    if skipped := [run.main.name for run in study.runs if run.main not in chosen]:
+        notify(f"recordings of tasks that have no events were left out: {listing(skipped, 3)}.")
+    return model
+
+
+def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
+    problems = Problems()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if model is not None:
+            with problems.gather():
+                spec = load_model(model)
+        with problems.gather():
+            whole = read_study(path)
+            if model is None:
+                spec = _proposed(whole)
+        problems.raise_any()
+        study = whole.selected(spec)
+        inventory = take_inventory(study, spec, find_unused(whole, study, spec))
+    model_file = absolute(model) if isinstance(model, str | os.PathLike) else None
+    return LoadedStudy(study, spec, model_file, inventory, notices_from(caught))
