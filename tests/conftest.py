@@ -97,3 +97,8 @@ def finished(reference, fresh):
     shutil.copytree(reference.folder / "out_work", fresh.work)
     fresh.run()
     return fresh
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -27,6 +27,7 @@ SECTIONS = {
     "fixed_effects": model.FixedEffectsSection,
     "group": model.GroupSection,
     "inference": model.InferenceSection,
+    "outputs": model.OutputsSection,
 }
 
 

@@ -1,6 +1,7 @@
 """The nodes that read a recording."""
 
 import os
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,8 @@ def _censor_file() -> InputPath:
 def memory_to_fit(path: Any, *, dense: bool = False, extra_columns: int = 0) -> float:
     """Return the gigabytes that a pass over a recording takes, from its header."""
     try:
-        recording = open_recording(path)
+        with warnings.catch_warnings(action="ignore"):
+            recording = open_recording(path)
     except (InputError, TypeError):  # The run will say what is wrong, or it is not set yet.
         return 1.0
     frames, voxels = recording.n_frames, recording.grid.size

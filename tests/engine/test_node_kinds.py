@@ -191,3 +191,57 @@ def test_a_command_that_exits_with_an_error_is_a_failure():
     workflow.add_nodes([Node(CommandLine("ls", args="no-such-file"), "command")])
     with pytest.raises(WorkflowError, match=r"command: .*exited with code.*no-such-file"):
         ours(workflow)
+
+
+def into_folder(text):
+    from pathlib import Path
+
+    Path("made").mkdir()
+    Path("made/text.txt").write_text(text)
+    return str(Path("made").absolute())
+
+
+def gather(made, given):
+    from pathlib import Path
+
+    paths = [*Path(made).iterdir(), *sorted(Path(given).iterdir())]
+    Path("all.txt").write_text(" ".join(path.read_text() for path in paths))
+    return str(Path("all.txt").absolute())
+
+
+def test_a_change_inside_a_folder_that_was_made_or_given_is_noticed():
+    def gathered(text):
+        make = Node(Function(["text"], ["made"], into_folder), "make")
+        read, workflow = Node(Function(["made", "given"], ["file"], gather), "read"), Workflow("w")
+        make.inputs.text, read.inputs.given = text, str(Path("given").absolute())
+        workflow.connect(make, "made", read, "made")
+        last = ours(workflow).steps[-1]
+        return last["status"], Path(last["outputs"]["file"]["path"]).read_text()
+
+    Path("given").mkdir()
+    assert [gathered(text) for text in "aab"] == [("ran", "a"), ("cached", "a"), ("ran", "b")]
+    Path("given/new.txt").write_text("c")
+    assert gathered("b") == ("ran", "b c")
+
+
+def spoil(path):
+    with open(path, "ab") as file:
+        file.write(b"more")
+
+
+def test_a_node_that_changes_anothers_result_fails_and_nothing_is_published():
+    workflow, node = Workflow("w"), Node(Function(["path"], ["out"], spoil), "spoil")
+    builder = graphs.first_level("01")
+    workflow.connect(builder, "contrast-left_combine.effect_file", node, "path")
+    with pytest.raises(WorkflowError, match="spoil: it changed its input"):
+        ours(workflow)
+    assert not list(Path("out").glob("sub-*"))
+
+
+def test_a_recording_that_is_parted_from_its_timing_is_named():
+    recording, events = graphs.files("01")
+    Path(recording.replace(".nii.gz", ".json")).write_text('{"DelayAfterTrigger": 3}')
+    rename = Node(Rename("scan.nii.gz", in_file=recording), "rename")
+    workflow, design = Workflow("w"), BuildDesign(events_file=events, hrf_model=HRF)
+    workflow.connect(rename, "out_file", Node(design, "design"), "in_file")
+    assert "without its JSON sidecar" in graphs.texts(ours(workflow))

@@ -55,6 +55,14 @@ def pooled_level(cosines: Floats, edges: Indices) -> Floats:
     return np.log(np.maximum(power, 1e-30)).mean(axis=1) - digamma(counts / 2)
 
 
+def _log_shares(part: Floats, whole: Floats, edges: Indices) -> Floats:
+    """Return the typical log, over voxels, of the share of each band's power that `part` has."""
+    own, total = (
+        np.add.reduceat(each[: edges[-1]] ** 2, edges[:-1]) + 1e-30 for each in (part, whole)
+    )
+    return np.asarray(np.log(own / total).mean(axis=1))
+
+
 def stopband_levels(cosines: Floats, high: int) -> Floats:
     """Return the power of each cosine from `high` up, over that of those just below."""
     if high == len(cosines):
@@ -161,6 +169,12 @@ class BandEvidence:
         spectrum = _Spectrum.of(whole, 2, narrowest)
         passed = spectrum.without_peaks().max()
         if spectrum.level[0] > passed - _LOW_FALL:
+            return 0
+        # A strong response in most voxels also rises far above the slowest cosines.
+        residuals = _tapered(self.residuals, self.starts[:0])
+        shares = _log_shares(residuals, whole, spectrum.edges) * _DECIBELS
+        noise = _Spectrum(spectrum.edges, spectrum.level + np.minimum(shares, 0))
+        if spectrum.level[0] > noise.without_peaks().max() - _LOW_FALL:
             return 0
         edge = int(spectrum.edges[np.argmax(spectrum.level > passed - _LOW_EDGE)])
         # Drifts that nearly reach a filter's edge do as well as leaving its stopband out.

@@ -55,7 +55,7 @@ def _listing(root: str) -> Iterator[list[Any]]:
 
 
 def folder_states(value: Any) -> list[str]:
-    """Digest the names, sizes and dates in each other folder, which may be far too large to read."""
+    """Digest the names, sizes and dates in each other folder, which may be too large to read."""
     states = []
     for path in _paths_in(value):
         if os.path.isdir(path) and not _is_read_whole(path):

@@ -75,7 +75,7 @@ def _matlab_cells(path: Path) -> tuple[dict[str, list[Any]], list[str]]:
             item = file[reference]
             is_text = item.attrs.get("MATLAB_class") == b"char"
             values = np.empty(0) if item.attrs.get("MATLAB_empty") else item[()].ravel()
-            return ["".join(map(chr, values.tolist()))] if is_text else values
+            return [values.astype("<u2").tobytes().decode("utf-16-le")] if is_text else values
 
         return {name: [content(r) for r in file[name][()].ravel()] for name in wanted}, [*file]
 

@@ -1,6 +1,7 @@
 """Data that were filtered in time, and data that only look as if they were."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import ndimage
 
@@ -9,7 +10,7 @@ import fusiglm
 from disturbed import as_recording, filtered, fit, sparse, table, trials, unit_noise, vasomotion
 from null_noise import RATES, assert_calibrated, events, pvalues
 from responses import MODEL, N_FRAMES, RATE, effect, noise, regressors, said
-from support import as_run
+from support import as_run, noise_run
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.05, None), (0.02, 0.3)])
@@ -120,3 +121,13 @@ def test_a_band_that_cannot_be_fitted_is_refused(settings, message):
     run = as_run(noise(2, np.random.default_rng(6)), 1 / RATE)
     with pytest.raises(fusiglm.InputError, match=message):
         fit(run, sparse("block", 360), **settings)
+
+
+@pytest.mark.parametrize("size", [5, 50])
+def test_a_strong_response_in_every_voxel_is_no_high_pass_filter(size):
+    blocks = pd.DataFrame({"onset": [10, 35, 62, 90], "duration": 5})
+    run = noise_run(0, (240, 1, 6, 7))
+    response = fusiglm.make_first_level_design_matrix(run.time.values, blocks, "mouse")["event"]
+    run += size * response.to_numpy()[:, None, None, None]
+    model = fusiglm.FirstLevelModel("mouse", noise_model="auto").fit(run, blocks)
+    assert "Filtered" not in model.diagnostics_[0]

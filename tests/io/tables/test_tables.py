@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from fusiglm import InputError
 from fusiglm.core import limits
-from fusiglm.io.studies.run_tables import read_events
+from fusiglm.core.design.events import split_conditions
+from fusiglm.io.studies.event_files import read_events
 from fusiglm.io.tables.tables import read_table, write_table
 
 NAMES = ["1", "01", "NA", "left paw", "Tapping/Left", "odeur é"]
@@ -85,7 +86,7 @@ def test_a_bad_first_row_is_not_taken_for_the_header(path, cell):
 
 def test_conditions_default_to_event_and_can_come_from_another_column(path):
     path.write_text("onset\tduration\tside\n1\t1\tL\nn/a\t1\tR\n")
-    assert read_events(path)["trial_type"] == ["event", "event"]
+    assert list(split_conditions(pd.DataFrame(read_events(path)))) == ["event"]
     assert read_events(path, "side")["trial_type"] == ["L", "R"]
     assert np.isnan(read_events(path)["onset"][1])
 
@@ -97,11 +98,11 @@ def test_conditions_default_to_event_and_can_come_from_another_column(path):
         ("onset\tduration\n1,234\t1\n", "decimals or thousands"),
         ("onset;duration\n1.234;1\n2,5;1\n", "decimals or thousands"),
         ("onset,duration\n1,5,2\n", "line 2.*do not match"),
-        ("onset\tduration\n1\t1\n0:30\t1\n", "line 3.*'0:30'.*not a number"),
+        ("onset\tduration\n1\t1\n0:75\t1\n", "line 3.*'0:75'.*not a number"),
         ("onset\tduration\n1_0\t1\n", "not a number"),
         ("1\t2\n3\t4\n", "header|no column 'onset'"),
-        ("onset (ms)\tduration\n1\t1\n", "no column 'onset'"),
-        ("onset\tOnset\tduration\n1\t1\t1\n", "two columns"),
+        ("onset (ms)\tduration\n1\t1\n", "no column 'onset'.*in milliseconds"),
+        ("ONSET\tOnset\tduration\n1\t1\t1\n", "two columns"),
         ('onset\tduration\ttrial_type\n1\t1\t"a\n2\t1\tb\n', "quotes"),
     ],
 )
