@@ -1,5 +1,6 @@
 """The rows, columns and labels of a study that its analysis does not use, or may misread."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -29,12 +30,14 @@ from fusiglm.specs.model import FirstLevelSection, ModelSpec
 # Other words for the columns of a table of runs or maps.
 _SYNONYMS = {"day": "session", "roi": "regions", "atlas": "regions", "motion": "confounds"}
 _SYNONYMS |= {"ses": "session", "varcope": "variance", "var": "variance", "onsets": "events"}
+_FILE_WORDS = {"file", "path", "name", "filename", "id", "label", "number", "no"}
 _SECONDS = ("s", "sec", "second", "seconds")
 
 
 def _meant_for(name: str, free: Sequence[str]) -> str | None:
     """Return the standard column, among those that a table lacks, that a name resembles."""
-    alike = [role for role in free if role in name.lower().replace(" ", "_").split("_")]
+    words = [word.removesuffix("s") for word in re.split(r"[\s_-]+", name.lower())]
+    alike = [role for role in free if role.removesuffix("s") in words and set(words) & _FILE_WORDS]
     synonym = _SYNONYMS.get(likeness(name))
     return nearest(name, free, 0.8) or (synonym if synonym in free else next(iter(alike), None))
 

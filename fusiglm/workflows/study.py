@@ -36,6 +36,8 @@ from fusiglm.workflows.group import add_group
 from fusiglm.workflows.loading import LoadedStudy, load_study
 from fusiglm.workflows.wiring import Port, Wiring, add_result
 
+_MOST_HINTS = 8
+
 
 class _StudyWiring(Wiring):
     def __init__(self, study: Study, model: ModelSpec) -> None:
@@ -196,8 +198,12 @@ def build_study(
             check_study(study, model, outlines, subjects, scope.group, problems)
         if problems.messages:
             # A file or a column that was passed over is often the cause.
-            for notice in (notice for notice in notices if notice.level == "warning"):
-                problems.add(f"Also: {notice.text}")
+            said = [*notices, *notices_from(caught), *notices_from(foreseen)]
+            texts = [
+                n.text for n in said if n.level == "warning" and "out of the contrast" not in n.text
+            ]
+            for text in list(dict.fromkeys(texts))[:_MOST_HINTS]:
+                problems.add(f"Also: {text}")
         problems.raise_any()
         return notices_from(foreseen)
 

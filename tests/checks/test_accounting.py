@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from small_study import EVENTS, FOUR, analyse, bids, design, foreseen, nifti, put, stem, table
 
 from fusiglm import InputError
 
+from small_study import EVENTS, FOUR, analyse, bids, design, foreseen, nifti, put, stem, table
 from support import fusiglm, one, read_tsv, record, save_image
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
@@ -42,14 +42,15 @@ def test_what_belongs_beside_a_study_raises_no_warning_and_is_listed():
     for path in ("sub-01/anat/sub-01_pwd.nii", "sub-01/fusi/sub-01_mask.nii", "code/a_pwd.nii"):
         nifti(f"s/{path}")
     put("s/participants.tsv", "participant_id\tage\nsub-01\t3\nsub-02\t4\n")
-    put("model.toml", '[first_level]\nhrf_model = "mouse"\nnoise_model = "ols"')
+    put("model.toml", '[first_level]\nhrf_model = "auto"')
     for _ in range(2):
         text = fusiglm("run", "s", "s/results", "--model", "model.toml").text
         assert "warning" not in text
     assert text.splitlines()[:4] == [
         "task x: 2 animals ('01', '02'), 2 runs at 2 Hz, of 240 frames (120 s).",
         "Events per run: 'a' 4.",
-        "Left out: sub-01/fusi/sub-01_mask.nii (it is not a recording, and the model does not name it).",
+        "Left out: sub-01/fusi/sub-01_mask.nii (it is not a recording, and the model does not "
+        "name it).",
         "Left out: the columns 'age' of participants.tsv (the model does not name them).",
     ]
     report = Path("s/results/report.html").read_text()
@@ -84,7 +85,7 @@ def test_participants_without_recordings_and_recordings_without_rows_are_named()
     ("column", "meant"),
     [
         ("masks", "mask"),
-        ("Confound File", None),
+        ("Confound File", "confounds"),
         ("confounds_file", "confounds"),
         ("ses", "session"),
     ],
@@ -92,7 +93,7 @@ def test_participants_without_recordings_and_recordings_without_rows_are_named()
 def test_a_column_that_is_nearly_a_standard_one_is_named(column, meant):
     warned = foreseen(table(["m1"], **{column: "x"})).warnings
     assert f"the column {column!r}" in warned
-    assert f"used is {meant or 'confounds'!r}" in warned
+    assert f"used is {meant!r}" in warned
 
 
 def test_a_row_that_is_commented_out_is_left_out_unless_all_start_so():

@@ -6,13 +6,13 @@ import shutil
 from pathlib import Path
 
 import pytest
-from small_study import EVENTS, FOUR, nifti, put, stem
 
 from fusiglm import InputError
 from fusiglm.io.stored.record import load_record
 from fusiglm.workflows import run_study
 
 from graphs import HRF, contents
+from small_study import EVENTS, FOUR, nifti, put, stem
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 MODEL = {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from nipype import Function, JoinNode, MapNode, Node, Workflow
+from nipype import Function, JoinNode, MapNode, Node, Rename, Workflow
 from nipype.interfaces.base import CommandLine
 
 from fusiglm.interfaces import BuildDesign, ComputeContrast, FitFirstLevel, FitSecondLevel

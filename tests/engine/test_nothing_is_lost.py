@@ -232,3 +232,15 @@ def test_files_sunk_under_one_name_each_get_their_own():
         ]
         verified()
     assert support.voxels(paths[1]) == pytest.approx(graphs.estimated("02"), rel=1e-5)
+
+
+def test_a_sink_keeps_the_result_of_other_data_under_the_same_name():
+    settings = {"parameterization": False, "regexp_substitutions": [(r"sub-\d+_", "")]}
+    ours(classic(subjects=["01"], **settings))
+    first = one("out", "maps/*.gz").read_bytes()
+    assert "a result of other data" in texts(ours(classic(subjects=["02"], **settings)))
+    assert (
+        one("out", "maps/earlier/*.gz").read_bytes()
+        == first
+        != one("out", "maps/*.gz").read_bytes()
+    )

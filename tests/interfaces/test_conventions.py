@@ -1,5 +1,6 @@
 """What Nipype's users expect an interface to take, and what a group must not be given."""
 
+import json
 import shutil
 import warnings
 from pathlib import Path
@@ -17,6 +18,7 @@ from fusiglm.interfaces import (
     FitFirstLevel,
     FitSecondLevel,
     PermutationTest,
+    ThresholdMap,
 )
 
 import graphs
@@ -158,3 +160,32 @@ def test_two_runs_of_an_animal_are_refused_and_one_contrast_in_two_spellings_is_
     files[2] = shutil.move(files[2], "sub-1_run-02_contrast.nc")
     with pytest.raises(InputError, match="same subject"):
         FitSecondLevel(in_files=files).run()
+
+
+def test_files_that_do_not_belong_together_are_named(tiny):
+    left, right, other = (
+        one(tiny, f"first/sub-{name}_contrast.nc") for name in ("01/*left", "01/*right", "02/*left")
+    )
+    for files, message in [
+        ([left, left], "counted twice"),
+        ([left, right], "of the contrast 'right'"),
+        ([left, other], "averaged as one animal"),
+    ]:
+        with pytest.warns(FusiglmWarning, match=message):
+            CombineFixedEffects(contrast_files=files).run()
+    with pytest.warns(FusiglmWarning, match=r"whose labels differ\. Check events_file"):
+        design_of("01", events_file=graphs.files("02")[1], hrf_model=HRF)
+    with pytest.warns(FusiglmWarning, match="a map of pvalue, not of effects"):
+        FitSecondLevel(
+            in_files=sorted(tiny.glob("first/*/*whisker_contrast-left_stat-p*.gz"))
+        ).run()
+
+
+def test_a_threshold_tells_the_permutation_behind_it(tiny):
+    files = sorted(tiny.glob("first/*/*left_contrast.nc"))
+    mean = contrast_of(FitSecondLevel(in_files=files).run().outputs.fit_file, "intercept")
+    permuted = PermutationTest(in_files=files, statistic="tfce").run().outputs.pvalue_file
+    made = ThresholdMap(contrast_file=mean.contrast_file, pvalue_file=permuted).run().outputs
+    assert json.loads(Path(made.metadata_file).read_text())["Threshold"]["correction"] == "tfce"
+    with pytest.raises(InputError, match="no corrected p-values"):
+        ThresholdMap(contrast_file=mean.contrast_file, pvalue_file=mean.pvalue_file).run()

@@ -43,7 +43,8 @@ def _warn_of_ignored(events: pd.DataFrame, rows: pd.DataFrame, used: Sequence[st
     """Name the columns that look as if they should have shaped the design."""
     for name in (str(name) for name in events.columns if name not in (*used, *OFFSETS)):
         values = events.loc[rows.index, name].dropna().astype(str)
-        if not (values.groupby(rows["trial_type"]).nunique() > 1).any():
+        is_misspelt = "trial_type" not in events and nearest(name, ["trial_type"])
+        if not is_misspelt and not (values.groupby(rows["trial_type"]).nunique() > 1).any():
             continue
         is_text = pd.to_numeric(values, errors="coerce").isna().any()
         # Without names, any text that repeats may be them.

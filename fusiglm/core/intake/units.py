@@ -80,13 +80,14 @@ def check_early(onset: Floats, duration: Floats, frames: Frames) -> None:
         raise frames.too_slow()
     if last <= 0:
         return
+    counted = last / frames.times.size  # how far into the run they would reach, as frames
     within = f"all events start within the first {last:.3g} s of {frames.span:.4g} s."
     if last < frames.span / 50 and (onset.size > 1 or reach < frames.span / 50):
         cause = f", or {frames.source} in milliseconds" if frames.step >= SLOWEST_STEP else ""
         warn(f"{within} Are the onsets and durations in minutes{cause}? Give them in seconds.")
     elif onset.size > 2 and frames.may_count and reach < 0.55 * frames.span:
         warn(f"{within} Does {frames.source} count frames? Give it in seconds.")
-    elif onset.size > 2 and frames.step >= 1.5 and _are_whole(onset) and last <= frames.times.size:
+    elif onset.size > 2 and frames.step >= 1.5 and _are_whole(onset) and 0.6 < counted <= 1:
         warn(f"{within} Are the onsets in frames? Give them in seconds.")
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from small_study import EVENTS, ONSETS, TIMES, bids, foreseen, frames, nifti, put, stem, table
 
 import fusiglm
 from fusiglm import FusiglmWarning, InputError
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel
 
 from responses import said
+from small_study import EVENTS, ONSETS, TIMES, bids, foreseen, frames, nifti, put, stem, table
 from support import as_run, save_image, save_table, voxels
 
 pytestmark = pytest.mark.usefixtures("empty_folder")

@@ -10,6 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+
+import fusiglm
+from fusiglm import InputError
+from fusiglm.core import limits
+from fusiglm.io.images.convert import open_variables
+from fusiglm.io.tables.tables import read_table
+
+from graphs import HRF
 from small_study import (
     EVENTS,
     ONSETS,
@@ -25,14 +33,6 @@ from small_study import (
     stem,
     store,
 )
-
-import fusiglm
-from fusiglm import InputError
-from fusiglm.core import limits
-from fusiglm.io.images.convert import open_variables
-from fusiglm.io.tables.tables import read_table
-
-from graphs import HRF
 from support import fusiglm as command
 from support import one, save_image, voxels
 
@@ -85,7 +85,8 @@ def test_a_stores_sidecar_is_an_input_and_does_not_overrule_real_times():
     "first", [{}, {"smoothing_fwhm": 1.0}, {"global_signal": False, "compcor": 1}]
 )
 def test_the_frames_of_a_lost_chunk_are_censored(first):
-    store((frames() * 100).astype("u2"), TIMES, encoding={"pwd": {"chunks": (10, 1, 6, 7)}})
+    coords, encoding = {"j": range(6), "i": range(7)}, {"pwd": {"chunks": (10, 1, 6, 7)}}
+    store((frames() * 100).astype("u2"), TIMES, coords=coords, encoding=encoding)
     shutil.rmtree(f"{STORE}/pwd/c/2")
     found = analyse(first=first)
     assert "10 frames, from frame 21, are wholly zero" in found.warnings

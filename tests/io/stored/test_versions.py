@@ -17,7 +17,9 @@ from support import fusiglm, one, read_tsv, record, voxels
 
 def holding(name):
     """Run a test on the folder of each version that has such a file."""
-    folders = sorted(path.parent for path in Path(__file__).parent.glob(f"[0-9]*/{name}"))
+    folders = sorted(
+        each for each in Path(__file__).parent.glob("[0-9]*") if (each / name).exists()
+    )
     assert folders
     return pytest.mark.parametrize("stored", folders, ids=lambda folder: folder.name)
 

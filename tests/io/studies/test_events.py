@@ -8,14 +8,14 @@ import openpyxl
 import pandas as pd
 import pytest
 from scipy.io import savemat
-from small_study import EVENTS, ONSETS, TIMES, analyse, bids, design, foreseen, nifti, put, response
-from small_study import table as runs
 
 import fusiglm
 from fusiglm import FusiglmWarning, InputError
 from fusiglm.interfaces import BuildDesign
 
 from graphs import HRF
+from small_study import EVENTS, ONSETS, TIMES, analyse, bids, design, foreseen, nifti, put, response
+from small_study import table as runs
 from support import as_run, read_tsv, save_table
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
@@ -116,7 +116,7 @@ def test_conditions_chooses_the_rows():
     bids(events=EVENTS + "20\tn/a\tlick\n50\t2\tcue\n")
     assert analyse(first={"conditions": ["a"]}).effects == {"sub-01_task-x_contrast-a": 5}
     assert list(design())[:2] == ["a", "cosine_1"]
-    with pytest.raises(InputError, match="'cu', which no events have. Did you mean 'cue'"):
+    with pytest.raises(InputError, match=r"'cu', which no events have\. Did you mean 'cue'"):
         foreseen(first={"conditions": ["a", "cu"]})
 
 
@@ -138,5 +138,5 @@ def test_a_modulator_gives_the_mean_response_and_its_slope_in_all_three_ways():
     for made in (design(), built(path, modulators="force")):
         np.testing.assert_allclose(made, model.design_matrices_[0])
     assert Path("out/sub-m1/sub-m1_contrast-aByForce_stat-z_statmap.nii.gz").exists()
-    with pytest.raises(InputError, match="no modulator 'forse'. Did you mean 'force'"):
+    with pytest.raises(InputError, match=r"no modulator 'forse'\. Did you mean 'force'"):
         built(path, modulators="forse")
