@@ -12,10 +12,10 @@ from fusiglm.core.design.events import check_names
 from fusiglm.core.design.expression import parse_contrast, quote
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.phases import bin_weights
-from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest
+from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.intake.event_rows import check_conditions, condition_names, modelled_events
-from fusiglm.core.intake.labels import look_alike
+from fusiglm.core.intake.labels import look_alike, nearest
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.covariates import Covariates
@@ -98,9 +98,10 @@ def _events(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
 
 def modelled_rows(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
     """Return the events that a run's design will have, without its warnings."""
+    events = _events(paths, columns)
     with warnings.catch_warnings(), naming(paths[0]):
         warnings.simplefilter("ignore")
-        return modelled_events(_events(paths, columns), columns.conditions, columns.modulators)
+        return modelled_events(events, columns.conditions, columns.modulators)
 
 
 def _check_spellings(each: Sequence[list[str]]) -> None:
@@ -127,6 +128,16 @@ def _responses(runs: Sequence[Run], first: FirstLevelSection, problems: Problems
     return list(dict.fromkeys(name for names in each for name in names))
 
 
+def _warn_of_near_matches(headers: dict[Path, list[str]], chosen: list[str]) -> None:
+    """Warn of a column that a wildcard misses, in a run that lacks one of nearly that name."""
+    for path, names in headers.items():
+        lacking = [name for name in chosen if name not in names]
+        for name in (name for name in names if lacking and name not in chosen):
+            is_own = not all(name in others for others in headers.values())
+            if is_own and (meant := nearest(name, lacking, 0.85)):
+                warn(f"{path.name}: the column {name!r} is not used. Other runs have {meant!r}.")
+
+
 def _check_choices(study: Study, first: FirstLevelSection) -> None:
     """Refuse a condition or a wildcard that no run at all has."""
     if first.conditions:
@@ -137,7 +148,9 @@ def _check_choices(study: Study, first: FirstLevelSection) -> None:
     patterns = [*(first.confounds or ()), *first.regressors, *first.censor_columns]
     paths = [run.files["confounds"] for run in study.runs if "confounds" in run.files]
     if paths and (wild := list(filter(is_wild, patterns))):
-        columns = list(dict.fromkeys(name for path in paths for name in read_header(path)))
+        headers = {path: read_header(path) for path in paths}
+        columns = list(dict.fromkeys(name for names in headers.values() for name in names))
+        _warn_of_near_matches(headers, [n for each in patterns for n in matching(each, columns)])
         for pattern in (pattern for pattern in wild if not matching(pattern, columns)):
             raise InputError(
                 f"{paths[0]}: no column matches {pattern!r}, here or in any other run. "

@@ -8,7 +8,7 @@ import numpy as np
 from fusiglm.checks.outline import NamedContrast, Outline
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
-from fusiglm.core.errors import NotEstimableError, Problems, naming, warn
+from fusiglm.core.errors import NotEstimableError, Problems, given_by, naming, warn
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
@@ -74,7 +74,8 @@ class _RunCheck:
         except NotEstimableError as error:
             return str(error)
         mixed = [row for row in rows if len(row) > 1]
-        self.summary.check(contrast_matrix(mixed, names), list(map(describe, mixed)), names)
+        with given_by(stem(self.run.entities)):
+            self.summary.check(contrast_matrix(mixed, names), list(map(describe, mixed)), names)
         return None
 
     def _check_images(
@@ -135,11 +136,10 @@ def _check_contrast(
 def check_runs(
     outline: Outline, model: ModelSpec, subjects: Collection[str], problems: Problems
 ) -> None:
-    checked = {
-        subject: [_RunCheck(run, model, problems) for run in runs]
-        for subject, runs in outline.subjects.items()
-        if subject in subjects
-    }
+    checked: dict[str, list[_RunCheck]] = {}
+    for run in (run for run in outline.runs if run.subject in subjects):
+        with given_by(stem(run.entities)):
+            checked.setdefault(run.subject, []).append(_RunCheck(run, model, problems))
     examples = {check.scalable: check.run.main for each in checked.values() for check in each}
     if {True, False} <= examples.keys():
         problems.add(

@@ -32,7 +32,7 @@ def check_study(
     with single_blas():
         for outline in outlines:
             for path in {
-                p for run in outline.runs if run.subject in subjects for p in run.files.values()
+                p for run in outline.runs if run.subject in subjects for p in run.needed_files
             }:
                 with problems.gather():
                     file_size(path)

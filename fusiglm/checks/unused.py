@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +12,8 @@ from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.intake.event_rows import OFFSETS
 from fusiglm.core.intake.joins import absent
 from fusiglm.core.intake.labels import likeness, look_alike, nearest
-from fusiglm.io.bids_names import inherited
+from fusiglm.io.bids_names import inherited, is_from_raw
+from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.studies.event_files import read_events
 from fusiglm.io.studies.reader import (
     ENTITY_COLUMNS,
@@ -19,8 +21,10 @@ from fusiglm.io.studies.reader import (
     RUN_FILES,
     key_of,
     labels_of,
+    raw_study,
     read_rows,
 )
+from fusiglm.io.studies.strays import raw_of
 from fusiglm.io.studies.study import Study, Unused
 from fusiglm.io.tables.table import Table, matching
 from fusiglm.io.tables.tables import read_header
@@ -31,6 +35,8 @@ from fusiglm.specs.model import FirstLevelSection, ModelSpec
 _SYNONYMS = {"day": "session", "roi": "regions", "atlas": "regions", "motion": "confounds"}
 _SYNONYMS |= {"ses": "session", "varcope": "variance", "var": "variance", "onsets": "events"}
 _FILE_WORDS = {"file", "path", "name", "filename", "id", "label", "number", "no"}
+_TIMING = ("repetitiontime", "tr", "rate", "framerate", "fs", "delayaftertrigger")
+_FEW = 6
 _SECONDS = ("s", "sec", "second", "seconds")
 
 
@@ -40,6 +46,16 @@ def _meant_for(name: str, free: Sequence[str]) -> str | None:
     alike = [role for role in free if role.removesuffix("s") in words and set(words) & _FILE_WORDS]
     synonym = _SYNONYMS.get(likeness(name))
     return nearest(name, free, 0.8) or (synonym if synonym in free else next(iter(alike), None))
+
+
+def _pooled_levels(table: Table, name: str) -> list[str]:
+    """Return a column's few repeated words, if the rows that are averaged differ in them."""
+    values = table.loose(name)
+    levels = Counter(value for value in values if isinstance(value, str))
+    keys = zip(*(labels_of(table, each) for each in ("subject", "session", "task")), strict=True)
+    pairs = {(key, value) for key, value in zip(keys, values, strict=True) if value in levels}
+    is_mixed = len(pairs) > len({key for key, _ in pairs})
+    return list(levels) if is_mixed and len(levels) <= _FEW and min(levels.values()) > 1 else []
 
 
 def _columns(table: Table, study: Study, needed: set[str]) -> Iterator[Unused]:
@@ -59,6 +75,11 @@ def _columns(table: Table, study: Study, needed: set[str]) -> Iterator[Unused]:
                 label and label.removeprefix("sub-") for label in table.text(name)
             ]
             yield Unused(what, f"the subjects' labels are those of {key!r}", warns=differs)
+        elif roles and likeness(name) in _TIMING:
+            yield Unused(what, "timing comes from each recording's sidecar or header", warns=True)
+        elif roles and (levels := _pooled_levels(table, name)):
+            why = f"rows of one animal that differ in it ({listing(levels)}) are averaged"
+            yield Unused(what, f"{why}; to keep them apart, name it session or task", warns=True)
         elif roles and name in (*RUN_FILES, *MAP_FILES):
             kind = "maps" if study.of_maps else "runs"
             yield Unused(what, f"a table of {kind} has no use for it", warns=True)
@@ -128,6 +149,30 @@ def _warn_of_alike_labels(study: Study) -> None:
             )
 
 
+def _seconds(path: Path) -> tuple[float, float, float]:
+    """Return when a recording starts, how long it is, and its step."""
+    with warnings.catch_warnings(action="ignore"):
+        clock = open_recording(path).clocks()[0]
+    return clock.times[0], clock.times.size * clock.step, clock.step
+
+
+def _warn_of_shortened_runs(study: Study) -> None:
+    """Warn if preprocessing has dropped frames, and the onsets still count from the raw start."""
+    raw = raw_study(study.path) if study.path.is_dir() else None
+    for run in study.runs if raw else ():
+        original = raw and raw_of(run, raw)
+        if not original or not run.events or not is_from_raw(run.events[0], run.main):
+            continue
+        with suppress(InputError):
+            (start, length, step), (first, whole, _) = map(_seconds, (run.main, original.main))
+            if whole - length > 0.9 * step and abs(start - first) < step:
+                warn(
+                    f"{run.main.name} is {whole - length:.3g} s shorter than its raw recording, "
+                    "whose events it takes. If its first frames were removed, give it events or "
+                    "VolumeTiming of its own."
+                )
+
+
 def find_unused(whole: Study, study: Study, model: ModelSpec) -> list[Unused]:
     """Return all that is left out of `study`, which is the part of `whole` that a model selects."""
     unused = list(study.unused)
@@ -148,4 +193,5 @@ def find_unused(whole: Study, study: Study, model: ModelSpec) -> list[Unused]:
     if model.first_level and not study.of_maps:
         unused += _run_columns(study, model.first_level)
     _warn_of_alike_labels(study)
+    _warn_of_shortened_runs(study)
     return list(dict.fromkeys(unused))

@@ -21,6 +21,8 @@ class NotEstimableError(InputError):
 class FusiglmWarning(UserWarning):
     """Something that may change how a result should be read."""
 
+    place: str | None = None
+
 
 class FusiglmNotice(FusiglmWarning):
     """Something that was handled, and that the user may want to know."""
@@ -43,6 +45,20 @@ def naming(source: object) -> Iterator[None]:
         if str(error).startswith(f"{source}:"):
             raise
         raise type(error)(f"{source}: {error}") from None
+
+
+@contextmanager
+def given_by(place: str) -> Iterator[None]:
+    """Mark the warnings given inside with a `place`, such as the run that they are about."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        for each in caught:
+            if isinstance(each.message, FusiglmWarning):
+                each.message.place = place
+            warnings.warn(each.message, stacklevel=3)
 
 
 class Problems:

@@ -123,8 +123,11 @@ def read_run_tables(
 
 
 def _frames(recording: Recording, clock: Clock) -> Frames:
-    assert recording.timing
-    return Frames(clock.times, clock.step, recording.timing.source, recording.timing.may_count)
+    timing = recording.timing
+    assert timing
+    is_typed = timing.source.startswith("RepetitionTime") and recording.n_clocks == 1
+    may_be_rate = is_typed and clock.step >= 1.5
+    return Frames(clock.times, clock.step, timing.source, timing.may_count, may_be_rate)
 
 
 def read_phases(path: PathLike, events_file: EventFiles, columns: ColumnsSpec) -> Phases:

@@ -1,6 +1,6 @@
 """`SecondLevelModel`: the GLM of a group of animals, on labelled arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -61,13 +61,16 @@ def _informative(maps: Sequence[xr.DataArray], *, of_models: bool) -> list[int]:
 
 def _joined(table: Any, labels: list[str] | None) -> Any:
     """Order a table's rows by label, if the maps have labels."""
-    if not isinstance(table, pd.DataFrame):
+    if isinstance(table, xr.DataArray):
+        table = table.to_series() if table.ndim == 1 else table.to_pandas()
+    if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
         return table
+    table = pd.DataFrame(table)
     if labels is not None:
         return rows_by_label(table, labels)
-    if keys := [name for name in table.columns if is_key_name(name)]:
+    if keys := [name for name in (*table.columns, *table.index.names) if is_key_name(name)]:
         warn(
-            f"the table has the column {keys[0]!r}, but the maps have no labels, so its rows were "
+            f"the table is labelled by {keys[0]!r}, but the maps are not, so its rows were "
             "taken in their order. Give labels, to join them by it."
         )
     return table

@@ -199,11 +199,11 @@ def build_study(
         if problems.messages:
             # A file or a column that was passed over is often the cause.
             said = [*notices, *notices_from(caught), *notices_from(foreseen)]
-            texts = [
-                n.text for n in said if n.level == "warning" and "out of the contrast" not in n.text
-            ]
-            for text in list(dict.fromkeys(texts))[:_MOST_HINTS]:
-                problems.add(f"Also: {text}")
+            hints = [n for n in dict.fromkeys(said) if n.level == "warning"]
+            for hint in [n for n in hints if "out of the contrast" not in n.text][:_MOST_HINTS]:
+                problems.add(
+                    f"Also, in {hint.step}: {hint.text}" if hint.step else f"Also: {hint.text}"
+                )
         problems.raise_any()
         return notices_from(foreseen)
 

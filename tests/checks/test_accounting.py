@@ -8,7 +8,19 @@ import pytest
 
 from fusiglm import InputError
 
-from small_study import EVENTS, FOUR, analyse, bids, design, foreseen, nifti, put, stem, table
+from small_study import (
+    EVENTS,
+    FOUR,
+    analyse,
+    bids,
+    design,
+    foreseen,
+    frames,
+    nifti,
+    put,
+    stem,
+    table,
+)
 from support import fusiglm, one, read_tsv, record, save_image
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
@@ -21,7 +33,7 @@ pytestmark = pytest.mark.usefixtures("empty_folder")
         ("sub-04/sub-04_task-x_pwd.nii.gz", "sub-04/fusi/sub-04_task-x_pwd.nii.gz"),
         ("Sub_04/fusi/sub-04_task-x_pwd.nii", "sub-04/fusi/sub-04_task-x_pwd.nii"),
         ("sub-01/fusi/sub-01_task-x_run-2_PWD.nii", "sub-01/fusi/sub-01_task-x_run-2_pwd.nii"),
-        ("sub-01/func/sub-01_task-x_bold.dtseries.nii", "CIFTI"),
+        ("sub-01/func/sub-01_task-y_bold.dtseries.nii", "CIFTI"),
         ("sub-01/fusi/sub-01_task-x_run-2_pwd.mat", "fusiglm convert"),
         ("sub-01/fusi/sub-01_task-x_event.tsv", "sub-01/fusi/sub-01_task-x_events.tsv"),
         ("sub-01/fusi/sub-01_task-y_pwd.json", "sub-01/fusi/sub-01_task-x_pwd.json"),
@@ -211,3 +223,35 @@ def test_a_dry_run_refuses_reml_on_too_many_frames():
 def test_paths_with_decomposed_accents_are_found():
     nifti("e\u0301tude/ve\u0301hicule.nii")
     assert foreseen(table(["m1"], recording="étude/véhicule.nii")).warnings == ""
+
+
+def test_what_a_derivative_lacks_or_shadows_of_its_raw_data_is_named():
+    bids(FOUR[:3])
+    put(f"{stem('01')}_event.tsv", EVENTS)
+    put("s/participants.tsv", "participant_id\tage\nsub-01\t3\nsub-02\t4\nsub-03\t8\n")
+    put("s/derivatives/p/participants.tsv", "participant_id\nsub-01\nsub-02\n")
+    nifti(f"{stem('01', root='s/derivatives/p')}_pwd.nii.gz")
+    save_image(f"{stem('02', root='s/derivatives/p')}_pwd.nii.gz", frames()[20:].T, 0.5)
+    warned = foreseen("s/derivatives/p").warnings
+    assert "the raw data's sub-01/fusi/sub-01_task-x_event.tsv" in warned
+    assert "the raw data's sub-03_task-x_pwd.nii.gz: the derivative has no copy" in warned
+    assert "sub-02_task-x_pwd.nii.gz is 10 s shorter" in warned
+    assert "'age'" in fusiglm("init", "s/derivatives/p").text
+    put(f"{stem('02')}_events.tsv", EVENTS.replace("10\t", "12\t"))
+    put("s/derivatives/p/task-x_events.tsv", EVENTS)
+    assert "takes the place of the raw data's sub-02" in foreseen("s/derivatives/p").warnings
+
+
+def test_rows_that_look_mispaired_or_should_not_be_averaged_are_named():
+    events = [put(f"sub-{label}_events.tsv", EVENTS) for label in ("01", "01", "01", "02")]
+    runs = table(["01", "01", "02", "02"], events=events, given=["drug", "saline"] * 2, TR=0.4)
+    warned = foreseen(runs).warnings
+    assert "subject '02' with r2.nii has sub-01_events.tsv as its events" in warned
+    assert "differ in it ('drug', 'saline') are averaged" in warned
+    assert "'TR' of runs.tsv: timing comes from" in warned
+
+
+def test_a_dry_run_says_whose_warning_it_is():
+    bids(FOUR[:3])
+    put(f"{stem('02')}_events.tsv", EVENTS + "90\t5\ta\n")
+    assert "added together. [sub-02_task-x]" in fusiglm("run", "s", "out", "--dry-run").text

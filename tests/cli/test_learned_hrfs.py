@@ -110,11 +110,12 @@ def test_each_animal_can_have_a_table_that_moves_with_the_study(learned, tmp_pat
 
 def test_the_builder_of_one_subject_learns_the_same_response(learned, tmp_path):
     model = {"first_level": {"hrf_model": "auto"}, "contrasts": {"left": "left"}}
+    model["outputs"] = {"run_maps": False}
     workflow = init_first_level_wf(model, 2)
     workflow.inputs.inputnode.in_files = sorted(learned.study.glob("sub-01/fusi/*.nii.gz"))
     workflow.inputs.inputnode.events_files = sorted(learned.study.glob("sub-01/fusi/*.tsv"))
     run_workflow(workflow, tmp_path / "out", nprocs=1)
-    for ending in ("_hrf.tsv", "run*contrast-left_stat-z_statmap.nii.gz"):
+    for ending in ("_hrf.tsv", "contrast-left_stat-z_statmap.nii.gz"):
         ours, studys = (
             sorted(out.glob(f"sub-01/*{ending}")) for out in (tmp_path / "out", learned.out)
         )

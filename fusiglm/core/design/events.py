@@ -87,8 +87,12 @@ def check_alignment(
             f"{unseen.sum()} of {unseen.size} events fall in the gaps between segments. "
             "Check that onsets are on the clock of the frame times, which counts those gaps."
         )
-    if (onset < first + min_onset).any():
-        warn(f"what happens before {first + min_onset:g} s is left out of the model (min_onset).")
+    if count := np.sum(onset < first + min_onset):
+        warn(
+            f"{count} event(s) start before {first + min_onset:g} s, and what happens until then "
+            f"is left out of the model (min_onset). The first frame is at {first:g} s: check that "
+            "onsets and frames are on one clock."
+        )
 
 
 def trim(stimulus: Stimulus, earliest: float) -> Stimulus:

@@ -44,7 +44,7 @@ def check_labels(labels: Sequence[str], n_maps: int) -> None:
 
 
 def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
-    lacking = column.isna() | column.astype(str).map(is_placeholder).astype(bool)
+    lacking = column.isna() | np.array([is_placeholder(str(value)) for value in column])
     if lacking.any():
         raise InputError(
             f"covariate {name!r} has no value for subject {listing(column.index[lacking])}. "

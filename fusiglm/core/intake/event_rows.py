@@ -8,7 +8,7 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, listing, notify, suggest, warn
-from fusiglm.core.intake.labels import likeness, nearest
+from fusiglm.core.intake.labels import likeness, look_alike, nearest
 
 OFFSETS = ("offset", "end", "stop")
 _CONDITIONS = ("trial_type", "condition", "cond", "type", "stimulus", "stim", "stim_type", "event")
@@ -88,6 +88,11 @@ def _chosen(rows: pd.DataFrame, conditions: Sequence[str]) -> pd.DataFrame:
         notify(f"this run has no {listing(absent)} of conditions. {suggest(absent[0], present)}")
     if others := [name for name in present if name not in conditions]:
         notify(f"the events of {listing(others)} are not among conditions, and count as rest.")
+    for alike in look_alike([*conditions, *others]):
+        if alike[0] in conditions and alike[-1] in others:
+            warn(
+                f"{alike[-1]!r} is not modelled, but {alike[0]!r} is. If they are one, spell it so."
+            )
     return rows[wanted]
 
 

@@ -97,5 +97,8 @@ def join(table: pd.DataFrame, labels: Sequence[str]) -> tuple[list[int], list[An
 
 
 def rows_by_label(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+    if table.index.nlevels > 1:
+        levels = [level for level in table.index.names if is_key_name(level)] or [0]
+        table = table.set_axis(table.index.get_level_values(levels[0]))
     rows, keys = join(table, labels)
     return table.iloc[rows].set_axis(list(labels)).drop(columns=keys)

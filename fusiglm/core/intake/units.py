@@ -17,6 +17,7 @@ class Frames:
     step: float
     source: str = "the frame times"  # what gave them, for a message
     may_count: bool = False  # whether they are 0, 1, 2 and so on, and have no stated unit
+    may_be_rate: bool = False  # whether their step was typed, and may be frames per second
 
     @property
     def start(self) -> float:
@@ -89,6 +90,12 @@ def check_early(onset: Floats, duration: Floats, frames: Frames) -> None:
         warn(f"{within} Does {frames.source} count frames? Give it in seconds.")
     elif onset.size > 2 and frames.step >= 1.5 and _are_whole(onset) and 0.6 < counted <= 1:
         warn(f"{within} Are the onsets in frames? Give them in seconds.")
+    elif (
+        onset.size > 2
+        and frames.may_be_rate
+        and 0.5 < reach * frames.step / frames.times.size < 1.1
+    ):
+        warn(f"{within} Is {frames.source} in frames per second? Give the seconds per frame.")
 
 
 def check_durations(name: str, onset: Floats, duration: Floats, frames: Frames) -> None:

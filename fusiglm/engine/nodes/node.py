@@ -28,13 +28,14 @@ _SLOT = re.compile(r"(\w+)J(\d+)")
 
 
 def notices_from(caught: list[warnings.WarningMessage]) -> list[Notice]:
-    """Return our own warnings among those caught, each text once."""
-    notices = {}
+    """Return our own warnings among those caught, each once."""
+    notices = []
     for each in caught:
-        if issubclass(each.category, FusiglmWarning):
-            text, mild = str(each.message), each.category is FusiglmNotice
-            notices[text] = Notice(level="notice" if mild else "warning", text=text)
-    return list(notices.values())
+        if isinstance(each.message, FusiglmWarning):
+            mild, place = each.category is FusiglmNotice, each.message.place
+            notice = Notice(level="notice" if mild else "warning", text=str(each.message))
+            notices.append(notice.given_by(place) if place else notice)
+    return list(dict.fromkeys(notices))
 
 
 def _is_a_result(path: str) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
@@ -37,6 +37,8 @@ def _open_traces(path: Path) -> Recording:
     if not names or len(table) < 2:
         raise table.error("traces need a time column, a column per region and a row per frame.")
     data = np.column_stack([table.numbers(name) for name in names])
+    for name in np.array(names)[(np.diff(data, axis=0) == 1).all(axis=0)]:
+        warn(f"{path.name}: the column {str(name)!r} counts frames, but is fitted. Remove it.")
     timing = Timing(times[None], source=f"the time column of {path.name}", has_unit=False)
     return Recording.of_array(str(path), Grid.of_regions(names), timing, data)
 

@@ -114,12 +114,20 @@ def _likely_unit(stated: float, step: float) -> str:
     return next((unit for unit, value in units.items() if abs(value / stated - 1) < 0.02), "")
 
 
-def _repetition_time(path: Path, sidecar: _Sidecar, step: float | None) -> float:
+def _repetition_time(path: Path, sidecar: _Sidecar, header: HeaderTiming) -> float:
+    # A step of 1 is what many tools leave in a header that they rewrite.
+    step, has_unit = header.seconds, header.unit != "unknown" and header.step != 1
     stated = float(sidecar.numbers("RepetitionTime", 0)[0])
     if stated <= 0:
         raise sidecar.error("RepetitionTime", "must be positive. Correct it.")
     if not step or abs(step - stated) <= 1e-3 * stated:
         return stated
+    if is_from_raw(source := sidecar.entries["RepetitionTime"][1], path) and has_unit:
+        warn(
+            f"{path.name}: its header's {step:g} s per frame was used, not the raw data's "
+            f"RepetitionTime of {stated:g} s in {source.name}. State it in its own sidecar."
+        )
+        return step
     unit = _likely_unit(stated, step)
     if unit == "milliseconds" and stated >= SLOWEST_STEP:
         raise sidecar.error(
@@ -155,7 +163,7 @@ def _frame_times(path: Path, sidecar: _Sidecar, header: HeaderTiming, n: int) ->
         return Timing(times[None], source=sidecar.name("VolumeTiming"), has_unit=False)
     step, source = header.seconds, "the header's time step"
     if "RepetitionTime" in sidecar.entries:
-        step, source = _repetition_time(path, sidecar, step), sidecar.name("RepetitionTime")
+        step, source = _repetition_time(path, sidecar, header), sidecar.name("RepetitionTime")
     elif step and header.unit == "unknown":
         warn(
             f"{path.name}: the header's time step of {step:g} has no unit, and was read as seconds."
@@ -226,9 +234,11 @@ def timing_of_store(path: Path, own: Timing | None, n_frames: int, grid: Grid) -
         has_start = sidecar.entries.keys() & {"VolumeTiming", "DelayAfterTrigger"}
         errors = own.times.min(axis=0) - stated.times[0]
         differs = abs(np.median(np.diff(errors))) > 0.01 * step
+        is_delayed = not differs and has_start == {"DelayAfterTrigger"}
+        cause = sidecar.name("DelayAfterTrigger") if is_delayed else stated.source
         if differs or (has_start and abs(errors[0]) > 0.5 * step):
             warn(
-                f"{path.name}: its time coordinate disagrees with {stated.source}. The coordinate "
+                f"{path.name}: its time coordinate disagrees with {cause}. The coordinate "
                 "was used; remove whichever is wrong."
             )
     elif stated:

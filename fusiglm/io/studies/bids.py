@@ -1,6 +1,7 @@
 """The runs of a BIDS folder, each with the tables that it inherits."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from fusiglm.core.errors import InputError, Problems, warn
@@ -9,11 +10,13 @@ from fusiglm.io.bids_names import (
     LABELLED,
     entities_in,
     inherited,
+    is_from_raw,
     parse_name,
     raw_dataset,
     split_extension,
 )
 from fusiglm.io.studies.study import Run, Study
+from fusiglm.io.tables.tables import read_header
 from fusiglm.io.text import normalised
 
 RECORDINGS = (".nii", ".nii.gz", ".img", *LABELLED)
@@ -25,6 +28,14 @@ def _most_specific(paths: list[Path], recording: Path) -> Path | None:
     if not paths:
         return None
     *others, best = paths
+    for rival in (path for path in others if is_from_raw(path, recording)):
+        is_closer = entities_in(rival.name).keys() > entities_in(best.name).keys()
+        if (
+            is_closer
+            and not is_from_raw(best, recording)
+            and rival.read_bytes() != best.read_bytes()
+        ):
+            warn(f"the derivative's {best.name} takes the place of the raw data's {rival.name}.")
     for rival in (path for path in others if path.parent == best.parent):
         if rival.stem == best.stem:
             raise InputError(f"{rival}: {best.name} has the same name. Remove one of them.")
@@ -85,6 +96,15 @@ def _runs_in(parent: Path, root: Path, problems: Problems) -> list[Run]:
     return runs
 
 
+def _add_to_each_other(tables: list[Path]) -> bool:
+    """Say whether a derivative's table and the raw data's have no covariate in common."""
+    with suppress(InputError):
+        if len(tables) == 2:
+            own, raw = map(set, map(read_header, tables))
+            return own & raw <= {"participant_id", "session_id"}
+    return False
+
+
 def read_bids(root: Path) -> Study:
     runs, problems = [], Problems()
     subjects = sorted(folder for folder in root.glob("sub-*") if folder.is_dir())
@@ -94,8 +114,9 @@ def read_bids(root: Path) -> Study:
     problems.raise_any()
     names = {"participants.tsv": ""}
     names |= {f"{s.name}/{s.name}_sessions.tsv": normalised(s.name[4:]) for s in subjects}
-    homes, tables = list(filter(None, (root, raw_dataset(root)))), {}
+    homes = list(filter(None, (root, raw_dataset(root))))
+    tables: dict[Path, str] = {}
     for name, who in names.items():
-        if path := next((home / name for home in homes if (home / name).exists()), None):
-            tables[path] = who
+        found = [home / name for home in homes if (home / name).exists()]
+        tables |= dict.fromkeys(found if _add_to_each_other(found) else found[:1], who)
     return Study(root, tuple(runs), tables)

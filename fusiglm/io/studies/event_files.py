@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fusiglm.core.errors import InputError, listing, warn
+from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
@@ -18,20 +18,27 @@ EventFiles: TypeAlias = PathLike | Sequence[PathLike]
 
 _TIMES = ("onset", "duration", "offset", "end", "stop")
 _FSL = ("onset", "duration", "fsl weight")
-# The words of a file's name that say whose events it holds, or that it holds events.
-_NO_CONDITION = re.compile(
-    r"(sub|ses|task|acq|run)-.*|(sub|ses|run|m|r|s)?\d+|ev|events?|onsets?|timings?|3col", re.I
-)
+# The words of a file's name that say that it holds events, and whose they are.
+_ABOUT_EVENTS = re.compile(r"ev|events?|onsets?|timings?|3col", re.I)
+_WHOSE = re.compile(rf"(sub|ses|task|acq|run)-.*|(sub|ses|run)\d+|{_ABOUT_EVENTS.pattern}", re.I)
 
 
 def _fsl_names(first_row: list[str]) -> Sequence[str] | None:
     return _FSL if len(first_row) == len(_FSL) else None
 
 
-def _condition_of(path: Path) -> str:
-    words = normalised(split_extension(path.name)[0]).split("_")
-    own = [re.sub(r"^[a-z]+-", "", word) for word in words if not _NO_CONDITION.fullmatch(word)]
-    return "_".join(own) or "event"
+def _words(path: Path) -> list[str]:
+    return normalised(split_extension(path.name)[0]).split("_")
+
+
+def _condition_of(words: list[str], n_shared: int) -> str:
+    """Name a condition by its file's words, of which the first `n_shared` may say whose it is."""
+    while words[1:] and _ABOUT_EVENTS.fullmatch(words[-1]):
+        words, n_shared = words[:-1], min(n_shared, len(words) - 2)
+    # A bare number keeps the word before it, as in stim_1.
+    start = n_shared - 1 if n_shared and words[n_shared].isdecimal() else n_shared
+    own = [word for word in words[start:] if not _WHOSE.fullmatch(word)]
+    return "_".join(re.sub(r"^[a-z]+-", "", word) for word in own) or "event"
 
 
 def _from_fsl(table: Table, name: str) -> Events:
@@ -93,8 +100,11 @@ def _from_spm(path: Path) -> Events:
             f"{path}: this is not SPM's file of conditions, with the cell arrays names, onsets and "
             f"durations of one length ({error!r}). Save it so, or as a table."
         ) from None
-    if unused := [name for name in ("pmod", "tmod") if name in variables]:
-        warn(f"{path.name}: {listing(unused)} is not used. For modulators, give a table of events.")
+    if unused := [name for name in ("pmod", "tmod", "units") if name in variables]:
+        warn(
+            f"{path.name}: {listing(unused)} is not used. Times are read as seconds, and "
+            "modulators need a table of events."
+        )
     events: dict[str, list[Any]] = {"onset": [], "duration": [], "trial_type": []}
     for name, onsets, durations in conditions:
         if onsets.size and durations.size not in (1, onsets.size):
@@ -102,6 +112,8 @@ def _from_spm(path: Path) -> Events:
                 f"{path}: {name!r} has {onsets.size} onsets but {durations.size} durations. "
                 "Give one for each, or one for all."
             )
+        if not onsets.size:
+            notify(f"{path.name} has no onsets for {name!r}.")
         events["onset"] += onsets.tolist()
         events["duration"] += np.resize(durations, onsets.size).tolist()
         events["trial_type"] += [name] * onsets.size
@@ -115,25 +127,39 @@ def _read_one(path: Path, condition_column: str | None, name: str) -> Events:
     return _from_fsl(table, name) if _FSL[-1] in table else _from_table(table, condition_column)
 
 
+def _is_empty(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size < 8 and not path.read_bytes().strip()
+
+
 def paths_of(files: EventFiles) -> list[Path]:
     return [Path(f) for f in files] if isinstance(files, list | tuple) else [Path(files)]  # type: ignore[arg-type]
 
 
 def conditions_named(files: EventFiles) -> list[str]:
     """Return the condition that each file stands for, if its rows name none."""
-    paths = paths_of(files)
-    names = list(map(_condition_of, paths))
-    is_distinct = len(set(names)) == len(names)
-    return names if is_distinct else [split_extension(path.name)[0] for path in paths]
+    each = list(map(_words, paths_of(files)))
+    if len(each) > 1:
+        n_shared, shortest = 0, min(map(len, each))
+        while n_shared < shortest - 1 and len({words[n_shared] for words in each}) == 1:
+            n_shared += 1
+        names = [_condition_of(words, n_shared) for words in each]
+        return names if len(set(names)) == len(names) else list(map("_".join, each))
+    # On its own, a name is taken to start after the last label, which has a digit.
+    labels = [n for n, word in enumerate(each[0], start=1) if re.search(r"\d|^task-", word)]
+    rest = each[0][max(labels, default=0) :]
+    return [_condition_of(rest, 0) if rest else "event"]
 
 
 def read_events(files: EventFiles, condition_column: str | None = None) -> Events:
     """Return the columns of a run's events. Of several files, each holds some conditions."""
     paths, names = paths_of(files), conditions_named(files)
-    parts = [_read_one(path, condition_column, n) for path, n in zip(paths, names, strict=True)]
+    # Among several files, an empty one is a condition that did not occur.
+    named = dict(zip(paths, names, strict=True))
+    named = {path: name for path, name in named.items() if not _is_empty(path)} or named
+    parts = [_read_one(path, condition_column, name) for path, name in named.items()]
     if len(parts) == 1:
         return parts[0]
-    fillers = [{"trial_type": name, "modulation": 1.0} for name in names]
+    fillers = [{"trial_type": name, "modulation": 1.0} for name in named.values()]
     return {
         column: [
             value

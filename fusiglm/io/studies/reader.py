@@ -1,14 +1,17 @@
 """Finding the runs of a BIDS folder, a table of runs or a table of maps."""
 
 import glob
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, may_be_placeholder
+from fusiglm.io.bids_names import disagree, entities_in, raw_dataset
 from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
-from fusiglm.io.studies.strays import find_strays
+from fusiglm.io.studies.strays import find_strays, strays_of_raw
 from fusiglm.io.studies.study import Run, Study, events_roles, group_by, natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
@@ -78,6 +81,24 @@ def _check_labels(table: Table, labels: dict[str, list[str | None]]) -> None:
             )
 
 
+def _warn_of_mispairing(path: Path, runs: list[Run]) -> None:
+    """Warn of a file whose name says that it belongs to another row, as after a fill-down."""
+    subjects = {run.subject for run in runs}
+    for run in runs:
+        for role, file in run.files.items():
+            if len(runs) > 1 and all(other.files.get(role) == file for other in runs):
+                continue
+            named = entities_in(file.name).get("sub")
+            is_per_run = role in ("events", "confounds", "variance")
+            if named in subjects - {run.subject} or (
+                is_per_run and disagree(file.name, run.main.name)
+            ):
+                warn(
+                    f"{path.name}: the row of subject {run.subject!r} with {run.main.name} has "
+                    f"{file.name} as its {role}, whose labels are another row's. Check it."
+                )
+
+
 def _read_study_table(path: Path) -> Study:
     table, problems = read_rows(path), Problems()
     roles = RUN_FILES if "recording" in table else MAP_FILES
@@ -104,6 +125,7 @@ def _read_study_table(path: Path) -> Study:
     for file, same in group_by(runs, lambda run: run.main).items():
         if len(same) > 1:
             warn(f"{path.name} lists {file.name} {len(same)} times, as if independent. Check it.")
+    _warn_of_mispairing(path, runs)
     return Study(path, tuple(_numbered(runs)), {path: ""})
 
 
@@ -120,6 +142,14 @@ def _numbered(runs: list[Run]) -> list[Run]:
     return numbered
 
 
+def raw_study(root: Path) -> Study | None:
+    """Return the raw dataset of a derivative, if it has one that can be read."""
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        if raw := raw_dataset(root):
+            return read_bids(raw)
+    return None
+
+
 def _read_folder(root: Path) -> Study:
     study = read_bids(root)
     strays = find_strays(study)
@@ -130,6 +160,8 @@ def _read_folder(root: Path) -> Study:
             "func/*_bold.nii.gz; for another layout, give a table of runs."
             + "".join(f"\n{line}" for line in lines)
         )
+    if raw := raw_study(root):
+        strays += strays_of_raw(study, raw)
     return replace(study, unused=tuple(strays))
 
 

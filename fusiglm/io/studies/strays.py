@@ -3,12 +3,13 @@
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from fusiglm.core.intake.labels import likeness, nearest
 from fusiglm.io.bids_names import DATA_FOLDERS, companions, entities_in, inherited, split_extension
 from fusiglm.io.studies.bids import RECORDINGS, TABLES
-from fusiglm.io.studies.study import Study, Unused
+from fusiglm.io.studies.study import Run, Study, Unused
 
 _NOT_THE_STUDY = ("derivatives", "sourcedata", "code", "stimuli", "phenotype", "docs", "logs")
 # BIDS's folders for other kinds of data.
@@ -43,7 +44,7 @@ def _walk(root: Path) -> Iterator[Path]:
     seen = set()
     for folder, names, files in os.walk(root, followlinks=True):
         stores = [name for name in names if name.lower().endswith(".zarr")]
-        skipped = {*stores, *_OTHER_DATA, *(_NOT_THE_STUDY if folder == str(root) else ())}
+        skipped = {*stores, *(_NOT_THE_STUDY if folder == str(root) else ())}
         names[:] = sorted(name for name in names if name not in skipped and name[0] != ".")
         # An output or a work folder may well lie in the study, and a link may lead in a circle.
         is_ours = folder != str(root) and os.path.isdir(os.path.join(folder, ".fusiglm"))
@@ -63,6 +64,8 @@ def _usual_folder(name: str, depth: int) -> str:
 def _usual_name(parts: tuple[str, ...]) -> str:
     """Return the nearest path at which a recording would have been taken."""
     *folders, name = parts
+    subjects = [n for n, folder in enumerate(folders) if folder.lower().startswith("sub")]
+    folders = folders[min(subjects, default=0) :]
     stem, extension = split_extension(name)
     usual = list(dict.fromkeys(_usual_folder(each, depth) for depth, each in enumerate(folders)))
     usual = usual or [f"sub-{entities_in(name).get('sub', '<label>')}"]
@@ -87,7 +90,7 @@ def _recording(parts: tuple[str, ...], suffix: str, extension: str) -> Unused:
 
 def _text(path: Path, study: Study, suffix: str, extension: str) -> Unused | None:
     what, kind = path.relative_to(study.path).as_posix(), nearest(suffix, _WANTED, 0.8)
-    kind = "confounds" if "confound" in path.name.lower() else kind
+    kind = next((k for k in ("confounds", "events") if k[:-1] in path.name.lower()), kind)
     is_sidecar = kind in ("pwd", "bold")
     if extension == ".json" and not is_sidecar:
         return None  # It describes a table, or the dataset.
@@ -128,14 +131,55 @@ def _empty_subjects(study: Study) -> Iterator[Unused]:
                 yield Unused(f"{folder.name}/{session.name}", "this session has no recording")
 
 
+def _is_a_run(path: Path) -> bool:
+    stem, extension = split_extension(path.name)
+    return "task" in entities_in(path.name) and stem.endswith("_pwd") and extension in RECORDINGS
+
+
+def _is_surface(path: Path) -> bool:
+    return bool(re.search(r"_(space-fs|den-|hemi-)|tseries\.nii$|\.gii$", path.name))
+
+
+def _whose(path: Path) -> dict[str, str]:
+    """Return the labels that a recording keeps through preprocessing."""
+    found = entities_in(path.name)
+    return {
+        key: likeness(found[key]) for key in ("sub", "ses", "task", "acq", "run") if key in found
+    }
+
+
+def raw_of(run: Run, raw: Study) -> Run | None:
+    """Return the one raw run that a derivative's run was made from."""
+    found = [each for each in raw.runs if _whose(each.main) == _whose(run.main)]
+    return found[0] if len(found) == 1 else None
+
+
+def strays_of_raw(study: Study, raw: Study) -> Iterator[Unused]:
+    """Yield the raw dataset's misnamed files, and its runs that a derivative lacks."""
+    for stray in (each for each in find_strays(raw) if each.warns and raw.runs):
+        yield replace(stray, what=f"the raw data's {stray.what}")
+    made = [_whose(run.main) for run in study.runs]
+    tasks = {labels.get("task") for labels in made}
+    for run in raw.runs:
+        labels = _whose(run.main)
+        if not any(own.items() <= labels.items() for own in made):
+            what = f"the raw data's {run.main.name}"
+            yield Unused(what, "the derivative has no copy of it", labels.get("task") in tasks)
+
+
 def find_strays(study: Study) -> list[Unused]:
     used = {*study.tables, *(path for run in study.runs for path in run.files.values())}
     used |= {path for run in study.runs for path in companions(run.main)}
+    analysed = [_whose(run.main) for run in study.runs]
     strays, overridden = list(_empty_subjects(study)), None
     for path in (path for path in _walk(study.path) if path not in used):
         stem, extension = split_extension(path.name)
         parts, suffix = path.relative_to(study.path).parts, stem.rpartition("_")[2]
-        if extension in (*RECORDINGS, *_TO_CONVERT) and not nearest(suffix, ["events"]):
+        if set(parts[:-1]) & set(_OTHER_DATA) and not _is_a_run(path):
+            continue
+        if _is_surface(path) and _whose(path) in analysed:
+            strays.append(Unused("/".join(parts), "CIFTI and GIFTI are not read"))
+        elif extension in (*RECORDINGS, *_TO_CONVERT) and not nearest(suffix, ["events"]):
             strays.append(_recording(parts, suffix, extension))
         elif extension in (*_TEXTS, ".mat"):
             overridden = _overridden(study) if overridden is None else overridden

@@ -67,6 +67,12 @@ class Run:
         return events_in(self.files)
 
     @property
+    def needed_files(self) -> list[Path]:
+        """The files that must hold something. One of several files of events need not."""
+        optional = self.events if len(self.events) > 1 else []
+        return [path for path in self.files.values() if path not in optional]
+
+    @property
     def analysis(self) -> tuple[tuple[str, str], ...]:
         """The entities whose different values are never pooled."""
         return tuple((key, value) for key, value in self.entities.items() if key not in POOLED)
@@ -103,7 +109,11 @@ class Study:
         )
         chosen, problems = set(), Problems()
         for label in wanted:
-            found = [label] if label in present else [p for p in present if same_label(p, label)]
+            found = (
+                [label]
+                if label in present and key != "run"
+                else [p for p in present if same_label(p, label)]
+            )
             chosen |= set(found)
             if not found:
                 problems.add(
@@ -144,7 +154,7 @@ class Study:
         return replace(study, runs=tuple(runs), unused=tuple(unused))
 
     def require_files(self) -> None:
-        for path in (path for run in self.runs for path in run.files.values()):
+        for path in (path for run in self.runs for path in run.needed_files):
             file_size(path)
 
     def to_record(self) -> RecordedStudy:

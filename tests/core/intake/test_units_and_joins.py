@@ -47,6 +47,7 @@ def test_events_in_another_unit(onsets, durations, kind, unit):
         (500, 500, "error", "milliseconds"),
         (0.5 / 60, 0, "error", "in minutes"),
         (2, 0.5, "warning", "frames per second"),
+        (2, 0, "warning", "frames per second"),
     ],
 )
 def test_a_repetition_time_in_another_unit(stated, header, kind, unit):
@@ -95,6 +96,8 @@ def slope(covariates):
 def test_a_table_joins_by_its_labels_under_any_name(key):
     covariates = pd.DataFrame({key: [f"sub-{label}" for label in LABELS], "age": AGES}).iloc[ORDER]
     assert slope(covariates) == slope(covariates.set_index(key)) == pytest.approx(1, abs=0.01)
+    for other in (covariates.set_index(key)["age"], covariates.to_dict("list")):
+        assert slope(other) == slope(covariates)
     files = [save_image(f"{n}.nii", values[..., None]) for n, values in enumerate(VALUES)]
     inputs = {"covariates_file": save_table("ages.tsv", covariates), "formula": "1 + age"}
     fit = FitSecondLevel(in_files=files, labels=LABELS, **inputs).run().outputs.fit_file

@@ -52,7 +52,12 @@ def write_form(form):
         return "c.mat"
     if form == "fsl":
         first = put("sub1_run1_a.txt", "".join(f"{onset} 5 1\n" for onset in ONSETS))
-        return [first, put("sub1_run1_b.txt", "100.5 2 1"), put("sub1_run1_c.txt", "0 0 0\n")]
+        return [
+            first,
+            put("sub1_run1_b.txt", "100.5 2 1"),
+            put("sub1_run1_c.txt", "0 0 0\n"),
+            put("sub1_run1_d.txt", ""),
+        ]
     rows = [(onset, 5, "a") for onset in ONSETS] + [(100.5, 2, "b")]
     header, cell = {
         "offsets": ("Onset\tOffset", lambda onset, length: f"{onset}\t{onset + length}"),
@@ -140,3 +145,19 @@ def test_a_modulator_gives_the_mean_response_and_its_slope_in_all_three_ways():
     assert Path("out/sub-m1/sub-m1_contrast-aByForce_stat-z_statmap.nii.gz").exists()
     with pytest.raises(InputError, match=r"no modulator 'forse'\. Did you mean 'force'"):
         built(path, modulators="forse")
+
+
+@pytest.mark.parametrize(
+    ("files", "names"),
+    [
+        (["WT1_left.txt", "WT1_right_paw.txt"], ["left", "right_paw"]),
+        (["rat12_run1_stim_1.txt", "rat12_run1_stim_2.txt"], ["stim_1", "stim_2"]),
+        (["sub-01_desc-go_events.txt", "sub-01_desc-stop_events.txt"], ["go", "stop"]),
+        (["rat12_run1_left.txt"], ["left"]),
+        (["ev_run2.txt"], ["event"]),
+        (["sub-01_task-x_events.tsv"], ["event"]),
+    ],
+)
+def test_fsls_files_are_named_without_their_animal_and_run(files, names):
+    paths = [put(name, f"{10 + 30 * number} 5 1\n") for number, name in enumerate(files)]
+    assert list(built(paths))[: len(names)] == names
