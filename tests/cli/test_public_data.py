@@ -41,6 +41,7 @@ def test_haxby_reproduces_the_reference_peak(data, tmp_path, noise_model, z):
     assert peak(found) == ((14, 15, 0), pytest.approx(z, rel=0.01))
 
 
+@pytest.mark.long
 def test_haxbys_learned_hrf_does_as_well_as_spms(data, tmp_path):
     peaks = {}
     for hrf in ("auto", "spm"):
@@ -95,6 +96,7 @@ def test_erol_reproduces_the_reference_pvalues(data, tmp_path):
     np.testing.assert_allclose(table.p, [0.0007, 0.13, 0.29], rtol=0.05)
 
 
+@pytest.mark.long
 def test_wager_reproduces_scipy_and_nilearn(data, tmp_path):
     study = wager_table(data, tmp_path)
     model = """

@@ -51,6 +51,7 @@ def out(tmp_path):
     return tmp_path / "out é"
 
 
+@pytest.mark.long
 def test_the_demo_recovers_its_regions_and_reruns_identically(tmp_path):
     done = command("demo", tmp_path / "demo", "--nprocs", 2)
     assert (done.status, "simulated" in done.text) == (0, True)

@@ -35,7 +35,7 @@ def steps_done(case):
     return len(list(case.work.glob("study_wf/*/step.json")))
 
 
-SEEDS = [pytest.param(seed, marks=pytest.mark.long if seed % 5 else ()) for seed in range(20)]
+SEEDS = [pytest.param(seed, marks=pytest.mark.long if seed % 10 else ()) for seed in range(20)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

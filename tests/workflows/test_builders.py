@@ -46,6 +46,7 @@ def test_the_command_gives_the_estimators_maps(reference):
         np.testing.assert_allclose(voxels(one(reference.out, pattern)).T, zscore, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_spawned_workers_give_the_same_bytes(reference, tmp_path):
     analyse(
         reference.study, tmp_path / "out", reference.model, "--plugin", "MultiProc", "--nprocs", "2"
@@ -53,6 +54,7 @@ def test_spawned_workers_give_the_same_bytes(reference, tmp_path):
     assert results(tmp_path / "out") == reference.results
 
 
+@pytest.mark.long
 def test_the_study_workflow_runs_under_nipypes_own_plugin(reference, tmp_path):
     workflow = init_study_wf(reference.study, reference.model)
     assert type(workflow) is Workflow
@@ -127,6 +129,7 @@ def script(name, *arguments):
     return done.stdout.strip()
 
 
+@pytest.mark.long
 def test_the_group_script_runs(reference, tmp_path):
     script("group_analysis.py", reference.study, tmp_path / "out")
     effect = voxels(one(tmp_path, "out/group/*leftVsRight_test-mean_stat-effect*.gz"))

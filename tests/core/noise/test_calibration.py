@@ -79,6 +79,7 @@ def test_a_minority_of_vessels_is_calibrated_too():
     assert_calibrated(pvalues(fit([values], 2.5, "block"), "a")[19000:])
 
 
+@pytest.mark.long
 def test_noise_that_all_voxels_share_does_not_pass_for_evidence():
     random, found = np.random.default_rng(4), []
     for _ in range(150):
