@@ -1,14 +1,19 @@
 """The maps, covariates and contrasts of a group level, checked."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from fusiglm.checks.outline import Outline, covariate_columns
+from fusiglm.checks.members import covariate_columns
+from fusiglm.checks.outline import Outline
 from fusiglm.checks.runs import check_grids
-from fusiglm.core.design.expression import contrast_matrix, parse_for
-from fusiglm.core.errors import Problems, naming
-from fusiglm.core.group.design import design_from_formula, group_basis
+from fusiglm.core.design.expression import contrast_matrix
+from fusiglm.core.errors import InputError, Problems, naming
+from fusiglm.core.group.design import GroupDesign, group_basis
+from fusiglm.core.group.factors import group_rows
+from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.stored.contrast import load_effect
@@ -29,15 +34,62 @@ def _grid_of(run: Run, problems: Problems) -> Grid | None:
     return None
 
 
+def _covariates(study: Study, outline: Outline, model: ModelSpec) -> pd.DataFrame:
+    table: dict[str, list[Any]] = {}
+    if columns := covariate_columns(model):
+        table = Covariates(study.tables).table(columns, outline.units, model.group.allow_missing)
+    return pd.DataFrame(table, outline.group, dtype=object).drop(columns="subject", errors="ignore")
+
+
+def _select(covariates: pd.DataFrame, model: ModelSpec, gaps: Mapping[str, str]) -> Selected:
+    group, labels = model.group, list(covariates.index)
+    with naming("[group]"):
+        return select_group(
+            covariates,
+            group.formula,
+            {labels.index(label): reason for label, reason in gaps.items() if label in labels},
+            variance_groups=group.variance_groups,
+            allow_missing=group.allow_missing,
+        )
+
+
+def _check_contrast(design: GroupDesign, definition: Any) -> None:
+    matrix = contrast_matrix(group_rows(definition, design.names, design.terms), design.names)
+    group_basis(design.values).columns.rows(matrix, design.names)
+
+
 def _check_arrangements(
-    design: pd.DataFrame, contrast: Any, covariates: dict[str, Any], model: ModelSpec
+    selected: Selected, contrast: Any, covariates: pd.DataFrame, model: ModelSpec
 ) -> None:
     from fusiglm.core.inference.permutation import PermutationOptions, arrange
 
-    inference = model.inference
+    inference, blocks = model.inference, None
     options = PermutationOptions(statistic=inference.correction, **inference.subset(ResamplingSpec))
-    blocks = list(map(str, covariates[inference.blocks])) if inference.blocks else None
-    arrange(list(design.columns), design.to_numpy(), contrast, blocks, options)
+    if inference.blocks:
+        blocks = list(map(str, covariates[inference.blocks].iloc[selected.used]))
+    arrange(selected.design, contrast, blocks, options)
+
+
+def obstacle(
+    study: Study, outline: Outline, model: ModelSpec, gaps: Mapping[str, str], n_rows: int
+) -> str | None:
+    """Say why a contrast has no group level, if that is for its rows or the animals it lacks."""
+    from fusiglm.core.group.repeated import check_size
+
+    def fault(left_out: Mapping[str, str], rows: int) -> str | None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                design = _select(_covariates(study, outline, model), model, left_out).design
+                check_size(design.values, rows)
+                for definition in model.group.contrasts.values():
+                    _check_contrast(design, definition)
+        except InputError as error:
+            return str(error).removeprefix("[group]: ")
+        return None
+
+    # A design that fails for the whole group too is refused by check_group.
+    reason = fault(gaps, n_rows)
+    return reason if reason and not fault({}, 1) else None
 
 
 def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Problems) -> None:
@@ -50,16 +102,12 @@ def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Prob
             f"[inference] correction {model.inference.correction!r} needs images. For "
             "regions, use 'max_t'."
         )
-    columns = covariate_columns(model)
-    table = Covariates(study.tables).table(columns, outline.units) if columns else {}
+    covariates = _covariates(study, outline, model)
+    selected = _select(covariates, model, {})
     with naming("[group] formula"):
-        rows = pd.DataFrame(table, outline.group, dtype=object).drop(
-            columns="subject", errors="ignore"
-        )
-        design = design_from_formula(model.group.formula, rows)
-        basis, names = group_basis(design.to_numpy()), list(design.columns)
+        group_basis(selected.design.values)
     for name, definition in model.group.contrasts.items():
         with problems.gather(), naming(f"[group] contrast {name}"):
-            basis.columns.rows(contrast_matrix(parse_for(definition, [names]), names), names)
+            _check_contrast(selected.design, definition)
             if model.permutes:
-                _check_arrangements(design, definition, table, model)
+                _check_arrangements(selected, definition, covariates, model)

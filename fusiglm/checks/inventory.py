@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from fusiglm.checks.outline import modelled_rows
+from fusiglm.checks.conditions import modelled_rows
 from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.io.bids_names import raw_dataset
 from fusiglm.io.images.recordings import open_recording

@@ -5,14 +5,14 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from fusiglm.checks.outline import modelled_rows
-from fusiglm.core.design.expression import quote
+from fusiglm.checks.conditions import modelled_rows
+from fusiglm.checks.group_proposal import propose_group, term
 from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
-from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
 from fusiglm.io.tables.tables import read_header
 from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
@@ -28,10 +28,6 @@ def _toml(value: object) -> str:
 
 def _comment(text: str) -> str:
     return textwrap.fill(text, 98, initial_indent="# ", subsequent_indent="# ")
-
-
-def _term(name: str) -> str:
-    return name if name.isidentifier() else quote(name)
 
 
 def _distinct(values: Iterable[str | None]) -> list[str]:
@@ -52,6 +48,7 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
     for key in _distinct(key for run in usable for key, _ in run.analysis if key != "task"):
         if len(labels := _distinct(run.entities.get(key) for run in usable)) > 1:
             yield f"# {key} = {_toml(labels)}  # each is analysed apart"
+    yield '# exclude = ["sub-03", "sub-05_run-2"]'
     yield '# mask = "mask.nii.gz"  # relative to this file' + ', or "auto"' * (not study.of_maps)
     if not study.of_maps:
         yield '# regions = "sub-{subject}_dseg.nii.gz"  # analyse region means instead of voxels'
@@ -142,11 +139,26 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
         f"Conditions: {listing(conditions, 60)}. By default each is tested against {reference}."
     )
     if len(conditions) > 1:
-        yield f"# difference = {_toml(' - '.join(map(_term, conditions[:2])))}"
-        yield f"# any = {_toml([_term(name) for name in conditions[:12]])}  # a list is an F test"
+        yield f"# difference = {_toml(' - '.join(map(term, conditions[:2])))}"
+        yield f"# any = {_toml([term(name) for name in conditions[:12]])}  # a list is an F test"
 
 
-def _group(study: Study, runs: Sequence[Run], problems: Problems) -> Iterator[str]:
+def _steps(levels: Sequence[str]) -> str:
+    """Return the F contrast of whether some levels differ at all."""
+    return _toml([f"{term(level)} - {term(levels[0])}" for level in levels[1:12]])
+
+
+def _conditions_of_maps(runs: Sequence[Run]) -> Iterator[str]:
+    conditions = _distinct(run.entities.get(CONDITION) for run in runs)
+    if len(conditions) > 1:
+        yield "\n[contrasts]"
+        yield from (f"{_toml(name)} = {_toml(term(name))}" for name in conditions)
+        yield f"# difference = {_toml(' - '.join(map(term, conditions[:2])))}"
+    if len(conditions) > 2:
+        yield f"# anyDifference = {_steps(conditions)}  # a list is an F test"
+
+
+def _sessions(runs: Sequence[Run]) -> Iterator[str]:
     subjects = group_by(runs, lambda run: run.subject).values()
     if any(len({run.session for run in each}) > 1 for each in subjects):
         sessions = _distinct(run.session for run in runs)
@@ -154,27 +166,48 @@ def _group(study: Study, runs: Sequence[Run], problems: Problems) -> Iterator[st
         yield _comment(
             f"Sessions: {listing(sessions)}. They are averaged within each animal; to compare them:"
         )
-        yield f"# paired = {_toml(' - '.join(map(_term, sessions[:2])))}"
+        yield f"# paired = {_toml(' - '.join(map(term, sessions[:2])))}"
+        if len(sessions) > 2:
+            yield f"# anyDifference = {_steps(sessions)}  # a list is an F test"
+
+
+def _group(study: Study, runs: Sequence[Run], formula: str | None) -> Iterator[str]:
     yield "\n[group]"
-    with problems.gather():
-        if covariates := Covariates(study.tables).names:
-            yield _comment(f"Covariates: {listing(covariates, 60)}.")
-    yield 'formula = "1"  # such as "1 + age + sex"'
+    if covariates := Covariates(study.tables).names:
+        yield _comment(
+            f"Covariates: {listing(covariates, 60)}. For another design with its contrasts, give "
+            'init a formula, as in --formula "1 + genotype * sex + age".'
+        )
+    proposed = propose_group(study, runs, formula)
+    yield f"formula = {_toml(proposed.formula)}"
+    if names := proposed.variance_groups:
+        chosen = _toml(names if len(names) > 1 else names[0])
+        yield f"variance_groups = {chosen}  # each level has its own variance"
     yield 'method = "ols"  # or "mixed", which also uses each animal\'s own variance'
-    yield 'contrasts = { mean = "intercept" }'
+    if proposed.formula == "1":
+        yield 'contrasts = { mean = "intercept" }'
+    else:
+        yield "\n[group.contrasts]"
+        yield from (f"{name} = {_toml(text)}" for name, text in proposed.contrasts.items())
+
+
+def _inference() -> Iterator[str]:
     yield "\n[inference]"
     yield 'correction = "fdr"  # or none, bonferroni, holm, fdr_by, max_t, cluster_mass, tfce'
     yield "alpha = 0.05"
 
 
-def propose_model(study: Study) -> str:
+def propose_model(study: Study, formula: str | None = None) -> str:
     problems = Problems()
     usable = [run for run in study.runs if "events" in run.files] or list(study.runs)
     kind = "map(s)" if study.of_maps else "run(s)"
     lines = [f"# A fusiglm model for {len(study.runs)} {kind} of {len(study.subjects)} subject(s)."]
     lines += ["format_version = 1", *_inputs(study, usable)]
-    lines += () if study.of_maps else _first_level(usable, problems)
-    lines += _group(study, usable, problems)
+    lines += _conditions_of_maps(usable) if study.of_maps else _first_level(usable, problems)
+    lines += _sessions(usable)
+    with problems.gather():
+        lines += _group(study, usable, formula)
+    lines += _inference()
     if not study.of_maps:
         lines += ["\n[outputs]", "run_maps = false  # true also publishes each run's own maps"]
     problems.raise_any()

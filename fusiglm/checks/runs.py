@@ -1,14 +1,17 @@
 """The recordings, tables, designs and contrasts of each run, checked."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from fusiglm.checks.outline import NamedContrast, Outline
+from fusiglm.checks.contrasts import NamedContrast
+from fusiglm.checks.outline import Outline
+from fusiglm.core.contrasts.spanning import covers
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
-from fusiglm.core.errors import NotEstimableError, Problems, given_by, naming, warn
+from fusiglm.core.errors import InputError, NotEstimableError, Problems, given_by, naming, warn
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
@@ -16,7 +19,7 @@ from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.stored.responses import load_hrf
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.run_tables import read_flags
-from fusiglm.io.studies.study import Run
+from fusiglm.io.studies.study import Run, group_by
 from fusiglm.models.designs import build_designs, read_run_tables
 from fusiglm.models.fitting import FitRequest, foresee_fit
 from fusiglm.models.learning import PROVISIONAL_HRF
@@ -78,6 +81,17 @@ class _RunCheck:
             self.summary.check(contrast_matrix(mixed, names), list(map(describe, mixed)), names)
         return None
 
+    def pieces(self, contrast: NamedContrast) -> set[str]:
+        """Return the columns of a contrast that the design can estimate, each on its own."""
+        names, columns = self.design or ([], None)
+        prefix, found = f"{self.run.entities.get('task')}.", set()
+        rows = parse_contrast(contrast.definition, [*names, *(prefix + name for name in names)])
+        for name in (name for row in rows for name in row):
+            with suppress(NotEstimableError):
+                row = contrast_matrix([{name.removeprefix(prefix): 1.0}], names)
+                found |= set() if columns is None or columns.stray(row).any() else {name}
+        return found
+
     def _check_images(
         self, recording: Recording, first: FirstLevelSection, auto_mask: bool
     ) -> None:
@@ -109,50 +123,81 @@ def check_grids(grids: Sequence[tuple[Path, Grid | None]], problems: Problems) -
             known[0][1].index_into(grid, (known[0][0], path))
 
 
+def _together(contrast: NamedContrast, checks: Sequence[_RunCheck]) -> bool:
+    """Say whether some runs have a contrast's columns between them."""
+    columns = sorted(set().union(*(check.pieces(contrast) for check in checks)))
+    return covers(columns, parse_contrast(contrast.definition, columns))
+
+
+def _subjects_fault(contrast: NamedContrast, checks: Sequence[_RunCheck]) -> str | None:
+    """Return why a subject has no estimate of a contrast. Warn of the runs that it leaves out."""
+    reasons = {id(check.run): check.fault(contrast) for check in checks}
+    by_run = {id(check.run): check for check in checks}
+    for runs in group_by([check.run for check in checks], lambda run: run.session).values():
+        own = [id(run) for run in runs]
+        if all(map(reasons.get, own)) and _together(contrast, [by_run[key] for key in own]):
+            reasons |= dict.fromkeys(own)
+    if all(reasons.values()):
+        return None if _together(contrast, checks) else next(iter(reasons.values()))
+    for check in (check for check in checks if reasons[id(check.run)]):
+        warn(f"{stem(check.run.entities)} was left out of the contrast: {reasons[id(check.run)]}")
+    return None
+
+
 def _check_contrast(
-    contrast: NamedContrast, subjects: dict[str, list[_RunCheck]], problems: Problems
+    contrast: NamedContrast, outline: Outline, subjects: dict[str, list[_RunCheck]]
 ) -> None:
-    """Require each subject to have a run that can estimate the contrast."""
-    designs = {s: [c.design for c in each if c.design] for s, each in subjects.items()}
-    if not any(designs.values()):
+    """Warn of the subjects that cannot estimate a contrast, and require one that can."""
+    having = [s for s, runs in outline.subjects.items() if not outline.lacking(contrast, runs)]
+    checked = {subject: subjects[subject] for subject in having if subject in subjects}
+    designs = [check.design[0] for each in checked.values() for check in each if check.design]
+    if not designs:
         return
-    parse_for(contrast.definition, [names for each in designs.values() for names, _ in each])
-    for subject, each in subjects.items():
-        reasons = {
-            stem(check.run.entities): reason for check in each if (reason := check.fault(contrast))
-        }
-        for name, reason in reasons.items():
-            warn(f"{name} was left out of the contrast: {reason}")
-        if len(reasons) == len(subjects[subject]):
-            run = subjects[subject][0].run
-            problems.add(
-                f"{run.files.get('events', run.main)}: no run of subject {subject!r} can estimate "
-                f"contrast {contrast.name!r}: {next(iter(reasons.values()))} If animals had "
-                "different treatments, give the condition one name in all, and make the treatment "
-                "a covariate."
+    if not outline.across_tasks:
+        parse_for(contrast.definition, designs)
+    faults = {s: fault for s, each in checked.items() if (fault := _subjects_fault(contrast, each))}
+    for subject, fault in faults.items():
+        if len(faults) == len(having):
+            run = checked[subject][0].run
+            raise InputError(
+                f"{run.files.get('events', run.main)}: no run of subject {subject!r}, or of any "
+                f"other, can estimate contrast {contrast.name!r}: {fault}"
             )
+        warn(f"subject {subject!r} was left out of contrast {contrast.name!r}: {fault}")
 
 
-def check_runs(
-    outline: Outline, model: ModelSpec, subjects: Collection[str], problems: Problems
-) -> None:
-    checked: dict[str, list[_RunCheck]] = {}
-    for run in (run for run in outline.runs if run.subject in subjects):
-        with given_by(stem(run.entities)):
-            checked.setdefault(run.subject, []).append(_RunCheck(run, model, problems))
-    examples = {check.scalable: check.run.main for each in checked.values() for check in each}
+def _check_outline(outline: Outline, checks: dict[int, _RunCheck], problems: Problems) -> None:
+    own = {
+        s: [checks[id(run)] for run in runs]
+        for s, runs in outline.subjects.items()
+        if id(runs[0]) in checks
+    }
+    examples = {check.scalable: check.run.main for each in own.values() for check in each}
     if {True, False} <= examples.keys():
         problems.add(
             f"{examples[True]}: this recording is not centred, though others are. Without scaling, "
             "their effects would be in different units. Prepare all runs in the same way."
         )
-    for each in checked.values():
+    for each in own.values():
         check_grids([(check.run.main, check.grid) for check in each], problems)
     for contrast in outline.contrasts:
         with problems.gather(), naming(f"[contrasts] {contrast.name}"):
-            _check_contrast(contrast, checked, problems)
-    if checked and not outline.contrasts and not problems.messages:
-        problems.add(
-            f"{outline.runs[0].main}: no contrast applies to this recording. Add events or a "
-            "contrast for it, or select other runs with [inputs]."
-        )
+            _check_contrast(contrast, outline, own)
+
+
+def check_runs(
+    outlines: Sequence[Outline], model: ModelSpec, subjects: Collection[str], problems: Problems
+) -> None:
+    checks: dict[int, _RunCheck] = {}
+    for outline in outlines:
+        for run in (r for r in outline.runs if r.subject in subjects and id(r) not in checks):
+            with given_by(stem(run.entities)):
+                checks[id(run)] = _RunCheck(run, model, problems)
+        _check_outline(outline, checks, problems)
+    tested = {id(run) for outline in outlines if outline.contrasts for run in outline.runs}
+    for runs in (outline.runs for outline in outlines if not problems.messages):
+        if tested.isdisjoint(map(id, runs)) and any(id(run) in checks for run in runs):
+            problems.add(
+                f"{runs[0].main}: no contrast applies to this recording. Add events or a "
+                "contrast for it, or select other runs with [inputs]."
+            )

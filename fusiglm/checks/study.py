@@ -29,15 +29,12 @@ def check_study(
     ):
         with naming("[first_level] hrf_model"):
             hrf_kernels(hrf, 1.0, 50)
+    for path in {p for run in study.runs if run.subject in subjects for p in run.needed_files}:
+        with problems.gather():
+            file_size(path)
     with single_blas():
-        for outline in outlines:
-            for path in {
-                p for run in outline.runs if run.subject in subjects for p in run.needed_files
-            }:
-                with problems.gather():
-                    file_size(path)
-            if not study.of_maps:
-                check_runs(outline, model, subjects, problems)
-            if group and outline.group:
-                with problems.gather():
-                    check_group(study, outline, model, problems)
+        if not study.of_maps:
+            check_runs(outlines, model, subjects, problems)
+        for outline in (outline for outline in outlines if group and outline.group):
+            with problems.gather():
+                check_group(study, outline, model, problems)

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from fusiglm.checks.outline import covariate_columns
+from fusiglm.checks.members import covariate_columns
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.intake.event_rows import OFFSETS
 from fusiglm.core.intake.joins import absent
@@ -25,7 +26,7 @@ from fusiglm.io.studies.reader import (
     read_rows,
 )
 from fusiglm.io.studies.strays import raw_of
-from fusiglm.io.studies.study import Study, Unused
+from fusiglm.io.studies.study import CONDITION, Study, Unused
 from fusiglm.io.tables.table import Table, matching
 from fusiglm.io.tables.tables import read_header
 from fusiglm.io.text import read_json
@@ -48,11 +49,15 @@ def _meant_for(name: str, free: Sequence[str]) -> str | None:
     return nearest(name, free, 0.8) or (synonym if synonym in free else next(iter(alike), None))
 
 
-def _pooled_levels(table: Table, name: str) -> list[str]:
-    """Return a column's few repeated words, if the rows that are averaged differ in them."""
+def _pooled_levels(table: Table, name: str, study: Study) -> list[Any]:
+    """Return a column's few repeated values, if the rows that are averaged differ in them."""
     values = table.loose(name)
-    levels = Counter(value for value in values if isinstance(value, str))
-    keys = zip(*(labels_of(table, each) for each in ("subject", "session", "task")), strict=True)
+    # Beside recordings, a number is more likely a measurement than a condition.
+    kinds = str | float if study.of_maps else str
+    levels = Counter(value for value in values if isinstance(value, kinds))
+    columns = [labels_of(table, each) for each in ("subject", "session", "task")]
+    columns += [table.text("condition")] if CONDITION in study.runs[0].entities else []
+    keys = zip(*columns, strict=True)
     pairs = {(key, value) for key, value in zip(keys, values, strict=True) if value in levels}
     is_mixed = len(pairs) > len({key for key, _ in pairs})
     return list(levels) if is_mixed and len(levels) <= _FEW and min(levels.values()) > 1 else []
@@ -77,9 +82,10 @@ def _columns(table: Table, study: Study, needed: set[str]) -> Iterator[Unused]:
             yield Unused(what, f"the subjects' labels are those of {key!r}", warns=differs)
         elif roles and likeness(name) in _TIMING:
             yield Unused(what, "timing comes from each recording's sidecar or header", warns=True)
-        elif roles and (levels := _pooled_levels(table, name)):
+        elif roles and (levels := _pooled_levels(table, name, study)):
             why = f"rows of one animal that differ in it ({listing(levels)}) are averaged"
-            yield Unused(what, f"{why}; to keep them apart, name it session or task", warns=True)
+            better = "condition" if study.of_maps else "session or task"
+            yield Unused(what, f"{why}; to keep them apart, name it {better}", warns=True)
         elif roles and name in (*RUN_FILES, *MAP_FILES):
             kind = "maps" if study.of_maps else "runs"
             yield Unused(what, f"a table of {kind} has no use for it", warns=True)
@@ -93,7 +99,11 @@ def _columns(table: Table, study: Study, needed: set[str]) -> Iterator[Unused]:
 def _participants(table: Table, whole: Study) -> Iterator[Unused]:
     rows, name = list(filter(None, labels_of(table, "subject"))), table.path.name
     if key_of(table, "subject") is None:
-        yield Unused(name, "it has no participant_id column to join by", warns=True)
+        yield Unused(
+            name,
+            f"it has no participant_id column to join by, only {listing(table.columns, 4)}",
+            warns=True,
+        )
         return
     if extra := [label for label in rows if label not in whole.subjects]:
         what = f"the rows of {listing(f'sub-{label}' for label in extra)} in {name}"
@@ -177,6 +187,7 @@ def find_unused(whole: Study, study: Study, model: ModelSpec) -> list[Unused]:
     """Return all that is left out of `study`, which is the part of `whole` that a model selects."""
     unused = list(study.unused)
     needed = {model.fixed_effects.session_column or ""}
+    needed |= {"condition"} if CONDITION in study.runs[0].entities else set()
     with suppress(InputError):
         needed |= {name for name, _ in covariate_columns(model)}
     for path, subject in study.tables.items():

@@ -12,7 +12,7 @@ def command(arguments: Namespace) -> int:
     study = read_study(arguments.study)
     for stray in (each for each in study.unused if each.warns):
         warn(str(stray))
-    text = propose_model(study)
+    text = propose_model(study, arguments.formula)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
     print(text)

@@ -102,6 +102,9 @@ def build_parser() -> argparse.ArgumentParser:
         "Save it, edit it, and give it to run as --model.",
     )
     init.add_argument("study", type=Path, metavar="STUDY", help=_STUDY)
+    init.add_argument(
+        "--formula", help="the group design to write contrasts for, such as '1 + genotype * sex'"
+    )
 
     run = command("run", "analyse a study", "Running it again recomputes only what has changed.")
     run.add_argument("study", type=Path, metavar="STUDY", help=_STUDY)

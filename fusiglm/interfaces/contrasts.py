@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
 from fusiglm.interfaces.conventions import ContrastTrait, named_contrast
@@ -33,7 +33,10 @@ class _ComputeContrastInputSpec(settings_of(ContrastSpec)):  # type: ignore[misc
         False,
         usedefault=True,
         desc="If the fit cannot estimate the contrast, give only a contrast_file that "
-        "CombineFixedEffects leaves out, rather than fail.",
+        "CombineFixedEffects leaves out or completes from other runs, rather than fail.",
+    )
+    task = traits.Str(
+        desc="The run's task, for a contrast that names conditions as task.condition."
     )
 
 
@@ -55,7 +58,11 @@ class ComputeContrast(NamedStep):
         contrast, spec = named_contrast(self.inputs.contrast), self.spec(ContrastSpec)
         spec = spec.model_copy(update={"stat_type": spec.stat_type or contrast.stat_type})
         stored = contrast_of(
-            self.inputs.fit_file, contrast.definition, spec, self.inputs.allow_missing
+            self.inputs.fit_file,
+            contrast.definition,
+            spec,
+            self.inputs.allow_missing,
+            self.given("task"),
         )
         return save_contrast_maps(folder, stored)
 
@@ -63,10 +70,11 @@ class ComputeContrast(NamedStep):
 class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[misc]
     contrast_files = input_paths(mandatory=True, desc="Contrast files, or plain maps of effects.")
     variance_files = input_paths(desc="The variances of plain maps.")
-    labels = OneOrMore(traits.Str, desc="What to call each input in a warning.")
+    labels = OneOrMore(traits.Str, desc="What to call each input in warnings and figures.")
     weights = traits.List(
-        traits.Float,
-        desc="A weight per input, for a sum such as a paired difference instead of a mean.",
+        traits.Either(traits.Float, traits.List(traits.Float)),
+        desc="A weight per input, for a sum such as a paired difference instead of a mean. "
+        "Several rows of them give an F contrast.",
     )
     allow_missing = traits.Bool(
         False, usedefault=True, desc="If no input has an estimate, pass that on rather than fail."
@@ -82,23 +90,19 @@ class CombineFixedEffects(NamedStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.contrast import save_contrast_maps
-        from fusiglm.models.contrasts import combine_files
+        from fusiglm.models.contrasts import Combination, combine_files
 
-        names = (
-            "contrast_files",
-            "variance_files",
-            "labels",
-            "weighting",
-            "weights",
-            "allow_missing",
-        )
-        return save_contrast_maps(folder, combine_files(*map(self.given, names)))
+        given = Combination(**{name: self.given(name) for name in Combination.__annotations__})
+        return save_contrast_maps(folder, combine_files(given))
 
 
 class _ThresholdMapInputSpec(settings_of(ThresholdSpec)):  # type: ignore[misc]
     contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
     pvalue_file = InputPath(
         desc="PermutationTest's corrected p-values, used instead of correction."
+    )
+    allow_missing = traits.Bool(
+        False, usedefault=True, desc="If the file has no estimate, give nothing rather than fail."
     )
 
 
@@ -122,6 +126,9 @@ class ThresholdMap(NamedStep):
 
         source, spec = self.inputs.contrast_file, self.spec(ThresholdSpec)
         stored, permuted = load_contrast(source), self.given("pvalue_file")
+        if "left_out" in stored.info and self.inputs.allow_missing:
+            warn(f"this contrast has no map: {stored.info['left_out']}")
+            return {}
         grid, made_by = stored.grid, read_kind(Path(permuted)) if permuted else {}
         if made_by.get("long_name", "corrected") != "corrected":
             raise InputError(

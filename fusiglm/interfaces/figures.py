@@ -70,8 +70,8 @@ class DrawHRF(_Section):
 
 class _DrawResultInputSpec(StepInputs):
     contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
-    thresholded_file = InputPath(mandatory=True, desc="Its thresholded map.")
-    clusters_file = InputPath(mandatory=True, desc="Its table of clusters or regions.")
+    thresholded_file = InputPath(desc="Its thresholded map, unless it has no estimate.")
+    clusters_file = InputPath(desc="Its table of clusters or regions.")
     fit_file = InputPath(desc="The group's fit, for each animal's effect at the peaks.")
     heading = traits.Any(desc="The section's title and kind.")
 
@@ -84,5 +84,7 @@ class DrawResult(_Section):
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.report.result_section import result_section
 
+        if not self.given("thresholded_file"):
+            return {}
         names = ("contrast_file", "thresholded_file", "clusters_file", "fit_file")
         return self.write(folder, result_section(*map(self.given, names)))

@@ -13,7 +13,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.engine.nodes.traits import (
     InputPath,
     InputPaths,
@@ -22,7 +22,7 @@ from fusiglm.engine.nodes.traits import (
     optional_paths,
 )
 from fusiglm.io.bids_names import disagree, entities_in, same_label
-from fusiglm.io.stored.contrast import is_f_contrast
+from fusiglm.io.stored.contrast import count_rows
 from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
 from fusiglm.io.studies.reader import read_study
 from fusiglm.io.studies.study import POOLED
@@ -208,6 +208,7 @@ class LabelRuns(_Lister):
 class _SplitContrastsInputSpec(BaseInterfaceInputSpec):
     contrast_files = traits.Any(mandatory=True)
     variance_files = traits.Any()
+    n_terms = traits.Int(1, usedefault=True, desc="The least rank that the group design can have.")
 
 
 class _SplitContrastsOutputSpec(TraitedSpec):
@@ -246,6 +247,16 @@ class SplitContrasts(_Lister):
     input_spec = _SplitContrastsInputSpec
     output_spec = _SplitContrastsOutputSpec
 
+    def _can_test(self, name: str, files: Sequence[str]) -> bool:
+        rows = list(filter(None, map(count_rows, files)))
+        if not rows or len(rows) >= min(rows) + self.inputs.n_terms or min(rows) == 1:
+            return True
+        warn(
+            f"contrast {name!r} stops at the subject level: its {min(rows)} rows are too many for "
+            f"{len(rows)} subjects. Test fewer rows at once, or each on its own."
+        )
+        return False
+
     def _run_interface(self, runtime: Any) -> Any:
         given, variances = _as_list(self.inputs.contrast_files), self.inputs.variance_files
         if not any(isinstance(item, list | tuple) for item in given):
@@ -254,9 +265,7 @@ class SplitContrasts(_Lister):
                 self._results["variance_files"] = [_as_list(variances)]
             return runtime
         groups = _by_contrast(given)
-        names = [name for name, files in groups.items() if not is_f_contrast(files[0])]
-        for name in sorted(groups.keys() - set(names)):
-            notify(f"contrast {name!r} is an F contrast, so it stops at the subject level.")
+        names = [name for name, files in groups.items() if self._can_test(name, files)]
         self._results["in_files"] = [groups[name] for name in names]
         self._results["entities"] = [{"contrast": name} for name in names]
         if variances:

@@ -51,35 +51,33 @@ class _GroupStep(NamedStep):
     def group(self) -> Any:
         from fusiglm.models.group import GroupFiles, load_group
 
-        return load_group(
-            GroupFiles(**{name: self.given(name) for name in GroupFiles.__annotations__})
-        )
+        files = GroupFiles(**{name: self.given(name) for name in GroupFiles.__annotations__})
+        return load_group(files, self.spec(GroupSpec))
 
     def memory_gb(self) -> float:
         return 1.0
 
 
 class FitSecondLevel(_GroupStep):
-    """Fit a group design to one effect per animal."""
+    """Fit a group design to one contrast per animal, which may be an F contrast."""
 
     input_spec = _FitSecondLevelInputSpec
     output_spec = _FitSecondLevelOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.io.stored.fit import save_fit
-        from fusiglm.models.group import fit_group_data
+        from fusiglm.models.group import fit_and_store
 
-        data = self.group()
+        data, path = self.group(), folder / "fit.nc"
         prepare_kernels("group.second_level")
-        stored, maps = fit_group_data(data, self.spec(GroupSpec), self.inputs.num_threads)
-        labels = {"subject": list(data.design.index)} if self.given("labels") else {}
-        design = labels | {name: column.to_numpy() for name, column in data.design.items()}
+        maps = fit_and_store(data, self.spec(GroupSpec), path, self.inputs.num_threads)
+        labels = {"subject": data.design.labels} if self.given("labels") else {}
+        design = labels | {name: column.to_numpy() for name, column in data.design.table.items()}
         made = {
             f"{name}_file": write_map(folder / (name + data.grid.suffix), values, data.grid, name)
             for name, values in maps.items()
         }
         return made | {
-            "fit_file": save_fit(folder / "fit.nc", stored),
+            "fit_file": path,
             "design_file": write_table(folder / "design.tsv", design),
         }
 
@@ -131,6 +129,7 @@ class _GatherCovariatesInputSpec(StepInputs):
     owners = traits.List(traits.Str, desc="Each table's subject, or nothing if it has several.")
     units = traits.Any(desc="Each subject, with its sessions.")
     columns = traits.Any(desc="The covariates to take, and whether each is read as text.")
+    allow_missing = traits.Bool(False, usedefault=True, desc="Whether a value may be missing.")
 
 
 class _GatherCovariatesOutputSpec(TraitedSpec):
@@ -147,5 +146,5 @@ class GatherCovariates(Step):
         found = Covariates(
             dict(zip(map(Path, self.inputs.tables), self.inputs.owners, strict=True))
         )
-        table = found.table(self.inputs.columns, self.inputs.units)
+        table = found.table(self.inputs.columns, self.inputs.units, self.inputs.allow_missing)
         return {"covariates_file": write_table(folder / "covariates.tsv", table)}

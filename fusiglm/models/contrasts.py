@@ -1,42 +1,92 @@
 """Contrast files: computed from a stored fit, and combined within an animal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
-from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
-from fusiglm.core.design.expression import parse_contrast
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping, weigh
+from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
+from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
+from fusiglm.core.group.factors import group_rows
 from fusiglm.io.images.grid import common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
 from fusiglm.io.stored.fit import load_fit
+from fusiglm.io.stored.group import is_group_fit, load_group_fit
 from fusiglm.io.stored.members import check_runs
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ContrastSpec
 
+# The most effects of an animal that the report draws side by side.
+_MOST_COMPARED = 8
+
+
+def _compared(fit: GridFit, rows: Sequence[Weights]) -> dict[str, Floats]:
+    """Return the effects that a contrast compares, if it does compare a few."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    if not 1 < len(names) <= _MOST_COMPARED or not all(map(fit.has_column, names)):
+        return {}
+    return dict(zip(names, fit.effects(names), strict=True))
+
+
+def _no_estimate(n_voxels: int) -> Estimate:
+    unknown = np.full(n_voxels, np.nan)
+    return Estimate(unknown[None], unknown[:, None, None], unknown, unknown)
+
+
+def _left_out(stored: StoredContrast, pieces: Pieces | None) -> StoredContrast:
+    """Put the pieces that other runs may complete in the place of an estimate."""
+    if pieces is None:
+        return stored
+    test = {"stat_type": stored.estimate.stat_type, "baseline": stored.estimate.baseline}
+    info = stored.info | {"pieces": pieces.design_variances}
+    return replace(stored, estimate=replace(pieces.estimate, **test), info=info)  # type: ignore[arg-type]
+
+
+def _of_group(path: PathLike, contrast: Any, spec: ContrastSpec) -> StoredContrast:
+    stored = load_group_fit(path)
+    rows = group_rows(contrast, stored.fit.names, stored.terms)
+    estimate = stored.fit.estimate(rows, spec.stat_type, spec.baseline, 1)
+    info = {"contrast": contrast, "units": stored.info["units"], "subjects": stored.info["labels"]}
+    return StoredContrast(estimate, stored.grid, info, stored.extras["background"])
+
 
 def contrast_of(
-    path: PathLike, contrast: Any, spec: ContrastSpec, allow_missing: bool
+    path: PathLike, contrast: Any, spec: ContrastSpec, allow_missing: bool, task: str | None = None
 ) -> StoredContrast:
+    if is_group_fit(path):
+        with naming(path):
+            return _of_group(path, contrast, spec)
     stored = load_fit(path)
     fit, info = stored.fit, {"contrast": contrast, "units": stored.info["units"]}
+    background = fit.gather("mean")
     with naming(path):
+        own = [f"{task}.{name}" for name in fit.names] if task else []
+        rows = parse_contrast(contrast, [*fit.names, *own], fit.names)
         try:
-            estimate = fit.estimate(
-                parse_contrast(contrast, fit.names), spec.stat_type, spec.baseline, 1
-            )
+            estimate = fit.estimate(rows, spec.stat_type, spec.baseline, 1)
         except NotEstimableError as error:
             if not allow_missing:
                 raise
-            unknown = np.full(fit.n_voxels, np.nan)
-            estimate = Estimate(unknown[None], unknown[:, None, None], unknown, unknown)
-            info["left_out"] = str(error)
-    first_level = stored.info["level"] == "first"
-    background = fit.gather("mean") if first_level else stored.extras["background"]
-    return StoredContrast(estimate, stored.grid, info, background)
+            kind = "F" if len(rows) > 1 else spec.stat_type or "t"
+            nothing = replace(_no_estimate(fit.n_voxels), stat_type=kind, baseline=spec.baseline)  # type: ignore[arg-type]
+            absent = StoredContrast(
+                nothing, stored.grid, info | {"left_out": str(error)}, background
+            )
+            return _left_out(absent, fit.pieces(rows, task, 1) if _is_by_name(contrast) else None)
+    if len(rows) == len(estimate.effect) > 1:
+        info["rows"] = list(map(describe, rows))
+    return StoredContrast(estimate, stored.grid, info, background, _compared(fit, rows))
+
+
+def _is_by_name(contrast: Any) -> bool:
+    items = contrast if isinstance(contrast, list) else [contrast]
+    return all(isinstance(item, str | Mapping) for item in items)
 
 
 def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
@@ -63,35 +113,91 @@ def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
     return find_swamping([each.estimate.design_variance for each in stored], limit)
 
 
-def combine_files(
-    paths: Sequence[PathLike],
-    variance_paths: Sequence[PathLike] | None,
-    labels: Sequence[str] | None,
-    weighting: str,
-    weights: Sequence[float] | None,
-    allow_missing: bool,
-) -> StoredContrast:
-    stored = load_effects(paths, variance_paths)
-    absent = [index for index, each in enumerate(stored) if "left_out" in each.info]
-    if len(absent) == len(stored) and allow_missing:
+@dataclass(frozen=True)
+class Combination:
+    """The inputs of CombineFixedEffects."""
+
+    contrast_files: Sequence[PathLike]
+    variance_files: Sequence[PathLike] | None
+    labels: Sequence[str] | None
+    weighting: str
+    weights: Sequence[Any] | None
+    allow_missing: bool
+
+
+def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
+    """Put together a contrast that no input could estimate alone, as far as their pieces go."""
+    places = [index for index, each in enumerate(stored) if "pieces" in each.info]
+    if not places:
         return stored[0]
-    if len(absent) == len(stored) or (absent and weights):
-        raise NotEstimableError(stored[absent[0]].info["left_out"])
-    reasons = {index: stored[index].info["left_out"] for index in absent}
-    if weighting == "mean" and not weights:
+    aligned = align([stored[i] for i in places], [given.contrast_files[i] for i in places])
+    pieces = [Pieces(each.info["pieces"], each.estimate) for each in aligned]
+    first, names = replace(aligned[0], background=mean_background(aligned)), columns_of(pieces)
+    rows, together = parse_contrast(first.info["contrast"], names), pooled(pieces, given.weighting)
+    if not covers(names, rows):
+        return _left_out(first, together)
+    test = first.estimate
+    kind = "F" if len(rows) > 1 else test.stat_type
+    compared = dict(zip(names, together.estimate.effect, strict=True))
+    return replace(
+        first,
+        estimate=spanned(pieces, rows, kind, test.baseline, given.weighting),
+        info={name: first.info[name] for name in ("contrast", "units")},
+        compared=compared if 1 < len(names) <= _MOST_COMPARED else {},
+    )
+
+
+def _weighted(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
+    aligned = align(stored, given.contrast_files)
+    estimate = weigh([each.estimate for each in aligned], given.weights or ())
+    info = {name: aligned[0].info[name] for name in ("contrast", "units")}
+    effects: dict[str, list[Floats]] = {}
+    if all(len(each.estimate.effect) == 1 for each in aligned):
+        for label, each in zip(given.labels or (), aligned, strict=False):
+            effects.setdefault(label, []).append(each.estimate.effect[0])
+    compared = {label: np.mean(own, axis=0) for label, own in effects.items()}
+    compared = compared if 1 < len(compared) <= _MOST_COMPARED else {}
+    return StoredContrast(estimate, aligned[0].grid, info, mean_background(aligned), compared)
+
+
+def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
+    reasons = {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
+    if given.weighting == "mean":
         reasons |= swamping(stored, SWAMPING_RUN)
     for index, reason in sorted(reasons.items()):
-        name = labels[index] if labels else f"input {index + 1}"
+        name = given.labels[index] if given.labels else f"input {index + 1}"
         warn(f"{name} was left out of the contrast: {reason}")
-    used = [index for index in range(len(stored)) if index not in reasons]
-    if not weights:
-        check_runs([stored[i] for i in used], [paths[i] for i in used])
-    aligned = align([stored[i] for i in used], [paths[i] for i in used])
-    if weighting == "precision" and not weights and len(aligned) > 1:
+    used = [each for index, each in enumerate(stored) if index not in reasons]
+    paths = [path for index, path in enumerate(given.contrast_files) if index not in reasons]
+    check_runs(used, paths)
+    first, *others = aligned = align(used, paths)
+    if given.weighting == "precision" and others:
         if any(np.isnan(each.estimate.variance).all() for each in aligned):
             raise InputError("weighting 'precision' needs variance maps. Give them, or use 'mean'.")
-    estimate = combine([each.estimate for each in aligned], weighting, weights)
-    return StoredContrast(estimate, aligned[0].grid, aligned[0].info, mean_background(aligned))
+    estimate = combine([each.estimate for each in aligned], given.weighting)
+    alike = all(each.compared.keys() == first.compared.keys() for each in others)
+    compared = {
+        name: np.mean([each.compared[name] for each in aligned], axis=0)
+        for name in (first.compared if alike else ())
+    }
+    return StoredContrast(estimate, first.grid, first.info, mean_background(aligned), compared)
+
+
+def combine_files(given: Combination) -> StoredContrast:
+    stored = load_effects(given.contrast_files, given.variance_files)
+    absent = [each for each in stored if "left_out" in each.info]
+    if given.weights and absent:
+        info = {name: value for name, value in absent[0].info.items() if name != "pieces"}
+        combined = replace(absent[0], info=info)
+    elif given.weights:
+        combined = _weighted(stored, given)
+    elif len(absent) == len(stored):
+        combined = _across_runs(stored, given)
+    else:
+        combined = _averaged(stored, given)
+    if "left_out" in combined.info and not given.allow_missing:
+        raise NotEstimableError(combined.info["left_out"])
+    return combined
 
 
 def load_effects(

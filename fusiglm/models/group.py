@@ -1,7 +1,8 @@
 """The files of a group level: stacked across animals, fitted and permuted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,17 @@ import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
-from fusiglm.core.errors import InputError, naming, warn
-from fusiglm.core.group.design import check_labels, design_from_formula
+from fusiglm.core.errors import InputError, listing, naming, notify
+from fusiglm.core.group.design import GroupDesign, check_labels
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import fit_group
+from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_mask
-from fusiglm.io.stored.fit import StoredFit
+from fusiglm.io.stored.contrast import StoredContrast
+from fusiglm.io.stored.group import StoredGroup, save_group_fit
 from fusiglm.io.stored.members import check_members, named_subjects
 from fusiglm.io.studies.run_tables import finite_matrix
 from fusiglm.io.studies.study import natural
@@ -38,15 +41,16 @@ class GroupFiles:
     covariates_file: PathLike | None
     design_file: PathLike | None
     mask_file: PathLike | None
-    formula: str
     strict: bool = True
 
 
 @dataclass(frozen=True)
 class GroupData:
-    effects: Floats  # (animals, voxels)
+    effects: Floats  # (animals, rows, voxels)
     variances: Floats
-    design: pd.DataFrame  # indexed by label
+    compared: dict[str, Floats]  # the (animals, voxels) effects that each contrast is made of
+    design: GroupDesign
+    left_out: dict[str, str]
     grid: Grid
     mask: Flags
     background: Floats
@@ -75,91 +79,136 @@ def _read_rows(path: PathLike) -> Table:
     return read_table(path, SUBJECT_COLUMNS).without_comments()
 
 
-def read_group_design(files: GroupFiles, labels: list[str], labelled: bool) -> pd.DataFrame:
-    """Return the design, with its rows in the order of `labels`."""
-    if files.design_file:
-        if files.formula.strip() != "1":
-            raise InputError("both a formula and a design_file were given. Keep one.")
-        table = _read_rows(files.design_file)
-        rows, keys = _join(table, labels, labelled)
-        names = [name for name in table.columns if name not in keys]
-        return pd.DataFrame(finite_matrix(table, names)[rows], labels, names)
+def _covariates(files: GroupFiles, labels: list[str], labelled: bool, formula: str) -> pd.DataFrame:
+    """Return the covariates, with their rows in the order of `labels`."""
     if not files.covariates_file:
-        return design_from_formula(files.formula, pd.DataFrame(index=labels))
-    table, factors = _read_rows(files.covariates_file), formula_variables(files.formula)
+        return pd.DataFrame(index=labels)
+    table, factors = _read_rows(files.covariates_file), formula_variables(formula)
     values = {
         name: table.values(name) if factors.get(name) is False else table.text(name)
         for name in table.columns
         if name not in SUBJECT_COLUMNS
     }
     covariates = pd.DataFrame(values, index=range(len(table)), dtype=object)
-    covariates = covariates.iloc[_join(table, labels, labelled)[0]].set_axis(labels)
-    with naming(table.path):
-        return design_from_formula(files.formula, covariates)
+    return covariates.iloc[_join(table, labels, labelled)[0]].set_axis(labels)
 
 
-def load_group(files: GroupFiles) -> GroupData:
-    """Stack the maps, in the order of any given labels so that their own changes nothing."""
+def _ready_made(path: PathLike, labels: list[str], labelled: bool) -> pd.DataFrame:
+    table = _read_rows(path)
+    rows, keys = _join(table, labels, labelled)
+    names = [name for name in table.columns if name not in keys]
+    return pd.DataFrame(finite_matrix(table, names)[rows], labels, names)
+
+
+def _select(
+    files: GroupFiles, spec: GroupSpec, labels: list[str], labelled: bool, reasons: dict[int, str]
+) -> Selected:
+    """Choose the animals, in the order of any given labels so that their own changes nothing."""
+    order = list(range(len(labels)))
+    if files.labels:
+        order.sort(key=lambda index: natural(labels[index]))
+    design: str | pd.DataFrame = spec.formula
+    if not files.design_file:
+        covariates = _covariates(files, labels, labelled, spec.formula).iloc[order]
+    elif spec.formula.strip() != "1":
+        raise InputError("both a formula and a design_file were given. Keep one.")
+    else:
+        covariates = design = _ready_made(files.design_file, labels, labelled).iloc[order]
+        if spec.variance_groups and files.covariates_file:
+            covariates = _covariates(files, labels, labelled, "1").iloc[order]
+    with naming(files.design_file or files.covariates_file or "the group"):
+        selected = select_group(
+            covariates,
+            design,
+            {order.index(index): reason for index, reason in reasons.items()},
+            variance_groups=spec.variance_groups,
+            allow_missing=spec.allow_missing,
+        )
+    return replace(selected, used=[order[row] for row in selected.used])
+
+
+def _common_effects(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> Floats:
+    """Stack the animals' effects. Of an F contrast, those rows count that all animals have."""
+    each = [own.info.get("rows", []) for own in stored]
+    if all(each) and any(rows != each[0] for rows in each):
+        if common := [row for row in each[0] if all(row in rows for rows in each)]:
+            notify(f"the group's F test is of the rows that all have: {listing(common, 4)}.")
+            places = [[rows.index(row) for row in common] for rows in each]
+            return np.array([s.estimate.effect[own] for s, own in zip(stored, places, strict=True)])
+    for own, path in zip(stored, paths, strict=True):
+        if len(own.estimate.effect) != len(stored[0].estimate.effect):
+            raise InputError(
+                f"{path}: its contrast has another number of rows than that of {paths[0]}. Give "
+                "one contrast of every animal."
+            )
+    return np.array([own.estimate.effect for own in stored])
+
+
+def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
     subjects = files.labels or named_subjects(files.in_files)
     labels = [bare_label(label) for label in subjects or range(1, n + 1)]
     check_labels(labels, n)
-    for each, path in zip(stored, files.in_files, strict=True):
-        if "left_out" in each.info:
-            raise InputError(f"{path}: it holds no estimate, because {each.info['left_out']}")
-        if len(each.estimate.effect) > 1:
-            raise InputError(f"{path}: an F contrast has no single effect. Give a t contrast.")
+    reasons = {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
+    if len(reasons) == n:
+        raise InputError(f"{files.in_files[0]}: no animal has an estimate, because {reasons[0]}")
     # A design of the user's own may well model several maps of each animal.
     strict = files.strict and not files.design_file
     check_members(stored, files.in_files, labelled=bool(files.labels), strict=strict)
-    design = read_group_design(files, labels, bool(subjects))
-    reasons = swamping(stored, SWAMPING_ANIMAL)
-    for index, reason in reasons.items():
-        warn(f"subject {labels[index]!r} was left out of the group: {reason}")
-    order = [index for index in range(n) if index not in reasons]
-    if files.labels:
-        order.sort(key=lambda index: natural(labels[index]))
-    aligned = align([stored[i] for i in order], [files.in_files[i] for i in order])
-    grid = aligned[0].grid
+    reasons |= swamping(stored, SWAMPING_ANIMAL)
+    selected = _select(files, spec, labels, bool(subjects), reasons)
+    paths = [files.in_files[index] for index in selected.used]
+    aligned = align([stored[index] for index in selected.used], paths)
+    grid, names = aligned[0].grid, aligned[0].compared.keys()
     mask = np.ones(grid.size, dtype=bool)
     if files.mask_file:
         mask = read_mask(files.mask_file, grid, files.in_files[0])
+    alike = all(each.compared.keys() == names for each in aligned)
     return GroupData(
-        np.array([each.estimate.effect[0] for each in aligned]),
-        np.array([each.estimate.variance for each in aligned]),
-        design.iloc[order],
-        grid,
-        mask,
-        mean_background(aligned),
-        aligned[0].info["units"],
-        order,
-        labels,
-        bool(subjects),
-        files,
+        effects=_common_effects(aligned, paths),
+        variances=np.array([each.estimate.variance for each in aligned]),
+        compared={n: np.array([each.compared[n] for each in aligned]) for n in names if alike},
+        design=selected.design,
+        left_out=selected.left_out,
+        grid=grid,
+        mask=mask,
+        background=mean_background(aligned),
+        units=aligned[0].info["units"],
+        order=selected.used,
+        labels=labels,
+        labelled=bool(subjects),
+        files=files,
     )
 
 
-def fit_group_data(
-    data: GroupData, spec: GroupSpec, n_jobs: int
-) -> tuple[StoredFit, dict[str, Floats]]:
-    """Return the fit to store, and its maps by name."""
+def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> dict[str, Floats]:
+    """Write the fit to `path`, and return its maps by name."""
+    design = data.design
     group = fit_group(
         data.effects,
-        list(data.design.columns),
-        data.design.to_numpy(),
+        design,
         variances=data.variances,
         method=spec.method,
         mask=data.mask,
         min_coverage=spec.min_coverage,
         n_jobs=n_jobs,
     )
-    info = {"level": "second", "units": data.units, "labels": list(data.design.index)}
-    extras: dict[str, Any] = {
-        "effects": data.effects.astype(np.float32),
-        "background": data.background,
+    info = {
+        "level": "second",
+        "units": data.units,
+        "labels": design.labels,
+        "left_out": data.left_out,
+        "terms": design.terms and asdict(design.terms),
+        "factors": list(design.factors) or spec.variance_groups,
+        "cells": design.cells,
+        "compared": list(data.compared),
     }
+    extras: dict[str, Any] = {"background": data.background}
+    if data.compared:
+        extras["compared"] = np.stack(list(data.compared.values()), axis=1).astype(np.float32)
+    save_group_fit(path, StoredGroup(group.fit, data.grid, info, extras), group.animals)
     between = {} if group.between_variance is None else {"between_variance": group.between_variance}
-    return StoredFit(group.fit, data.grid, info, extras), {"coverage": group.coverage, **between}
+    return {"coverage": group.coverage, **between}
 
 
 def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
@@ -173,7 +222,7 @@ def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
     table = _read_rows(data.files.covariates_file)
     column = pd.Series(table.text(blocks)).iloc[_join(table, data.labels, data.labelled)[0]]
-    if column.fillna("").map(is_placeholder).any():
+    if column.iloc[data.order].fillna("").map(is_placeholder).any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
     return list(column.iloc[data.order])
 
@@ -189,8 +238,7 @@ def permute_group_data(
 
     return permutation_pvalues(
         data.effects,
-        list(data.design.columns),
-        data.design.to_numpy(),
+        data.design,
         contrast,
         data.mask.reshape(data.grid.shape),
         data.grid.joined,

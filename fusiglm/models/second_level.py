@@ -9,54 +9,20 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import StatType
-from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
-from fusiglm.core.contrasts.grid_fit import estimate_across
-from fusiglm.core.design.expression import parse_for
+from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, warn
-from fusiglm.core.group.coverage import zeros_as_missing
-from fusiglm.core.group.design import (
-    check_labels,
-    design_from_formula,
-    make_second_level_design_matrix,
-)
+from fusiglm.core.group.design import check_labels, make_second_level_design_matrix
+from fusiglm.core.group.factors import group_rows
 from fusiglm.core.group.second_level import fit_group
+from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
 from fusiglm.core.intake.joins import bare_label, is_key_name, rows_by_label
 from fusiglm.core.run.run_results import GridResults
+from fusiglm.models.animals import animal_effects
 from fusiglm.models.first_level import FirstLevelModel
-from fusiglm.models.template import Template
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
-
-
-def _from_models(models: Sequence[FirstLevelModel], contrast: Any) -> list[list[xr.DataArray]]:
-    if contrast is None:
-        raise InputError(
-            "first_level_contrast is needed to take effects from FirstLevelModel objects."
-        )
-    if len({model.signal_scaling or "none" for model in models}) > 1:
-        raise InputError("the models differ in signal_scaling, so their effects cannot be pooled.")
-    rows = parse_for(contrast, [fit.names for model in models for fit in model._fitted()])
-    estimates = [model._estimate(rows) for model in models]
-    if any(len(estimate.effect) > 1 for estimate in estimates):
-        raise InputError("first_level_contrast is an F contrast, which has no single effect.")
-    pairs = list(zip(models, estimates, strict=True))
-    return [
-        [model._template.contrast_map(estimate, "effect", False, 1) for model, estimate in pairs],
-        [model._template.wrap(estimate.variance, "variance") for model, estimate in pairs],
-    ]
-
-
-def _informative(maps: Sequence[xr.DataArray], *, of_models: bool) -> list[int]:
-    """Return the inputs to fit. Maps may be of different contrasts, so they only get a warning."""
-    variances = [item.attrs.get("design_variance") for item in maps]
-    reasons = find_swamping(variances, SWAMPING_ANIMAL)
-    for index, reason in reasons.items():
-        fate = "was left out of the group" if of_models else "may swamp the group. Leave it out"
-        warn(f"input {index + 1} of {len(maps)} {fate}: {reason}")
-    return [index for index in range(len(maps)) if not (of_models and index in reasons)]
 
 
 def _joined(table: Any, labels: list[str] | None) -> Any:
@@ -86,6 +52,10 @@ class SecondLevelModel(BaseEstimator):
     formula : str, optional
         A design over the columns of `confounds`, such as "1 + age + group". Numeric covariates
         are then centred. Without it, `confounds` enter as they are.
+    variance_groups : str or list of str, optional
+        The column of `confounds`, or of `design_matrix`, whose levels have their own variances.
+    allow_missing : bool
+        Whether an animal that lacks a covariate is left out, rather than refused.
     mask : DataArray, array or path, optional
     min_coverage : float
         The share of animals that must have a value in a voxel for it to be fitted.
@@ -95,7 +65,9 @@ class SecondLevelModel(BaseEstimator):
     Attributes
     ----------
     design_matrix_ : DataFrame
+        With a row for each animal that was used.
     results_ : RegressionResults
+        None if each animal has several effects.
     coverage_ : DataArray
         How many animals have a value in each voxel.
     between_variance_ : DataArray or None
@@ -106,12 +78,16 @@ class SecondLevelModel(BaseEstimator):
         *,
         method: str = "ols",
         formula: str | None = None,
+        variance_groups: str | Sequence[str] | None = None,
+        allow_missing: bool = False,
         mask: Any = None,
         min_coverage: float = 1.0,
         n_jobs: int | None = None,
     ) -> None:
         self.method = method
         self.formula = formula
+        self.variance_groups = variance_groups
+        self.allow_missing = allow_missing
         self.mask = mask
         self.min_coverage = min_coverage
         self.n_jobs = n_jobs
@@ -128,59 +104,39 @@ class SecondLevelModel(BaseEstimator):
     ) -> Self:
         """Fit a list of effect maps, or of fitted models with `first_level_contrast`.
 
+        That may be an F contrast, whose rows are then tested together. It also applies to maps
+        that have a `condition` dimension. An animal that lacks one of its conditions is left out.
+
         `design_matrix` replaces `confounds`. Rows of either follow the inputs' order; with
         `labels`, they are joined by the column or index that holds those, such as `subject`.
         `variances` are the maps' own, for "mixed"; fitted models bring theirs.
         """
-        spec = GroupSpec.check({"method": self.method, "min_coverage": self.min_coverage})
-        if not isinstance(second_level_input, list | tuple):
-            raise TypeError("second_level_input must be a list of FirstLevelModel or of DataArray.")
-        maps: list[Any] = list(second_level_input)
-        if not maps:
-            raise InputError("second_level_input is empty. Give one map or model per subject.")
-        if of_models := all(isinstance(item, FirstLevelModel) for item in maps):
-            maps, variances = _from_models(maps, first_level_contrast)
-        elif not all(isinstance(item, xr.DataArray) for item in maps):
-            raise TypeError("second_level_input must be a list of FirstLevelModel or of DataArray.")
-        if {item.attrs.get("long_name") for item in maps} & {"zscore", "statistic", "pvalue"}:
-            warn(
-                "these maps are statistics, not effects. Pass maps made with output_type='effect'."
-            )
+        settings = {name: getattr(self, name) for name in GroupSpec.model_fields}
+        spec = GroupSpec.check(settings | {"formula": self.formula or "1"})
+        given = animal_effects(second_level_input, first_level_contrast, variances)
+        n_inputs, template = len(second_level_input), given.template
         names = None if labels is None else [bare_label(label) for label in labels]
         if names is not None:
-            check_labels(names, len(maps))
-        if variances is not None and len(variances) != len(maps):
-            raise InputError(f"there are {len(variances)} variances for {len(maps)} maps.")
+            check_labels(names, n_inputs)
         tables = _joined(confounds, names), _joined(design_matrix, names)
-        design = self._design(len(maps), *tables, names)
-        template = Template.of(maps, "map 1")
-
-        def stack(arrays: Sequence[xr.DataArray], kind: str) -> Floats:
-            return np.array([template.flatten(a, f"{kind} {n}") for n, a in enumerate(arrays, 1)])
-
-        used = _informative(maps, of_models=of_models)
-        effects = stack(maps, "map")[used]
-        if template.grid.regions is None:
-            effects = np.array([zeros_as_missing(effect) for effect in effects])
-        mask, (columns, values) = template.mask(self.mask), design_values(design, len(maps))
-        design, values = design.iloc[used], values[used]
+        numbers = [str(number) for number in range(1, n_inputs + 1)]
+        selected, self.design_matrix_ = self._select(*tables, names or numbers, given.reasons, spec)
+        effects = np.array([given.effects[index] for index in selected.used])
+        own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
+        mask = template.mask(self.mask)
         group = fit_group(
             effects,
-            columns,
-            values,
-            variances=None if variances is None else stack(variances, "variance")[used],
+            selected.design,
+            variances=own,
             method=spec.method,
             mask=mask,
             min_coverage=spec.min_coverage,
             n_jobs=self.n_jobs,
         )
-        self._template, self._fit, self._data = (
-            template,
-            group.fit,
-            (effects, columns, values, mask),
-        )
-        self._used, self._n_inputs, self.design_matrix_ = used, len(maps), design
-        self.results_ = GridResults(group.fit, effects, values)
+        self._template, self._fit, self._effects, self._mask = template, group.fit, effects, mask
+        self._selected, self._n_inputs, self.results_ = selected, n_inputs, None
+        if isinstance(group.fit, GridFit):
+            self.results_ = GridResults(group.fit, effects[:, 0], selected.design.values)
         self.coverage_ = template.wrap(group.coverage, "coverage")
         between = group.between_variance
         self.between_variance_ = (
@@ -188,21 +144,45 @@ class SecondLevelModel(BaseEstimator):
         )
         return self
 
-    def _design(
-        self, n: int, confounds: Any, design_matrix: Any, labels: list[str] | None
-    ) -> pd.DataFrame:
-        if design_matrix is not None:
-            return pd.DataFrame(design_matrix)
-        design = make_second_level_design_matrix(n, confounds)
-        if self.formula is None:
-            return design
-        rows = design.index if labels is None else labels
-        covariates = design.drop(columns="intercept").set_axis(rows)
-        return design_from_formula(self.formula, covariates).reset_index(drop=True)
+    def _select(
+        self,
+        confounds: Any,
+        design_matrix: Any,
+        labels: list[str],
+        reasons: dict[int, str],
+        spec: GroupSpec,
+    ) -> tuple[Selected, pd.DataFrame]:
+        """Return the animals to fit, and their design as the user sees it."""
+        n, grouping = len(labels), spec.variance_groups or []
+        if design_matrix is None:
+            table = make_second_level_design_matrix(n, confounds)
+            covariates = table.drop(columns="intercept")
+            # Without a formula, a column of text can only be there to mark the variance groups.
+            texts = [name for name in grouping if name in table and table[name].dtype.kind == "O"]
+            table = table.drop(columns=texts)
+        else:
+            table = pd.DataFrame(design_matrix)
+            design_values(table, n)
+            is_own = confounds is None or all(name in table for name in grouping)
+            covariates = table if is_own else make_second_level_design_matrix(n, confounds)
+        by_formula = self.formula is not None and design_matrix is None
+        selected = select_group(
+            covariates.set_axis(labels),
+            spec.formula if by_formula else table,
+            reasons,
+            variance_groups=grouping,
+            allow_missing=spec.allow_missing,
+        )
+        if by_formula:
+            return selected, selected.design.table.set_axis(selected.used)
+        return selected, table.iloc[selected.used]
 
     def _require_fit(self) -> None:
         if not hasattr(self, "results_"):
             raise NotFittedError("this model has not been fitted. Call fit first.")
+
+    def _counted(self, array: xr.DataArray) -> xr.DataArray:
+        return array.assign_attrs(n_subjects=len(self._selected.used))
 
     def compute_contrast(
         self,
@@ -213,12 +193,17 @@ class SecondLevelModel(BaseEstimator):
         *,
         two_sided: bool = False,
     ) -> xr.DataArray:
-        """Return a map of a group contrast, with the arguments of `FirstLevelModel`'s method."""
+        """Return a map of a group contrast, with the arguments of `FirstLevelModel`'s method.
+
+        Under a formula, the contrast may call `mean()`, `mean(factor=level)`, `main(factor)` and
+        `interaction(factor, other)`. The map's `n_subjects` attribute counts the animals.
+        """
         self._require_fit()
-        estimate = estimate_across(
-            [self._fit], second_level_contrast, stat_type, baseline, n_jobs=self.n_jobs
+        rows = group_rows(second_level_contrast, self._fit.names, self._selected.design.terms)
+        estimate = self._fit.estimate(rows, stat_type, baseline, self.n_jobs)
+        return self._counted(
+            self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
         )
-        return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
 
     def permutation_test(
         self,
@@ -248,11 +233,15 @@ class SecondLevelModel(BaseEstimator):
                 "cluster_forming_p": cluster_forming_p,
             }
         )
-        (effects, names, design, mask), grid = self._data, self._template.grid
+        design, grid = self._selected.design, self._template.grid
         if blocks is not None and len(blocks) == self._n_inputs:
-            blocks = [block for index, block in enumerate(blocks) if index in self._used]
+            blocks = [block for index, block in enumerate(blocks) if index in self._selected.used]
         options = PermutationOptions(**dict(spec), n_jobs=self.n_jobs)
-        pvalues = permutation_pvalues(
-            effects, names, design, contrast, mask.reshape(grid.shape), grid.joined, blocks, options
+        rows, mask = (
+            group_rows(contrast, design.names, design.terms),
+            self._mask.reshape(grid.shape),
         )
-        return self._template.wrap(pvalues, "pvalue")
+        pvalues = permutation_pvalues(
+            self._effects, design, rows, mask, grid.joined, blocks, options
+        )
+        return self._counted(self._template.wrap(pvalues, "pvalue"))

@@ -40,6 +40,16 @@ def literal(text: object, most: int = 18) -> str:
     return words.replace("$", r"\$")
 
 
+def shown(value: float | str | None) -> str:
+    """Return a cell of a table, as briefly as it can be read."""
+    if value is None or value != value:
+        return "n/a"
+    if isinstance(value, str):
+        return value
+    is_whole = (float(value).is_integer() or abs(value) > 100) and abs(value) < 1e9
+    return f"{value:.0f}" if is_whole else f"{value:.3g}"
+
+
 @contextmanager
 def drawing(width: float, height: float) -> Iterator[Figure]:
     """Yield a figure, in inches, whose look does not depend on the user's Matplotlib settings."""

@@ -175,10 +175,21 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     return f"Noise was modelled in each voxel as AR({model[2:]}), estimated by Yule-Walker."
 
 
-def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
+def _left_out(groups: list[dict[str, Any]]) -> Iterator[str]:
+    lost: dict[str, dict[str, None]] = {}
+    for section in groups:
+        for subject in section.get("lacking", {}) | section.get("left_out", {}):
+            names = section.get("names", {})
+            name = names.get("contrast", "the group") + (" (paired)" if "paired" in names else "")
+            lost.setdefault(name, {})[subject] = None
+    if each := [f"{_series(list(subjects))} from {name}" for name, subjects in lost.items()]:
+        yield f"Subjects that lacked what a test needed were left out of it: {'; '.join(each)}."
+
+
+def _inference(model: dict[str, Any], groups: list[dict[str, Any]]) -> Iterator[str]:
     group, inference = model["group"], model["inference"]
     permutes = CORRECTIONS[inference["correction"]].startswith("permutation")
-    if n_subjects:
+    if n_subjects := [section["n_subjects"] for section in groups]:
         method = {
             "ols": "ordinary least squares",
             "mixed": "a mixed model, with the between-animal variance estimated by ReML and a "
@@ -191,6 +202,20 @@ def _inference(model: dict[str, Any], n_subjects: list[int]) -> Iterator[str]:
         )
         size = _span([*n_subjects])
         yield f"The effects of {size} subjects entered {design}, fitted by {method}."
+        yield from _left_out(groups)
+        if names := group.get("variance_groups"):
+            flips = (
+                ", and permutation flipped the signs of null-model residuals" if permutes else ""
+            )
+            yield (
+                f"Each level of {_series(names)} had its own variance, with the ratios moderated "
+                f"across voxels and Satterthwaite degrees of freedom{flips}."
+            )
+        if any(section.get("repeated") for section in groups):
+            yield (
+                "The rows of a within-subject F contrast were tested together, with no assumption "
+                "of sphericity, by Wilks's lambda (Rao's F) after least squares."
+            )
         if group["min_coverage"] < 1:
             yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
     correction = CORRECTIONS[inference["correction"] if n_subjects or not permutes else "fdr"]
@@ -219,7 +244,7 @@ def _shared(part: Part, interface: str, spec: type[Spec]) -> dict[str, Any] | No
 
 
 def _custom(
-    part: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
+    part: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], groups: list[dict[str, Any]]
 ) -> Iterator[str]:
     """Describe each stage of a custom workflow whose steps were all set alike."""
     kinds = {step.interface for step in part.steps}
@@ -244,11 +269,11 @@ def _custom(
     group = _shared(part, "FitSecondLevel", GroupSpec)
     inference = _shared(part, "ThresholdMap", ThresholdSpec)
     resampling = _shared(part, "PermutationTest", PermutationSpec)
-    if group and inference and n_subjects and (resampling or "PermutationTest" not in kinds):
+    if group and inference and groups and (resampling or "PermutationTest" not in kinds):
         inference = dict(ResamplingSpec()) | (resampling or {}) | inference
         if resampling and ("ThresholdMap", "pvalue_file") in used:
             inference["correction"] = resampling["statistic"]
-        yield from _inference({"group": group, "inference": inference}, n_subjects)
+        yield from _inference({"group": group, "inference": inference}, groups)
     own = [s.name for s in part.steps if s.code and not all(f.role for f in s.outputs.values())]
     if names := dict.fromkeys(name.partition("[")[0].rpartition(".")[2] for name in own):
         yield f"The workflow also had nodes of its own ({_series(list(names))})."
@@ -256,14 +281,19 @@ def _custom(
 
 
 def methods_text(
-    record: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], n_subjects: list[int]
+    record: Part,
+    runs: list[dict[str, Any]],
+    hrfs: list[dict[str, Any]],
+    groups: list[dict[str, Any]],
 ) -> str:
-    """Describe an analysis from its record, its runs, its HRFs and its groups' sizes."""
+    """Describe an analysis from its record, its runs, its HRFs and its groups' sections."""
     model = record.model
     origin = "Simulated data" if record.simulated else "Data"
     sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
     if not model or not record.study:
-        return " ".join([*sentences, *_custom(record, runs, hrfs, n_subjects)])
+        return " ".join([*sentences, *_custom(record, runs, hrfs, groups)])
+    if excluded := model["inputs"].get("exclude"):
+        sentences.append(f"The analysis excluded {_series(excluded)}.")
     files = record.study.runs[0].files
     if "recording" in files:
         first = model["first_level"]
@@ -284,7 +314,7 @@ def methods_text(
         )
     if paired := [str(contrast) for contrast in model["session_contrasts"].values()]:
         sentences.append(f"Sessions were also compared within each subject ({_series(paired)}).")
-    sentences += _inference(model, n_subjects)
+    sentences += _inference(model, groups)
     if record.changes and record.changes.exceptions:
         sentences.append(f"The exceptions to this were: {'; '.join(record.changes.exceptions)}.")
     return " ".join(sentences)

@@ -65,8 +65,8 @@ def _settings(steps: Sequence[FinishedStep]) -> list[list[str]]:
 def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
     diagnostics = [section["diagnostics"] for section in sections if section["kind"] == "run"]
     hrfs = [section["summary"] for section in sections if section["kind"] == "hrf"]
-    sizes = [section["n_subjects"] for section in sections if section["kind"] == "group"]
-    return methods_text(part, diagnostics, hrfs, sizes)
+    groups = [section for section in sections if section["kind"] == "group"]
+    return methods_text(part, diagnostics, hrfs, groups)
 
 
 def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, folder: str) -> str:

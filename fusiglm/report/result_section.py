@@ -5,33 +5,22 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Indices
-from fusiglm.core.group.coverage import distances
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.stored.contrast import StoredContrast, load_contrast
-from fusiglm.io.stored.fit import StoredFit, load_fit
+from fusiglm.io.stored.group import load_group_fit
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.report import charts
-from fusiglm.report.canvas import drawing, encode
+from fusiglm.report.animals import animals_section
+from fusiglm.report.canvas import drawing, encode, shown
 from fusiglm.report.maps import map_image
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
-_FAR = 2.5
-
-
-def _shown(value: float | str | None) -> str:
-    if isinstance(value, float):
-        return (
-            f"{value:.0f}"
-            if (value.is_integer() or abs(value) > 100) and abs(value) < 1e9
-            else f"{value:.3g}"
-        )
-    return "n/a" if value is None else value
 
 
 def _rows(table: Table, chosen: Indices) -> list[list[str]]:
     columns = [table.text(n) if n == "region" else table.values(n) for n in table.columns]
-    return [[_shown(column[row]) for column in columns] for row in chosen]
+    return [[shown(column[row]) for column in columns] for row in chosen]
 
 
 def _peak_voxels(stored: StoredContrast, table: Table) -> Indices:
@@ -56,33 +45,6 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
         return encode(figure)
 
 
-def _animals(fit: StoredFit, voxels: Indices, peaks: list[str], kind: str) -> dict[str, Any]:
-    effects, labels = fit.extras["effects"].astype(np.float64), fit.info["labels"]
-    apart = distances(effects) if len(labels) > 3 and effects.shape[1] > 4 else np.ones(len(labels))
-    section: dict[str, Any] = {
-        "n_subjects": len(labels),
-        "attention": [
-            f"subject {label} is {distance:.1f} times as far from the median map as the typical "
-            "animal. Check its registration and artefacts."
-            for label, distance in zip(labels, apart, strict=True)
-            if distance > _FAR
-        ],
-    }
-    if voxels.size:
-        with drawing(4, 3) as figure:
-            ax = charts.plot_subject_effects(
-                effects[:, voxels], peaks, ax=figure.add_axes((0.17, 0.15, 0.8, 0.76))
-            )
-            ax.set(xlabel=kind, ylabel=fit.info["units"])
-            section["effects_image"] = encode(figure)
-        section["peaks"] = peaks
-        section["effects"] = [
-            [label, *(_shown(None if np.isnan(v) else v) for v in row)]
-            for label, row in zip(labels, effects[:, voxels].tolist(), strict=True)
-        ]
-    return section
-
-
 def result_section(
     contrast_file: str, thresholded_file: str, clusters_file: str, fit_file: str | None
 ) -> dict[str, Any]:
@@ -99,7 +61,7 @@ def result_section(
         )
         image, peaks = (
             map_image(zscore, stored.background, stored.grid, large=bool(fit_file), label="z"),
-            [str(n + 1) for n in range(voxels.size)],
+            [f"peak of cluster {n + 1}" for n in range(voxels.size)],
         )
     section = {
         "image": image,
@@ -115,8 +77,10 @@ def result_section(
         "rows": _rows(table, chosen),
         "n_rows": len(table),
     }
-    if fit_file:
-        section |= _animals(
-            load_fit(fit_file), voxels, peaks, "region" if regions else "peak of cluster"
-        )
-    return section
+    if not fit_file:
+        return section
+    if not voxels.size and stored.estimate.present.any():
+        # One animal may be why nothing survives.
+        strength = stored.estimate.maps(1)["statistic"]
+        voxels, peaks = np.array([np.nanargmax(np.abs(strength))]), ["strongest voxel"]
+    return section | animals_section(load_group_fit(fit_file), stored, voxels, peaks)

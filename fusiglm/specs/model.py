@@ -61,6 +61,10 @@ class InputsSection(Spec):
     space: Labels = _entity("space")
     desc: Labels = _entity("desc")
     run: Labels = _entity("run")
+    exclude: Labels = Field(
+        default=None,
+        description="Animals, sessions or runs to leave out, such as ['sub-03', 'sub-05_run-2'].",
+    )
     mask: str | None = Field(default=None, description="Path of a mask for all runs, or 'auto'.")
     noise_mask: str | None = Field(default=None, description="Path of the mask that CompCor uses.")
     regions: str | None = Field(
@@ -126,7 +130,7 @@ class GroupSection(GroupSpec):
     contrasts: dict[str, ContrastDefinition] = Field(
         default={"mean": "intercept"},
         min_length=1,
-        description="Table of named contrasts over the columns of the group design.",
+        description="Table of named contrasts over the factors or columns of the group design.",
     )
 
 

@@ -238,6 +238,15 @@ class GroupSpec(Spec):
         le=1,
         description="Share of the animals, up to 1, that must cover a voxel.",
     )
+    variance_groups: Annotated[Names, Field(min_length=1)] | None = Field(
+        default=None,
+        description="The covariate whose levels have their own variances, or a list of several.",
+    )
+    allow_missing: bool = Field(
+        default=False,
+        description="Whether an animal that lacks a covariate or a session is left out of the "
+        "tests that need it, rather than refused.",
+    )
 
 
 class SidesSpec(Spec):

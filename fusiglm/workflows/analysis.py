@@ -104,7 +104,12 @@ class Analysis:
         if not self.origin.study or not taken:
             return
         places = [(post.duty, place) for post in posts for place in post.duty.publish.values()]
-        wanted = {stem_of(duty.entities, place) for duty, place in places if not place.hidden}
+        wanted = {
+            stem_of(duty.entities, place, {"Test": test})
+            for duty, place in places
+            for test in "tF"
+            if not place.hidden
+        }
         if lost := sorted(name for name in taken if split_extension(name)[0] in wanted):
             raise InputError(
                 f"{out / lost[0]}: this and {len(lost) - 1} other files are inputs, or results of "

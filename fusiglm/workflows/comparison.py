@@ -118,6 +118,9 @@ def compare_published(
         }
         for folder, part in (old, new)
     )
+    if old[1].versions != new[1].versions:
+        # A later release may give results that the earlier did not, such as a group's F test.
+        second = {name: result for name, result in second.items() if name in first}
     differences = _differences(first, second, old[0], new[0])
     return Comparison(run, len(first), differences, inputs, _changed_versions(old[1], new[1]))
 

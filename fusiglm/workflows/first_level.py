@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fusiglm.checks.outline import NamedContrast, asks_for_f
+from fusiglm.checks.contrasts import NamedContrast, asks_for_f
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.base import BaseNode, Publication
@@ -248,7 +248,7 @@ def add_combination(
     return wiring.add(
         entities,
         "combine",
-        CombineFixedEffects(allow_missing="ses" in entities),
+        CombineFixedEffects(),
         publish,
         contrast_files=sources,
         **{"labels": list(parts)} | inputs,
@@ -286,6 +286,7 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
     shared["hrf"] = model.hrf_file
     # `init` names the task of any study, and ListRuns or the user has chosen one already.
     unused = [f"[inputs] {key}" for key in model.inputs.selection() if key != "task"]
+    unused += ["[inputs] exclude"] if model.inputs.exclude else []
     unused += ["[session_contrasts]"] if model.session_contrasts else []
     labeller = wiring.helper(
         "label_runs",
@@ -327,7 +328,8 @@ def init_first_level_wf(
     design_files, fit_files
         One per run.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
-        One per contrast, in the model's order, with the runs combined.
+        One per contrast, in the model's order, with the runs combined. Under [group]
+        allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
     hrf_file
         The learned response, if hrf_model is "auto".
     """
@@ -349,6 +351,7 @@ def init_first_level_wf(
             {"runs": run.contrasts[contrast.name]},
             labels=Port(labeller, "labels"),
             weighting=spec.fixed_effects.weighting,
+            allow_missing=spec.group.allow_missing,
         )
         for contrast in contrasts
     ]

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.checks.outline import asks_for_f
+from fusiglm.checks.contrasts import asks_for_f
+from fusiglm.core.group.factors import tests_a_term
+from fusiglm.core.group.formula import formula_variables
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
 from fusiglm.interfaces.listing import SplitContrasts
@@ -38,6 +40,8 @@ def add_group(
     about: Mapping[str, Any],
     *,
     regions: bool,
+    of_one_effect: bool = False,
+    left_out: Mapping[str, str] | None = None,
 ) -> GroupNodes:
     """Fit the group design to `inputs`, which are FitSecondLevel's, and test each contrast."""
     check_distinct(model.group.contrasts, "group contrasts")
@@ -51,11 +55,12 @@ def add_group(
     nodes = GroupNodes(fit, [], [])
     for name, definition in model.group.contrasts.items():
         named, is_f = {**entities, "test": name}, asks_for_f(definition, basis=True)
+        is_known = is_f or (of_one_effect and not tests_a_term(definition))
         contrast = wiring.add(
             named,
             "contrast",
-            ComputeContrast(contrast=definition, stat_type="F" if is_f else "t"),
-            statmaps(is_f, {**about, "TestName": name}),
+            ComputeContrast(contrast=definition, stat_type="F" if is_f else None),
+            statmaps(is_f if is_known else None, {**about, "TestName": name}),
             fit_file=Port(fit, "fit_file"),
             contrast_name=name,
         )
@@ -78,6 +83,7 @@ def add_group(
                 regions=regions,
                 pvalue_file=permuted,
                 fit_file=Port(fit, "fit_file"),
+                left_out=left_out,
             )
         )
     return nodes
@@ -112,7 +118,10 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     inputnode = wiring.identity("inputnode", maps + shared)
     if spec.inputs.mask not in (None, "auto"):
         inputnode.inputs.mask_file = spec.inputs.mask
-    split = wiring.helper("split", SplitContrasts(), **{n: Port(inputnode, n) for n in maps})
+    n_terms = 1 + len(formula_variables(spec.group.formula))
+    split = wiring.helper(
+        "split", SplitContrasts(n_terms=n_terms), **{n: Port(inputnode, n) for n in maps}
+    )
     wiring.labels = {True: Port(split, "entities", each=True)}
     inputs = {field: Port(inputnode, field) for field in shared}
     inputs |= {field: Port(split, field, each=True) for field in ("in_files", "variance_files")}

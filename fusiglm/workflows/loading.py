@@ -38,6 +38,8 @@ def _proposed(study: Study) -> ModelSpec:
         notify(
             "the data are centred or negative, so effects are in their own units, not in percent."
         )
+    if model.group.formula != "1":
+        notify(f"the animals are in groups, so the design is {model.group.formula}.")
     chosen = {run.main for run in study.selected(model).runs}
     if skipped := [run.main.name for run in study.runs if run.main not in chosen]:
         notify(f"recordings of tasks that have no events were left out: {listing(skipped, 3)}.")

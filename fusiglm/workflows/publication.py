@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from fusiglm.core.errors import listing, warn
 from fusiglm.engine.account import Post
@@ -46,10 +46,10 @@ def entities_of_step(step: FinishedStep, duty: Duty) -> dict[str, str]:
     return dict(duty.entities) | {key: given[key] for key in duty.open_entities if key in given}
 
 
-def stem_of(entities: Mapping[str, str], place: Publication) -> str:
+def stem_of(entities: Mapping[str, str], place: Publication, metadata: Mapping[str, Any]) -> str:
     if place.hidden:
         return f"{SECTIONS}/{node_name(entities, place.ending)}"
-    return output_stem(entities, place.ending)
+    return output_stem(entities, place.ending.format_map(metadata))
 
 
 def _step_files(step: FinishedStep, duty: Duty, sources: set[str], variant: str | None) -> Files:
@@ -60,7 +60,7 @@ def _step_files(step: FinishedStep, duty: Duty, sources: set[str], variant: str 
     for name, place in duty.publish.items():
         if name not in step.outputs:
             continue
-        made, stem = step.outputs[name], stem_of(entities, place)
+        made, stem = step.outputs[name], stem_of(entities, place, shared)
         extension = split_extension(os.path.basename(made.path))[1]
         files[stem + extension] = Output(Path(made.path), made.sha256, step.name, name)
         if place.sidecar is not None:

@@ -1,173 +1,31 @@
 """A whole study: every subject's first level, then the group."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fusiglm.checks.outline import (
-    NamedContrast,
-    Outline,
-    covariate_columns,
-    outline_study,
-    session_weights,
-)
-from fusiglm.core.errors import InputError, Problems, listing, notify
+from fusiglm.checks.outline import outline_study
+from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.engine.execution import execute, without_collection
 from fusiglm.engine.lineage import MissingResultsError
-from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.engine.nodes.node import notices_from
 from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
-from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.stored.record import Inventory, Notice, Origin
-from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.model_file import ModelLike, model_values
-from fusiglm.io.studies.names import check_distinct, stem
-from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.io.studies.names import check_distinct
+from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
-from fusiglm.workflows.first_level import add_combination, add_runs
-from fusiglm.workflows.group import add_group
 from fusiglm.workflows.loading import LoadedStudy, load_study
-from fusiglm.workflows.wiring import Port, Wiring, add_result
+from fusiglm.workflows.study_graph import StudyWiring
 
 _MOST_HINTS = 8
-
-
-class _StudyWiring(Wiring):
-    def __init__(self, study: Study, model: ModelSpec) -> None:
-        super().__init__()
-        self.study, self.model = study, model
-        self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
-
-    def _combine(
-        self,
-        entities: Mapping[str, str],
-        contrast: NamedContrast,
-        runs: list[Run],
-        nodes: dict[Any, Any],
-    ) -> BaseNode:
-        """Combine the runs of one session, or of a subject that has no sessions."""
-        settings: dict[str, Any] = {"weighting": self.model.fixed_effects.weighting}
-        if self.study.of_maps:
-            parts: dict[str, Any] = {stem(run.entities): run.main for run in runs}
-            settings["variance_files"] = [
-                r.files["variance"] for r in runs if "variance" in r.files
-            ] or None
-        else:
-            parts = {stem(run.entities): nodes[id(run)].contrasts[contrast.name] for run in runs}
-        return add_combination(self, entities, contrast, parts, **settings)
-
-    def add_subject(
-        self, outline: Outline, runs: list[Run]
-    ) -> dict[tuple[str, str | None], BaseNode]:
-        """Return the subject's node for each (contrast, session contrast or None)."""
-        model, results = self.model, {}
-        animal, nodes = {"sub": runs[0].subject, **outline.entities}, {}
-        if not self.study.of_maps:
-            given = [(run.entities, run.files) for run in runs]
-            added, _ = add_runs(self, animal, given, model, outline.contrasts)
-            nodes = dict(zip(map(id, runs), added, strict=True))
-        paired = {
-            n: session_weights(n, model, runs, self.covariates) for n in model.session_contrasts
-        }
-        for contrast in outline.contrasts:
-            entities = {**animal, "contrast": contrast.name}
-            sessions = {
-                session: self._combine(
-                    entities | ({"ses": session} if session else {}), contrast, some, nodes
-                )
-                for session, some in group_by(runs, lambda run: run.session).items()
-            }
-            labelled = {
-                f"sub-{runs[0].subject}_ses-{session}": node for session, node in sessions.items()
-            }
-            own: dict[str | None, BaseNode] = {
-                None: sessions.get(None)
-                or add_combination(
-                    self, entities, contrast, labelled, weighting=model.fixed_effects.weighting
-                )
-            }
-            for name, weights in paired.items():
-                parts = {session: sessions[session] for session in weights}
-                own[name] = add_combination(
-                    self,
-                    entities | {"paired": name},
-                    contrast,
-                    parts,
-                    weights=list(weights.values()),
-                )
-            # One animal has nothing to permute.
-            inference = dict(model.inference) | ({"correction": "fdr"} if model.permutes else {})
-            for pair, node in own.items():
-                results[contrast.name, pair] = node
-                if not self.study.of_maps:
-                    named = entities | ({"paired": pair} if pair else {})
-                    add_result(self, named, node, inference, regions=outline.regions)
-        return results
-
-    def _group_inputs(self, outline: Outline) -> dict[str, Any]:
-        # A study says itself which maps are whose, so what their files suggest is only a warning.
-        inputs: dict[str, Any] = {"labels": outline.group, "strict": False}
-        if columns := covariate_columns(self.model):
-            tables = {
-                p: who for p, who in self.study.tables.items() if not who or who in outline.group
-            }
-            gather = self.add(
-                outline.entities,
-                "covariates",
-                GatherCovariates(units=outline.units, columns=columns),
-                tables=list(tables),
-                owners=list(tables.values()),
-            )
-            inputs["covariates_file"] = Port(gather, "covariates_file")
-        if self.study.of_maps:
-            inputs["mask_file"] = outline.runs[0].files.get("mask")
-        return inputs
-
-    def add_analysis(self, outline: Outline, problems: Problems) -> None:
-        runs, results = [run for subject in outline.group for run in outline.subjects[subject]], {}
-        as_given = (
-            self.study.of_maps
-            and len(runs) == len(outline.group)
-            and not self.model.session_contrasts
-        )
-        for subject, some in () if as_given else outline.subjects.items():
-            self.owner = None if self.study.of_maps else subject
-            with problems.gather():
-                results[subject] = self.add_subject(outline, some)
-        self.owner = None
-        if not outline.group or problems.messages:
-            return
-        inputs = self._group_inputs(outline)
-        for contrast in outline.contrasts:
-            if contrast.is_f:
-                notify(
-                    f"contrast {contrast.name!r} is an F contrast, so it stops at the "
-                    "subject level."
-                )
-                continue
-            for pair in (None, *self.model.session_contrasts):
-                entities = {**outline.entities, "contrast": contrast.name} | (
-                    {"paired": pair} if pair else {}
-                )
-                if as_given:
-                    inputs["in_files"] = [run.main for run in runs]
-                    inputs["variance_files"] = [
-                        r.files["variance"] for r in runs if "variance" in r.files
-                    ] or None
-                else:
-                    inputs["in_files"] = [
-                        Port(results[s][contrast.name, pair], "contrast_file")
-                        for s in outline.group
-                    ]
-                about = contrast.about | {"FirstLevelContrast": contrast.definition}
-                add_group(self, entities, inputs, self.model, about, regions=outline.regions)
 
 
 def _is_simulated(study: Study) -> bool:
@@ -215,7 +73,7 @@ def build_study(
         if problems.messages or not all(path.exists() for path in files):
             check()
             study.require_files()
-        wiring = _StudyWiring(study, model)
+        wiring = StudyWiring(study, model)
         for outline in outlines:
             with problems.gather():
                 wiring.add_analysis(outline, problems)

@@ -160,18 +160,24 @@ def diagnostic(name: str, **sidecar: str) -> Publication:
     return Publication(f"desc-{name}_diagnostic", sidecar)
 
 
-def statmaps(is_f: bool, about: Mapping[str, Any]) -> dict[str, Publication]:
-    """Name the maps of a contrast. In a sidecar's units, {units} stands for the effect's."""
+def statmaps(is_f: bool | None, about: Mapping[str, Any]) -> dict[str, Publication]:
+    """Name the maps of a contrast. In a sidecar's units, {units} stands for the effect's.
+
+    `is_f` is None if only the contrast's step can tell.
+    """
     kinds = {
         "effect_file": ("effect", "{units}"),
         "variance_file": ("variance", "({units})^2"),
-        "statistic_file": ("F" if is_f else "t", "1"),
+        "statistic_file": ({True: "F", False: "t", None: "{Test}"}[is_f], "1"),
         "pvalue_file": ("p", "1"),
         "zscore_file": ("z", "1"),
     }
     notes = {"pvalue_file": "Upper-tail p-value, not corrected."}
-    if is_f:
-        notes["effect_file"] = "Decorrelated effects: F is their mean square over the variance map."
+    if is_f is not False:
+        notes["effect_file"] = (
+            "If the test is F, these are decorrelated effects, and F is their mean square over the "
+            "variance map."
+        )
     return {
         output: Publication(
             f"stat-{kind}_statmap",
@@ -194,6 +200,8 @@ def add_result(
     regions: bool,
     pvalue_file: Port | None = None,
     fit_file: Port | None = None,
+    allow_missing: bool = False,
+    left_out: Mapping[str, str] | None = None,
 ) -> Any:
     """Threshold a contrast, and draw it for the report."""
     about = dict(contrast.duty.publish["zscore_file"].sidecar or {})
@@ -210,11 +218,13 @@ def add_result(
         publish,
         contrast_file=source,
         pvalue_file=pvalue_file,
+        allow_missing=allow_missing,
     )
+    heading = wiring.heading("subject" if "sub" in entities else "group", entities)
     wiring.add(
         entities,
         "figure",
-        DrawResult(heading=wiring.heading("subject" if "sub" in entities else "group", entities)),
+        DrawResult(heading=heading | ({"lacking": dict(left_out)} if left_out else {})),
         section("result"),
         contrast_file=source,
         thresholded_file=Port(threshold, "thresholded_file"),

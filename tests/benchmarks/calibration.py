@@ -5,6 +5,7 @@ import warnings
 
 import confusius.glm
 import disturbed_calibration
+import group_calibration
 import hrf_calibration
 import numpy as np
 from nilearn.glm import compute_contrast
@@ -110,5 +111,6 @@ def noise_table():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {"noise": noise_table, **disturbed_calibration.PARTS, **hrf_calibration.PARTS}
+    parts |= group_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from scipy import special
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.errors import InputError
+from fusiglm.core.numerics.basis import independent_rows
 
 # A run or session with this many times the design variance of the best is left out of a mean. An
 # animal needs more, since animals also differ among themselves.
@@ -48,13 +49,15 @@ def _design_variance(
     return float(total) if np.isfinite(total) else None
 
 
-def _inverse(matrices: Floats) -> Floats:
+def inverse(matrices: Floats) -> Floats:
+    """Invert `(voxels, q, q)` covariances. One that is missing or singular gives NaN."""
     if matrices.shape[1] == 1:
         return 1 / matrices
     good = np.isfinite(matrices).all(axis=(1, 2)) & (matrices[:, 0, 0] > 0)
-    inverse = np.full_like(matrices, np.nan)
-    inverse[good] = np.linalg.inv(matrices[good])
-    return inverse
+    good[good] = np.linalg.slogdet(matrices[good])[0] > 0
+    inverted = np.full_like(matrices, np.nan)
+    inverted[good] = np.linalg.inv(matrices[good])
+    return inverted
 
 
 def _check_alike(estimates: Sequence[Estimate]) -> None:
@@ -68,8 +71,8 @@ def _check_alike(estimates: Sequence[Estimate]) -> None:
 
 def _shares(parts: Sequence[Floats]) -> Floats:
     """Return each one's share of the sum of some covariances, averaged over the rows."""
-    inverse = _inverse(np.sum(parts, axis=0))
-    return np.array([np.einsum("vij,vji->v", inverse, part) for part in parts]) / inverse.shape[1]
+    whole = inverse(np.sum(parts, axis=0))
+    return np.array([np.einsum("vij,vji->v", whole, part) for part in parts]) / whole.shape[1]
 
 
 def _weighted_sum(estimates: Sequence[Estimate], weights: Floats) -> _Combined:
@@ -81,14 +84,14 @@ def _weighted_sum(estimates: Sequence[Estimate], weights: Floats) -> _Combined:
 
 
 def _by_precision(estimates: Sequence[Estimate]) -> _Combined:
-    parts = [_inverse(e.covariance) for e in estimates]
-    inverse, shares = _inverse(np.sum(parts, axis=0)), _shares(parts)
+    parts = [inverse(e.covariance) for e in estimates]
+    covariance, shares = inverse(np.sum(parts, axis=0)), _shares(parts)
     pairs = zip(parts, estimates, strict=True)
     weighted = sum(np.einsum("vij,jv->iv", part, e.effect) for part, e in pairs)
     # Meier (1953): weights that are themselves estimated make the mean less precise.
     inflation = 1 + 4 * np.sum(shares * (1 - shares) / [e.dof for e in estimates], axis=0)
-    effect = np.einsum("vij,jv->iv", inverse, weighted)
-    return _Combined(effect, inverse * inflation[:, None, None], shares)
+    effect = np.einsum("vij,jv->iv", covariance, weighted)
+    return _Combined(effect, covariance * inflation[:, None, None], shares)
 
 
 def _by_moderated_precision(estimates: Sequence[Estimate]) -> _Combined:
@@ -126,29 +129,64 @@ def combine(
     first, n = estimates[0], len(estimates)
     if weighting not in ("mean", "precision"):
         raise InputError(f"weighting is {weighting!r}. Use 'mean' or 'precision'.")
-    if weights is not None and len(weights) != n:
-        raise InputError(f"there are {len(weights)} weights for {n} contrasts. Give one each.")
     if n == 1 and weights is None:
         return first
     factors = np.full(n, 1 / n) if weights is None else np.asarray(weights, dtype=np.float64)
     by_precision = weighting == "precision" and weights is None
     if not by_precision:
-        effect, covariance, shares = _weighted_sum(estimates, factors[:, None])
+        combined = _weighted_sum(estimates, factors[:, None])
     elif all(e.satterthwaite and e.design_variance for e in estimates):
-        effect, covariance, shares = _by_moderated_precision(estimates)
+        combined = _by_moderated_precision(estimates)
     else:
-        effect, covariance, shares = _by_precision(estimates)
+        combined = _by_precision(estimates)
+    return replace(
+        _summed(estimates, combined),
+        dispersion=factors**2 @ [e.dispersion for e in estimates],
+        design_variance=_design_variance(estimates, factors, by_precision=by_precision),
+        baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
+    )
+
+
+@np.errstate(all="ignore")
+def mix(estimates: Sequence[Estimate], matrices: Sequence[Floats]) -> Estimate:
+    """Return the sum of independent estimates, each multiplied by its `(q, rows)` matrix."""
+    pairs = list(zip(matrices, estimates, strict=True))
+    parts = [matrix @ e.covariance @ matrix.T for matrix, e in pairs]
+    effect = np.sum([matrix @ e.effect for matrix, e in pairs], axis=0)
+    return replace(
+        _summed(estimates, _Combined(effect, np.sum(parts, axis=0), _shares(parts))),
+        dispersion=np.mean([e.dispersion for e in estimates], axis=0),
+        stat_type="F" if len(effect) > 1 else "t",
+        design_variance=None,
+        baseline=0.0,
+    )
+
+
+def weigh(estimates: Sequence[Estimate], weights: Sequence[Any]) -> Estimate:
+    """Return a weighted sum of independent estimates or, for rows of weights, their F contrast."""
+    rows = [list(row) for row in weights] if np.ndim(weights[0]) else [list(weights)]
+    if wrong := [len(row) for row in rows if len(row) != len(estimates)]:
+        raise InputError(
+            f"there are {wrong[0]} weights for {len(estimates)} contrasts. Give one each."
+        )
+    if len(rows) == 1:
+        return combine(estimates, weights=rows[0])
+    _check_alike(estimates)
+    matrix, identity = np.array(rows, dtype=np.float64), np.eye(len(estimates[0].effect))
+    columns = matrix[independent_rows(matrix, 0.0)].T
+    mixed = mix(estimates, [np.kron(column[:, None], identity) for column in columns])
+    return replace(mixed, stat_type="F")
+
+
+def _summed(estimates: Sequence[Estimate], combined: _Combined) -> Estimate:
     dofs = np.array([e.dof for e in estimates])
     approximate = any(e.satterthwaite for e in estimates)
     searches = [e.search for e in estimates if e.search]
     return replace(
-        first,
+        estimates[0],
         search=min(searches, key=lambda search: search.evidence, default=None),
-        effect=effect,
-        covariance=covariance,
-        dispersion=factors**2 @ [e.dispersion for e in estimates],
-        dof=1 / np.sum(shares**2 / dofs, axis=0) if approximate else dofs.sum(axis=0),
+        effect=combined.effect,
+        covariance=combined.covariance,
+        dof=1 / np.sum(combined.shares**2 / dofs, axis=0) if approximate else dofs.sum(axis=0),
         satterthwaite=approximate,
-        design_variance=_design_variance(estimates, factors, by_precision=by_precision),
-        baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
     )

@@ -11,6 +11,7 @@ from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
 from fusiglm.core.contrasts.selection import Selection
+from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, spanned
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
 from fusiglm.core.errors import InputError, NotEstimableError, warn
@@ -43,6 +44,40 @@ class GridFit:
             whole[..., part.voxels] = getattr(part.fit, field)
         return whole
 
+    def _matrix(self, rows: Sequence[Weights]) -> Floats:
+        used = np.abs(self.design.root).sum(axis=0) if self.design else np.ones(len(self.names))
+        empty = [name for name, size in zip(self.names, used, strict=True) if not size]
+        return contrast_matrix(rows, self.names, empty)
+
+    def has_column(self, name: str) -> bool:
+        """Say whether a column, or a phase that was cut into bins, can be estimated on its own."""
+        try:
+            row = self._matrix([{name: 1.0}])
+        except NotEstimableError:
+            return False
+        return not any(part.fit.columns.stray(row).any() for part in self.parts)
+
+    def effects(self, names: Sequence[str]) -> Floats:
+        matrix = self._matrix([{name: 1.0} for name in names])
+        used = matrix.any(axis=0)
+        return matrix[:, used] @ self.gather("theta")[used]
+
+    def pieces(
+        self, rows: Sequence[Weights], task: str | None = None, n_jobs: int | None = None
+    ) -> Pieces | None:
+        """Return the columns of a contrast that this run has, by their names or as `task.name`."""
+        local = {n: n.removeprefix(f"{task}.") if task else n for row in rows for n in row}
+        own = {name: {column: 1.0} for name, column in local.items() if self.has_column(column)}
+        if not own:
+            return None
+        variances = {
+            name: self.design.variance(self._matrix([row])) if self.design else 1.0
+            for name, row in own.items()
+        }
+        estimate = self.estimate(list(own.values()), n_jobs=n_jobs)
+        # A phase and all its bins are one effect too many.
+        return Pieces(variances, estimate) if len(estimate.effect) == len(own) else None
+
     def estimate(
         self,
         rows: Sequence[Weights],
@@ -53,9 +88,7 @@ class GridFit:
         if not np.isfinite(baseline):
             raise InputError(f"baseline is {baseline}. Give a finite number.")
         kind = choose_stat_type(len(rows), stat_type)
-        used = np.abs(self.design.root).sum(axis=0) if self.design else np.ones(len(self.names))
-        empty = [name for name, size in zip(self.names, used, strict=True) if not size]
-        matrix = contrast_matrix(rows, self.names, empty)
+        matrix = self._matrix(rows)
         matrix = matrix[independent_rows(matrix, baseline)]
         first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)
         whole = first.scattered(self.parts[0].voxels, self.n_voxels)
@@ -83,7 +116,10 @@ def estimate_across(
     weighting: str = "mean",
     n_jobs: int | None = None,
 ) -> Estimate:
-    """Resolve a contrast by name in each run, and combine the runs that can estimate it."""
+    """Resolve a contrast by name in each run, and combine the runs that can estimate it.
+
+    If none can, its conditions are taken from whichever runs have them.
+    """
     rows = parse_for(contrast, [fit.names for fit in fits])
     estimates, reasons = {}, {}
     for number, fit in enumerate(fits, start=1):
@@ -92,6 +128,9 @@ def estimate_across(
         except NotEstimableError as error:
             reasons[number] = str(error)
     if not estimates:
+        pieces = list(filter(None, (fit.pieces(rows, None, n_jobs) for fit in fits)))
+        if covers(columns_of(pieces), rows):
+            return spanned(pieces, rows, stat_type, baseline, weighting)
         raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))
     if weighting == "mean":
         variances = [estimate.design_variance for estimate in estimates.values()]

@@ -145,6 +145,11 @@ def _scaled(value: Weights | float, factor: float) -> Weights | float:
     return value * factor
 
 
+def _suffixes(condition: str, columns: Sequence[str]) -> list[str]:
+    endings = [name[len(condition) :] for name in columns if name.startswith(condition)]
+    return [ending for ending in endings if _BASIS_SUFFIX.fullmatch(ending)]
+
+
 def _parse(text: str, columns: Sequence[str]) -> list[Weights]:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
@@ -154,13 +159,12 @@ def _parse(text: str, columns: Sequence[str]) -> list[Weights]:
     for name in (text, text.strip()):
         if name in columns:
             return [{name: 1.0}]
-    call = _BASIS_CALL.search(text)
-    if not call:
+    called = list(map(_unquote, _BASIS_CALL.findall(text)))
+    if not called:
         return [_Parser(text, columns).whole()]
-    condition = _unquote(call[1])
-    suffixes = [name[len(condition) :] for name in columns if name.startswith(condition)]
     rows = []
-    for suffix in [s for s in suffixes if _BASIS_SUFFIX.fullmatch(s)] or [""]:
+    # A run may lack the first condition, and have a later one.
+    for suffix in next(filter(None, (_suffixes(name, columns) for name in called)), [""]):
         pieces = _BASIS_CALL.split(text)
         pieces[1::2] = [quote(_unquote(name) + suffix) for name in pieces[1::2]]
         rows.append(_Parser("".join(pieces), columns).whole())

@@ -1,9 +1,11 @@
-"""Which voxels a map covers, and which animals stand apart from the others."""
+"""Which voxels a map covers."""
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.errors import notify
+
+_SAMPLE = 8000
 
 
 def zeros_as_missing(effect: Floats) -> Floats:
@@ -15,10 +17,6 @@ def zeros_as_missing(effect: Floats) -> Floats:
     return effect
 
 
-def distances(effects: Floats) -> Floats:
-    """Return each animal's distance from the median map, in units of the median distance."""
-    complete = effects[:, np.isfinite(effects).all(axis=0)]
-    if not complete.size:
-        return np.ones(len(effects))
-    distance = np.linalg.norm(complete - np.median(complete, axis=0), axis=1)
-    return distance / (np.median(distance) or 1.0)
+def sample(voxels: Indices) -> Indices:
+    """Return enough of some voxels, evenly spread, to stand for all."""
+    return voxels[:: max(-(-voxels.size // _SAMPLE), 1)]

@@ -1,17 +1,65 @@
 """Second-level design matrices: from confounds in order, or from a formula joined by label."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.matrix import check_unique
 from fusiglm.core.errors import InputError, listing, notify, suggest, warn
+from fusiglm.core.group.factors import Terms
 from fusiglm.core.group.formula import formula_tokens, formula_variables
-from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike
+from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, nearest
 from fusiglm.core.numerics.basis import Basis, orthonormalise
+
+_ALIAS = "\N{GREEK SMALL LETTER KOPPA}"
+_PIECE = re.compile(_ALIAS + r"(\d+)_(?:\[(T\.)?(\d+)\])?")
+
+
+@dataclass(frozen=True)
+class GroupDesign:
+    table: pd.DataFrame  # indexed by the subjects' labels
+    terms: Terms | None = None  # what its columns stand for, if a formula made them
+    factors: dict[str, list[str]] = field(default_factory=dict)  # each subject's level
+    variance_levels: list[str] | None = None  # each subject's, if they have their own variances
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.table.columns)
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.table.index)
+
+    @property
+    def values(self) -> Floats:
+        return self.table.to_numpy(dtype=np.float64)
+
+    @property
+    def cells(self) -> list[str]:
+        """Each subject's combination of levels."""
+        combined = [", ".join(own) for own in zip(*self.factors.values(), strict=True)]
+        return combined or self.variance_levels or [""] * len(self.table)
+
+    @property
+    def variance_groups(self) -> Indices | None:
+        return None if self.variance_levels is None else numbered(self.variance_levels)
+
+    @classmethod
+    def ready_made(cls, table: pd.DataFrame) -> "GroupDesign":
+        """Take a design as it is. A column with two values is likely to mark groups."""
+        if list(table.columns) == ["intercept"]:
+            return cls(table, Terms({}, {"intercept": {}}))
+        marks = [name for name in table.columns if table[name].nunique() == 2]
+        return cls(table, None, {name: [f"{v:g}" for v in table[name]] for name in marks})
+
+
+def numbered(levels: Sequence[str]) -> Indices:
+    return np.unique(levels, return_inverse=True)[1].ravel()
 
 
 def make_second_level_design_matrix(
@@ -43,13 +91,46 @@ def check_labels(labels: Sequence[str], n_maps: int) -> None:
         )
 
 
-def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
-    lacking = column.isna() | np.array([is_placeholder(str(value)) for value in column])
-    if lacking.any():
+def _lacking(column: pd.Series) -> pd.Series:
+    return column.isna() | np.array([is_placeholder(str(value)) for value in column])
+
+
+def _column(covariates: pd.DataFrame, name: str, setting: str) -> pd.Series:
+    if name not in covariates:
+        known = [str(column) for column in covariates.columns]
+        raise InputError(f"{setting} names {name!r}, no covariate. {suggest(name, known)}")
+    if (lacking := _lacking(covariates[name])).any():
         raise InputError(
-            f"covariate {name!r} has no value for subject {listing(column.index[lacking])}. "
-            "Fill it in, or leave that subject out."
+            f"covariate {name!r} has no value for subject {listing(covariates.index[lacking])}. "
+            "Fill it in, or set allow_missing to leave that subject out."
         )
+    return covariates[name]
+
+
+def incomplete(covariates: pd.DataFrame, names: Sequence[str]) -> dict[int, str]:
+    """Return the rows that lack one of the named covariates, and the reason to leave each out."""
+    return {
+        row: f"it has no value for {name!r}."
+        for name in names
+        if name in covariates
+        for row in np.flatnonzero(_lacking(covariates[name])).tolist()
+    }
+
+
+def _warn_of_misspelling(name: str, column: pd.Series) -> None:
+    """Warn of a level that one subject has, if its letters are nearly those of another."""
+    counts = Counter(column)
+    for level in (level for level, count in counts.items() if count == 1):
+        others = [other for other in counts if re.sub(r"\d", "", other) != re.sub(r"\d", "", level)]
+        if meant := nearest(level, others):
+            warn(
+                f"only subject {listing(column.index[column == level])} has the {name!r} "
+                f"{level!r}, which is modelled apart from {meant!r}. If they are one, spell it in "
+                "one way."
+            )
+
+
+def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
     numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(np.float64)
     numeric = np.isfinite(numbers)
     if column.nunique() < 2:
@@ -61,6 +142,7 @@ def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
         levels = [level for _, level in ranked]
         if len({key for key, _ in ranked}) < len(levels) or look_alike(levels):
             warn(f"some levels of {name!r} look alike but are modelled apart: {listing(levels)}.")
+        _warn_of_misspelling(name, column.astype(str))
         for level in doubtful(levels):
             subjects = listing(column.index[column.astype(str) == level])
             warn(
@@ -78,33 +160,87 @@ def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
     return numbers - numbers.mean()
 
 
-def design_from_formula(formula: str, covariates: pd.DataFrame) -> pd.DataFrame:
-    """Return the design for one row of covariates per subject. Numbers are centred."""
-    if formula.strip() == "1":
-        return pd.DataFrame({"intercept": 1.0}, index=covariates.index)
+def _model_matrix(formula: str, prepared: dict[str, pd.Series]) -> pd.DataFrame:
+    """Let formulaic see covariates and levels by number alone, so that no user's text is run."""
     import formulaic
 
-    check_unique([*(str(name) for name in covariates.columns), "intercept"])
-    aliases, prepared = {}, {}
-    for index, (name, is_factor) in enumerate(formula_variables(formula).items()):
-        if name not in covariates:
-            known = [str(column) for column in covariates.columns]
-            raise InputError(f"the formula names {name!r}, no covariate. {suggest(name, known)}")
-        aliases[name] = f"\N{GREEK SMALL LETTER KOPPA}{index}_"
-        prepared[aliases[name]] = _prepare(name, covariates[name], is_factor)
+    aliases = {name: f"{_ALIAS}{index}_" for index, name in enumerate(prepared)}
+    coded = {
+        aliases[name]: column.cat.rename_categories(range(column.nunique()))
+        if column.dtype == "category"
+        else column
+        for name, column in prepared.items()
+    }
     words = (aliases.get(name, word) for word, name, _ in formula_tokens(formula))
     text = "".join(words).strip().removeprefix("~")
-    table = pd.DataFrame(prepared, index=covariates.index)
+    index = next(iter(prepared.values())).index
     try:
-        design = pd.DataFrame(formulaic.model_matrix(text, table, context={}), dtype=np.float64)
+        matrix = formulaic.model_matrix(text, pd.DataFrame(coded, index=index), context={})
+        return pd.DataFrame(matrix, dtype=np.float64)
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, RecursionError):
+        raise _invalid(formula) from None
+
+
+def _invalid(formula: str) -> InputError:
+    return InputError(
+        f"the formula {formula!r} is not valid. Write terms such as '1 + age + group * sex'."
+    )
+
+
+def _terms(coded: Sequence[str], levels: dict[str, list[str]]) -> Terms:
+    """Read the names of formulaic's columns, and put the covariates' and levels' own back."""
+    variables, columns = list(levels), {}
+    for column in coded:
+        term, pieces = {}, []
+        for number, treated, level in _PIECE.findall(column):
+            name = variables[int(number)]
+            term[name] = levels[name][int(level)] if level else ""
+            pieces.append(f"{name}[{treated}{term[name]}]" if level else name)
+        columns[":".join(pieces) or "intercept"] = term
+    return Terms(levels, columns)
+
+
+def design_from_formula(formula: str, covariates: pd.DataFrame) -> GroupDesign:
+    """Return the design for one row of covariates per subject. Numbers are centred."""
+    if not (variables := formula_variables(formula)):
+        if "".join(formula.split()).strip("~()") not in ("1", "+1", "1+1"):
+            raise _invalid(formula)
+        return GroupDesign.ready_made(pd.DataFrame({"intercept": 1.0}, index=covariates.index))
+    check_unique([*(str(name) for name in covariates.columns), "intercept"])
+    prepared = {
+        name: _prepare(name, _column(covariates, name, "the formula"), is_factor)
+        for name, is_factor in variables.items()
+    }
+    factors = {name: list(c) for name, c in prepared.items() if c.dtype == "category"}
+    levels = {n: list(c.cat.categories) if n in factors else [] for n, c in prepared.items()}
+    matrix = _model_matrix(formula, prepared)
+    terms = _terms(list(matrix.columns), levels)
+    return GroupDesign(matrix.set_axis(list(terms.columns), axis=1), terms, factors)
+
+
+def with_variance_groups(
+    design: GroupDesign, names: Sequence[str], covariates: pd.DataFrame
+) -> GroupDesign:
+    """Give each level of a covariate, or each combination of several, its own variance."""
+    if not names:
+        return design
+    columns = [_column(covariates, name, "variance_groups").astype(str) for name in names]
+    levels = [", ".join(own) for own in zip(*columns, strict=True)]
+    counts = Counter(levels)
+    alone = [level for level, count in counts.items() if count == 1]
+    if 2 * len(alone) > len(counts):
         raise InputError(
-            f"the formula {formula!r} is not valid. Write terms such as '1 + age + group * sex'."
-        ) from None
-    names = [str(name).replace("Intercept", "intercept") for name in design.columns]
-    for name, alias in aliases.items():
-        names = [column.replace(alias, name) for column in names]
-    return design.set_axis(names, axis=1)
+            f"most levels of variance_groups {listing(names)} have a single subject "
+            f"({listing(alone, 4)}), and so no variance. Name a factor, such as a genotype."
+        )
+    if alone:
+        host = min((level for level in counts if level not in alone), key=counts.__getitem__)
+        warn(
+            f"the variance group {listing(alone)} has a single subject, and so no variance of its "
+            f"own. It was given that of {host!r}."
+        )
+        levels = [host if level in alone else level for level in levels]
+    return replace(design, variance_levels=levels if len(set(levels)) > 1 else None)
 
 
 def group_basis(design: Floats) -> Basis:

@@ -6,6 +6,8 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fit import Fit
+from fusiglm.core.group.variances import GroupedNoise, VarianceRatios, fit_moderated
+from fusiglm.core.group.weighted import Regression, WeightedNoise
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.threads import map_blocks
@@ -14,73 +16,59 @@ _GRID = 28
 _BISECTIONS = 30
 
 
-@dataclass(frozen=True)
-class WeightedNoise:
-    """Each animal's weight in each voxel; zero where it does not cover the voxel."""
-
-    weights: Floats  # (animals, voxels)
-    vectors: Floats  # (animals, rank)
-
-    def covariance(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats]:
-        weights = self.weights[:, voxels]
-        factor = packed.factorise(packed.outer(self.vectors.T) @ weights)
-        return packed.sandwich(factor, rows), np.sum(weights > 0, axis=0) - float(rows.shape[1])
+def _deviance(solved: Regression) -> Floats:
+    """Return minus twice the restricted log-likelihood, up to a constant."""
+    log_weights = np.log(solved.weights + (solved.weights == 0))
+    log_det = -2 * np.log(packed.diagonal(solved.factor)).sum(axis=0)
+    return np.sum(solved.squares - log_weights, axis=0) + log_det
 
 
-class _Regression:
-    """Weighted least squares in a block of voxels."""
-
-    def __init__(self, vectors: Floats, effects: Floats, weights: Floats) -> None:
-        self.weights, self.grams = weights, packed.outer(vectors.T)
-        self.factor = packed.factorise(self.grams @ weights)
-        self.gamma = packed.solve(self.factor, vectors.T @ (weights * effects))
-        self.squares = weights * (effects - vectors @ self.gamma) ** 2
-
-    def deviance(self) -> Floats:
-        """Return minus twice the restricted log-likelihood, up to a constant."""
-        log_weights = np.log(self.weights + (self.weights == 0))
-        log_det = -2 * np.log(packed.diagonal(self.factor)).sum(axis=0)
-        return np.sum(self.squares - log_weights, axis=0) + log_det
-
-    def leverage(self) -> Floats:
-        return self.weights * (packed.doubled(self.grams.T) @ packed.invert(self.factor))
-
-    def slope(self) -> Floats:
-        """Return twice the likelihood's derivative by the between-animal variance."""
-        return np.sum(self.weights * (self.squares - 1 + self.leverage()), axis=0)
+def _slope(solved: Regression) -> Floats:
+    """Return twice the likelihood's derivative by the between-animal variance."""
+    return np.sum(solved.weights * (solved.squares - 1 + solved.leverage()), axis=0)
 
 
 def _between_variance(vectors: Floats, effects: Floats, variances: Floats) -> Floats:
     """Return the global ReML maximum: the best of a grid, then the zero of the slope beside it."""
     present = np.isfinite(variances)
     floor = variances.min(axis=0)
-    scatter = _Regression(vectors, effects, present.astype(np.float64)).squares.sum(axis=0)
+    scatter = Regression(vectors, effects, present.astype(np.float64)).squares.sum(axis=0)
     # The search is over log(1 + tau² / floor), which is even where it matters and holds zero.
     spacing = np.log1p((scatter + np.where(present, variances, 0).max(axis=0)) / floor) / (
         _GRID - 1
     )
 
-    def at(position: Floats) -> _Regression:
-        return _Regression(vectors, effects, 1 / (variances + floor * np.expm1(position)))
+    def at(position: Floats) -> Regression:
+        return Regression(vectors, effects, 1 / (variances + floor * np.expm1(position)))
 
-    best = np.argmin([at(k * spacing).deviance() for k in range(_GRID)], axis=0)
+    best = np.argmin([_deviance(at(k * spacing)) for k in range(_GRID)], axis=0)
     low, high = np.maximum(best - 1, 0) * spacing, (best + 1) * spacing
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        rising = at(middle).slope() > 0
+        rising = _slope(at(middle)) > 0
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
     return floor * np.expm1(low)
 
 
-def _knapp_hartung(solved: _Regression, precisions: Floats, count: Floats) -> Floats:
-    """Return the scale of the covariance, estimated from the weighted residuals.
+@np.errstate(all="ignore")
+def mixed_weights(
+    vectors: Floats, effects: Floats, variances: Floats, shape: Floats
+) -> tuple[Floats, Floats]:
+    """Return the weights, and the mean tau², if each animal's tau² is in proportion to `shape`."""
+    present, shape = np.isfinite(effects), shape[:, None] / shape.mean()
+    values, own = np.where(present, effects, 0.0), np.where(present, variances, np.inf)
+    between = _between_variance(vectors / np.sqrt(shape), values / np.sqrt(shape), own / shape)
+    return 1 / (own + shape * between), between
+
+
+def _knapp_hartung(solved: Regression, precisions: Floats, scale: Floats) -> Floats:
+    """Return the scale of the covariance, from its estimate by the weighted residuals.
 
     That estimate is exact when animals are equally precise. When they are not, a few precise
     animals that happen to agree make it too small, so it is floored, at one once the precisions
     spread about tenfold, and raised a little for the uncertainty of the weights.
     """
-    rank, weights = len(solved.gamma), solved.weights
-    scale = solved.squares.sum(axis=0) / (count - rank)
+    rank, weights, count = len(solved.gamma), solved.weights, np.sum(precisions > 0, axis=0)
     imbalance = 1 - precisions.sum(axis=0) ** 2 / np.sum(precisions**2, axis=0) / count
     share = solved.leverage() / rank
     unevenness = np.sum(share * (weights - np.sum(share * weights, axis=0)) ** 2, axis=0)
@@ -89,15 +77,32 @@ def _knapp_hartung(solved: _Regression, precisions: Floats, count: Floats) -> Fl
     )
 
 
+@dataclass(frozen=True)
+class GroupVariances:
+    """How the groups' variances differ across an image."""
+
+    prior: VarianceRatios  # of the residuals, after any weights of "mixed"
+    shape: Floats  # each animal's relative between-animal variance, for "mixed"
+
+
 def fit_weighted(
-    effects: Floats, variances: Floats | None, basis: Basis, n_jobs: int | None
+    effects: Floats,
+    variances: Floats | None,
+    basis: Basis,
+    grouped: GroupVariances | None,
+    n_jobs: int | None,
 ) -> tuple[Fit, Floats]:
     """Fit `(animals, voxels)` effects that are NaN where missing. Also return tau².
 
-    Without variances, the animals that cover a voxel weigh the same.
+    Without variances or groups, the animals that cover a voxel weigh the same.
     """
     vectors, n_voxels = basis.vectors, effects.shape[1]
-    noise = WeightedNoise(np.zeros_like(effects), vectors)
+    noise: WeightedNoise | GroupedNoise = WeightedNoise(np.zeros_like(effects), vectors)
+    shape = grouped.shape if grouped else np.ones(len(vectors))
+    if grouped:
+        prior = grouped.prior
+        group_dof = np.zeros((prior.ratios.size, n_voxels))
+        noise = GroupedNoise(noise.weights, vectors, prior.groups, group_dof, prior.prior_dof)
     fit = Fit.empty(basis.columns, n_voxels, len(vectors) - basis.rank, noise)
     between = np.full(n_voxels, np.nan)
 
@@ -105,17 +110,22 @@ def fit_weighted(
     def work(voxels: slice) -> None:
         present = np.isfinite(effects[:, voxels])
         values, count = np.where(present, effects[:, voxels], 0.0), present.sum(axis=0)
-        plain = solved = _Regression(vectors, values, present.astype(np.float64))
-        dispersion = plain.squares.sum(axis=0) / (count - basis.rank)
+        plain = solved = Regression(vectors, values, present.astype(np.float64))
         if variances is not None:
             own = np.where(present, variances[:, voxels], np.inf)
-            between[voxels] = _between_variance(vectors, values, own)
-            solved = _Regression(vectors, values, 1 / (own + between[voxels]))
-            dispersion = _knapp_hartung(solved, 1 / own, count)
+            weights, between[voxels] = mixed_weights(vectors, effects[:, voxels], own, shape)
+            solved = Regression(vectors, values, weights)
+        dispersion = solved.squares.sum(axis=0) / (count - basis.rank)
+        if grouped:
+            moderated = fit_moderated(vectors, values, solved.weights, prior)
+            solved, dispersion = moderated.solved, moderated.scale
+            group_dof[:, voxels] = moderated.group_dof
+        if variances is not None:
+            dispersion = _knapp_hartung(solved, 1 / own, dispersion)
         mean = values.sum(axis=0) / count
         total = np.sum(present * (values - mean) ** 2, axis=0)
-        full_rank = (packed.diagonal(plain.factor) < 1e5).all(axis=0)
-        usable = full_rank & (count > basis.rank) & (total > 1e-28 * mean**2)
+        usable = plain.full_rank & (count > basis.rank) & (total > 1e-28 * mean**2)
+        usable &= np.isfinite(solved.gamma).all(axis=0)
         noise.weights[:, voxels], fit.mean[voxels] = solved.weights, mean
         fit.theta[:, voxels] = basis.columns.to_theta @ solved.gamma
         fit.dispersion[voxels], fit.spread[voxels] = dispersion, np.sqrt(total / count)

@@ -1,30 +1,100 @@
 """The one path from the animals' maps to a group fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.design.expression import Weights
 from fusiglm.core.errors import InputError, notify
-from fusiglm.core.group.design import group_basis
-from fusiglm.core.group.mixed import fit_weighted
+from fusiglm.core.group.coverage import sample
+from fusiglm.core.group.design import GroupDesign, group_basis
+from fusiglm.core.group.findings import warn_of_outliers, warn_of_unequal_variances
+from fusiglm.core.group.mixed import GroupVariances, fit_weighted, mixed_weights
+from fusiglm.core.group.repeated import RepeatedFit, check_size
+from fusiglm.core.group.variances import estimate_ratios, side_by_side
 from fusiglm.core.noise.autoregression import fit_autoregressive
 from fusiglm.core.numerics.series import Series
 
 
 @dataclass(frozen=True)
+class Animals:
+    """What a group is fitted to."""
+
+    effects: Floats  # (animals, rows, voxels), NaN where an animal does not count
+    variances: Floats | None  # (animals, voxels), if they are to weight the animals
+    names: Sequence[str]
+    design: Floats
+    grouped: GroupVariances | None = None
+
+
+@dataclass(frozen=True)
 class GroupFit:
-    fit: GridFit
+    fit: GridFit | RepeatedFit
+    animals: Animals
     coverage: Floats  # how many animals have a value in each voxel
     between_variance: Floats | None
 
 
+def _fit(animals: Animals, n_jobs: int | None) -> tuple[GridFit | RepeatedFit, Floats]:
+    """Return the fit, and the variance between animals."""
+    (n_animals, n_rows, n_voxels), grouped = animals.effects.shape, animals.grouped
+    names, basis = tuple(animals.names), group_basis(animals.design)
+    parts, between = [], np.full(n_voxels, np.nan)
+    if n_rows > 1:
+        prior = grouped.prior if grouped else None
+        return RepeatedFit(names, animals.design, animals.effects, prior), between
+    effects = np.ascontiguousarray(animals.effects[:, 0])
+    coverage = np.isfinite(effects).sum(axis=0)
+    simple = (coverage == n_animals) & (animals.variances is None and grouped is None)
+    if (voxels := np.flatnonzero(simple)).size:
+        series = Series(effects, np.arange(n_animals), voxels)
+        parts.append(Part(voxels, fit_autoregressive(series, basis, 0, n_jobs=n_jobs)))
+    if (voxels := np.flatnonzero((coverage > 0) & ~simple)).size:
+        own = None if animals.variances is None else animals.variances[:, voxels]
+        fit, between[voxels] = fit_weighted(effects[:, voxels], own, basis, grouped, n_jobs)
+        parts.append(Part(voxels, fit))
+    for part in parts:
+        part.fit.blank(~part.fit.usable)
+    return GridFit(names, n_voxels, tuple(parts)), between
+
+
+def _weighted_sample(animals: Animals, shape: Floats) -> tuple[Floats, Floats]:
+    """Return `(animals, voxels)` effects that stand for the image, and their weights."""
+    voxels = sample(np.flatnonzero(np.isfinite(animals.effects[:, 0]).any(axis=0)))
+    effects = side_by_side(animals.effects[:, :, voxels])
+    if animals.variances is None:
+        return effects, np.isfinite(effects).astype(np.float64)
+    vectors = group_basis(animals.design).vectors
+    weights = mixed_weights(vectors, effects, animals.variances[:, voxels], shape)[0]
+    return effects, np.nan_to_num(weights)
+
+
+def group_variances(animals: Animals, groups: Indices) -> GroupVariances:
+    vectors, unweighted = group_basis(animals.design).vectors, replace(animals, variances=None)
+    prior = estimate_ratios(vectors, *_weighted_sample(unweighted, np.ones(groups.size)), groups)
+    if animals.variances is None:
+        return GroupVariances(prior, prior.by_animal)
+    effects, weights = _weighted_sample(animals, prior.by_animal)
+    return GroupVariances(estimate_ratios(vectors, effects, weights, groups), prior.by_animal)
+
+
+def _own_variances(variances: Floats | None, n_rows: int) -> Floats | None:
+    if n_rows > 1:
+        notify("method 'mixed' takes one effect per animal, so this F contrast is tested by 'ols'.")
+        return None
+    if variances is None or np.isnan(variances).all(axis=1).any():
+        raise InputError("method='mixed' needs each subject's variance. Give them, or use 'ols'.")
+    if (variances < 0).any():
+        raise InputError("a variance map has negative values. Check that it is a variance.")
+    return variances
+
+
 def fit_group(
     effects: Floats,
-    names: Sequence[str],
-    design: Floats,
+    design: GroupDesign,
     *,
     variances: Floats | None = None,
     method: str = "ols",
@@ -32,38 +102,51 @@ def fit_group(
     min_coverage: float = 1.0,
     n_jobs: int | None = None,
 ) -> GroupFit:
-    """Fit `(animals, voxels)` effects wherever at least `min_coverage` of the animals have one."""
-    basis, (n_animals, n_voxels) = group_basis(design), effects.shape
-    present = np.isfinite(effects)
-    if method == "mixed":
-        if variances is None or np.isnan(variances).all(axis=1).any():
-            raise InputError(
-                "method='mixed' needs each subject's variance. Give them, or use 'ols'."
-            )
-        if (variances < 0).any():
-            raise InputError("a variance map has negative values. Check that it is a variance.")
+    """Fit `(animals, rows, voxels)` effects wherever `min_coverage` of the animals have them."""
+    n_animals, n_rows, n_voxels = effects.shape
+    check_size(design.values, n_rows)
+    present = np.isfinite(effects).all(axis=1)
+    variances = _own_variances(variances, n_rows) if method == "mixed" else None
+    if variances is not None:
         present &= np.isfinite(variances) & (variances > 0)
     coverage = present.sum(axis=0)
     inside = np.ones(n_voxels, dtype=bool) if mask is None else mask
     wanted = inside & (coverage >= max(min_coverage * n_animals - 1e-9, 1))
-    simple = wanted & (coverage == n_animals) & (method == "ols")
-    parts, between = [], np.full(n_voxels, np.nan)
-    if (voxels := np.flatnonzero(simple)).size:
-        series = Series(np.ascontiguousarray(effects), np.arange(n_animals), voxels)
-        parts.append(Part(voxels, fit_autoregressive(series, basis, 0, n_jobs=n_jobs)))
-    if (voxels := np.flatnonzero(wanted & ~simple)).size:
-        own = variances[:, voxels] if variances is not None and method == "mixed" else None
-        values = np.where(present[:, voxels], effects[:, voxels], np.nan)
-        fit, between[voxels] = fit_weighted(values, own, basis, n_jobs)
-        parts.append(Part(voxels, fit))
-    for part in parts:
-        part.fit.blank(~part.fit.usable)
-    if not any(part.fit.usable.any() for part in parts):
-        raise InputError(
-            "no voxel is covered by enough subjects and varies between them. Check that the maps "
-            "overlap and differ, or lower min_coverage."
-        )
+    nothing = InputError(
+        "no voxel is covered by enough subjects and varies between them. Check that the maps "
+        "overlap and differ, or lower min_coverage."
+    )
+    if not wanted.any():
+        raise nothing
+    counted = np.where((present & wanted)[:, None], effects, np.nan)
+    animals = Animals(counted, variances, design.names, design.values)
+    if (groups := design.variance_groups) is not None:
+        animals = replace(animals, grouped=group_variances(animals, groups))
+    fit, between = _fit(animals, n_jobs)
+    if isinstance(fit, GridFit) and not any(part.fit.usable.any() for part in fit.parts):
+        raise nothing
     if dropped := int(np.sum(inside & ~wanted & (coverage > 0))):
         notify(f"{dropped} voxel(s) that too few subjects cover are NaN (see min_coverage).")
-    whole = GridFit(tuple(names), n_voxels, tuple(parts))
-    return GroupFit(whole, coverage.astype(np.float64), between if method == "mixed" else None)
+    some = _weighted_sample(animals, np.ones(n_animals))
+    warn_of_outliers(design, *some)
+    if groups is None:
+        warn_of_unequal_variances(design, *some)
+    return GroupFit(
+        fit, animals, coverage.astype(np.float64), None if variances is None else between
+    )
+
+
+def z_without_each(animals: Animals, rows: Sequence[Weights], stat_type: str) -> Floats:
+    """Return a contrast's z in a few voxels without each animal in turn, as `(animals, voxels)`.
+
+    What was borrowed from the whole image stays as it is.
+    """
+    n_animals, _, n_voxels = animals.effects.shape
+    absent = np.repeat(np.eye(n_animals, dtype=bool), n_voxels, axis=1)
+    effects = np.where(absent[:, None], np.nan, np.tile(animals.effects, n_animals))
+    variances = None if animals.variances is None else np.tile(animals.variances, n_animals)
+    fit = _fit(replace(animals, effects=effects, variances=variances), 1)[0]
+    try:
+        return fit.estimate(rows, stat_type, 0.0, 1).maps(1)["zscore"].reshape(n_animals, n_voxels)
+    except InputError:  # The group has no animal to spare.
+        return np.full((n_animals, n_voxels), np.nan)

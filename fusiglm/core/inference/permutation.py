@@ -1,23 +1,29 @@
-"""Family-wise corrected p-values by permutation, with Freedman and Lane's method for covariates."""
+"""Family-wise corrected p-values by permutation, with Freedman and Lane's method for covariates.
+
+Animals with different variances cannot be exchanged. Their residuals' signs are flipped instead,
+which leaves each its own variance.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.design.expression import contrast_matrix, parse_for
+from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.design.expression import contrast_matrix
 from fusiglm.core.errors import InputError, notify
-from fusiglm.core.group.design import group_basis
+from fusiglm.core.group.coverage import sample
+from fusiglm.core.group.design import GroupDesign, group_basis
+from fusiglm.core.group.factors import group_rows
+from fusiglm.core.group.repeated import check_size, regular
+from fusiglm.core.group.variances import GroupedNoise, estimate_ratios, side_by_side
 from fusiglm.core.inference.arrangements import Arrangements
 from fusiglm.core.inference.enhancement import cluster_mass, neighbour_table, tfce
+from fusiglm.core.inference.statistics import PlainStatistics, WaldStatistics
 from fusiglm.core.numerics.basis import independent_rows
-from fusiglm.core.numerics.jit import kernel
 from fusiglm.core.numerics.threads import map_blocks, single_blas
-
-_TILE = 2040
 
 
 @dataclass(frozen=True)
@@ -30,80 +36,17 @@ class PermutationOptions:
     n_jobs: int | None = None
 
 
-@kernel("f8[3] i8 f8 f8[2]! i8")
-def _signed_f(projections: Floats, q: int, scale: float, out: Floats, start: int) -> None:
-    """Turn projections of unit-length data, the first q of them tested, into F with t's sign."""
-    n, rank, width = projections.shape
-    left = np.empty(width)
-    for i in range(n):
-        target, first = out[i, start : start + width], projections[i, 0]
-        for v in range(width):
-            target[v] = first[v] * (abs(first[v]) if q == 1 else first[v])
-            left[v] = 1.0 - first[v] * first[v]
-        for j in range(1, rank):
-            row, tested = projections[i, j], 1.0 if j < q else 0.0
-            for v in range(width):
-                target[v] += tested * row[v] * row[v]
-                left[v] -= row[v] * row[v]
-        for v in range(width):
-            target[v] *= scale / max(left[v], 1e-12)
-
-
-class _Statistics:
-    """The statistic of every voxel under rearranged designs."""
-
-    def __init__(self, residuals: Floats, q: int, dof: int, two_sided: bool) -> None:
-        self.n_voxels, self.q, self.scale, self.two_sided = (
-            residuals.shape[1],
-            q,
-            dof / q,
-            two_sided,
-        )
-        unit = residuals / np.linalg.norm(residuals, axis=0)
-        self.tiles = {s: unit[:, s : s + _TILE].copy() for s in range(0, self.n_voxels, _TILE)}
-
-    def _fill(self, bases: Floats, tile: Floats, out: Floats, start: int) -> None:
-        projections = bases.reshape(-1, len(tile)) @ tile
-        _signed_f(projections.reshape(*bases.shape[:2], -1), self.q, self.scale, out, start)
-
-    def heights(self, bases: Floats) -> Floats:
-        """Return t, or the root of F, as `(arrangements, voxels)`."""
-        f = np.empty((len(bases), self.n_voxels))
-        for start, tile in self.tiles.items():
-            self._fill(bases, tile, f, start)
-        for row in f:
-            np.copysign(np.sqrt(np.abs(row)), row, out=row)
-        return f
-
-    def maxima(self, bases: Floats) -> Floats:
-        best, f = np.full(len(bases), -np.inf), np.empty((len(bases), _TILE))
-        # With no other regressor, t rises with the projection, so only the largest is converted.
-        alone = bases.shape[1] == 1
-        for tile in self.tiles.values():
-            if alone:
-                values = bases[:, 0] @ tile
-            else:
-                self._fill(bases, tile, f, 0)
-                values = f[:, : tile.shape[1]]
-            best = np.maximum(best, values.max(axis=1))
-            if self.two_sided:
-                best = np.maximum(best, -values.min(axis=1))
-        if alone:
-            _signed_f(best[None, None].copy(), 1, self.scale, best[None], 0)
-        return np.copysign(np.sqrt(np.abs(best)), best)
-
-
-def _partition(design: Floats, names: Sequence[str], contrast: Any) -> tuple[Floats, int]:
+def _partition(design: GroupDesign, contrast: Any, scales: Any = 1.0) -> tuple[Floats, int]:
     """Return an orthonormal basis whose first q vectors are what the contrast tests."""
-    basis = group_basis(design)
-    matrix = contrast_matrix(parse_for(contrast, [names]), names)
+    basis, names = group_basis(design.values * scales), design.names
+    matrix = contrast_matrix(group_rows(contrast, names, design.terms, warns=False), names)
     rows = basis.columns.rows(matrix[independent_rows(matrix, 0.0)], names)
     rotation, triangle = np.linalg.qr(rows.T, mode="complete")
     return basis.vectors @ rotation * np.sign(triangle[0, 0]), len(rows)
 
 
 def _enhancer(
-    tested: Flags, joined: tuple[bool, ...], q: int, dof: int, options: PermutationOptions
+    tested: Flags, joined: tuple[bool, ...], q: int, dof: float, options: PermutationOptions
 ) -> Callable[[Floats], Floats]:
     if options.statistic == "max_t":
         return lambda height: np.abs(height) if options.two_sided else height
@@ -138,55 +81,98 @@ def _announce(arrangements: Arrangements, mirrored: bool) -> None:
 
 
 def arrange(
-    names: Sequence[str],
-    design: Floats,
+    design: GroupDesign,
     contrast: Any,
     blocks: Sequence[Any] | None,
     options: PermutationOptions,
+    n_rows: int = 1,
 ) -> Arrangements:
     """Choose the rearrangements, and say if they are so few that they bound the p-values."""
-    vectors, q = _partition(design, names, contrast)
+    vectors, q = _partition(design, contrast)
     n, nuisance = len(vectors), vectors[:, q:]
-    flip = bool(np.abs(nuisance @ nuisance.sum(axis=0) - 1).max() > 1e-8)
+    tests_mean = bool(np.abs(nuisance @ nuisance.sum(axis=0) - 1).max() > 1e-8)
+    flip = tests_mean or design.variance_levels is not None
     labels = (np.arange(n) if flip else np.zeros(n)) if blocks is None else blocks
     if len(labels) != n:
         raise InputError(f"there are {len(labels)} blocks for {n} subjects. Give one each.")
     groups = np.unique(labels, return_inverse=True)[1]
-    arrangements = Arrangements(design, groups, flip, options.n_permutations, options.seed)
-    _announce(arrangements, flip and (options.two_sided or q > 1))
+    arrangements = Arrangements(design.values, groups, flip, options.n_permutations, options.seed)
+    _announce(arrangements, flip and (options.two_sided or q * n_rows > 1))
     return arrangements
+
+
+def _null_residuals(effects: Floats, vectors: Floats, q: int) -> Floats:
+    nuisance, flat = vectors[:, q:], side_by_side(effects)
+    return (flat - nuisance @ (nuisance.T @ flat)).reshape(effects.shape)
+
+
+def _grouped_statistics(
+    effects: Floats, design: GroupDesign, groups: Indices, contrast: Any, two_sided: bool
+) -> WaldStatistics:
+    vectors, some = _partition(design, contrast)[0], sample(np.arange(effects.shape[2]))
+    flat = side_by_side(effects[:, :, some])
+    prior = estimate_ratios(vectors, flat, np.ones_like(flat), groups)
+    # The ratios are not estimated again for each flip, so they weight the animals only as far as
+    # they do not rest on any one voxel.
+    trust = prior.prior_dof / (prior.prior_dof + (len(vectors) - vectors.shape[1]) / 2)
+    scales = prior.by_animal[:, None] ** (-trust / 2)
+    vectors, q = _partition(design, contrast, scales)
+    even = replace(prior, ratios=np.ones(prior.ratios.size))
+    noise = GroupedNoise.fixed(vectors, np.ones((len(vectors), 1)), even)
+    shares = noise.shares(np.eye(vectors.shape[1])[:q], slice(None))
+    residuals = _null_residuals(effects * scales[:, None], vectors, q)
+    weights, dof = shares.error_weights[groups, 0], float(shares.dof[0])
+    return WaldStatistics(residuals, vectors, q, two_sided, weights, dof)
+
+
+@np.errstate(all="ignore")
+def _statistics(
+    effects: Floats, design: GroupDesign, contrast: Any, mask: Flags, two_sided: bool
+) -> tuple[PlainStatistics | WaldStatistics, Flags]:
+    """Return the statistics of the voxels that can be tested, and which those are."""
+    (vectors, q), (n_animals, n_rows, _) = _partition(design, contrast), effects.shape
+    residuals = _null_residuals(effects, vectors, q)
+    tested = mask & np.isfinite(residuals).all(axis=(0, 1))
+    tested &= np.all((np.ptp(effects, axis=0) > 0) & np.any(residuals != 0, axis=0), axis=0)
+    if n_rows > 1:
+        errors = _null_residuals(effects, vectors, 0)
+        tested &= np.isfinite(regular(np.einsum("niv,njv->vij", errors, errors))[:, 0, 0])
+    if not tested.any():
+        raise InputError("no voxel is covered by all subjects and varies. Check the maps and mask.")
+    if (groups := design.variance_groups) is not None:
+        return _grouped_statistics(
+            effects[:, :, tested], design, groups, contrast, two_sided
+        ), tested
+    if n_rows == 1:
+        return PlainStatistics(residuals[:, 0, tested], vectors, q, two_sided), tested
+    dof = n_animals - vectors.shape[1]
+    weights = np.full(n_animals, 1 / dof)
+    return WaldStatistics(residuals[:, :, tested], vectors, q, two_sided, weights, dof), tested
 
 
 def permutation_pvalues(
     effects: Floats,
-    names: Sequence[str],
-    design: Floats,
+    design: GroupDesign,
     contrast: Any,
     mask: Flags,
     joined: tuple[bool, ...],
     blocks: Sequence[Any] | None,
     options: PermutationOptions,
 ) -> Floats:
-    """Return corrected p-values of `(subjects, voxels)` effects on the grid of `mask`.
+    """Return corrected p-values of `(subjects, rows, voxels)` effects on the grid of `mask`.
 
-    Signs are flipped when the contrast involves the mean; otherwise subjects are permuted.
-    Voxels that any subject lacks are not tested.
+    Signs are flipped when the contrast involves the mean, or groups have their own variances;
+    otherwise subjects are permuted. Voxels that any subject lacks are not tested.
     """
-    vectors, q = _partition(design, names, contrast)
-    n, nuisance = len(vectors), vectors[:, q:]
-    with single_blas(), np.errstate(all="ignore"):
-        residuals = effects - nuisance @ (nuisance.T @ effects)
-        tested = mask.ravel() & np.isfinite(residuals).all(axis=0) & (np.ptp(effects, axis=0) > 0)
-        tested &= np.any(residuals != 0, axis=0)
-    if not tested.any():
-        raise InputError("no voxel is covered by all subjects and varies. Check the maps and mask.")
-    arrangements = arrange(names, design, contrast, blocks, options)
-    dof = n - vectors.shape[1]
-    statistics = _Statistics(residuals[:, tested], q, dof, options.two_sided)
-    enhance = _enhancer(tested.reshape(mask.shape), joined, q, dof, options)
+    check_size(design.values, effects.shape[1])
+    with single_blas():
+        statistics, tested = _statistics(effects, design, contrast, mask.ravel(), options.two_sided)
+    arrangements = arrange(design, contrast, blocks, options, effects.shape[1])
+    enhance = _enhancer(tested.reshape(mask.shape), joined, statistics.dim, statistics.dof, options)
 
     def work(which: slice) -> Floats:
-        bases = np.ascontiguousarray(arrangements.apply(vectors, which).transpose(0, 2, 1))
+        rearranged = arrangements.apply(statistics.columns, which)
+        bases = np.ascontiguousarray(rearranged.transpose(0, 2, 1))
         if options.statistic == "max_t":
             return statistics.maxima(bases)
         few = np.array_split(bases, -(-len(bases) // 16))
@@ -194,9 +180,15 @@ def permutation_pvalues(
 
     null = np.sort(np.concatenate(map_blocks(work, arrangements.count, 64, options.n_jobs)))
     with single_blas():
-        observed = enhance(statistics.heights(np.ascontiguousarray(vectors.T[None]))[0])
+        heights = statistics.heights(np.ascontiguousarray(statistics.columns.T[None]))[0]
+    observed = enhance(heights)
     pvalues = np.full(tested.size, np.nan)
     # Rounding must not keep the observed arrangement, or its mirror image, from counting.
     below = np.searchsorted(null, observed - 1e-9 * np.abs(observed))
     pvalues[tested] = (null.size - below) / null.size
+    if design.variance_levels and options.statistic == "max_t":
+        # Flips of a small, noisy group are too kind to a single region.
+        alone = special.fdtrc(statistics.dim, statistics.dof, heights**2)
+        one_sided = statistics.dim == 1 and not options.two_sided
+        pvalues[tested] = np.maximum(pvalues[tested], alone / 2 if one_sided else alone)
     return pvalues

@@ -1,7 +1,9 @@
 """What all our nodes share: their duty, their names and the result that other nodes read."""
 
+import fnmatch
 import gzip
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -35,9 +37,12 @@ def shortened(name: str, most: int) -> str:
 class Publication:
     """How an output's name ends in the output folder, without its extension; and its sidecar."""
 
-    ending: str
+    ending: str  # a {Key} in it is filled in from the step's metadata
     sidecar: Mapping[str, Any] | None = None
     hidden: bool = False  # whether it only serves the report
+
+    def fits(self, stem: str) -> bool:
+        return fnmatch.fnmatchcase(stem, "*" + re.sub(r"\{\w+\}", "*", self.ending))
 
 
 @dataclass

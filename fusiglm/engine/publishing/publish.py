@@ -225,7 +225,7 @@ def foresee_removals(
     for name, file in (entry for part in parts for entry in part.outputs.items()):
         duty = duties.get(node_of(file.step or ""))
         place = duty and duty.publish.get((file.output or "").removeprefix(SIDECAR))
-        if place and split_extension(name)[0].endswith(place.ending):
+        if place and place.fits(split_extension(name)[0]):
             wanted.add(name)
     # What the nodes will read is taken to be what they read last time.
     latest = parts[0].steps if parts else []

@@ -1,6 +1,6 @@
 """The contrast file, and the maps that are written beside it."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +23,15 @@ class StoredContrast:
     grid: Grid
     info: dict[str, Any]  # the contrast, its units, and why it is left out if it is
     background: Floats  # the mean image, for figures
+    compared: dict[str, Floats] = field(default_factory=dict)  # the effects that it is made of
 
     def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":
         """Return the same contrast with its voxels in the order of `grid`."""
         index = grid.index_into(self.grid, names)
         found = np.flatnonzero(index >= 0)
         estimate = self.estimate.take(index[found]).scattered(found, grid.size)
-        return replace(self, estimate=estimate, grid=grid, background=pick(self.background, index))
+        compared = {name: pick(values, index) for name, values in self.compared.items()}
+        return StoredContrast(estimate, grid, self.info, pick(self.background, index), compared)
 
 
 def save_contrast(path: Path, stored: StoredContrast) -> Path:
@@ -50,8 +52,11 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
         metadata["search"] = asdict(estimate.search)
     if estimate.design_variance:
         metadata["design_variance"] = estimate.design_variance
-    version = 2 if estimate.search or estimate.design_variance else 1
-    return write_netcdf(path, "contrast", variables, grid.coords, metadata, version)
+    if stored.compared:
+        values = np.array(list(stored.compared.values()), np.float32).reshape(-1, *grid.shape)
+        variables["compared"] = (("compared_effect", *grid.dims), values)
+        metadata["compared"] = list(stored.compared)
+    return write_netcdf(path, "contrast", variables, grid.coords, metadata, 2)
 
 
 def load_contrast(path: PathLike) -> StoredContrast:
@@ -67,7 +72,11 @@ def load_contrast(path: PathLike) -> StoredContrast:
             design_variance=metadata.get("design_variance"),
         )
         background = file["background"][()].ravel().astype(np.float64)
-    return StoredContrast(estimate, grid, metadata["info"], background)
+        compared = {
+            name: file["compared"][index].ravel().astype(np.float64)
+            for index, name in enumerate(metadata.get("compared", ()))
+        }
+    return StoredContrast(estimate, grid, metadata["info"], background, compared)
 
 
 def load_effect(path: PathLike, variance_path: PathLike | None = None) -> StoredContrast:
@@ -112,6 +121,8 @@ def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) 
         "DegreesOfFreedom": _dof_summary(estimate.dof[estimate.present]),
         "Units": stored.info["units"],
     }
+    if subjects := stored.info.get("subjects"):
+        metadata |= {"NumberOfSubjects": len(subjects), "Subjects": subjects}
     if estimate.search:
         metadata["AllowsForLearnedHRF"] = True
     if estimate.stat_type == "F":
@@ -146,8 +157,9 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
     return files | {"metadata_file": write_metadata(folder, stored, {})}
 
 
-def is_f_contrast(path: PathLike) -> bool:
+def count_rows(path: PathLike) -> int:
+    """Return how many effects a contrast file or a plain map holds in each voxel."""
     if not is_stored(Path(path), "contrast"):
-        return False
-    with read_netcdf(Path(path), "contrast") as (_, metadata):
-        return bool(metadata["test"]["stat_type"] == "F")
+        return 1
+    with read_netcdf(Path(path), "contrast") as (file, metadata):
+        return 0 if "left_out" in metadata["info"] else len(file["effect"])

@@ -11,7 +11,8 @@ from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.absorption import DesignSummary
-from fusiglm.core.group.mixed import WeightedNoise
+from fusiglm.core.group.variances import GroupedNoise
+from fusiglm.core.group.weighted import WeightedNoise
 from fusiglm.core.noise.autoregression import ArNoise
 from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
@@ -26,6 +27,7 @@ _NOISE: dict[str, Any] = {
     "sandwich": SandwichNoise,  # before the class that it extends
     "spectral": SpectralNoise,
     "weighted": WeightedNoise,
+    "grouped": GroupedNoise,
 }
 _MAPS = {
     "dispersion": np.float64,
@@ -43,7 +45,7 @@ class StoredFit:
     extras: dict[str, Array] = field(default_factory=dict)  # small arrays for the report
 
 
-def _free(name: str, values: Array) -> dict[str, Variable]:
+def free_variable(name: str, values: Array) -> dict[str, Variable]:
     return {name: (tuple(f"{name}_{axis}" for axis in range(values.ndim)), values)}
 
 
@@ -63,18 +65,18 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
             if not isinstance(value, np.ndarray):
                 entry[name] = value
             elif value.size:
-                variables |= _free(f"part{number}_{name}", value)
+                variables |= free_variable(f"part{number}_{name}", value)
             else:
                 entry[name] = {"empty": value.shape}
         parts.append(entry)
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
     for name, values in stored.extras.items():
-        variables |= _free(f"extra_{name}", values) if values.size else {}
+        variables |= free_variable(f"extra_{name}", values) if values.size else {}
     if fit.design:
         # One array holds all of it, since NetCDF has no empty ones.
         roles = np.full((2, len(fit.names)), np.nan)
         roles[0, fit.design.nuisance], roles[1, fit.design.nuisance] = 1, fit.design.frequencies
-        variables |= _free("design_summary", np.vstack([roles, fit.design.root]))
+        variables |= free_variable("design_summary", np.vstack([roles, fit.design.root]))
     metadata = {
         "regressors": fit.names,
         "grid": grid.to_json(),
@@ -85,7 +87,7 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
     if fit.selection:
         metadata["selection"] = fit.selection.to_json()
     labels = grid.coords | {"regressor": [*fit.names]}
-    return write_netcdf(path, "fit", variables, labels, metadata, 2 if fit.design else 1)
+    return write_netcdf(path, "fit", variables, labels, metadata, 2)
 
 
 def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:

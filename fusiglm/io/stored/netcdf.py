@@ -17,7 +17,8 @@ from fusiglm.io.text import check_format, file_size, replacing
 Variable: TypeAlias = tuple[tuple[str, ...], Array]
 
 # Version 2 adds to first-level files a summary of the design, the allowance for a learned response,
-# and the common weights of the "auto" noise model. A file with none of these is version 1.
+# the common weights of the "auto" noise model, and the pieces and compared effects of a contrast.
+# To a group's fit it adds the design's terms, variance groups, and several effects per animal.
 FORMAT_VERSION = 2
 # How netCDF-4 marks, in HDF5, a dimension that has no coordinate.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"

@@ -7,7 +7,7 @@ from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing, suggest
 from fusiglm.core.intake.joins import absent
-from fusiglm.core.intake.labels import is_placeholder
+from fusiglm.core.intake.labels import is_placeholder, likeness
 from fusiglm.io.studies.reader import STUDY_COLUMNS, labels_of, read_rows
 from fusiglm.io.tables.table import Table
 
@@ -29,7 +29,10 @@ class Covariates:
         subjects = [who] * len(table) if who else labels_of(table, "subject")
         rows = list(zip(subjects, labels_of(table, "session"), strict=True))
         if len(table) and not any(subjects):
-            raise table.error("there is no subject or participant_id column to join by. Add one.")
+            raise table.error(
+                "there is no subject or participant_id column to join by, only "
+                f"{listing(table.columns)}. Rename or add one."
+            )
         if "recording" not in table and "effect" not in table:
             if repeated := [row[0] for row, count in Counter(rows).items() if count > 1]:
                 raise table.error(f"subject {listing(repeated)} has more than one row. Keep one.")
@@ -50,7 +53,12 @@ class Covariates:
         return found
 
     def column(
-        self, name: str, units: Iterable[tuple[str, Sequence[str | None]]], *, as_text: bool = False
+        self,
+        name: str,
+        units: Iterable[tuple[str, Sequence[str | None]]],
+        *,
+        as_text: bool = False,
+        allow_missing: bool = False,
     ) -> list[Any]:
         """Return the one value of each (subject, sessions) unit."""
         found, problems, column = self.lookup(name, as_text=as_text), Problems(), []
@@ -62,12 +70,14 @@ class Covariates:
                 for s, v in pairs
                 if v is not None and (s is None or s in sessions or not any(sessions))
             }
-            if not pairs:
-                problems.add(f"{path}: {absent([subject], list(filter(None, found)))}")
-            elif not values:
+            rows = list(filter(None, found))
+            is_misspelt = likeness(subject) in map(likeness, rows)
+            if not pairs and (is_misspelt or not allow_missing):
+                problems.add(f"{path}: {absent([subject], rows)}")
+            elif not values and not allow_missing:
                 problems.add(
-                    f"{path}: subject {subject!r} has no value for {name!r}. Add it, or leave "
-                    "that subject out."
+                    f"{path}: subject {subject!r} has no value for {name!r}. Add it, or set "
+                    "[group] allow_missing to leave that subject out."
                 )
             elif len(values) > 1:
                 problems.add(
@@ -79,11 +89,13 @@ class Covariates:
         problems.raise_any()
         return column
 
-    def table(self, columns: Sequence[Any], units: Sequence[Any]) -> dict[str, list[Any]]:
+    def table(
+        self, columns: Sequence[Any], units: Sequence[Any], allow_missing: bool = False
+    ) -> dict[str, list[Any]]:
         """Return one row per (subject, sessions) unit, for (name, as_text) columns."""
         table, problems = {"subject": [subject for subject, _ in units]}, Problems()
         for name, as_text in columns:
             with problems.gather():
-                table[name] = self.column(name, units, as_text=as_text)
+                table[name] = self.column(name, units, as_text=as_text, allow_missing=allow_missing)
         problems.raise_any()
         return table

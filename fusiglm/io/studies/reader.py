@@ -12,7 +12,7 @@ from fusiglm.io.bids_names import disagree, entities_in, raw_dataset
 from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
 from fusiglm.io.studies.strays import find_strays, strays_of_raw
-from fusiglm.io.studies.study import Run, Study, events_roles, group_by, natural
+from fusiglm.io.studies.study import CONDITION, Run, Study, events_roles, group_by, natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike, absolute, file_size
@@ -81,6 +81,19 @@ def _check_labels(table: Table, labels: dict[str, list[str | None]]) -> None:
             )
 
 
+def _conditions(table: Table, labels: dict[str, list[str | None]]) -> list[str | None]:
+    """Return the maps' conditions, if any animal has several. Otherwise they are a covariate."""
+    if "condition" not in table:
+        return []
+    conditions = [None if is_placeholder(c or "") else c for c in table.text("condition")]
+    rows = {row for row in zip(labels["sub"], labels["task"], conditions, strict=True) if row[2]}
+    if len({row[:2] for row in rows}) == len(rows):
+        return []
+    if None in conditions:
+        raise table.error("the condition is missing. Fill it in.", conditions.index(None))
+    return conditions
+
+
 def _warn_of_mispairing(path: Path, runs: list[Run]) -> None:
     """Warn of a file whose name says that it belongs to another row, as after a fill-down."""
     subjects = {run.subject for run in runs}
@@ -108,6 +121,8 @@ def _read_study_table(path: Path) -> Study:
             "a study table needs rows under the columns subject, recording and events, or subject "
             f"and effect (found: {listing(table.columns)}). Add them."
         )
+    if roles is MAP_FILES and (conditions := _conditions(table, labels)):
+        labels[CONDITION] = conditions
     _check_labels(table, labels)
     cells = {role: table.text(role) for role in roles if role in table}
     runs = []

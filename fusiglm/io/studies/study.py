@@ -12,7 +12,9 @@ from fusiglm.io.stored.record import RecordedRun, RecordedStudy
 from fusiglm.io.text import file_size
 from fusiglm.specs.model import ENTITIES, ModelSpec
 
-POOLED = ("sub", "ses", "run")
+# What a map is of, if an animal has several. No key in a file's name can have an underscore.
+CONDITION = "map_of"
+POOLED = ("sub", "ses", CONDITION, "run")
 _SHORT = {"subject": "sub", "session": "ses"}
 
 
@@ -77,6 +79,10 @@ class Run:
         """The entities whose different values are never pooled."""
         return tuple((key, value) for key, value in self.entities.items() if key not in POOLED)
 
+    def is_map_of(self, condition: str) -> bool:
+        own = self.entities.get(CONDITION)
+        return condition in (own, f"{self.entities.get('task')}.{own}")
+
     def order(self) -> list[Any]:
         labels = [self.entities.get(key, "") for key in POOLED]
         return [self.analysis, *map(natural, labels), natural(str(self.main))]
@@ -134,9 +140,42 @@ class Study:
         unused += [Unused(run.main.name, why) for run in self.runs if run.main not in kept]
         return replace(study, unused=(*study.unused, *unused))
 
+    def _excluding(self, items: Sequence[str]) -> "Study":
+        """Leave out the runs that have all the labels of an item, such as sub-05_run-2."""
+        gone: set[int] = set()
+        problems = Problems()
+        for item in items:
+            if not (found := {id(run) for run in self.runs if _is_named_by(run, item)}):
+                problems.add(
+                    f"{self.path}: no run is named by {item!r}. Correct [inputs] exclude, with "
+                    f"labels such as {'_'.join(map('-'.join, self.runs[0].entities.items()))}."
+                )
+            gone |= found
+        problems.raise_any()
+        if len(gone) == len(self.runs):
+            raise InputError(f"{self.path}: [inputs] exclude leaves no run. Shorten it.")
+        why = "[inputs] exclude names it"
+        unused = [Unused(run.main.name, why) for run in self.runs if id(run) in gone]
+        runs = tuple(run for run in self.runs if id(run) not in gone)
+        return replace(self, runs=runs, unused=(*self.unused, *unused))
+
+    def _with_conditions_as_sessions(self) -> "Study":
+        """Leave conditions to the session contrasts, if each session has only one."""
+        kinds = {(r.analysis, r.subject, r.session, r.entities.get(CONDITION)) for r in self.runs}
+        if len({kind[:3] for kind in kinds}) < len(kinds):
+            return self
+        runs = (
+            replace(run, entities={k: v for k, v in run.entities.items() if k != CONDITION})
+            for run in self.runs
+        )
+        return replace(self, runs=tuple(runs))
+
     def selected(self, model: ModelSpec) -> "Study":
         """Keep the entities that a model names, and add its masks, regions and HRF to each run."""
-        study, inputs = self, model.inputs
+        inputs = model.inputs
+        study = self._excluding(inputs.exclude or ())
+        if model.session_contrasts:
+            study = study._with_conditions_as_sessions()
         for name, labels in inputs.selection().items():
             study = study._narrowed(_SHORT.get(name, name), labels, f"[inputs] {name}")
         shared = {role: getattr(inputs, role) for role in ("mask", "noise_mask", "regions")}
@@ -175,6 +214,16 @@ class Study:
         ]
         tables = {locate(path): subject for path, subject in stored.tables.items()}
         return cls(locate(stored.path), tuple(runs), tables)
+
+
+def _is_named_by(run: Run, item: str) -> bool:
+    """Say whether a run has an item's labels. A label may itself hold an underscore or a dash."""
+    own = {"condition" if key == CONDITION else key: label for key, label in run.entities.items()}
+    item = item.strip()
+    keyed = item if item.startswith(tuple(f"{key}-" for key in own)) else f"sub-{item}"
+    _, *parts = re.split(f"(?:^|[_/])({'|'.join(map(re.escape, own))})-", keyed)
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return item == run.main.name or all(same_label(own[key], label) for key, label in pairs)
 
 
 def _fill(template: str, run: Run) -> Path:

@@ -10,6 +10,7 @@ from scipy import ndimage, stats
 
 import fusiglm
 from fusiglm import SecondLevelModel
+from fusiglm.core.group.design import GroupDesign
 from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
 
 
@@ -78,9 +79,8 @@ def test_familywise_error_of_1000_smooth_null_studies(statistic, contrast):
         design = np.c_[stats.zscore(random.random((12, 2))), np.ones(12)]
         options = PermutationOptions(statistic, 59, seed, cluster_forming_p=0.02, n_jobs=1)
         p = permutation_pvalues(
-            maps + 3 * design[:, [1]],
-            ["x", "z", "intercept"],
-            design,
+            (maps + 3 * design[:, [1]])[:, None],
+            GroupDesign(pd.DataFrame(design, columns=["x", "z", "intercept"])),
             contrast,
             np.ones((10, 10), bool),
             (True, True),

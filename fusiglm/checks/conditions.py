@@ -1,0 +1,116 @@
+"""The conditions that a study's runs have, by name."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from fusiglm.core.design.events import check_names
+from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.phases import bin_weights
+from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
+from fusiglm.core.intake.event_rows import check_conditions, condition_names, modelled_events
+from fusiglm.core.intake.labels import look_alike, nearest
+from fusiglm.io.studies.event_files import read_events
+from fusiglm.io.studies.study import Run, Study
+from fusiglm.io.tables.table import is_wild, matching
+from fusiglm.io.tables.tables import read_header
+from fusiglm.specs.model import FirstLevelSection
+from fusiglm.specs.settings import ColumnsSpec
+
+
+def _phases(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -> list[list[str]]:
+    """Return each run's phases but the baseline, with those of their bins that all runs reach."""
+    from fusiglm.models.designs import read_phases
+
+    each: list[dict[str, list[str]]] = [{} for _ in runs]
+    for run, bins in zip(runs, each, strict=True):
+        with problems.gather():
+            if "events" in run.files:
+                phases = read_phases(run.main, run.events, first)
+                columns = list(dict(phases.columns(first.phase_bins)))
+                bins |= {name: list(bin_weights(name, columns)) for name in phases.elapsed}
+    tested = {}
+    for name in dict.fromkeys(name for bins in each for name in bins):
+        own = [bins[name] for bins in each if name in bins]
+        common = [column for column in own[0] if all(column in columns for columns in own)]
+        tested[name] = [name, *common]
+        if rest := dict.fromkeys(c for columns in own for c in columns if c not in common):
+            notify(f"only some runs reach the bins {listing(rest, 4)}, so they are not tested.")
+    return [[column for name in bins for column in tested[name]] for bins in each]
+
+
+def _events(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        # The design gives these warnings, under its run's name.
+        warnings.simplefilter("ignore")
+        return pd.DataFrame(read_events(paths, columns.condition_column))
+
+
+def modelled_rows(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
+    """Return the events that a run's design will have, without its warnings."""
+    events = _events(paths, columns)
+    with warnings.catch_warnings(), naming(paths[0]):
+        warnings.simplefilter("ignore")
+        return modelled_events(events, columns.conditions, columns.modulators)
+
+
+def _check_spellings(each: Sequence[list[str]]) -> None:
+    """Warn of conditions that runs spell differently. A design warns of those within its run."""
+    for alike in look_alike(name for names in each for name in names):
+        if not any(set(alike) <= set(names) for names in each):
+            check_names(alike)
+
+
+def responses_of(
+    runs: Sequence[Run], first: FirstLevelSection, problems: Problems
+) -> list[list[str]]:
+    """Return the names of each run's conditions and convolved regressors."""
+    if parse_hrf(first.hrf_model).name == "phases":
+        each = _phases(runs, first, problems)
+    else:
+        found: dict[tuple[Path, ...], list[str]] = {}
+        for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
+            with problems.gather():
+                found[paths] = condition_names(modelled_rows(paths, first))
+        each = [list(found.get(tuple(run.events), ())) for run in runs]
+    _check_spellings(each)
+    for run, names in zip(runs, each, strict=True):
+        with problems.gather():
+            if first.regressors and "confounds" in run.files:
+                columns = read_header(run.files["confounds"])
+                names += [
+                    name for pattern in first.regressors for name in matching(pattern, columns)
+                ]
+    return each
+
+
+def _warn_of_near_matches(headers: dict[Path, list[str]], chosen: list[str]) -> None:
+    """Warn of a column that a wildcard misses, in a run that lacks one of nearly that name."""
+    for path, names in headers.items():
+        lacking = [name for name in chosen if name not in names]
+        for name in (name for name in names if lacking and name not in chosen):
+            is_own = not all(name in others for others in headers.values())
+            if is_own and (meant := nearest(name, lacking, 0.85)):
+                warn(f"{path.name}: the column {name!r} is not used. Other runs have {meant!r}.")
+
+
+def check_choices(study: Study, first: FirstLevelSection) -> None:
+    """Refuse a condition or a wildcard that no run at all has."""
+    if first.conditions:
+        tables = dict.fromkeys(tuple(run.events) for run in study.runs if run.events)
+        present = [name for paths in tables for name in condition_names(_events(paths, first))]
+        with naming("[first_level]"):
+            check_conditions(first.conditions, list(dict.fromkeys(present)))
+    patterns = [*(first.confounds or ()), *first.regressors, *first.censor_columns]
+    paths = [run.files["confounds"] for run in study.runs if "confounds" in run.files]
+    if paths and (wild := list(filter(is_wild, patterns))):
+        headers = {path: read_header(path) for path in paths}
+        columns = list(dict.fromkeys(name for names in headers.values() for name in names))
+        _warn_of_near_matches(headers, [n for each in patterns for n in matching(each, columns)])
+        for pattern in (pattern for pattern in wild if not matching(pattern, columns)):
+            raise InputError(
+                f"{paths[0]}: no column matches {pattern!r}, here or in any other run. "
+                f"{suggest(pattern, columns)}"
+            )

@@ -1,0 +1,101 @@
+"""A model's contrasts, pinned to the conditions that a study has."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.design.expression import Weights, parse_contrast, quote
+from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.phases import bin_weights
+from fusiglm.core.errors import InputError, Problems, naming, suggest
+from fusiglm.specs.model import ModelSpec
+
+
+@dataclass(frozen=True)
+class NamedContrast:
+    name: str
+    definition: Any
+    is_f: bool
+    needs: tuple[str, ...] = ()  # the conditions that it names
+    n_rows: int = 1
+    names_columns: bool = False  # whether it also names something else, such as a confound
+
+    @property
+    def about(self) -> dict[str, Any]:
+        return {"ContrastName": self.name}
+
+
+def asks_for_f(contrast: Any, *, basis: bool) -> bool:
+    """Say whether a contrast is a list of rows or, if `basis` can give several, calls that."""
+    listed = isinstance(contrast, list) and not isinstance(contrast[0], int | float)
+    return listed or (basis and "basis(" in str(contrast).replace(" ", ""))
+
+
+def _rank(rows: Sequence[Weights]) -> int:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return int(np.linalg.matrix_rank([[row.get(name, 0.0) for name in names] for row in rows]))
+
+
+def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedContrast:
+    """Pin down what a contrast means, so that a run with fewer columns cannot read it otherwise.
+
+    `conditions` gives the condition of each column.
+    """
+    columns = list(conditions)
+    rows = parse_contrast(definition, columns)
+    used = dict.fromkeys(column for row in rows for column in row)
+    items = definition if isinstance(definition, list) else [definition]
+    if all(isinstance(item, str | dict) for item in items):
+        items = [
+            quote(i) if isinstance(i, str) and i in columns and not i.isidentifier() else i
+            for i in items
+        ]
+        pinned = items if isinstance(definition, list) else items[0]
+    else:
+        pinned = rows
+    # In a run's design, a phase's bins take its place.
+    fitted = [column for column in columns if not bin_weights(column, columns)]
+    return NamedContrast(
+        name,
+        pinned,
+        is_f=len(rows) > 1 or asks_for_f(definition, basis=False),
+        needs=tuple(dict.fromkeys(conditions[c] for c in used if c in conditions)),
+        n_rows=_rank(parse_contrast(pinned, fitted)) if len(rows) > 1 else 1,
+        names_columns=any(column not in conditions for column in used),
+    )
+
+
+def contrasts_of_runs(
+    model: ModelSpec, responses: Sequence[str], qualified: Sequence[str], problems: Problems
+) -> list[NamedContrast]:
+    """Return the model's contrasts, by default one for each response."""
+    first = model.require_first_level()
+    choice = parse_hrf(first.hrf_model)
+    suffixes = choice.suffixes(first.fir_delays)
+    conditions = {name + s: name for name in (*responses, *qualified) for s in suffixes}
+    wanted = model.contrasts or {
+        name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
+    }
+    contrasts = []
+    for name, definition in wanted.items():
+        with problems.gather(), naming(f"[contrasts] {name}"):
+            contrasts.append(_resolve(name, definition, conditions))
+    return contrasts
+
+
+def contrasts_of_maps(
+    model: ModelSpec, conditions: Sequence[str], problems: Problems
+) -> list[NamedContrast]:
+    """Return the contrasts across the conditions of a table of maps, by default each on its own."""
+    contrasts = []
+    for name, definition in (model.contrasts or {name: name for name in conditions}).items():
+        with problems.gather(), naming(f"[contrasts] {name}"):
+            used = (column for row in parse_contrast(definition, conditions) for column in row)
+            for column in (column for column in used if column not in conditions):
+                raise InputError(
+                    f"no map is of the condition {column!r}. {suggest(column, conditions)}"
+                )
+            contrasts.append(_resolve(name, definition, {each: each for each in conditions}))
+    return contrasts

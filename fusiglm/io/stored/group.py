@@ -1,0 +1,93 @@
+"""The fit file of a group, which also keeps the animals' own effects."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Indices
+from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.group.factors import Terms
+from fusiglm.core.group.mixed import GroupVariances
+from fusiglm.core.group.repeated import RepeatedFit
+from fusiglm.core.group.second_level import Animals
+from fusiglm.core.group.variances import VarianceRatios
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.fit import StoredFit, free_variable, load_fit, save_fit
+from fusiglm.io.stored.netcdf import Variable, read_netcdf, write_netcdf
+from fusiglm.io.text import PathLike
+
+
+@dataclass(frozen=True)
+class StoredGroup:
+    """Of `info` and `extras`, version 1 has only the units, labels, effects and background."""
+
+    fit: GridFit | RepeatedFit
+    grid: Grid
+    info: dict[str, Any]
+    extras: dict[str, Array]
+
+    @property
+    def terms(self) -> Terms | None:
+        return Terms(**self.info["terms"]) if self.info.get("terms") else None
+
+    def animals(self, voxels: Indices) -> Animals:
+        """Return what was fitted in some voxels."""
+        effects = self.extras["effects"][..., voxels].astype(np.float64)
+        variances = self.extras.get("variances")
+        return Animals(
+            effects if effects.ndim == 3 else effects[:, None],
+            None if variances is None else variances[:, voxels].astype(np.float64),
+            self.fit.names,
+            self.extras["design"],
+            _variances_in(self.info),
+        )
+
+
+def _variances_in(info: dict[str, Any]) -> GroupVariances | None:
+    if "variance_ratios" not in info:
+        return None
+    prior = VarianceRatios.from_json(info["variance_ratios"])
+    return GroupVariances(prior, np.array(info["between_shape"]))
+
+
+def save_group_fit(path: Path, stored: StoredGroup, animals: Animals) -> Path:
+    info, extras = dict(stored.info), stored.extras | {"design": animals.design}
+    if animals.grouped:
+        info["variance_ratios"] = animals.grouped.prior.to_json()
+        info["between_shape"] = animals.grouped.shape.tolist()
+    if animals.variances is not None:
+        extras["variances"] = animals.variances.astype(np.float32)
+    if isinstance(stored.fit, GridFit):
+        extras["effects"] = animals.effects[:, 0].astype(np.float32)
+        return save_fit(path, StoredFit(stored.fit, stored.grid, info, extras))
+    extras["effects"] = animals.effects
+    variables: dict[str, Variable] = {}
+    for name, values in extras.items():
+        variables |= free_variable(f"extra_{name}", values)
+    metadata = {
+        "regressors": stored.fit.names,
+        "grid": stored.grid.to_json(),
+        "repeated": True,
+        "info": info,
+        "extras": list(extras),
+    }
+    return write_netcdf(path, "fit", variables, {}, metadata, 2)
+
+
+def is_group_fit(path: PathLike) -> bool:
+    with read_netcdf(Path(path), "fit") as (_, metadata):
+        return bool(metadata["info"]["level"] == "second")
+
+
+def load_group_fit(path: PathLike) -> StoredGroup:
+    with read_netcdf(Path(path), "fit") as (file, metadata):
+        if metadata.get("repeated"):
+            extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
+            grouped, names = _variances_in(metadata["info"]), tuple(metadata["regressors"])
+            prior = grouped.prior if grouped else None
+            fit = RepeatedFit(names, extras["design"], extras["effects"], prior)
+            return StoredGroup(fit, Grid.from_json(metadata["grid"]), metadata["info"], extras)
+    stored = load_fit(path)
+    return StoredGroup(stored.fit, stored.grid, stored.info, stored.extras)

@@ -1,0 +1,91 @@
+"""The animals behind a group's peaks: each one's effect, and the peak without it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.group.factors import group_rows
+from fusiglm.core.group.second_level import z_without_each
+from fusiglm.io.stored.contrast import StoredContrast
+from fusiglm.io.stored.group import StoredGroup
+from fusiglm.report.canvas import BLUE, GREY, ORANGE, drawing, encode, literal, shown
+
+_COLOURS = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
+# In inches.
+_WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 9.6, 2.7, 0.65, 0.5, 0.7, 0.3
+_MOST_COLUMNS = 32
+
+
+def _panel(ax: Any, values: Floats, cells: Sequence[str], compared: Sequence[str]) -> None:
+    """Draw `(animals, effects)` values by group, and join those of one animal."""
+    groups, width = sorted(set(cells)), values.shape[1]
+    ticks: dict[float, str] = {}
+    for number, group in enumerate(groups):
+        own, colour = values[np.array(cells) == group], _COLOURS[number % len(_COLOURS)]
+        places = number * (width + 0.3 * (width > 1)) + np.arange(width)
+        spread = places + np.linspace(-0.15, 0.15, len(own) + 2)[1:-1, None]
+        if width > 1:
+            ax.plot(spread.T, own.T, color=colour, lw=0.5, alpha=0.5)
+        ax.scatter(spread, own, s=12, color=colour, lw=0)
+        means = np.nansum(own, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1)
+        ax.hlines(means, places - 0.3, places + 0.3, color="k")
+        if width > 1:
+            ticks |= zip(places, (literal(name, 10) for name in compared), strict=True)
+            style = {"color": colour, "ha": "center", "va": "top"}
+            ax.text(
+                places.mean(), 1, literal(group, 14), transform=ax.get_xaxis_transform(), **style
+            )
+        else:
+            ticks[places[0]] = f"{literal(group, 12)}\nn = {np.isfinite(own).sum()}".strip()
+    ax.axhline(0, color=GREY, lw=0.6)
+    ax.set_xticks(list(ticks), list(ticks.values()), rotation=40 if len(ticks) > 4 else 0, size=7)
+    ax.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
+    ax.margins(y=0.15)
+    ax.locator_params(axis="y", nbins=4)
+
+
+def _image(fit: StoredGroup, voxels: Indices, titles: Sequence[str]) -> str:
+    values, compared = fit.extras.get("compared", fit.extras["effects"]), fit.info.get("compared")
+    values = values[..., voxels].reshape(len(values), -1, voxels.size)[:, :_MOST_COLUMNS]
+    rows = compared or [f"row {number + 1}" for number in range(values.shape[1])]
+    cells = fit.info.get("cells", [""] * len(values))
+    columns = len(set(cells)) * values.shape[1]
+    count = min(voxels.size, max(_MOST_COLUMNS // max(columns, 2) // 2, 1))
+    pitch = min((_WIDTH - _LEFT) / count, 1.5 + 0.45 * columns)
+    within = ["condition or session" if compared else "contrast's row"] * (values.shape[1] > 1)
+    across = ", by ".join([*within, *(fit.info.get("factors") or ())]) or "animals"
+    width = _LEFT + pitch * count
+    with drawing(width, _HEIGHT) as figure:
+        for number in range(count):
+            left, height = _LEFT + pitch * number, _HEIGHT - _BELOW - _ABOVE
+            box = (left / width, _BELOW / _HEIGHT, (pitch - _GAP) / width, height / _HEIGHT)
+            ax = figure.add_axes(box)
+            _panel(ax, values[:, :, number].astype(np.float64), cells, rows)
+            ax.set(title=literal(titles[number], 22), xlabel=literal(across, 44))
+            ax.set_ylabel("" if number else f"effect ({fit.info['units']})")
+        return encode(figure)
+
+
+def _by_animal(labels: Sequence[str], values: Floats) -> list[list[str]]:
+    return [[label, *map(shown, row)] for label, row in zip(labels, values.tolist(), strict=True)]
+
+
+def animals_section(
+    fit: StoredGroup, contrast: StoredContrast, voxels: Indices, titles: Sequence[str]
+) -> dict[str, Any]:
+    labels, effects = fit.info["labels"], fit.extras["effects"]
+    section = {"n_subjects": len(labels), "left_out": fit.info.get("left_out", {})}
+    section["repeated"] = effects.ndim == 3
+    if not voxels.size:
+        return section
+    section |= {"effects_image": _image(fit, voxels, titles), "peaks": list(titles)}
+    if effects.ndim == 2:
+        section["effects"] = _by_animal(labels, effects[:, voxels])
+    if "design" in fit.extras:
+        rows = group_rows(contrast.info["contrast"], fit.fit.names, fit.terms, warns=False)
+        whole = contrast.estimate.take(voxels).maps(1)["zscore"]
+        without = z_without_each(fit.animals(voxels), rows, contrast.estimate.stat_type)
+        section["without"] = _by_animal(["none", *labels], np.vstack([whole, without]).round(1))
+    return section

@@ -1,0 +1,246 @@
+"""The nodes of a study: each animal's runs, sessions and contrasts, and then the groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fusiglm.checks.contrasts import NamedContrast
+from fusiglm.checks.members import (
+    Pairing,
+    covariate_columns,
+    lacking_conditions,
+    lacking_sessions,
+    pairings_of,
+)
+from fusiglm.checks.outline import Outline
+from fusiglm.core.design.expression import parse_contrast
+from fusiglm.core.errors import Problems, warn
+from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
+from fusiglm.interfaces.second_level import GatherCovariates
+from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.names import stem
+from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
+from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs
+from fusiglm.workflows.group import add_group
+from fusiglm.workflows.wiring import Port, Wiring, add_result
+
+
+@dataclass(frozen=True)
+class _Result:
+    """A contrast, as the mean of each animal's sessions or compared between them."""
+
+    contrast: NamedContrast
+    gaps: dict[str, str]  # the subjects that lack it, and why
+    pair: str | None = None
+    pairings: dict[str, Pairing] = field(default_factory=dict)
+    nodes: dict[str, BaseNode] = field(default_factory=dict)  # by subject, once they are added
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return {"contrast": self.contrast.name} | ({"paired": self.pair} if self.pair else {})
+
+    @property
+    def n_rows(self) -> int:
+        whole = (pairing.n_rows for pairing in self.pairings.values() if not pairing.missing)
+        return self.contrast.n_rows * next(whole, 1)
+
+
+def _variance_files(runs: Sequence[Run]) -> list[Any] | None:
+    return [run.files["variance"] for run in runs if "variance" in run.files] or None
+
+
+class StudyWiring(Wiring):
+    def __init__(self, study: Study, model: ModelSpec) -> None:
+        super().__init__()
+        self.study, self.model, self.weighting = study, model, model.fixed_effects.weighting
+        self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
+        self.runs: dict[int, RunNodes] = {}  # by the run's id
+
+    def _of_run(self, run: Run, contrast: NamedContrast) -> BaseNode:
+        nodes = self.runs[id(run)]
+        return nodes.contrasts.get(contrast.name) or self.add(
+            {**run.entities, "contrast": contrast.name},
+            "piece",
+            ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
+            fit_file=Port(nodes.fit, "fit_file"),
+            contrast=contrast.definition,
+            task=run.entities["task"],
+        )
+
+    def _of_conditions(
+        self, entities: Mapping[str, str], contrast: NamedContrast, maps: dict[str, list[Run]]
+    ) -> BaseNode:
+        """Take a contrast across conditions, after averaging the maps of each."""
+        means = {
+            name: self.add(
+                {**entities, CONDITION: name},
+                "mean",
+                CombineFixedEffects(weighting=self.weighting),
+                contrast_files=[run.main for run in runs],
+                variance_files=_variance_files(runs),
+            )
+            for name, runs in maps.items()
+        }
+        rows = parse_contrast(contrast.definition, list(maps))
+        weights = [[row.get(name, 0.0) for name in maps] for row in rows]
+        return add_combination(
+            self, entities, replace(contrast, is_f=contrast.n_rows > 1), means, weights=weights
+        )
+
+    def _of_session(
+        self, entities: Mapping[str, str], contrast: NamedContrast, runs: list[Run], may_lack: bool
+    ) -> BaseNode:
+        """Combine the runs of one session, or of a subject that has no sessions."""
+        settings: dict[str, Any] = {"weighting": self.weighting}
+        if not self.study.of_maps:
+            parts: dict[str, Any] = {stem(r.entities): self._of_run(r, contrast) for r in runs}
+            return add_combination(
+                self, entities, contrast, parts, allow_missing=may_lack, **settings
+            )
+        if not contrast.needs:
+            parts, variances = {stem(run.entities): run.main for run in runs}, _variance_files(runs)
+            return add_combination(
+                self, entities, contrast, parts, variance_files=variances, **settings
+            )
+        maps = {name: [run for run in runs if run.is_map_of(name)] for name in contrast.needs}
+        return self._of_conditions(entities, contrast, maps)
+
+    def _add_contrast(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
+        """Add a subject's sessions for one contrast, their mean, and their differences."""
+        contrast, runs = results[0].contrast, outline.subjects[subject]
+        entities = {"sub": subject, **outline.entities, "contrast": contrast.name}
+        may_lack, by_session = len(outline.subjects) > 1, group_by(runs, lambda run: run.session)
+        if self.study.of_maps:
+            by_session = {
+                s: own for s, own in by_session.items() if not outline.lacking(contrast, own)
+            }
+        sessions = {
+            session: self._of_session(entities | {"ses": session}, contrast, own, True)
+            for session, own in by_session.items()
+            if session
+        }
+        for result in (result for result in results if subject not in result.gaps):
+            named, settings = entities | result.entities, {"allow_missing": may_lack}
+            if pairing := result.pairings.get(subject):
+                kind = replace(contrast, is_f=contrast.is_f or pairing.n_rows > 1)
+                parts = {session: sessions[session] for session in pairing.names}
+                weights = pairing.rows if len(pairing.rows) > 1 else pairing.rows[0]
+                labels = list(pairing.names.values())
+                node = add_combination(
+                    self, named, kind, parts, weights=weights, labels=labels, **settings
+                )
+            elif sessions:
+                parts = {f"sub-{subject}_ses-{label}": node for label, node in sessions.items()}
+                node = add_combination(
+                    self, named, contrast, parts, weighting=self.weighting, **settings
+                )
+            else:
+                node = self._of_session(named, contrast, runs, may_lack)
+            result.nodes[subject] = node
+            if not self.study.of_maps:
+                # One animal has nothing to permute.
+                own = {"correction": "fdr"} if self.model.permutes else {}
+                inference = dict(self.model.inference) | own
+                add_result(
+                    self, named, node, inference, regions=outline.regions, allow_missing=may_lack
+                )
+
+    def _add_subject(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
+        runs = outline.subjects[subject]
+        contrasts = [r.contrast for r in results if not r.pair and subject not in r.gaps]
+        if not self.study.of_maps and not outline.across_tasks:
+            given = [(run.entities, run.files) for run in runs]
+            animal = {"sub": subject, **outline.entities}
+            added, _ = add_runs(self, animal, given, self.model, contrasts)
+            self.runs |= zip(map(id, runs), added, strict=True)
+        for contrast in contrasts:
+            self._add_contrast(outline, subject, [r for r in results if r.contrast is contrast])
+
+    def _results(self, outline: Outline, problems: Problems) -> list[_Result]:
+        results, pairings = [], pairings_of(outline, self.model, self.covariates)
+        for contrast in outline.contrasts:
+            with problems.gather():
+                results.append(_Result(contrast, gaps := lacking_conditions(outline, contrast)))
+                for name, each in pairings.items():
+                    more = lacking_sessions(outline, contrast, name, each)
+                    results.append(_Result(contrast, gaps | more, name, each))
+        for name in (name for name in pairings if results):
+            if all(len(r.gaps) == len(outline.subjects) for r in results if r.pair == name):
+                problems.add(
+                    f"[session_contrasts] {name}: it would have no map, since no subject has a "
+                    "contrast's conditions in each of its sessions. Give them one name in all."
+                )
+        return results
+
+    def _covariates_port(self, outline: Outline) -> Port | None:
+        if not (columns := covariate_columns(self.model)):
+            return None
+        # Contrasts across tasks have an outline each, all with the same entities.
+        own = {"contrast": outline.contrasts[0].name} if outline.across_tasks else {}
+        tables = {p: who for p, who in self.study.tables.items() if not who or who in outline.group}
+        allowed = self.model.group.allow_missing
+        gather = self.add(
+            outline.entities | own,
+            "covariates",
+            GatherCovariates(units=outline.units, columns=columns, allow_missing=allowed),
+            tables=list(tables),
+            owners=list(tables.values()),
+        )
+        return Port(gather, "covariates_file")
+
+    def _has_group(self, outline: Outline, result: _Result) -> bool:
+        if not result.gaps and result.n_rows == 1:
+            return True
+        from fusiglm.checks.group import obstacle
+
+        if reason := obstacle(self.study, outline, self.model, result.gaps, result.n_rows):
+            between = f" between the sessions {result.pair!r}" if result.pair else ""
+            warn(f"contrast {result.contrast.name!r}{between} stops at the subject level: {reason}")
+        return not reason
+
+    def _add_groups(self, outline: Outline, results: Sequence[_Result]) -> None:
+        # A study says itself which maps are whose, so what their files suggest is only a warning.
+        shared: dict[str, Any] = {
+            "strict": False,
+            "covariates_file": self._covariates_port(outline),
+        }
+        if self.study.of_maps:
+            shared["mask_file"] = outline.runs[0].files.get("mask")
+        for result in (result for result in results if self._has_group(outline, result)):
+            labels = [subject for subject in outline.group if subject not in result.gaps]
+            inputs = shared | {"labels": labels}
+            if result.nodes:
+                inputs["in_files"] = [Port(result.nodes[s], "contrast_file") for s in labels]
+            else:
+                maps = [run for subject in labels for run in outline.subjects[subject]]
+                inputs["in_files"] = [run.main for run in maps]
+                inputs["variance_files"] = _variance_files(maps)
+            add_group(
+                self,
+                outline.entities | result.entities,
+                inputs,
+                self.model,
+                result.contrast.about | {"FirstLevelContrast": result.contrast.definition},
+                regions=outline.regions,
+                of_one_effect=result.n_rows == 1,
+                left_out={s: why for s, why in result.gaps.items() if s in outline.group},
+            )
+
+    def add_analysis(self, outline: Outline, problems: Problems) -> None:
+        results = self._results(outline, problems)
+        needs_combining = (
+            not self.study.of_maps
+            or any(len(outline.subjects[subject]) > 1 for subject in outline.group)
+            or any(result.pair or result.contrast.needs for result in results)
+        )
+        if problems.messages:
+            return
+        for subject in outline.subjects if needs_combining else ():
+            self.owner = None if self.study.of_maps else subject
+            with problems.gather():
+                self._add_subject(outline, subject, results)
+        self.owner = None
+        if outline.group and results and not problems.messages:
+            self._add_groups(outline, results)
