@@ -4,6 +4,7 @@ Animals with different variances cannot be exchanged. Their residuals' signs are
 which leaves each its own variance.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +22,7 @@ from fusiglm.core.group.repeated import check_size, regular
 from fusiglm.core.group.variances import GroupedNoise, estimate_ratios, side_by_side
 from fusiglm.core.inference.arrangements import Arrangements
 from fusiglm.core.inference.enhancement import cluster_mass, neighbour_table, tfce
-from fusiglm.core.inference.statistics import PlainStatistics, WaldStatistics
+from fusiglm.core.inference.statistics import PlainStatistics, Statistics, WaldStatistics
 from fusiglm.core.numerics.basis import independent_rows
 from fusiglm.core.numerics.threads import map_blocks, single_blas
 
@@ -128,7 +129,7 @@ def _grouped_statistics(
 @np.errstate(all="ignore")
 def _statistics(
     effects: Floats, design: GroupDesign, contrast: Any, mask: Flags, two_sided: bool
-) -> tuple[PlainStatistics | WaldStatistics, Flags]:
+) -> tuple[Statistics, Flags]:
     """Return the statistics of the voxels that can be tested, and which those are."""
     (vectors, q), (n_animals, n_rows, _) = _partition(design, contrast), effects.shape
     residuals = _null_residuals(effects, vectors, q)
@@ -150,6 +151,37 @@ def _statistics(
     return WaldStatistics(residuals[:, :, tested], vectors, q, two_sided, weights, dof), tested
 
 
+def _bases(statistics: Statistics, arrangements: Arrangements, which: slice) -> Floats:
+    return np.ascontiguousarray(arrangements.apply(statistics.columns, which).transpose(0, 2, 1))
+
+
+def _stepped_down(
+    statistics: Statistics,
+    arrangements: Arrangements,
+    observed: Floats,
+    options: PermutationOptions,
+) -> Floats:
+    """Compare each voxel with the maximum over those no higher, as Westfall and Young do.
+
+    Flips of a small group leave much of a real effect in place, which would hide weaker ones.
+    """
+    order, counts, lock = np.argsort(observed), np.zeros(observed.size), threading.Lock()
+
+    def work(which: slice) -> None:
+        heights = statistics.heights(_bases(statistics, arrangements, which))[:, order]
+        highest = np.maximum.accumulate(np.abs(heights) if options.two_sided else heights, axis=1)
+        with lock:
+            counts[order] += np.sum(highest >= observed[order], axis=0)
+
+    map_blocks(work, arrangements.count, 64, options.n_jobs)
+    # With few regions, flips of a small, noisy group give less than the uncorrected p-value.
+    alone = special.fdtrc(statistics.dim, statistics.dof, observed**2)
+    alone /= 2 if statistics.dim == 1 and not options.two_sided else 1
+    pvalues = np.maximum(counts / arrangements.count, alone)
+    pvalues[order[::-1]] = np.maximum.accumulate(pvalues[order[::-1]])
+    return pvalues
+
+
 def permutation_pvalues(
     effects: Floats,
     design: GroupDesign,
@@ -169,26 +201,22 @@ def permutation_pvalues(
         statistics, tested = _statistics(effects, design, contrast, mask.ravel(), options.two_sided)
     arrangements = arrange(design, contrast, blocks, options, effects.shape[1])
     enhance = _enhancer(tested.reshape(mask.shape), joined, statistics.dim, statistics.dof, options)
+    with single_blas():
+        observed = enhance(statistics.heights(np.ascontiguousarray(statistics.columns.T[None]))[0])
+    # Rounding must not keep the observed arrangement, or its mirror image, from counting.
+    observed -= 1e-9 * np.abs(observed)
+    pvalues = np.full(tested.size, np.nan)
+    if design.variance_levels and options.statistic == "max_t":
+        pvalues[tested] = _stepped_down(statistics, arrangements, observed, options)
+        return pvalues
 
     def work(which: slice) -> Floats:
-        rearranged = arrangements.apply(statistics.columns, which)
-        bases = np.ascontiguousarray(rearranged.transpose(0, 2, 1))
+        bases = _bases(statistics, arrangements, which)
         if options.statistic == "max_t":
             return statistics.maxima(bases)
         few = np.array_split(bases, -(-len(bases) // 16))
         return np.array([enhance(h).max() for some in few for h in statistics.heights(some)])
 
     null = np.sort(np.concatenate(map_blocks(work, arrangements.count, 64, options.n_jobs)))
-    with single_blas():
-        heights = statistics.heights(np.ascontiguousarray(statistics.columns.T[None]))[0]
-    observed = enhance(heights)
-    pvalues = np.full(tested.size, np.nan)
-    # Rounding must not keep the observed arrangement, or its mirror image, from counting.
-    below = np.searchsorted(null, observed - 1e-9 * np.abs(observed))
-    pvalues[tested] = (null.size - below) / null.size
-    if design.variance_levels and options.statistic == "max_t":
-        # Flips of a small, noisy group are too kind to a single region.
-        alone = special.fdtrc(statistics.dim, statistics.dof, heights**2)
-        one_sided = statistics.dim == 1 and not options.two_sided
-        pvalues[tested] = np.maximum(pvalues[tested], alone / 2 if one_sided else alone)
+    pvalues[tested] = (null.size - np.searchsorted(null, observed)) / null.size
     return pvalues

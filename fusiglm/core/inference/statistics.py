@@ -4,6 +4,8 @@ Each class takes the residuals of the null model, and an orthonormal basis of th
 q vectors are tested. Its `columns` are what is rearranged.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from fusiglm.core.arrays import Floats
@@ -128,3 +130,6 @@ class WaldStatistics:
     def maxima(self, bases: Floats) -> Floats:
         heights = self.heights(bases)
         return (np.abs(heights) if self.two_sided else heights).max(axis=1)
+
+
+Statistics: TypeAlias = PlainStatistics | WaldStatistics
