@@ -20,6 +20,7 @@ from fusiglm.io.studies.reader import (
     ENTITY_COLUMNS,
     MAP_FILES,
     RUN_FILES,
+    condition_key,
     key_of,
     labels_of,
     raw_study,
@@ -49,22 +50,33 @@ def _meant_for(name: str, free: Sequence[str]) -> str | None:
     return nearest(name, free, 0.8) or (synonym if synonym in free else next(iter(alike), None))
 
 
+def _condition_keys(table: Table, study: Study) -> list[str]:
+    """Return the column that tells an animal's maps apart, if there is one."""
+    key = condition_key(table)
+    return [key] if key and CONDITION in study.runs[0].entities else []
+
+
 def _pooled_levels(table: Table, name: str, study: Study) -> list[Any]:
-    """Return a column's few repeated values, if the rows that are averaged differ in them."""
+    """Return a column's repeated values, if the rows that are averaged differ in them."""
     values = table.loose(name)
     # Beside recordings, a number is more likely a measurement than a condition.
     kinds = str | float if study.of_maps else str
     levels = Counter(value for value in values if isinstance(value, kinds))
     columns = [labels_of(table, each) for each in ("subject", "session", "task")]
-    columns += [table.text("condition")] if CONDITION in study.runs[0].entities else []
+    columns += [table.text(key) for key in _condition_keys(table, study)]
     keys = zip(*columns, strict=True)
     pairs = {(key, value) for key, value in zip(keys, values, strict=True) if value in levels}
     is_mixed = len(pairs) > len({key for key, _ in pairs})
-    return list(levels) if is_mixed and len(levels) <= _FEW and min(levels.values()) > 1 else []
+    if not is_mixed:
+        return []
+    if study.of_maps:
+        return list(levels) if 2 * len(levels) <= levels.total() else []
+    return list(levels) if len(levels) <= _FEW and min(levels.values()) > 1 else []
 
 
 def _columns(table: Table, study: Study, needed: set[str]) -> Iterator[Unused]:
     keys = {key_of(table, entity) for entity in ("subject", "session")}
+    keys.update(_condition_keys(table, study))
     roles: list[str] = []
     if table.path == study.path:
         roles = [*ENTITY_COLUMNS, *(MAP_FILES if study.of_maps else RUN_FILES)]
@@ -187,7 +199,6 @@ def find_unused(whole: Study, study: Study, model: ModelSpec) -> list[Unused]:
     """Return all that is left out of `study`, which is the part of `whole` that a model selects."""
     unused = list(study.unused)
     needed = {model.fixed_effects.session_column or ""}
-    needed |= {"condition"} if CONDITION in study.runs[0].entities else set()
     with suppress(InputError):
         needed |= {name for name, _ in covariate_columns(model)}
     for path, subject in study.tables.items():

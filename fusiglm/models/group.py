@@ -123,6 +123,7 @@ def _select(
             {order.index(index): reason for index, reason in reasons.items()},
             variance_groups=spec.variance_groups,
             allow_missing=spec.allow_missing,
+            labelled=labelled,
         )
     return replace(selected, used=[order[row] for row in selected.used])
 

@@ -119,8 +119,7 @@ class SecondLevelModel(BaseEstimator):
         if names is not None:
             check_labels(names, n_inputs)
         tables = _joined(confounds, names), _joined(design_matrix, names)
-        numbers = [str(number) for number in range(1, n_inputs + 1)]
-        selected, self.design_matrix_ = self._select(*tables, names or numbers, given.reasons, spec)
+        selected, self.design_matrix_ = self._select(*tables, names, n_inputs, given.reasons, spec)
         effects = np.array([given.effects[index] for index in selected.used])
         own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
         mask = template.mask(self.mask)
@@ -148,12 +147,13 @@ class SecondLevelModel(BaseEstimator):
         self,
         confounds: Any,
         design_matrix: Any,
-        labels: list[str],
+        labels: list[str] | None,
+        n: int,
         reasons: dict[int, str],
         spec: GroupSpec,
     ) -> tuple[Selected, pd.DataFrame]:
         """Return the animals to fit, and their design as the user sees it."""
-        n, grouping = len(labels), spec.variance_groups or []
+        grouping = spec.variance_groups or []
         if design_matrix is None:
             table = make_second_level_design_matrix(n, confounds)
             covariates = table.drop(columns="intercept")
@@ -167,11 +167,12 @@ class SecondLevelModel(BaseEstimator):
             covariates = table if is_own else make_second_level_design_matrix(n, confounds)
         by_formula = self.formula is not None and design_matrix is None
         selected = select_group(
-            covariates.set_axis(labels),
+            covariates.set_axis(labels or [str(number) for number in range(1, n + 1)]),
             spec.formula if by_formula else table,
             reasons,
             variance_groups=grouping,
             allow_missing=spec.allow_missing,
+            labelled=labels is not None,
         )
         if by_formula:
             return selected, selected.design.table.set_axis(selected.used)

@@ -130,7 +130,8 @@ def test_participant_id_is_the_key():
 
 
 def test_a_placeholder_is_no_level():
-    subjects, group = ["m1", "m2", "m3", "m4", "m5"], {"formula": "1 + g"}
+    subjects = ["m1", "m2", "m3", "m4", "m5"]
+    group = {"formula": "1 + g", "contrasts": {"mean": "mean()"}}
     with pytest.raises(InputError, match="'m5' has no value for 'g'"):
         foreseen(table(subjects, g=["WT", "WT", "KO", "KO", "?"]), group=group)
     warned = foreseen(table(subjects, g=["WT", "Wt", "KO", "KO", "NA"]), group=group).warnings

@@ -17,7 +17,7 @@ from small_study import EVENTS, FOUR, nifti, put, stem
 pytestmark = pytest.mark.usefixtures("empty_folder")
 MODEL = {
     "first_level": {"hrf_model": HRF, "noise_model": "ols", "confounds": ["motion_*"]},
-    "group": {"formula": "1 + genotype"},
+    "group": {"formula": "1 + genotype", "contrasts": {"mean": "mean()"}},
     "outputs": {"run_maps": False},
 }
 

@@ -155,6 +155,18 @@ def test_maps_of_several_conditions_are_tested_apart_or_compared():
     assert support.fusiglm("rerun", "out", "again").status == 0
 
 
+def test_many_conditions_are_not_averaged_in_silence_under_any_header():
+    names = [f"odour{number}" for number in range(8)]
+    rows = each_animal_with("stimulus", names)[:17]
+    table_of_maps(rows[["subject", "stimulus"]], np.ones(17))
+    assert "are averaged; to keep them apart, name it condition" in run({})
+    rows = rows.rename(columns={"stimulus": "Condition"})
+    values = table_of_maps(rows[["subject", "Condition"]], np.arange(17))
+    assert run({"contrasts": {"first": "odour0"}}) == ""
+    expected = values[::8].mean(axis=0)
+    np.testing.assert_allclose(group("contrast-first_test-mean"), expected, rtol=1e-5)
+
+
 def test_a_condition_that_differs_only_between_animals_is_a_covariate():
     table_of_maps(ANIMALS.rename(columns={"genotype": "condition"}), 3 * IS_KO)
     run({"group": {"formula": "1 + condition", "contrasts": {"c": "main(condition)"}}})

@@ -26,6 +26,7 @@ class GroupDesign:
     terms: Terms | None = None  # what its columns stand for, if a formula made them
     factors: dict[str, list[str]] = field(default_factory=dict)  # each subject's level
     variance_levels: list[str] | None = None  # each subject's, if they have their own variances
+    labelled: bool = True  # whether the labels are subjects', and not the inputs' positions
 
     @property
     def names(self) -> list[str]:

@@ -90,8 +90,9 @@ def warn_of_outliers(design: GroupDesign, effects: Floats, weights: Floats) -> N
     vectors = orthonormalise(design.values).vectors * scale[:, None]
     cells = numbered(design.variance_levels or design.cells)
     for animal, distance in outliers(vectors, effects[:, complete] * scale[:, None], cells).items():
+        name = f"{'subject' if design.labelled else 'input'} {design.labels[animal]}"
         warn(
-            f"subject {design.labels[animal]} is {distance:.1f} times as far from the group's fit "
+            f"{name} is {distance:.1f} times as far from the group's fit "
             "as the others are, which can hide real effects. Check its registration and artefacts, "
             "and leave it out only if you find a fault."
         )

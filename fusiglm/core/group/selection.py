@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ def select_group(
     *,
     variance_groups: Sequence[str] | None = None,
     allow_missing: bool = False,
+    labelled: bool = True,
 ) -> Selected:
     """Return the design, from a formula or ready-made, without the rows that have `reasons`.
 
@@ -56,7 +57,8 @@ def select_group(
     left_out = {labels[row]: reason for row, reason in sorted((lacking | dict(reasons)).items())}
     used = [row for row, label in enumerate(labels) if label not in left_out]
     for label, reason in left_out.items():
-        warn(f"subject {label!r} was left out of the group: {reason}")
+        name = f"subject {label!r}" if labelled else f"input {label} of {len(labels)}"
+        warn(f"{name} was left out of the group: {reason}")
     if len(used) < min(2, len(labels)):
         raise InputError(f"only {len(used)} subject(s) have what this test needs. Add subjects.")
     rest = covariates.iloc[used]
@@ -69,4 +71,5 @@ def select_group(
     else:
         names, values = design_values(design.iloc[used], len(used))
         made = GroupDesign.ready_made(pd.DataFrame(np.array(values), rest.index, list(names)))
+    made = replace(made, labelled=labelled)
     return Selected(with_variance_groups(made, needed, rest), used, left_out)

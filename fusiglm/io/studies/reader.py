@@ -81,11 +81,16 @@ def _check_labels(table: Table, labels: dict[str, list[str | None]]) -> None:
             )
 
 
+def condition_key(table: Table) -> str | None:
+    """Return the column of conditions. It keeps its spelling, since a formula may name it."""
+    return next((name for name in table.columns if name.lower() == "condition"), None)
+
+
 def _conditions(table: Table, labels: dict[str, list[str | None]]) -> list[str | None]:
     """Return the maps' conditions, if any animal has several. Otherwise they are a covariate."""
-    if "condition" not in table:
+    if (key := condition_key(table)) is None:
         return []
-    conditions = [None if is_placeholder(c or "") else c for c in table.text("condition")]
+    conditions = [None if is_placeholder(c or "") else c for c in table.text(key)]
     rows = {row for row in zip(labels["sub"], labels["task"], conditions, strict=True) if row[2]}
     if len({row[:2] for row in rows}) == len(rows):
         return []

@@ -146,9 +146,10 @@ class Study:
         problems = Problems()
         for item in items:
             if not (found := {id(run) for run in self.runs if _is_named_by(run, item)}):
+                example = "_".join(map("-".join, _labels(self.runs[0]).items()))
                 problems.add(
                     f"{self.path}: no run is named by {item!r}. Correct [inputs] exclude, with "
-                    f"labels such as {'_'.join(map('-'.join, self.runs[0].entities.items()))}."
+                    f"labels such as {example}."
                 )
             gone |= found
         problems.raise_any()
@@ -216,10 +217,13 @@ class Study:
         return cls(locate(stored.path), tuple(runs), tables)
 
 
+def _labels(run: Run) -> dict[str, str]:
+    return {"condition" if key == CONDITION else key: label for key, label in run.entities.items()}
+
+
 def _is_named_by(run: Run, item: str) -> bool:
     """Say whether a run has an item's labels. A label may itself hold an underscore or a dash."""
-    own = {"condition" if key == CONDITION else key: label for key, label in run.entities.items()}
-    item = item.strip()
+    own, item = _labels(run), item.strip()
     keyed = item if item.startswith(tuple(f"{key}-" for key in own)) else f"sub-{item}"
     _, *parts = re.split(f"(?:^|[_/])({'|'.join(map(re.escape, own))})-", keyed)
     pairs = zip(parts[::2], parts[1::2], strict=True)

@@ -117,7 +117,7 @@ def test_an_animal_without_a_covariate_is_refused_or_left_out():
     table = TABLE.assign(age=TABLE.age.mask(TABLE.index == 4))
     with pytest.raises(InputError, match="allow_missing"):
         fitted("1 + age", table)
-    with pytest.warns(FusiglmWarning, match="subject '5' was left out.*'age'"):
+    with pytest.warns(FusiglmWarning, match="input 5 of 27 was left out.*'age'"):
         model = SecondLevelModel(formula="1 + age", allow_missing=True).fit(
             maps(VALUES), confounds=table
         )

@@ -92,7 +92,7 @@ def test_too_few_animals_are_refused_and_one_without_a_condition_is_left_out():
         fitted(values[:3])
     given = by_condition(values)
     given[0] = given[0].drop_sel(condition="c3")
-    with pytest.warns(FusiglmWarning, match="subject '1' was left out.*'c3'"):
+    with pytest.warns(FusiglmWarning, match="input 1 of 6 was left out.*'c3'"):
         model = SecondLevelModel().fit(given, "c3 - c0")
     effect = model.compute_contrast(output_type="effect")
     np.testing.assert_allclose(effect, np.mean(values[1:, 3] - values[1:, 0], axis=0))

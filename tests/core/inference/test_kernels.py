@@ -6,7 +6,7 @@ import tfce as tfce_package
 from scipy import ndimage
 
 from fusiglm.core.inference import enhancement
-from fusiglm.core.inference.permutation import _signed_f
+from fusiglm.core.inference.statistics import _signed_f
 
 RANDOM = np.random.default_rng(0)
 
