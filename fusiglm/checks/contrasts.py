@@ -20,7 +20,7 @@ class NamedContrast:
     is_f: bool
     needs: tuple[str, ...] = ()  # the conditions that it names
     n_rows: int = 1
-    names_columns: bool = False  # whether it also names something else, such as a confound
+    others: tuple[str, ...] = ()  # what else it names, such as a confound
 
     @property
     def about(self) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
         is_f=len(rows) > 1 or asks_for_f(definition, basis=False),
         needs=tuple(dict.fromkeys(conditions[c] for c in used if c in conditions)),
         n_rows=_rank(parse_contrast(pinned, fitted)) if len(rows) > 1 else 1,
-        names_columns=any(column not in conditions for column in used),
+        others=tuple(column for column in used if column not in conditions),
     )
 
 
@@ -92,10 +92,10 @@ def contrasts_of_maps(
     contrasts = []
     for name, definition in (model.contrasts or {name: name for name in conditions}).items():
         with problems.gather(), naming(f"[contrasts] {name}"):
-            used = (column for row in parse_contrast(definition, conditions) for column in row)
-            for column in (column for column in used if column not in conditions):
+            contrast = _resolve(name, definition, {each: each for each in conditions})
+            for column in contrast.others:
                 raise InputError(
                     f"no map is of the condition {column!r}. {suggest(column, conditions)}"
                 )
-            contrasts.append(_resolve(name, definition, {each: each for each in conditions}))
+            contrasts.append(contrast)
     return contrasts

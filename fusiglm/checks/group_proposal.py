@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from fusiglm.core.design.expression import quote
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.group.design import GroupDesign, design_from_formula, group_basis
 from fusiglm.core.group.factors import Terms
 from fusiglm.core.group.formula import formula_variables
@@ -61,11 +61,28 @@ def _treatment(study: Study, runs: Sequence[Run], name: str) -> bool:
     return False
 
 
+def _warn_of_pooling(study: Study, runs: Sequence[Run], name: str) -> None:
+    """Warn of a column that differs between the animals, but is too untidy to be proposed."""
+    units = [(subject, [None]) for subject in group_by(runs, lambda run: run.subject)]
+    with suppress(InputError):
+        levels = Covariates(study.tables).column(name, units, as_text=True, allow_missing=True)
+        counts = Counter("no value" if level is None else repr(level) for level in levels)
+        if len(set(levels) - {None}) > 1 and len(counts) < len(levels):
+            found = ", ".join(f"{count} with {level}" for level, count in counts.most_common(12))
+            warn(
+                f"the animals differ in {name!r} ({found}), but are taken as one group, since that "
+                "is not a few levels of two or more each. Correct the column, or name it in "
+                "[group] formula."
+            )
+
+
 def _formula(study: Study, runs: Sequence[Run]) -> str:
     names = [name for name in Covariates(study.tables).names if likeness(name) in _TREATMENTS]
     for name in (name for name in names if _treatment(study, runs, name)):
         is_text = name in _design(study, runs, term(name)).factors
         return f"1 + {term(name)}" if is_text else f"1 + C({term(name)})"
+    for name in names:
+        _warn_of_pooling(study, runs, name)
     return "1"
 
 

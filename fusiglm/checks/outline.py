@@ -6,7 +6,7 @@ from typing import Any
 
 from fusiglm.checks.conditions import check_choices, responses_of
 from fusiglm.checks.contrasts import NamedContrast, contrasts_of_maps, contrasts_of_runs
-from fusiglm.core.errors import InputError, Problems, listing, naming, notify, warn
+from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.names import check_distinct, title
@@ -44,6 +44,19 @@ class Outline:
         present = {name for run in runs for name in self.conditions[id(run)]}
         return [name for name in contrast.needs if name not in present]
 
+    def runs_for(self, contrast: NamedContrast) -> dict[str, list[Run]]:
+        """Return each subject's runs for a contrast.
+
+        Runs with none of its conditions need no warning if all subjects have as many of them.
+        """
+        bearing = {
+            subject: [r for r in runs if set(contrast.needs) & set(self.conditions[id(r)])]
+            for subject, runs in self.subjects.items()
+        }
+        others = [len(self.subjects[s]) - len(runs) for s, runs in bearing.items() if runs]
+        by_design = len(others) > 1 and len(set(others)) == 1
+        return bearing if by_design and not contrast.others else self.subjects
+
 
 def _distinct(runs: Sequence[Run], conditions: dict[int, list[str]]) -> list[str]:
     return list(dict.fromkeys(name for run in runs for name in conditions[id(run)]))
@@ -64,6 +77,11 @@ def _of_maps(
     study: Study, model: ModelSpec, outlines: list[Outline], problems: Problems
 ) -> list[Outline]:
     if CONDITION not in study.runs[0].entities:
+        if model.contrasts:
+            warn(
+                f"[contrasts] was not used: no column named condition tells apart the maps of an "
+                f"animal's session in {study.path.name}. Add one, or remove [contrasts]."
+            )
         effect = NamedContrast("effect", "effect", False)
         return [replace(outline, contrasts=[effect]) for outline in outlines]
     conditions = _distinct(study.runs, outlines[0].conditions)
@@ -102,13 +120,26 @@ def _across_tasks(contrast: NamedContrast, outlines: Sequence[Outline]) -> Itera
             yield replace(joined, contrasts=[contrast], across_tasks=True)
 
 
+def _unknown(contrast: NamedContrast, outlines: Sequence[Outline]) -> str:
+    """Say what a contrast across tasks names, beside conditions."""
+    own = [(run, outline.conditions[id(run)]) for outline in outlines for run in outline.runs]
+    known = dict.fromkeys(name for run, names in own for name in (*names, *_qualified(run, names)))
+    return (
+        f"[contrasts] {contrast.name}: no run has the condition {contrast.others[0]!r}. "
+        f"{suggest(contrast.others[0], known)}"
+    )
+
+
 def _placed(
     contrasts: Sequence[NamedContrast], outlines: list[Outline], stated: bool, problems: Problems
 ) -> list[Outline]:
     """Give each contrast to the analyses that have its conditions, or else to several together."""
     across: list[Outline] = []
     for contrast in contrasts:
-        homes = [o for o in outlines if contrast.names_columns or not o.lacking(contrast, o.runs)]
+        homes = [o for o in outlines if not o.lacking(contrast, o.runs)]
+        if contrast.others and not homes:
+            problems.add(_unknown(contrast, outlines))
+            continue
         for outline in outlines:
             if any(outline is home for home in homes):
                 outline.contrasts.append(contrast)
@@ -137,9 +168,8 @@ def outline_study(
     analyses, outlines = study.analyses(), []
     for key in {key for run in study.runs for key in run.entities} - {"run"}:
         with problems.gather(), naming(study.path):
-            check_distinct(
-                (r.entities[key] for r in study.runs if key in r.entities), f"{key} labels"
-            )
+            labels = (run.entities[key] for run in study.runs if key in run.entities)
+            check_distinct(labels, "conditions" if key == CONDITION else f"{key} labels")
     conditions = {id(run): [run.entities.get(CONDITION, "effect")] for run in study.runs}
     if not study.of_maps:
         with problems.gather():

@@ -149,7 +149,8 @@ def _check_contrast(
 ) -> None:
     """Warn of the subjects that cannot estimate a contrast, and require one that can."""
     having = [s for s, runs in outline.subjects.items() if not outline.lacking(contrast, runs)]
-    checked = {subject: subjects[subject] for subject in having if subject in subjects}
+    bearing = {id(run) for runs in outline.runs_for(contrast).values() for run in runs}
+    checked = {s: [c for c in subjects[s] if id(c.run) in bearing] for s in having if s in subjects}
     designs = [check.design[0] for each in checked.values() for check in each if check.design]
     if not designs:
         return

@@ -142,7 +142,7 @@ def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> Stored
     return replace(
         first,
         estimate=spanned(pieces, rows, kind, test.baseline, given.weighting),
-        info={name: first.info[name] for name in ("contrast", "units")},
+        info={name: first.info[name] for name in ("contrast", "units")} | {"spans_runs": True},
         compared=compared if 1 < len(names) <= _MOST_COMPARED else {},
     )
 
@@ -150,7 +150,7 @@ def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> Stored
 def _weighted(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
     aligned = align(stored, given.contrast_files)
     estimate = weigh([each.estimate for each in aligned], given.weights or ())
-    info = {name: aligned[0].info[name] for name in ("contrast", "units")}
+    info = {k: v for k, v in aligned[0].info.items() if k in ("contrast", "units", "spans_runs")}
     effects: dict[str, list[Floats]] = {}
     if all(len(each.estimate.effect) == 1 for each in aligned):
         for label, each in zip(given.labels or (), aligned, strict=False):

@@ -55,19 +55,22 @@ class GroupData:
     mask: Flags
     background: Floats
     units: str
+    spans_runs: bool  # whether any animal's conditions were compared across its runs
     order: list[int]  # which input each row is
     labels: list[str]  # of all the inputs
     labelled: bool  # whether those are subjects, and not positions
     files: GroupFiles
 
 
-def _join(table: Table, labels: list[str], labelled: bool) -> tuple[list[int], list[str]]:
+def _join(
+    table: Table, labels: list[str], labelled: bool, allow_missing: bool = False
+) -> tuple[list[int], list[str]]:
     """Return each map's row, and the label columns. If nothing has labels, rows are in order."""
     if labelled:
         # As text, a covariate that happens to have the labels' numbers would pass for them.
         cells = {n: table.text(n) if is_key_name(n) else table.loose(n) for n in table.columns}
         with naming(table.path):
-            return join(pd.DataFrame(cells), labels)
+            return join(pd.DataFrame(cells), labels, allow_missing)
     if any(name in table for name in SUBJECT_COLUMNS):
         raise table.error("its rows are labelled but the maps are not. Give labels, one per map.")
     if len(table) != len(labels):
@@ -79,18 +82,22 @@ def _read_rows(path: PathLike) -> Table:
     return read_table(path, SUBJECT_COLUMNS).without_comments()
 
 
-def _covariates(files: GroupFiles, labels: list[str], labelled: bool, formula: str) -> pd.DataFrame:
+def _covariates(
+    files: GroupFiles, labels: list[str], labelled: bool, spec: GroupSpec
+) -> pd.DataFrame:
     """Return the covariates, with their rows in the order of `labels`."""
     if not files.covariates_file:
         return pd.DataFrame(index=labels)
-    table, factors = _read_rows(files.covariates_file), formula_variables(formula)
+    table, factors = _read_rows(files.covariates_file), formula_variables(spec.formula)
     values = {
         name: table.values(name) if factors.get(name) is False else table.text(name)
         for name in table.columns
         if name not in SUBJECT_COLUMNS
     }
     covariates = pd.DataFrame(values, index=range(len(table)), dtype=object)
-    return covariates.iloc[_join(table, labels, labelled)[0]].set_axis(labels)
+    return covariates.reindex(_join(table, labels, labelled, spec.allow_missing)[0]).set_axis(
+        labels
+    )
 
 
 def _ready_made(path: PathLike, labels: list[str], labelled: bool) -> pd.DataFrame:
@@ -109,13 +116,13 @@ def _select(
         order.sort(key=lambda index: natural(labels[index]))
     design: str | pd.DataFrame = spec.formula
     if not files.design_file:
-        covariates = _covariates(files, labels, labelled, spec.formula).iloc[order]
+        covariates = _covariates(files, labels, labelled, spec).iloc[order]
     elif spec.formula.strip() != "1":
         raise InputError("both a formula and a design_file were given. Keep one.")
     else:
         covariates = design = _ready_made(files.design_file, labels, labelled).iloc[order]
         if spec.variance_groups and files.covariates_file:
-            covariates = _covariates(files, labels, labelled, "1").iloc[order]
+            covariates = _covariates(files, labels, labelled, spec).iloc[order]
     with naming(files.design_file or files.covariates_file or "the group"):
         selected = select_group(
             covariates,
@@ -175,6 +182,7 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
         mask=mask,
         background=mean_background(aligned),
         units=aligned[0].info["units"],
+        spans_runs=any("spans_runs" in each.info for each in aligned),
         order=selected.used,
         labels=labels,
         labelled=bool(subjects),
@@ -188,6 +196,7 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
     group = fit_group(
         data.effects,
         design,
+        data.grid,
         variances=data.variances,
         method=spec.method,
         mask=data.mask,
@@ -203,6 +212,7 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
         "factors": list(design.factors) or spec.variance_groups,
         "cells": design.cells,
         "compared": list(data.compared),
+        "spans_runs": data.spans_runs,
     }
     extras: dict[str, Any] = {"background": data.background}
     if data.compared:
@@ -222,7 +232,8 @@ def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
     if not data.files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
     table = _read_rows(data.files.covariates_file)
-    column = pd.Series(table.text(blocks)).iloc[_join(table, data.labels, data.labelled)[0]]
+    rows = _join(table, data.labels, data.labelled, allow_missing=True)[0]
+    column = pd.Series(table.text(blocks), dtype=object).reindex(rows)
     if column.iloc[data.order].fillna("").map(is_placeholder).any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
     return list(column.iloc[data.order])

@@ -25,7 +25,7 @@ from fusiglm.models.first_level import FirstLevelModel
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 
-def _joined(table: Any, labels: list[str] | None) -> Any:
+def _joined(table: Any, labels: list[str] | None, allow_missing: bool) -> Any:
     """Order a table's rows by label, if the maps have labels."""
     if isinstance(table, xr.DataArray):
         table = table.to_series() if table.ndim == 1 else table.to_pandas()
@@ -33,7 +33,7 @@ def _joined(table: Any, labels: list[str] | None) -> Any:
         return table
     table = pd.DataFrame(table)
     if labels is not None:
-        return rows_by_label(table, labels)
+        return rows_by_label(table, labels, allow_missing)
     if keys := [name for name in (*table.columns, *table.index.names) if is_key_name(name)]:
         warn(
             f"the table is labelled by {keys[0]!r}, but the maps are not, so its rows were "
@@ -118,7 +118,7 @@ class SecondLevelModel(BaseEstimator):
         names = None if labels is None else [bare_label(label) for label in labels]
         if names is not None:
             check_labels(names, n_inputs)
-        tables = _joined(confounds, names), _joined(design_matrix, names)
+        tables = _joined(confounds, names, spec.allow_missing), _joined(design_matrix, names, False)
         selected, self.design_matrix_ = self._select(*tables, names, n_inputs, given.reasons, spec)
         effects = np.array([given.effects[index] for index in selected.used])
         own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
@@ -126,6 +126,7 @@ class SecondLevelModel(BaseEstimator):
         group = fit_group(
             effects,
             selected.design,
+            template.grid,
             variances=own,
             method=spec.method,
             mask=mask,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.io.stored.record import Part
+from fusiglm.io.stored.record import Part, RecordedStudy
 from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -175,6 +175,30 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     return f"Noise was modelled in each voxel as AR({model[2:]}), estimated by Yule-Walker."
 
 
+def _stated(contrast: Any) -> str:
+    is_f = isinstance(contrast, list) and all(isinstance(row, str) for row in contrast)
+    return f"an F test of {_series(contrast)}" if is_f else str(contrast)
+
+
+def _within_subjects(
+    model: dict[str, Any], study: RecordedStudy, groups: list[dict[str, Any]]
+) -> Iterator[str]:
+    weights = "equal" if model["fixed_effects"]["weighting"] == "mean" else "precision"
+    kinds = [
+        frozenset((key, label) for key, label in run.entities.items() if key not in ("ses", "run"))
+        for run in study.runs
+    ]
+    if "recording" in study.runs[0].files or len(set(kinds)) < len(kinds):
+        yield f"Runs, then any sessions, were averaged within each subject with {weights} weights."
+    if spanning := dict.fromkeys(s["names"]["contrast"] for s in groups if s.get("spans_runs")):
+        yield (
+            f"For {_series(list(spanning))}, whose conditions were in different runs, each "
+            "condition was averaged over its own runs before they were compared."
+        )
+    if paired := list(map(_stated, model["session_contrasts"].values())):
+        yield f"Sessions were also compared within each subject ({'; '.join(paired)})."
+
+
 def _left_out(groups: list[dict[str, Any]]) -> Iterator[str]:
     lost: dict[str, dict[str, None]] = {}
     for section in groups:
@@ -190,11 +214,12 @@ def _inference(model: dict[str, Any], groups: list[dict[str, Any]]) -> Iterator[
     group, inference = model["group"], model["inference"]
     permutes = CORRECTIONS[inference["correction"]].startswith("permutation")
     if n_subjects := [section["n_subjects"] for section in groups]:
-        method = {
-            "ols": "ordinary least squares",
-            "mixed": "a mixed model, with the between-animal variance estimated by ReML and a "
-            "modified Knapp-Hartung test",
-        }[group["method"]]
+        method = f"{'weighted' if group.get('variance_groups') else 'ordinary'} least squares"
+        if group["method"] == "mixed" and not all(each.get("repeated") for each in groups):
+            method = (
+                "a mixed model, with the between-animal variance estimated by ReML and a "
+                "modified Knapp-Hartung test"
+            )
         design = (
             "a one-sample design"
             if group["formula"].strip() == "1"
@@ -308,12 +333,7 @@ def methods_text(
         if parse_hrf(first["hrf_model"]).name == "auto":
             sentences += _learning(hrfs)
         sentences += [_noise(first, runs), *_adjustments(runs)]
-        weights = "equal" if model["fixed_effects"]["weighting"] == "mean" else "precision"
-        sentences.append(
-            f"Runs, then any sessions, were averaged within each subject with {weights} weights."
-        )
-    if paired := [str(contrast) for contrast in model["session_contrasts"].values()]:
-        sentences.append(f"Sessions were also compared within each subject ({_series(paired)}).")
+    sentences += _within_subjects(model, record.study, groups)
     sentences += _inference(model, groups)
     if record.changes and record.changes.exceptions:
         sentences.append(f"The exceptions to this were: {'; '.join(record.changes.exceptions)}.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fusiglm.checks.contrasts import asks_for_f
+from fusiglm.core.errors import warn
 from fusiglm.core.group.factors import tests_a_term
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.engine.nodes.base import BaseNode, Publication
@@ -114,6 +115,11 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
         For each group contrast, in the model's order, one per group.
     """
     spec, wiring = load_model({} if model is None else model), OpenWiring(("contrast",), "group")
+    if spec.inputs.exclude:
+        warn(
+            "[inputs] exclude applies to a study, and init_group_wf ignores it. Leave those "
+            "animals out of contrast_files."
+        )
     maps, shared = ["contrast_files", "variance_files"], ["labels", "covariates_file", "mask_file"]
     inputnode = wiring.identity("inputnode", maps + shared)
     if spec.inputs.mask not in (None, "auto"):

@@ -109,7 +109,7 @@ class StudyWiring(Wiring):
 
     def _add_contrast(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
         """Add a subject's sessions for one contrast, their mean, and their differences."""
-        contrast, runs = results[0].contrast, outline.subjects[subject]
+        contrast, runs = results[0].contrast, outline.runs_for(results[0].contrast)[subject]
         entities = {"sub": subject, **outline.entities, "contrast": contrast.name}
         may_lack, by_session = len(outline.subjects) > 1, group_by(runs, lambda run: run.session)
         if self.study.of_maps:

@@ -76,11 +76,29 @@ def variance_table():
         null_rates(random, independent, 2, variance_groups=None),
     )
     row("Independent voxels", "`ols`", null_rates(random, independent, 4))
-    row("Independent voxels", "`mixed`", null_rates(random, independent, 4, method="mixed"))
+    row("Independent voxels", "`mixed`", null_rates(random, independent, 8, method="mixed"))
     row("Smooth, 24 by 24", "`ols`", null_rates(random, smoothed, 150))
     row("The ratio varies by voxel", "`ols`", null_rates(random, varying, 4))
     row("Half of the noise is shared", "`ols`", null_rates(random, shared, 500, (1 / 3, 3)))
     row("Five regions", "`ols`", null_rates(random, regions(5), 1000, (1 / 3, 3)))
+
+
+def patch_table():
+    random = np.random.default_rng(4)
+    header("Noise", "Patch", "Inside", "Outside")
+    for is_smooth, side in itertools.product((False, True), (10, 20)):
+        inside, cells = np.zeros((60, 60), dtype=bool), []
+        inside[20 : 20 + side, 20 : 20 + side] = True
+        for sizes, ratio in itertools.product(SIZES[:2], (1 / 3, 3)):
+            found = []
+            for study in range(300):
+                shape = (sum(sizes), 60, 60)
+                noise = smooth(random, *shape[:2]) if is_smooth else random.standard_normal(shape)
+                noise[: sizes[0], inside] *= ratio
+                found.append(pvalues(two_groups(noise, sizes, 1, study % 2, random)))
+            cells.append([rates(np.array(found)[:, part]) for part in (inside, ~inside)])
+        spans = map(span, np.swapaxes(cells, 0, 1))
+        row("Smooth" if is_smooth else "Independent", f"{side} by {side}", *spans)
 
 
 def familywise_table():
@@ -150,6 +168,7 @@ def repeated_table():
 
 PARTS = {
     "variance_groups": variance_table,
+    "patches": patch_table,
     "familywise": familywise_table,
     "group_power": power_table,
     "repeated": repeated_table,

@@ -80,7 +80,7 @@ def test_two_groups_with_permutation_and_the_model_that_init_writes():
     for name, expected in {"mean": (ko + wt) / 2, "knockouts": ko, "koVsWt": ko - wt}.items():
         np.testing.assert_allclose(group(f"contrast-effect_test-{name}"), expected, rtol=1e-5)
     assert (group("contrast-effect_test-koVsWt_desc-thresholded", "z") > 0).all()
-    assert "Each level of genotype had its own variance" in report()
+    assert "weighted least squares. Each level of genotype had its own variance" in report()
     proposed = tomllib.loads(support.fusiglm("init", "maps.tsv").text)["group"]
     assert (proposed["formula"], proposed["variance_groups"]) == ("1 + genotype", "genotype")
     assert run({"group": proposed}) == ""
@@ -98,6 +98,7 @@ def test_a_factorial_design_gives_what_python_gives_and_the_report_leaves_each_a
         assert group(f"contrast-effect_test-{name}").mean() == pytest.approx(truth[name], rel=0.15)
         expected = python.compute_contrast(definition, output_type="statistic")
         np.testing.assert_allclose(group(f"contrast-effect_test-{name}", "t"), expected, rtol=1e-4)
+    assert "(genotype: wt less ko; sex: m less f)" in report()
     written = support.fusiglm("init", "maps.tsv", "--formula", model["group"]["formula"]).text
     assert (
         tomllib.loads(written)["group"]["contrasts"]["genotypeBySex"]
@@ -130,7 +131,7 @@ def test_days_and_their_interaction_with_genotype():
     values = table_of_maps(rows, rows.age + 3 * (rows.session == "day3") * (rows.genotype == "ko"))
     assert run(recipe("repeated")) == ""
     assert (group("contrast-effect_paired-day_test-genotype", "p") < 0.01).all()
-    assert "Wilks" in report()
+    assert "Wilks" in report() and "an F test of day2 - day1 and day3 - day1" in report()
     run({"session_contrasts": recipe("repeated")["session_contrasts"]})
     expected = hotelling(np.diff(values[:, 0, 0].reshape(10, 3))).statistic
     assert group("contrast-effect_paired-day_test-mean", "F").flat[0] == pytest.approx(
@@ -165,6 +166,16 @@ def test_many_conditions_are_not_averaged_in_silence_under_any_header():
     assert run({"contrasts": {"first": "odour0"}}) == ""
     expected = values[::8].mean(axis=0)
     np.testing.assert_allclose(group("contrast-first_test-mean"), expected, rtol=1e-5)
+
+
+def test_slips_in_a_table_of_maps_are_named():
+    rows = each_animal_with("condition", ["tone", "light"])[:8]
+    rows.loc[3, "condition"] = "tone"
+    table_of_maps(rows, np.ones(8))
+    assert "subject '02' has 2 maps of the condition 'tone'" in run({"contrasts": {"t": "tone"}})
+    table_of_maps(ANIMALS.assign(genotype=[*ANIMALS.genotype[:-1], "WT"]), np.ones(10))
+    assert "[contrasts] was not used" in run({"contrasts": {"t": "tone"}})
+    assert "(5 with 'wt', 4 with 'ko', 1 with 'WT')" in run(None)
 
 
 def test_a_condition_that_differs_only_between_animals_is_a_covariate():
@@ -241,6 +252,20 @@ def test_a_contrast_spans_tasks_also_where_their_conditions_share_a_name():
     assert group("contrast-sameName_test-mean").mean() == pytest.approx(-0.5, abs=0.1)
     run(FIRST | {"contrasts": {"tone": "tone", "light": "light"}}, "s")
     assert not list(Path("out").rglob("*toneVsLight*"))
+    with pytest.raises(InputError, match=r"no run has the condition 'visual\.tone'"):
+        run(FIRST | {"contrasts": {"d": "visual.tone - auditory.start"}}, "s")
+
+
+def test_one_stimulus_per_run_needs_no_warning_unless_an_animal_differs():
+    for seed, subject in enumerate(FOUR[:3]):
+        recording(f"{stem(subject)}_run-1", {"tone": 3}, seed)
+        recording(f"{stem(subject)}_run-2", {"light": 1}, seed + 10)
+    model = FIRST | {"contrasts": {"tone": "tone", "d": "tone - light"}}
+    assert run(model, "s") == ""
+    assert group("task-x_contrast-tone_test-mean").mean() == pytest.approx(3, abs=0.1)
+    assert "For d, whose conditions were in different runs" in report()
+    recording(f"{stem('02')}_run-3", {"toen": 3}, 20)
+    assert "sub-02_task-x_run-3 was left out of the contrast" in run(model, "s")
 
 
 @pytest.mark.parametrize("entity", ["run", "ses"])

@@ -9,6 +9,7 @@ import pytest
 from nipype import IdentityInterface, JoinNode, Node, Workflow
 from scipy import stats
 
+from fusiglm import FusiglmWarning
 from fusiglm.interfaces import ListRuns
 from fusiglm.workflows import WorkflowError, init_first_level_wf, init_group_wf, init_study_wf
 
@@ -94,6 +95,19 @@ def test_the_builders_join_into_a_group_per_contrast(run):
             assert published.read_bytes() == made.read_bytes()
             table = f"group/contrast-{contrast}_test-age_clusters.tsv"
             assert table.replace("/", "_") in Path("out/report.html").read_text()
+
+
+def test_the_joined_builders_may_leave_an_animal_out_of_one_contrast():
+    events = Path(graphs.files("03")[1])
+    events.write_text(events.read_text().replace("right", "other"))
+    model = MODEL | {"group": {"allow_missing": True}, "inputs": {"exclude": ["sub-01"]}}
+    with pytest.warns(FusiglmWarning, match="init_group_wf ignores it"):
+        workflow = joined(model)
+    assert "subject '03' was left out of the group" in graphs.texts(ours(workflow))
+    for contrast, subjects in (("left", SUBJECTS), ("right", SUBJECTS[:2])):
+        made = voxels(f"out/group/contrast-{contrast}_test-mean_stat-effect_statmap.nii.gz")
+        expected = np.mean([estimated(subject, contrast) for subject in subjects], axis=0)
+        np.testing.assert_allclose(made, expected, atol=1e-5)
 
 
 def test_animals_may_have_different_numbers_of_runs_and_learn_their_hrfs():

@@ -1,5 +1,6 @@
 """Second-level design matrices: from confounds in order, or from a formula joined by label."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -26,7 +27,6 @@ class GroupDesign:
     terms: Terms | None = None  # what its columns stand for, if a formula made them
     factors: dict[str, list[str]] = field(default_factory=dict)  # each subject's level
     variance_levels: list[str] | None = None  # each subject's, if they have their own variances
-    labelled: bool = True  # whether the labels are subjects', and not the inputs' positions
 
     @property
     def names(self) -> list[str]:
@@ -57,6 +57,13 @@ class GroupDesign:
             return cls(table, Terms({}, {"intercept": {}}))
         marks = [name for name in table.columns if table[name].nunique() == 2]
         return cls(table, None, {name: [f"{v:g}" for v in table[name]] for name in marks})
+
+
+def who(index: pd.Index) -> str:
+    """Name some rows. An index that holds positions, and no labels, is named "input"."""
+    return (
+        f"input {', '.join(index[:12])}" if index.name == "input" else f"subject {listing(index)}"
+    )
 
 
 def numbered(levels: Sequence[str]) -> Indices:
@@ -102,7 +109,7 @@ def _column(covariates: pd.DataFrame, name: str, setting: str) -> pd.Series:
         raise InputError(f"{setting} names {name!r}, no covariate. {suggest(name, known)}")
     if (lacking := _lacking(covariates[name])).any():
         raise InputError(
-            f"covariate {name!r} has no value for subject {listing(covariates.index[lacking])}. "
+            f"covariate {name!r} has no value for {who(covariates.index[lacking])}. "
             "Fill it in, or set allow_missing to leave that subject out."
         )
     return covariates[name]
@@ -125,7 +132,7 @@ def _warn_of_misspelling(name: str, column: pd.Series) -> None:
         others = [other for other in counts if re.sub(r"\d", "", other) != re.sub(r"\d", "", level)]
         if meant := nearest(level, others):
             warn(
-                f"only subject {listing(column.index[column == level])} has the {name!r} "
+                f"only {who(column.index[column == level])} has the {name!r} "
                 f"{level!r}, which is modelled apart from {meant!r}. If they are one, spell it in "
                 "one way."
             )
@@ -145,9 +152,9 @@ def _prepare(name: str, column: pd.Series, is_factor: bool) -> pd.Series:
             warn(f"some levels of {name!r} look alike but are modelled apart: {listing(levels)}.")
         _warn_of_misspelling(name, column.astype(str))
         for level in doubtful(levels):
-            subjects = listing(column.index[column.astype(str) == level])
+            subjects = who(column.index[column.astype(str) == level])
             warn(
-                f"{level!r}, the {name!r} of subject {subjects}, is modelled as a level. If it "
+                f"{level!r}, the {name!r} of {subjects}, is modelled as a level. If it "
                 "stands for a missing value, fill it in, or leave that subject out."
             )
         notify(f"factor {name!r} has the levels {listing(levels)}; the first is the reference.")
@@ -201,6 +208,20 @@ def _terms(coded: Sequence[str], levels: dict[str, list[str]]) -> Terms:
     return Terms(levels, columns)
 
 
+def _warn_of_empty_cells(terms: Terms, factors: dict[str, list[str]]) -> None:
+    crossed = (tuple(name for name in term if name in factors) for term in terms.columns.values())
+    for names in (names for names in dict.fromkeys(crossed) if len(names) > 1):
+        found = set(zip(*(factors[name] for name in names), strict=True))
+        for cell in itertools.product(*(terms.levels[name] for name in names)):
+            if cell not in found:
+                place = " and ".join(map("=".join, zip(names, cell, strict=True)))
+                warn(
+                    f"no subject has {place}, so tests that need that combination cannot be "
+                    f"estimated. To assume no interaction, write {' + '.join(names)}."
+                )
+                return
+
+
 def design_from_formula(formula: str, covariates: pd.DataFrame) -> GroupDesign:
     """Return the design for one row of covariates per subject. Numbers are centred."""
     if not (variables := formula_variables(formula)):
@@ -216,6 +237,7 @@ def design_from_formula(formula: str, covariates: pd.DataFrame) -> GroupDesign:
     levels = {n: list(c.cat.categories) if n in factors else [] for n, c in prepared.items()}
     matrix = _model_matrix(formula, prepared)
     terms = _terms(list(matrix.columns), levels)
+    _warn_of_empty_cells(terms, factors)
     return GroupDesign(matrix.set_axis(list(terms.columns), axis=1), terms, factors)
 
 

@@ -129,6 +129,15 @@ def tests_a_term(contrast: Any) -> bool:
     return any(call["kind"] != "mean" for call in _calls(contrast))
 
 
+def directions(contrast: Any, terms: Terms | None) -> list[str]:
+    """Say which level is taken from which, if a contrast tests factors of two levels."""
+    if terms is None:
+        return []
+    tested = (name for call in _calls(contrast) for name in _arguments(terms, call["inside"])[0])
+    levels = {name: terms.levels[name] for name in tested}
+    return [f"{name}: {own[1]} less {own[0]}" for name, own in levels.items() if len(own) == 2]
+
+
 def _expanded(text: str, names: Sequence[str], terms: Terms | None) -> list[Weights]:
     called = {call[0]: _rows_of(call, terms) for call in _calls(text)}
     plain = _CALL.sub(lambda call: quote(call[0]) if call["kind"] else call[0], text)

@@ -44,7 +44,8 @@ def _without(
     if freedom[peers].sum() < 0.9:
         peers[:] = True
     squares, dof = np.sum(residuals[peers] ** 2), freedom[peers].sum()
-    if dof < 0.9 or not squares > 0 or not np.allclose(pulls @ design[rest], design[animal]):
+    are_identical = not squares > 1e-20 * np.sum(effects[rest] ** 2)
+    if dof < 0.9 or are_identical or not np.allclose(pulls @ design[rest], design[animal]):
         return 1.0, 1.0
     own = np.sum((effects[animal] - pulls @ effects[rest]) ** 2) / (1 + pulls @ pulls)
     count, ratio = independent_voxels(residuals[peers], dof), own / (squares / dof)
@@ -90,7 +91,7 @@ def warn_of_outliers(design: GroupDesign, effects: Floats, weights: Floats) -> N
     vectors = orthonormalise(design.values).vectors * scale[:, None]
     cells = numbered(design.variance_levels or design.cells)
     for animal, distance in outliers(vectors, effects[:, complete] * scale[:, None], cells).items():
-        name = f"{'subject' if design.labelled else 'input'} {design.labels[animal]}"
+        name = f"{design.table.index.name or 'subject'} {design.labels[animal]}"
         warn(
             f"{name} is {distance:.1f} times as far from the group's fit "
             "as the others are, which can hide real effects. Check its registration and artefacts, "

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.group.variances import GroupedNoise, VarianceRatios, fit_moderated
+from fusiglm.core.group.variances import GroupedNoise, VarianceRatios, fit_moderated, membership
 from fusiglm.core.group.weighted import Regression, WeightedNoise
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
@@ -50,15 +50,28 @@ def _between_variance(vectors: Floats, effects: Floats, variances: Floats) -> Fl
     return floor * np.expm1(low)
 
 
+def _in_proportion(totals: Floats, shape: Floats, groups: Indices) -> Floats:
+    """Scale each group's variances so that their geometric means are in proportion to `shape`.
+
+    Otherwise the error of tau² would move the ratio between the groups, which no test allows for.
+    """
+    members, present = membership(groups), np.isfinite(totals)
+    logs = np.where(present, np.log(totals / shape), 0.0)
+    by_group = members @ logs / np.maximum(members @ present, 1)
+    return totals * np.exp(logs.sum(axis=0) / present.sum(axis=0) - by_group[groups])
+
+
 @np.errstate(all="ignore")
 def mixed_weights(
-    vectors: Floats, effects: Floats, variances: Floats, shape: Floats
+    vectors: Floats, effects: Floats, variances: Floats, ratios: VarianceRatios | None
 ) -> tuple[Floats, Floats]:
-    """Return the weights, and the mean tau², if each animal's tau² is in proportion to `shape`."""
+    """Return the weights, and the mean tau². Each group's is in proportion to its ratio."""
+    shape = ratios.by_animal if ratios else np.ones(len(effects))
     present, shape = np.isfinite(effects), shape[:, None] / shape.mean()
     values, own = np.where(present, effects, 0.0), np.where(present, variances, np.inf)
     between = _between_variance(vectors / np.sqrt(shape), values / np.sqrt(shape), own / shape)
-    return 1 / (own + shape * between), between
+    totals = own + shape * between
+    return 1 / (_in_proportion(totals, shape, ratios.groups) if ratios else totals), between
 
 
 def _knapp_hartung(solved: Regression, precisions: Floats, scale: Floats) -> Floats:
@@ -82,7 +95,7 @@ class GroupVariances:
     """How the groups' variances differ across an image."""
 
     prior: VarianceRatios  # of the residuals, after any weights of "mixed"
-    shape: Floats  # each animal's relative between-animal variance, for "mixed"
+    plain: VarianceRatios  # before those weights
 
 
 def fit_weighted(
@@ -98,7 +111,7 @@ def fit_weighted(
     """
     vectors, n_voxels = basis.vectors, effects.shape[1]
     noise: WeightedNoise | GroupedNoise = WeightedNoise(np.zeros_like(effects), vectors)
-    shape = grouped.shape if grouped else np.ones(len(vectors))
+    ratios = grouped.plain if grouped else None
     if grouped:
         prior = grouped.prior
         group_dof = np.zeros((prior.ratios.size, n_voxels))
@@ -113,7 +126,7 @@ def fit_weighted(
         plain = solved = Regression(vectors, values, present.astype(np.float64))
         if variances is not None:
             own = np.where(present, variances[:, voxels], np.inf)
-            weights, between[voxels] = mixed_weights(vectors, effects[:, voxels], own, shape)
+            weights, between[voxels] = mixed_weights(vectors, effects[:, voxels], own, ratios)
             solved = Regression(vectors, values, weights)
         dispersion = solved.squares.sum(axis=0) / (count - basis.rank)
         if grouped:

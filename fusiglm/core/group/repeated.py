@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.fixed_effects import inverse
 from fusiglm.core.design.expression import Weights, contrast_matrix
@@ -55,18 +55,21 @@ class RepeatedFit:
     names: tuple[str, ...]
     design: Floats
     effects: Floats  # (animals, rows, voxels), NaN where an animal does not count
-    prior: VarianceRatios | None = None
+    priors: Sequence[VarianceRatios] = ()  # by zone, if the groups have their own variances
+    zones: Indices | None = None  # each voxel's, if there are several
 
     @property
     def n_voxels(self) -> int:
         return self.effects.shape[2]
 
     @np.errstate(all="ignore")
-    def _block(self, basis: Basis, rows: Floats, voxels: slice, baseline: float) -> Estimate:
+    def _block(
+        self, basis: Basis, rows: Floats, voxels: Indices, zone: int, baseline: float
+    ) -> Estimate:
         vectors, effects = basis.vectors, self.effects[:, :, voxels]
         present = np.asarray(np.isfinite(effects).all(axis=1), np.float64)
-        if self.prior:
-            noise = GroupedNoise.fixed(vectors, present, self.prior)
+        if self.priors:
+            noise = GroupedNoise.fixed(vectors, present, self.priors[zone])
             shares = noise.shares(rows, slice(None))
             weights, between, dof = noise.weights, shares.covariance, shares.dof
             error_weights = weights * shares.error_weights[noise.groups] * shares.inflation
@@ -120,7 +123,10 @@ class RepeatedFit:
 
         def work(voxels: slice) -> None:
             places = np.arange(voxels.start, voxels.stop)
-            whole.fill(places, self._block(basis, tested, voxels, baseline))
+            zones = np.zeros_like(places) if self.zones is None else self.zones[voxels]
+            for zone in np.unique(zones).tolist():
+                own = places[zones == zone]
+                whole.fill(own, self._block(basis, tested, own, zone, baseline))
 
         per_voxel = 8 * size * (size + 4 * len(self.design))
         map_blocks(work, self.n_voxels, block_size(per_voxel, 2**24, most=4096), n_jobs)

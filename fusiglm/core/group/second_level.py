@@ -13,8 +13,9 @@ from fusiglm.core.group.coverage import sample
 from fusiglm.core.group.design import GroupDesign, group_basis
 from fusiglm.core.group.findings import warn_of_outliers, warn_of_unequal_variances
 from fusiglm.core.group.mixed import GroupVariances, fit_weighted, mixed_weights
+from fusiglm.core.group.patches import Layout, find_patches
 from fusiglm.core.group.repeated import RepeatedFit, check_size
-from fusiglm.core.group.variances import estimate_ratios, side_by_side
+from fusiglm.core.group.variances import VarianceRatios, estimate_ratios, side_by_side
 from fusiglm.core.noise.autoregression import fit_autoregressive
 from fusiglm.core.numerics.series import Series
 
@@ -27,7 +28,16 @@ class Animals:
     variances: Floats | None  # (animals, voxels), if they are to weight the animals
     names: Sequence[str]
     design: Floats
-    grouped: GroupVariances | None = None
+    grouped: Sequence[GroupVariances] = ()  # by zone, if the groups have their own variances
+    zones: Indices | None = None  # each voxel's, if there are several
+
+    def take(self, voxels: Indices) -> "Animals":
+        return replace(
+            self,
+            effects=self.effects[:, :, voxels],
+            variances=None if self.variances is None else self.variances[:, voxels],
+            zones=None if self.zones is None else self.zones[voxels],
+        )
 
 
 @dataclass(frozen=True)
@@ -44,41 +54,59 @@ def _fit(animals: Animals, n_jobs: int | None) -> tuple[GridFit | RepeatedFit, F
     names, basis = tuple(animals.names), group_basis(animals.design)
     parts, between = [], np.full(n_voxels, np.nan)
     if n_rows > 1:
-        prior = grouped.prior if grouped else None
-        return RepeatedFit(names, animals.design, animals.effects, prior), between
+        priors = [zone.prior for zone in grouped]
+        return RepeatedFit(names, animals.design, animals.effects, priors, animals.zones), between
     effects = np.ascontiguousarray(animals.effects[:, 0])
     coverage = np.isfinite(effects).sum(axis=0)
-    simple = (coverage == n_animals) & (animals.variances is None and grouped is None)
+    simple = (coverage == n_animals) & (animals.variances is None and not grouped)
     if (voxels := np.flatnonzero(simple)).size:
         series = Series(effects, np.arange(n_animals), voxels)
         parts.append(Part(voxels, fit_autoregressive(series, basis, 0, n_jobs=n_jobs)))
-    if (voxels := np.flatnonzero((coverage > 0) & ~simple)).size:
-        own = None if animals.variances is None else animals.variances[:, voxels]
-        fit, between[voxels] = fit_weighted(effects[:, voxels], own, basis, grouped, n_jobs)
-        parts.append(Part(voxels, fit))
+    zones = np.zeros(n_voxels) if animals.zones is None else animals.zones
+    for zone, ratios in enumerate(grouped or [None]):
+        if (voxels := np.flatnonzero((coverage > 0) & ~simple & (zones == zone))).size:
+            own = None if animals.variances is None else animals.variances[:, voxels]
+            fit, between[voxels] = fit_weighted(effects[:, voxels], own, basis, ratios, n_jobs)
+            parts.append(Part(voxels, fit))
     for part in parts:
         part.fit.blank(~part.fit.usable)
     return GridFit(names, n_voxels, tuple(parts)), between
 
 
-def _weighted_sample(animals: Animals, shape: Floats) -> tuple[Floats, Floats]:
+def _weighted_sample(
+    animals: Animals, ratios: VarianceRatios | None = None
+) -> tuple[Floats, Floats]:
     """Return `(animals, voxels)` effects that stand for the image, and their weights."""
     voxels = sample(np.flatnonzero(np.isfinite(animals.effects[:, 0]).any(axis=0)))
     effects = side_by_side(animals.effects[:, :, voxels])
     if animals.variances is None:
         return effects, np.isfinite(effects).astype(np.float64)
     vectors = group_basis(animals.design).vectors
-    weights = mixed_weights(vectors, effects, animals.variances[:, voxels], shape)[0]
+    weights = mixed_weights(vectors, effects, animals.variances[:, voxels], ratios)[0]
     return effects, np.nan_to_num(weights)
 
 
-def group_variances(animals: Animals, groups: Indices) -> GroupVariances:
+def _group_variances(animals: Animals, groups: Indices) -> GroupVariances:
     vectors, unweighted = group_basis(animals.design).vectors, replace(animals, variances=None)
-    prior = estimate_ratios(vectors, *_weighted_sample(unweighted, np.ones(groups.size)), groups)
+    plain = estimate_ratios(vectors, *_weighted_sample(unweighted), groups)
     if animals.variances is None:
-        return GroupVariances(prior, prior.by_animal)
-    effects, weights = _weighted_sample(animals, prior.by_animal)
-    return GroupVariances(estimate_ratios(vectors, effects, weights, groups), prior.by_animal)
+        return GroupVariances(plain, plain)
+    effects, weights = _weighted_sample(animals, plain)
+    return GroupVariances(estimate_ratios(vectors, effects, weights, groups), plain)
+
+
+def _with_groups(animals: Animals, groups: Indices, layout: Layout) -> Animals:
+    """Estimate the ratios of the groups' variances, and those of any patches that differ."""
+    whole, vectors = _group_variances(animals, groups), group_basis(animals.design).vectors
+    zones = find_patches(vectors, animals.effects, whole.plain, layout)
+    if not zones.any():
+        return replace(animals, grouped=[whole])
+    notify(
+        f"in patches of {np.count_nonzero(zones)} voxels, the groups' variances have other ratios "
+        "than elsewhere. They were estimated apart."
+    )
+    each = (animals.take(np.flatnonzero(zones == zone)) for zone in range(zones.max() + 1))
+    return replace(animals, grouped=[_group_variances(own, groups) for own in each], zones=zones)
 
 
 def _own_variances(variances: Floats | None, n_rows: int) -> Floats | None:
@@ -95,6 +123,7 @@ def _own_variances(variances: Floats | None, n_rows: int) -> Floats | None:
 def fit_group(
     effects: Floats,
     design: GroupDesign,
+    layout: Layout,
     *,
     variances: Floats | None = None,
     method: str = "ols",
@@ -121,13 +150,13 @@ def fit_group(
     counted = np.where((present & wanted)[:, None], effects, np.nan)
     animals = Animals(counted, variances, design.names, design.values)
     if (groups := design.variance_groups) is not None:
-        animals = replace(animals, grouped=group_variances(animals, groups))
+        animals = _with_groups(animals, groups, layout)
     fit, between = _fit(animals, n_jobs)
     if isinstance(fit, GridFit) and not any(part.fit.usable.any() for part in fit.parts):
         raise nothing
     if dropped := int(np.sum(inside & ~wanted & (coverage > 0))):
         notify(f"{dropped} voxel(s) that too few subjects cover are NaN (see min_coverage).")
-    some = _weighted_sample(animals, np.ones(n_animals))
+    some = _weighted_sample(animals)
     warn_of_outliers(design, *some)
     if groups is None:
         warn_of_unequal_variances(design, *some)
@@ -143,9 +172,8 @@ def z_without_each(animals: Animals, rows: Sequence[Weights], stat_type: str) ->
     """
     n_animals, _, n_voxels = animals.effects.shape
     absent = np.repeat(np.eye(n_animals, dtype=bool), n_voxels, axis=1)
-    effects = np.where(absent[:, None], np.nan, np.tile(animals.effects, n_animals))
-    variances = None if animals.variances is None else np.tile(animals.variances, n_animals)
-    fit = _fit(replace(animals, effects=effects, variances=variances), 1)[0]
+    copies = animals.take(np.tile(np.arange(n_voxels), n_animals))
+    fit = _fit(replace(copies, effects=np.where(absent[:, None], np.nan, copies.effects)), 1)[0]
     try:
         return fit.estimate(rows, stat_type, 0.0, 1).maps(1)["zscore"].reshape(n_animals, n_voxels)
     except InputError:  # The group has no animal to spare.

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,10 @@ def select_group(
 ) -> Selected:
     """Return the design, from a formula or ready-made, without the rows that have `reasons`.
 
-    `covariates` is indexed by label. Numbers are centred on the animals that are left.
+    `covariates` is indexed by label, or by position if not `labelled`. Numbers are centred on
+    the animals that are left.
     """
+    covariates = covariates.rename_axis(None if labelled else "input")
     needed, labels = list(variance_groups or ()), list(covariates.index)
     lacking: dict[int, str] = {}
     if allow_missing and isinstance(design, str):
@@ -71,5 +73,4 @@ def select_group(
     else:
         names, values = design_values(design.iloc[used], len(used))
         made = GroupDesign.ready_made(pd.DataFrame(np.array(values), rest.index, list(names)))
-    made = replace(made, labelled=labelled)
     return Selected(with_variance_groups(made, needed, rest), used, left_out)

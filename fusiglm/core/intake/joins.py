@@ -71,8 +71,13 @@ def _key_of(table: pd.DataFrame, labels: Sequence[str]) -> tuple[Any, list[str]]
     return None
 
 
-def join(table: pd.DataFrame, labels: Sequence[str]) -> tuple[list[int], list[Any]]:
-    """Return each label's row, and the columns that are labels, however those are named."""
+def join(
+    table: pd.DataFrame, labels: Sequence[str], allow_missing: bool = False
+) -> tuple[list[int], list[Any]]:
+    """Return each label's row, and the columns that are labels, however those are named.
+
+    If `allow_missing`, a label that has no row, and is not merely misspelt, gets the row -1.
+    """
     key = _key_of(table, labels)
     if key is None:
         if len(table) != len(labels):
@@ -87,18 +92,23 @@ def join(table: pd.DataFrame, labels: Sequence[str]) -> tuple[list[int], list[An
         return list(range(len(labels))), []
     name, found = key
     counts, problems = Counter(found), Problems()
-    if missing := [label for label in labels if not counts[label]]:
+    missing, spellings = [label for label in labels if not counts[label]], set(map(likeness, found))
+    if allow_missing and len(missing) < len(labels):
+        missing = [label for label in missing if likeness(label) in spellings]
+    if missing:
         problems.add(absent(missing, found))
     if repeated := [label for label in labels if counts[label] > 1]:
         problems.add(f"subject {listing(repeated)} has more than one row. Keep one.")
     problems.raise_any()
     keys = [column for column in table.columns if column == name or column in SUBJECT_COLUMNS]
-    return [found.index(label) for label in labels], keys
+    return [found.index(label) if counts[label] else -1 for label in labels], keys
 
 
-def rows_by_label(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+def rows_by_label(
+    table: pd.DataFrame, labels: Sequence[str], allow_missing: bool = False
+) -> pd.DataFrame:
     if table.index.nlevels > 1:
         levels = [level for level in table.index.names if is_key_name(level)] or [0]
         table = table.set_axis(table.index.get_level_values(levels[0]))
-    rows, keys = join(table, labels)
-    return table.iloc[rows].set_axis(list(labels)).drop(columns=keys)
+    rows, keys = join(table, labels, allow_missing)
+    return table.reset_index(drop=True).reindex(rows).set_axis(list(labels)).drop(columns=keys)

@@ -114,13 +114,16 @@ def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
     return affine, unit
 
 
+def _as_text(values: Array) -> Array:
+    # NumPy's strings of variable width, which pandas gives, cannot be cast directly.
+    return (values.astype(object) if values.dtype.kind == "T" else values).astype(str)
+
+
 def grid_of(array: xr.DataArray, skip: tuple[str, ...] = ("time",)) -> Grid:
     dims = tuple(str(dim) for dim in array.dims if dim not in skip)
     labelled = [dim for dim in dims if dim in array.coords]
     values = {dim: array[dim].values for dim in labelled}
-    coords = {
-        d: (v if v.dtype.kind in "iuf" else v.astype(str)).tolist() for d, v in values.items()
-    }
+    coords = {d: (v if v.dtype.kind in "iuf" else _as_text(v)).tolist() for d, v in values.items()}
     grid = Grid(dims, tuple(array.sizes[dim] for dim in dims), coords=coords)
     affine, unit = _affine(array, grid)
     if affine is None:

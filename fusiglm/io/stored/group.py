@@ -35,28 +35,35 @@ class StoredGroup:
     def animals(self, voxels: Indices) -> Animals:
         """Return what was fitted in some voxels."""
         effects = self.extras["effects"][..., voxels].astype(np.float64)
-        variances = self.extras.get("variances")
+        variances, zones = self.extras.get("variances"), self.extras.get("zones")
         return Animals(
             effects if effects.ndim == 3 else effects[:, None],
             None if variances is None else variances[:, voxels].astype(np.float64),
             self.fit.names,
             self.extras["design"],
             _variances_in(self.info),
+            None if zones is None else zones[voxels],
         )
 
 
-def _variances_in(info: dict[str, Any]) -> GroupVariances | None:
-    if "variance_ratios" not in info:
-        return None
-    prior = VarianceRatios.from_json(info["variance_ratios"])
-    return GroupVariances(prior, np.array(info["between_shape"]))
+def _variances_in(info: dict[str, Any]) -> list[GroupVariances]:
+    return [
+        GroupVariances(
+            VarianceRatios.from_json(zone["prior"]), VarianceRatios.from_json(zone["plain"])
+        )
+        for zone in info.get("variance_ratios", ())
+    ]
 
 
 def save_group_fit(path: Path, stored: StoredGroup, animals: Animals) -> Path:
     info, extras = dict(stored.info), stored.extras | {"design": animals.design}
     if animals.grouped:
-        info["variance_ratios"] = animals.grouped.prior.to_json()
-        info["between_shape"] = animals.grouped.shape.tolist()
+        info["variance_ratios"] = [
+            {"prior": zone.prior.to_json(), "plain": zone.plain.to_json()}
+            for zone in animals.grouped
+        ]
+    if animals.zones is not None:
+        extras["zones"] = animals.zones.astype(np.int32)
     if animals.variances is not None:
         extras["variances"] = animals.variances.astype(np.float32)
     if isinstance(stored.fit, GridFit):
@@ -85,9 +92,9 @@ def load_group_fit(path: PathLike) -> StoredGroup:
     with read_netcdf(Path(path), "fit") as (file, metadata):
         if metadata.get("repeated"):
             extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
-            grouped, names = _variances_in(metadata["info"]), tuple(metadata["regressors"])
-            prior = grouped.prior if grouped else None
-            fit = RepeatedFit(names, extras["design"], extras["effects"], prior)
+            priors = [zone.prior for zone in _variances_in(metadata["info"])]
+            names, zones = tuple(metadata["regressors"]), extras.get("zones")
+            fit = RepeatedFit(names, extras["design"], extras["effects"], priors, zones)
             return StoredGroup(fit, Grid.from_json(metadata["grid"]), metadata["info"], extras)
     stored = load_fit(path)
     return StoredGroup(stored.fit, stored.grid, stored.info, stored.extras)

@@ -1,6 +1,7 @@
 """Finding the runs of a BIDS folder, a table of runs or a table of maps."""
 
 import glob
+import statistics
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -99,6 +100,18 @@ def _conditions(table: Table, labels: dict[str, list[str | None]]) -> list[str |
     return conditions
 
 
+def _warn_of_extra_maps(path: Path, runs: list[Run]) -> None:
+    """Warn of a condition that has more maps than is usual, as when one is mislabelled."""
+    alike = group_by(runs, lambda run: tuple(run.entities.items())).values()
+    usual = statistics.median_low(map(len, alike))
+    for same in (same for same in alike if len(same) > usual):
+        warn(
+            f"{path.name}: subject {same[0].subject!r} has {len(same)} maps of the condition "
+            f"{same[0].entities[CONDITION]!r}, which are averaged. Check their conditions, or "
+            "number them in a column named run."
+        )
+
+
 def _warn_of_mispairing(path: Path, runs: list[Run]) -> None:
     """Warn of a file whose name says that it belongs to another row, as after a fill-down."""
     subjects = {run.subject for run in runs}
@@ -146,6 +159,8 @@ def _read_study_table(path: Path) -> Study:
         if len(same) > 1:
             warn(f"{path.name} lists {file.name} {len(same)} times, as if independent. Check it.")
     _warn_of_mispairing(path, runs)
+    if CONDITION in labels:
+        _warn_of_extra_maps(path, runs)
     return Study(path, tuple(_numbered(runs)), {path: ""})
 
 

@@ -91,6 +91,7 @@ def _recording(parts: tuple[str, ...], suffix: str, extension: str) -> Unused:
 def _text(path: Path, study: Study, suffix: str, extension: str) -> Unused | None:
     what, kind = path.relative_to(study.path).as_posix(), nearest(suffix, _WANTED, 0.8)
     kind = next((k for k in ("confounds", "events") if k[:-1] in path.name.lower()), kind)
+    kind = nearest(entities_in(path.name).get("desc", ""), ["confounds"], 0.8) or kind
     is_sidecar = kind in ("pwd", "bold")
     if extension == ".json" and not is_sidecar:
         return None  # It describes a table, or the dataset.

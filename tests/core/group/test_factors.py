@@ -109,7 +109,7 @@ def test_columns_keep_their_meaning_and_say_what_it_is():
 
 
 def test_a_level_that_one_animal_misspells_is_named():
-    with pytest.warns(FusiglmWarning, match="only subject '1' has the 'g' 'hets'.*'het'"):
+    with pytest.warns(FusiglmWarning, match="only input 1 has the 'g' 'hets'.*'het'"):
         fitted("1 + g", TABLE.assign(g=["hets", *TABLE.g[1:]]))
 
 
@@ -123,3 +123,19 @@ def test_an_animal_without_a_covariate_is_refused_or_left_out():
         )
     np.testing.assert_allclose(effect(model, "mean()"), np.delete(VALUES, 4, axis=0).mean(axis=0))
     assert model.compute_contrast().attrs["n_subjects"] == 26
+
+
+def test_an_animal_without_a_row_is_left_out_unless_its_label_is_misspelt():
+    labels = [f"m{number}" for number in range(len(TABLE))]
+    table, model = TABLE.assign(subject=labels), SecondLevelModel(formula="age", allow_missing=True)
+    with pytest.warns(FusiglmWarning, match="subject 'm4' was left out"):
+        model.fit(maps(VALUES), confounds=table.drop(index=4)[::-1], labels=labels)
+    expected = np.polyfit(TABLE.age.drop(index=4), np.delete(VALUES, 4, axis=0), 1)[0]
+    np.testing.assert_allclose(effect(model, "age"), expected)
+    with pytest.raises(InputError, match="'M4' differs only by"):
+        model.fit(maps(VALUES), confounds=table.replace("m4", "M4"), labels=labels)
+
+
+def test_an_empty_cell_is_named():
+    with pytest.warns(FusiglmWarning, match="no subject has g=ko and sex=m"):
+        fitted("1 + g * sex", TABLE.assign(sex=TABLE.sex.mask(TABLE.g == "ko", "f")))

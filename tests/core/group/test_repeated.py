@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from statsmodels.multivariate.manova import MANOVA
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 
@@ -113,3 +114,11 @@ def test_the_f_contrast_of_fitted_models_reaches_the_group():
     ]
     found = pvalues(SecondLevelModel().fit(models, rows), "intercept")
     assert found.flat[0] == pytest.approx(hotelling(np.array(effects)).pvalue)
+
+
+def test_conditions_that_pandas_labels_are_each_tested_when_no_contrast_is_given():
+    values = np.random.default_rng(9).standard_normal((6, 2, 5))
+    names = pd.Index(["tone", "light"], name="condition")
+    given = [xr.concat(list(map(xr.DataArray, own)), names) for own in values]
+    effect = SecondLevelModel().fit(given).compute_contrast(output_type="effect")
+    np.testing.assert_allclose(effect.sel(condition="light"), values[:, 1].mean(axis=0))

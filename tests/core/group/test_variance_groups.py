@@ -25,7 +25,7 @@ def test_error_rates_hold_whichever_group_is_noisier(sizes, covariate):
 def test_mixed_stays_below_its_level(ratio):
     random = np.random.default_rng(1)
     model = two_groups(
-        random.standard_normal((16, 10_000)), (4, 12), ratio, True, random, method="mixed"
+        random.standard_normal((16, 40_000)), (4, 12), ratio, True, random, method="mixed"
     )
     usual, tail = rates(pvalues(model))
     assert usual <= 6.5 and tail <= 0.25
