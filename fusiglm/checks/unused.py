@@ -165,8 +165,9 @@ def _run_columns(study: Study, first: FirstLevelSection) -> Iterator[Unused]:
 def _warn_of_alike_labels(study: Study) -> None:
     for key in sorted({key for run in study.runs for key in run.entities} - {"run"}):
         for alike in look_alike(run.entities[key] for run in study.runs if key in run.entities):
+            labels = alike if key == CONDITION else [f"{key}-{label}" for label in alike]
             warn(
-                f"the labels {listing(f'{key}-{label}' for label in alike)} differ only by zeros, "
+                f"the labels {listing(labels)} differ only by zeros, "
                 "case or spacing, and are analysed apart. If they are one, spell it in one way."
             )
 

@@ -54,7 +54,7 @@ def _by_covariate(ax: Any, values: Floats, cells: Sequence[str], covariate: Floa
         style = {"s": 12, "color": colour, "lw": 0, "label": literal(group, 14)}
         ax.scatter(covariate[members], values[members, 0], **style)
     if len(groups) > 1:
-        ax.legend(fontsize=6, handletextpad=0, borderpad=0.2)
+        ax.legend(fontsize=6, handletextpad=0, borderpad=0.2, frameon=True)
     return covariate[:, None]
 
 

@@ -16,7 +16,8 @@ from fusiglm.core.group.weighted import Regression
 # The standard deviations of the kernels, in voxels. Small patches are looked for first.
 _SCALES = (1.2, 2.5, 5.0)
 _FALSE_ALARMS = 0.002
-_FEWEST_VOXELS, _MOST_TWINS = 50, 8
+# Chance is judged from the image itself, so it must hold several kernels.
+_FEWEST_KERNELS, _MOST_TWINS = 6, 8
 # A patch reaches as far as its evidence is above this z, and above this share of its peak.
 _EDGE, _EDGE_SHARE = 1.5, 0.35
 
@@ -88,7 +89,7 @@ def find_patches(
     twins = (white[1:] * white[:-1])[:_MOST_TWINS].reshape(-1, *shape)
     axes = np.array(layout.joined) & (np.array(shape) > 1)
     for scale in _SCALES if axes.any() else ():
-        if inside.sum() < _FEWEST_VOXELS:
+        if inside.sum() < _FEWEST_KERNELS * np.minimum(shape, 3.5 * scale)[axes].prod():
             break
         sigmas, tests = scale * axes, len(members) * max(inside.sum() / scale ** axes.sum(), 1)
         threshold = -special.ndtri(_FALSE_ALARMS / tests)

@@ -39,6 +39,21 @@ def test_fits_and_contrasts_open(stored, tmp_path):
     np.testing.assert_allclose(voxels(combined.zscore_file).ravel(), expected["auto"], atol=1e-5)
 
 
+@holding("groups")
+def test_group_fits_and_contrasts_across_runs_open(stored, tmp_path):
+    folder = stored / "groups"
+    expected = read_tsv(folder / "zscores.tsv")
+    steps = [
+        ("variances", ComputeContrast(fit_file=folder / "fit-variances.nc", contrast="main(g)")),
+        ("repeated", ComputeContrast(fit_file=folder / "fit-repeated.nc", contrast="main(g)")),
+        ("spanned", CombineFixedEffects(contrast_files=sorted(folder.glob("piece-*.nc")))),
+        ("spanned", CombineFixedEffects(contrast_files=[folder / "spanned.nc"])),
+    ]
+    for name, step in steps:
+        found = voxels(step.run(tmp_path).outputs.zscore_file).ravel()
+        np.testing.assert_allclose(found, expected[name], atol=1e-4)
+
+
 @holding("hrf.json")
 def test_learned_hrfs_and_their_designs_keep_their_allowance(stored):
     hrf, notes = load_hrf(stored / "hrf.tsv"), load_notes(stored / "design.tsv", None)
