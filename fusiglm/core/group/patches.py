@@ -47,16 +47,17 @@ class _Neighbours:
     def __init__(self, inside: Flags, sigmas: Floats, twins: Floats) -> None:
         self.inside, self.sigmas = inside, sigmas
         # Voxels at an edge have fewer neighbours.
-        self.norms = np.sqrt(
-            ndimage.gaussian_filter(inside * 1.0, sigmas / 2**0.5, mode="constant")
-        )
+        self.cover = ndimage.gaussian_filter(inside * 1.0, sigmas, mode="constant")
+        self.squares = ndimage.gaussian_filter(inside * 1.0, sigmas / 2**0.5, mode="constant")
         sums = [self._sums(twin)[inside].var() for twin in twins]
         self.gain = np.sqrt(np.sum(sums) / twins[:, inside].var(axis=1).sum())
 
     def _sums(self, values: Floats) -> Floats:
-        centred = np.where(self.inside, values - np.median(values[self.inside]), 0.0)
-        sums = ndimage.gaussian_filter(centred, self.sigmas, mode="constant")
-        return np.where(self.inside, sums / self.norms, 0.0)
+        kept = np.where(self.inside, values, 0.0)
+        means = ndimage.gaussian_filter(kept, self.sigmas, mode="constant") / self.cover
+        # The values themselves may be skewed, so the usual level is the median of their means.
+        excess = means - np.median(means[self.inside])
+        return np.where(self.inside, excess * self.cover / np.sqrt(self.squares), 0.0)
 
     def zscores(self, values: Floats) -> Floats:
         return self._sums(values) / (self.gain * values[self.inside].std())

@@ -47,6 +47,15 @@ def test_smooth_noise_with_holes_and_offsets_has_no_patches():
     assert sum("other ratios" in str(each.message) for each in caught) <= 5
 
 
+def test_heavy_tails_make_no_patches():
+    random = np.random.default_rng(4)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(10):
+            two_groups(random.standard_t(3, (16, 60, 60)), (4, 12), 1, False, random)
+    assert sum("other ratios" in str(each.message) for each in caught) <= 1
+
+
 def test_a_stored_fit_keeps_its_patches(empty_folder):
     random = np.random.default_rng(3)
     noise = random.standard_normal((16, 30, 30, 1)).astype(np.float32)
