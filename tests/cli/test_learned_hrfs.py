@@ -63,6 +63,7 @@ def test_no_model_is_the_model_that_init_prints_also_one_subject_at_a_time(learn
     assert (tmp_path / "out" / "report.html").read_text().count("&#9632;") == 3
 
 
+@pytest.mark.long
 def test_a_change_to_one_animal_reruns_no_other_and_the_record_repeats(learned, tmp_path):
     study = shutil.copytree(learned.study, tmp_path / "study")
     shutil.copytree(f"{learned.out}_work", tmp_path / "out_work")
@@ -89,6 +90,7 @@ def test_an_animal_without_a_response_is_named_and_stays_in_the_group(learned, t
     assert "In 1 of 3 cases no response" in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_each_animal_can_have_a_table_that_moves_with_the_study(learned, tmp_path):
     study = shutil.copytree(learned.study, tmp_path / "study")
     for path in learned.out.glob("sub-*/*_hrf.tsv"):

@@ -52,6 +52,7 @@ def test_an_injection_study_needs_no_model_file(injected, tmp_path):
     assert "cosine" not in report.partition("were analysed with")[2][:1000]
 
 
+@pytest.mark.long
 def test_the_bins_that_all_animals_reach_are_tested(injected, tmp_path):
     model = fusiglm("init", injected[0]).text.replace("# phase_bins = 300", "phase_bins = 500")
     assert "only some runs reach" in analyse(injected[0], tmp_path / "out", model)

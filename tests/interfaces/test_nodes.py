@@ -231,7 +231,7 @@ def mapped_workflow(folder):
     return workflow
 
 
-@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+@pytest.mark.parametrize("plugin", ["Linear", pytest.param("MultiProc", marks=pytest.mark.long)])
 def test_a_plain_workflow_notices_hidden_edits_of_files_and_sidecars(folder, plugin):
     def check():
         mapped_workflow(folder).run(plugin, {"n_procs": 1, "mp_context": "spawn"})

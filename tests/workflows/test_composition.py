@@ -110,6 +110,7 @@ def test_the_joined_builders_may_leave_an_animal_out_of_one_contrast():
         np.testing.assert_allclose(made, expected, atol=1e-5)
 
 
+@pytest.mark.long
 def test_animals_may_have_different_numbers_of_runs_and_learn_their_hrfs():
     for source in graphs.files("03"):
         shutil.move(source, source.replace("sub-03", "sub-02").replace("run-01", "run-4"))

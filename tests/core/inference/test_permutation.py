@@ -69,7 +69,7 @@ def test_freedman_lane_within_blocks_is_the_textbook_procedure(contrast):
 
 
 @pytest.mark.parametrize("statistic", ["max_t", "cluster_mass", "tfce"])
-@pytest.mark.parametrize("contrast", ["intercept", "x"])
+@pytest.mark.parametrize("contrast", [pytest.param("intercept", marks=pytest.mark.long), "x"])
 def test_familywise_error_of_1000_smooth_null_studies(statistic, contrast):
     random, errors = np.random.default_rng(3), 0
     for seed in range(1000):

@@ -156,7 +156,9 @@ def test_if_nothing_responds_it_says_so_and_fits_a_fixed_response():
     )
 
 
-@pytest.mark.parametrize(("n_voxels", "shared"), [(1, 0.0), (40, 0.95)])
+@pytest.mark.parametrize(
+    ("n_voxels", "shared"), [pytest.param(1, 0.0, marks=pytest.mark.long), (40, 0.95)]
+)
 def test_noise_is_not_fitted(n_voxels, shared):
     random, table, count = np.random.default_rng(5), events("event", 300), 120
     outcomes = [
