@@ -22,7 +22,9 @@ def test_the_mouse_preset_is_the_documented_double_gamma():
     table = events("block")[:1].assign(duration=300.0)
     lags = np.arange(900) * 0.4 - 15
     step = stats.gamma.cdf(lags, 3, scale=0.5) - 0.05 * stats.gamma.cdf(lags, 10)
-    np.testing.assert_allclose(regressors(table, "mouse").a[:700], step[:700] / 0.95, atol=0.01)
+    np.testing.assert_allclose(
+        regressors(table, "mouse").a.iloc[:700], step[:700] / 0.95, atol=0.01
+    )
 
 
 @pytest.mark.parametrize("form", ["seconds", "ms", "timedelta", "file"])
