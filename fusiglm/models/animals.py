@@ -13,8 +13,8 @@ from fusiglm.core.design.expression import contrast_matrix, parse_for
 from fusiglm.core.errors import InputError, NotEstimableError, listing, warn
 from fusiglm.core.group.coverage import zeros_as_missing
 from fusiglm.core.numerics.basis import independent_rows
+from fusiglm.models.arrays.template import Template
 from fusiglm.models.first_level import FirstLevelModel
-from fusiglm.models.template import Template
 
 _CONDITION = "condition"
 

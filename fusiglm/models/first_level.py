@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,62 +11,19 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.estimate import Estimate, StatType
 from fusiglm.core.contrasts.grid_fit import GridFit, estimate_across
-from fusiglm.core.design.hrf_basis import hrf_kernels
-from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
-from fusiglm.core.design.matrix import design_values
+from fusiglm.core.design.hrf_names import HrfModel
 from fusiglm.core.errors import InputError, naming, warn
-from fusiglm.core.intake.event_rows import OFFSETS, check_conditions, condition_names
-from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.run.run_results import RunResults
-from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.labelled import recording_of, seconds_per_unit
-from fusiglm.io.stored.responses import StoredHrf
-from fusiglm.models.designs import RunTables, build_designs, given_hrf
+from fusiglm.models.arrays.designs import AnimalDesigns, animal_designs, unstack
+from fusiglm.models.arrays.runs import events_in_seconds, kept_frames, open_runs, per_run
+from fusiglm.models.arrays.template import Template
+from fusiglm.models.designs import RunTables
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
-from fusiglm.models.learning import AnimalRun, LearnedHrf, LearningOptions, learn_hrf
-from fusiglm.models.template import Template
+from fusiglm.models.learning import AnimalRun, LearningOptions
 from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec
-
-
-def _per_run(value: Any, n_runs: int, name: str) -> list[Any]:
-    """Return one item per run from a list of them, or from one that serves all."""
-    if not isinstance(value, list | tuple) or (len(value) and np.isscalar(value[0])):
-        return [value] * n_runs
-    if len(value) != n_runs:
-        raise InputError(f"there are {len(value)} {name} for {n_runs} runs. Give one for each.")
-    return list(value)
-
-
-def _kept(sample_mask: Any, recording: Recording) -> Flags | None:
-    if sample_mask is None:
-        return None
-    mask, n = np.asarray(sample_mask), recording.n_frames
-    if mask.dtype == bool and mask.shape in ((n,), (recording.n_clocks, n)):
-        return np.atleast_2d(mask)
-    indices = mask.dtype.kind in "iu" and mask.ndim == 1 and np.unique(mask).size == mask.size
-    if not indices or not mask.size or mask.min() < 0 or mask.max() >= n:
-        raise InputError(
-            f"{recording.source}: a sample mask lists the distinct indices of the frames to keep, "
-            f"below {n}, or is boolean with {n} entries."
-        )
-    return np.isin(np.arange(n), mask)[None]
-
-
-def _in_seconds(events: Any, run: xr.DataArray) -> Any:
-    factor = seconds_per_unit(run)
-    if factor == 1 or not isinstance(events, pd.DataFrame):
-        return events
-    span = float(run["time"].max() - run["time"].min())
-    if {"onset", "duration"} <= set(events) and (events.onset + events.duration).max() < span / 200:
-        raise InputError(
-            f"the time coordinate is in {run['time'].attrs['units']}, but the events look like "
-            "seconds. Give both in one unit."
-        )
-    times = ("onset", "duration", *(() if "duration" in events else OFFSETS))
-    return events.assign(**{c: events[c] * factor for c in times if c in events})
 
 
 def _is_one_per_run(contrast: Any, n_runs: int) -> bool:
@@ -219,32 +175,32 @@ class FirstLevelModel(BaseEstimator):
         spec, n = FitSpec.taken_from(self), len(runs)
         CombineSpec.taken_from(self)
         template = Template.of(runs, "run 1")
-        recordings = _open_runs(runs, template)
+        recordings = open_runs(runs, template)
         automatic = isinstance(self.mask, str) and self.mask == "auto"
         mask = template.mask(None if automatic else self.mask)
-        kept = list(map(_kept, _per_run(sample_masks, n, "sample_masks"), recordings))
+        kept = list(map(kept_frames, per_run(sample_masks, n, "sample_masks"), recordings))
         if design_matrices is not None:
-            built = _Built(_per_run(design_matrices, n, "design_matrices"), [None] * n)
+            built = AnimalDesigns(per_run(design_matrices, n, "design_matrices"), [None] * n)
         else:
-            chosen, listed = EventsSpec.taken_from(self), _per_run(events, n, "events tables")
+            chosen, listed = EventsSpec.taken_from(self), per_run(events, n, "events tables")
             present = [name for table in listed for name in condition_names(table)]
             check_conditions(chosen.conditions, present)
             tables = map(
                 partial(RunTables, chosen=chosen),
-                map(_in_seconds, listed, runs),
-                _per_run(confounds, n, "confounds"),
-                _per_run(regressors, n, "regressors"),
+                map(events_in_seconds, listed, runs),
+                per_run(confounds, n, "confounds"),
+                per_run(regressors, n, "regressors"),
             )
             animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
             options = LearningOptions(
                 DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs
             )
-            built = _build(animal, options, template)
+            built = animal_designs(animal, options, template)
         fits, results = [], []
         for index in _progress(range(n), self.show_progress):
             recording = recordings[index]
             with naming(recording.source):
-                names, values = _unstack(built.designs[index], recording)
+                names, values = unstack(built.designs[index], recording)
             request = FitRequest(
                 names=names,
                 designs=values,
@@ -325,82 +281,3 @@ class FirstLevelModel(BaseEstimator):
         }
         maps = {name: self._template.wrap(values, name, "delay") for name, values in curves.items()}
         return xr.Dataset(maps).assign_coords(delay=np.array(list(columns)) * steps[0])
-
-
-def _open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
-    """Open each run with its voxels in the first run's order."""
-    recordings = []
-    for number, run in enumerate(runs, start=1):
-        name = f"run {number}"
-        if set(run.dims) == set(runs[0].dims):
-            run = run.transpose(*runs[0].dims)
-        with naming(name):
-            recording = recording_of(run, name)
-        if number > 1:
-            index = template.index_into(run, name)
-            if not np.array_equal(index, np.arange(recording.grid.size)):
-                raise InputError(f"{name}: its voxels or regions are not those of run 1, in order.")
-        recordings.append(replace(recording, grid=template.grid))
-    return recordings
-
-
-@dataclass(frozen=True)
-class _Built:
-    """Each run's design with its notes, and the response that they share."""
-
-    designs: list[Any]
-    notes: Sequence[DesignNotes | None]
-    hrf: xr.DataArray | None = None
-    time_to_peak: xr.Dataset | None = None
-
-
-def _build(runs: list[AnimalRun], options: LearningOptions, template: Template) -> _Built:
-    settings = options.design
-    hrf, time_to_peak = given_hrf(settings), None
-    if parse_hrf(settings.hrf_model).name == "auto":
-        found = learn_hrf(runs, options)
-        hrf, time_to_peak = found.stored, _time_to_peak(found, template)
-    built = [build_designs(r.recording, r.tables, settings, hrf, allow_gaps=False) for r in runs]
-    return _Built(
-        designs=[_stack(own.matrices) for own in built],
-        notes=[own.notes for own in built],
-        hrf=_response_used(settings, hrf, runs[0].recording),
-        time_to_peak=time_to_peak,
-    )
-
-
-def _response_used(
-    settings: DesignSpec, hrf: StoredHrf | None, recording: Recording
-) -> xr.DataArray | None:
-    """Return the response per second, so that its area is one."""
-    if hrf and hrf.learned:
-        times, values = hrf.table.times, hrf.table.values
-    elif not hrf and not parse_hrf(settings.hrf_model).convolves:
-        return None
-    else:
-        table = hrf.table if hrf else parse_hrf(settings.hrf_model).table
-        model = table.kernel if table else settings.hrf_model
-        step = recording.clocks()[0].step
-        spacing = step / settings.oversampling
-        values = hrf_kernels(model, step, settings.oversampling)[0] / spacing
-        times = np.arange(values.size, dtype=np.float64) * spacing
-    coords = {"time": ("time", times.copy(), {"units": "s"})}
-    return xr.DataArray(values, coords, ("time",), "hrf", {"units": "1/s"})
-
-
-def _time_to_peak(found: LearnedHrf, template: Template) -> xr.Dataset:
-    maps = {"seconds": found.time_to_peak, "se": found.standard_error}
-    return xr.Dataset({name: template.wrap(values, name) for name, values in maps.items()})
-
-
-def _stack(matrices: list[pd.DataFrame]) -> pd.DataFrame:
-    if len(matrices) == 1:
-        return matrices[0]
-    return pd.concat(matrices, keys=range(len(matrices)), names=["clock", "time"])
-
-
-def _unstack(design: Any, recording: Recording) -> tuple[Sequence[str], list[Floats]]:
-    stacked = isinstance(design, pd.DataFrame) and design.index.names[0] == "clock"
-    count = recording.n_clocks if stacked else 1
-    names, values = design_values(design, count * recording.n_frames)
-    return names, np.split(values, count)

@@ -8,9 +8,9 @@ import xarray as xr
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.labelled import recording_of
+from fusiglm.models.arrays.template import Template
 from fusiglm.models.nuisance import estimate_nuisance
 from fusiglm.models.tabulation import apply_threshold, cluster_table
-from fusiglm.models.template import Template
 from fusiglm.specs.settings import ConfoundSpec, ThresholdSpec
 
 

@@ -181,7 +181,7 @@ def plot_map(stat_map: Any, background: Any = None, *, ax: Any = None, label: st
 
     Zero and NaN voxels are transparent. A volume is drawn as a mosaic of up to 24 slices.
     """
-    from fusiglm.models.template import Template
+    from fusiglm.models.arrays.template import Template
 
     template, ax = Template.of([stat_map], "stat_map"), axes_or_new(ax)
     if template.grid.regions:

@@ -1,0 +1,70 @@
+"""The runs that an estimator is given, with their events and sample masks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fusiglm.core.arrays import Flags
+from fusiglm.core.errors import InputError, naming
+from fusiglm.core.intake.event_rows import OFFSETS
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.labelled import recording_of, seconds_per_unit
+from fusiglm.models.arrays.template import Template
+
+
+def per_run(value: Any, n_runs: int, name: str) -> list[Any]:
+    """Return one item per run from a list of them, or from one that serves all."""
+    if not isinstance(value, list | tuple) or (len(value) and np.isscalar(value[0])):
+        return [value] * n_runs
+    if len(value) != n_runs:
+        raise InputError(f"there are {len(value)} {name} for {n_runs} runs. Give one for each.")
+    return list(value)
+
+
+def kept_frames(sample_mask: Any, recording: Recording) -> Flags | None:
+    if sample_mask is None:
+        return None
+    mask, n = np.asarray(sample_mask), recording.n_frames
+    if mask.dtype == bool and mask.shape in ((n,), (recording.n_clocks, n)):
+        return np.atleast_2d(mask)
+    indices = mask.dtype.kind in "iu" and mask.ndim == 1 and np.unique(mask).size == mask.size
+    if not indices or not mask.size or mask.min() < 0 or mask.max() >= n:
+        raise InputError(
+            f"{recording.source}: a sample mask lists the distinct indices of the frames to keep, "
+            f"below {n}, or is boolean with {n} entries."
+        )
+    return np.isin(np.arange(n), mask)[None]
+
+
+def events_in_seconds(events: Any, run: xr.DataArray) -> Any:
+    factor = seconds_per_unit(run)
+    if factor == 1 or not isinstance(events, pd.DataFrame):
+        return events
+    span = float(run["time"].max() - run["time"].min())
+    if {"onset", "duration"} <= set(events) and (events.onset + events.duration).max() < span / 200:
+        raise InputError(
+            f"the time coordinate is in {run['time'].attrs['units']}, but the events look like "
+            "seconds. Give both in one unit."
+        )
+    times = ("onset", "duration", *(() if "duration" in events else OFFSETS))
+    return events.assign(**{c: events[c] * factor for c in times if c in events})
+
+
+def open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
+    """Open each run with its voxels in the first run's order."""
+    recordings = []
+    for number, run in enumerate(runs, start=1):
+        name = f"run {number}"
+        if set(run.dims) == set(runs[0].dims):
+            run = run.transpose(*runs[0].dims)
+        with naming(name):
+            recording = recording_of(run, name)
+        if number > 1:
+            index = template.index_into(run, name)
+            if not np.array_equal(index, np.arange(recording.grid.size)):
+                raise InputError(f"{name}: its voxels or regions are not those of run 1, in order.")
+        recordings.append(replace(recording, grid=template.grid))
+    return recordings
