@@ -95,9 +95,8 @@ def _covariates(
         if name not in SUBJECT_COLUMNS
     }
     covariates = pd.DataFrame(values, index=range(len(table)), dtype=object)
-    return covariates.reindex(_join(table, labels, labelled, spec.allow_missing)[0]).set_axis(
-        labels
-    )
+    rows = _join(table, labels, labelled, spec.allow_missing)[0]
+    return covariates.reindex(rows).set_axis(labels)
 
 
 def _ready_made(path: PathLike, labels: list[str], labelled: bool) -> pd.DataFrame:
@@ -196,10 +195,10 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
     group = fit_group(
         data.effects,
         design,
-        data.grid,
+        data.mask.reshape(data.grid.shape),
+        data.grid.joined,
         variances=data.variances,
         method=spec.method,
-        mask=data.mask,
         min_coverage=spec.min_coverage,
         n_jobs=n_jobs,
     )

@@ -122,14 +122,14 @@ class SecondLevelModel(BaseEstimator):
         selected, self.design_matrix_ = self._select(*tables, names, n_inputs, given.reasons, spec)
         effects = np.array([given.effects[index] for index in selected.used])
         own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
-        mask = template.mask(self.mask)
+        mask = template.mask(self.mask).reshape(template.grid.shape)
         group = fit_group(
             effects,
             selected.design,
-            template.grid,
+            mask,
+            template.grid.joined,
             variances=own,
             method=spec.method,
-            mask=mask,
             min_coverage=spec.min_coverage,
             n_jobs=self.n_jobs,
         )
@@ -239,11 +239,8 @@ class SecondLevelModel(BaseEstimator):
         if blocks is not None and len(blocks) == self._n_inputs:
             blocks = [block for index, block in enumerate(blocks) if index in self._selected.used]
         options = PermutationOptions(**dict(spec), n_jobs=self.n_jobs)
-        rows, mask = (
-            group_rows(contrast, design.names, design.terms),
-            self._mask.reshape(grid.shape),
-        )
+        rows = group_rows(contrast, design.names, design.terms)
         pvalues = permutation_pvalues(
-            self._effects, design, rows, mask, grid.joined, blocks, options
+            self._effects, design, rows, self._mask, grid.joined, blocks, options
         )
         return self._counted(self._template.wrap(pvalues, "pvalue"))

@@ -58,6 +58,15 @@ def _by_covariate(ax: Any, values: Floats, cells: Sequence[str], covariate: Floa
     return covariate[:, None]
 
 
+def _name_most_telling(
+    ax: Any, labels: Sequence[str], x: Floats, y: Floats, changes: Floats
+) -> None:
+    animal = int(changes.argmax())
+    if changes[animal] > _TELLING_CHANGE:
+        label = literal(labels[animal], 12)
+        ax.annotate(label, (x[animal], y[animal]), (4, -2), textcoords="offset points", size=7)
+
+
 def _tested_covariate(fit: StoredGroup, rows: Sequence[Weights]) -> str | None:
     """Return the number whose slope a contrast tests, if the design has it as a column."""
     terms = fit.terms
@@ -94,17 +103,11 @@ def _image(
             ax = figure.add_axes(box)
             own = values[:, :, number].astype(np.float64)
             if covariate:
-                x = _by_covariate(
-                    ax, own, cells, fit.extras["design"][:, fit.fit.names.index(covariate)]
-                )
+                column = fit.extras["design"][:, fit.fit.names.index(covariate)]
+                x = _by_covariate(ax, own, cells, column)
             else:
                 x = _by_group(ax, own, cells, rows)
-            if changes[(animal := changes[:, number].argmax()), number] > _TELLING_CHANGE:
-                label, place = (
-                    literal(fit.info["labels"][animal], 12),
-                    (x[animal, -1], own[animal, -1]),
-                )
-                ax.annotate(label, place, (4, -2), textcoords="offset points", size=7)
+            _name_most_telling(ax, fit.info["labels"], x[:, -1], own[:, -1], changes[:, number])
             ax.axhline(0, color=GREY, lw=0.6)
             ax.margins(y=0.15)
             ax.locator_params(axis="y", nbins=4)

@@ -32,6 +32,7 @@ class _Result:
     """A contrast, as the mean of each animal's sessions or compared between them."""
 
     contrast: NamedContrast
+    runs: dict[str, list[Run]]  # by subject
     gaps: dict[str, str]  # the subjects that lack it, and why
     pair: str | None = None
     pairings: dict[str, Pairing] = field(default_factory=dict)
@@ -109,7 +110,7 @@ class StudyWiring(Wiring):
 
     def _add_contrast(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
         """Add a subject's sessions for one contrast, their mean, and their differences."""
-        contrast, runs = results[0].contrast, outline.runs_for(results[0].contrast)[subject]
+        contrast, runs = results[0].contrast, results[0].runs[subject]
         entities = {"sub": subject, **outline.entities, "contrast": contrast.name}
         may_lack, by_session = len(outline.subjects) > 1, group_by(runs, lambda run: run.session)
         if self.study.of_maps:
@@ -162,10 +163,11 @@ class StudyWiring(Wiring):
         results, pairings = [], pairings_of(outline, self.model, self.covariates)
         for contrast in outline.contrasts:
             with problems.gather():
-                results.append(_Result(contrast, gaps := lacking_conditions(outline, contrast)))
+                runs, gaps = outline.runs_for(contrast), lacking_conditions(outline, contrast)
+                results.append(_Result(contrast, runs, gaps))
                 for name, each in pairings.items():
                     more = lacking_sessions(outline, contrast, name, each)
-                    results.append(_Result(contrast, gaps | more, name, each))
+                    results.append(_Result(contrast, runs, gaps | more, name, each))
         for name in (name for name in pairings if results):
             if all(len(r.gaps) == len(outline.subjects) for r in results if r.pair == name):
                 problems.add(

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.group.variances import GroupedNoise, VarianceRatios, fit_moderated, membership
+from fusiglm.core.group.variances import GroupedNoise, VarianceRatios, fit_moderated
 from fusiglm.core.group.weighted import Regression, WeightedNoise
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
@@ -50,15 +50,15 @@ def _between_variance(vectors: Floats, effects: Floats, variances: Floats) -> Fl
     return floor * np.expm1(low)
 
 
-def _in_proportion(totals: Floats, shape: Floats, groups: Indices) -> Floats:
+def _in_proportion(totals: Floats, shape: Floats, ratios: VarianceRatios) -> Floats:
     """Scale each group's variances so that their geometric means are in proportion to `shape`.
 
     Otherwise the error of tau² would move the ratio between the groups, which no test allows for.
     """
-    members, present = membership(groups), np.isfinite(totals)
+    members, present = ratios.members, np.isfinite(totals)
     logs = np.where(present, np.log(totals / shape), 0.0)
     by_group = members @ logs / np.maximum(members @ present, 1)
-    return totals * np.exp(logs.sum(axis=0) / present.sum(axis=0) - by_group[groups])
+    return totals * np.exp(logs.sum(axis=0) / present.sum(axis=0) - by_group[ratios.groups])
 
 
 @np.errstate(all="ignore")
@@ -71,7 +71,7 @@ def mixed_weights(
     values, own = np.where(present, effects, 0.0), np.where(present, variances, np.inf)
     between = _between_variance(vectors / np.sqrt(shape), values / np.sqrt(shape), own / shape)
     totals = own + shape * between
-    return 1 / (_in_proportion(totals, shape, ratios.groups) if ratios else totals), between
+    return 1 / (_in_proportion(totals, shape, ratios) if ratios else totals), between
 
 
 def _knapp_hartung(solved: Regression, precisions: Floats, scale: Floats) -> Floats:

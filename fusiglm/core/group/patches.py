@@ -4,7 +4,7 @@ A group may vary more only where it responds. The whole image's ratios would hid
 voxel can show it, so the evidence is summed over neighbours.
 """
 
-from typing import Protocol
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage, special
@@ -20,17 +20,6 @@ _FALSE_ALARMS = 0.002
 _FEWEST_KERNELS, _MOST_TWINS = 6, 8
 # A patch reaches as far as its evidence is above this z, and above this share of its peak.
 _EDGE, _EDGE_SHARE = 1.5, 0.35
-
-
-class Layout(Protocol):
-    """Where the voxels lie."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def joined(self) -> tuple[bool, ...]:
-        """Whether neighbours along each axis touch."""
 
 
 def _excess(solved: Regression, member: Floats) -> Floats:
@@ -72,14 +61,18 @@ def _grown(zscores: Floats, threshold: float) -> Flags:
 
 @np.errstate(all="ignore")
 def find_patches(
-    vectors: Floats, effects: Floats, whole: VarianceRatios, layout: Layout
+    vectors: Floats,
+    effects: Floats,
+    whole: VarianceRatios,
+    shape: tuple[int, ...],
+    joined: Sequence[bool],
 ) -> Indices:
     """Number the voxels of `(animals, rows, voxels)` effects by their zone; most are in zone 0.
 
     The patches in which a group varies more than elsewhere are one zone, and those in which it
     varies less another. `whole` has the ratios of the whole image.
     """
-    shape, weights = layout.shape, np.isfinite(effects[:, 0]) / whole.by_animal[:, None]
+    weights = np.isfinite(effects[:, 0]) / whole.by_animal[:, None]
     each = [Regression(vectors, row, weights) for row in np.nan_to_num(effects).swapaxes(0, 1)]
     # Of two groups, the second says what the first does.
     members = whole.members[:1] if whole.ratios.size == 2 else whole.members
@@ -88,7 +81,7 @@ def find_patches(
     # The product of two animals' residuals is as smooth as a variance is, and has no patches.
     white = np.sqrt(weights / each[0].squares.sum(axis=0)) * each[0].residuals
     twins = (white[1:] * white[:-1])[:_MOST_TWINS].reshape(-1, *shape)
-    axes = np.array(layout.joined) & (np.array(shape) > 1)
+    axes = np.array(joined) & (np.array(shape) > 1)
     for scale in _SCALES if axes.any() else ():
         if inside.sum() < _FEWEST_KERNELS * np.minimum(shape, 3.5 * scale)[axes].prod():
             break

@@ -13,7 +13,6 @@ from fusiglm.core.group.coverage import sample
 from fusiglm.core.group.design import GroupDesign, group_basis
 from fusiglm.core.group.findings import warn_of_outliers, warn_of_unequal_variances
 from fusiglm.core.group.mixed import GroupVariances, fit_weighted, mixed_weights
-from fusiglm.core.group.patches import Layout, find_patches
 from fusiglm.core.group.repeated import RepeatedFit, check_size
 from fusiglm.core.group.variances import VarianceRatios, estimate_ratios, side_by_side
 from fusiglm.core.noise.autoregression import fit_autoregressive
@@ -95,10 +94,14 @@ def _group_variances(animals: Animals, groups: Indices) -> GroupVariances:
     return GroupVariances(estimate_ratios(vectors, effects, weights, groups), plain)
 
 
-def _with_groups(animals: Animals, groups: Indices, layout: Layout) -> Animals:
+def _with_groups(
+    animals: Animals, groups: Indices, shape: tuple[int, ...], joined: Sequence[bool]
+) -> Animals:
     """Estimate the ratios of the groups' variances, and those of any patches that differ."""
+    from fusiglm.core.group.patches import find_patches
+
     whole, vectors = _group_variances(animals, groups), group_basis(animals.design).vectors
-    zones = find_patches(vectors, animals.effects, whole.plain, layout)
+    zones = find_patches(vectors, animals.effects, whole.plain, shape, joined)
     if not zones.any():
         return replace(animals, grouped=[whole])
     notify(
@@ -123,23 +126,26 @@ def _own_variances(variances: Floats | None, n_rows: int) -> Floats | None:
 def fit_group(
     effects: Floats,
     design: GroupDesign,
-    layout: Layout,
+    mask: Flags,
+    joined: Sequence[bool],
     *,
     variances: Floats | None = None,
     method: str = "ols",
-    mask: Flags | None = None,
     min_coverage: float = 1.0,
     n_jobs: int | None = None,
 ) -> GroupFit:
-    """Fit `(animals, rows, voxels)` effects wherever `min_coverage` of the animals have them."""
-    n_animals, n_rows, n_voxels = effects.shape
+    """Fit `(animals, rows, voxels)` effects wherever `min_coverage` of the animals have them.
+
+    `mask` has the image's shape, and `joined` says along which of its axes neighbours touch.
+    """
+    n_animals, n_rows, _ = effects.shape
     check_size(design.values, n_rows)
     present = np.isfinite(effects).all(axis=1)
     variances = _own_variances(variances, n_rows) if method == "mixed" else None
     if variances is not None:
         present &= np.isfinite(variances) & (variances > 0)
     coverage = present.sum(axis=0)
-    inside = np.ones(n_voxels, dtype=bool) if mask is None else mask
+    inside = mask.ravel()
     wanted = inside & (coverage >= max(min_coverage * n_animals - 1e-9, 1))
     nothing = InputError(
         "no voxel is covered by enough subjects and varies between them. Check that the maps "
@@ -150,7 +156,7 @@ def fit_group(
     counted = np.where((present & wanted)[:, None], effects, np.nan)
     animals = Animals(counted, variances, design.names, design.values)
     if (groups := design.variance_groups) is not None:
-        animals = _with_groups(animals, groups, layout)
+        animals = _with_groups(animals, groups, mask.shape, joined)
     fit, between = _fit(animals, n_jobs)
     if isinstance(fit, GridFit) and not any(part.fit.usable.any() for part in fit.parts):
         raise nothing

@@ -20,10 +20,15 @@ def bare_label(label: object, entity: str = "sub") -> str:
     return str(label).strip().removeprefix(f"{entity}-")
 
 
+def near_rows(labels: Iterable[str], rows: Iterable[str]) -> list[str]:
+    """Return the rows whose labels differ from one of these only by zeros, case or spacing."""
+    wanted = set(map(likeness, labels))
+    return [row for row in rows if likeness(row) in wanted]
+
+
 def absent(labels: Sequence[str], rows: Sequence[str]) -> str:
     """Say that labels have no row, and name any row whose label is nearly theirs."""
-    wanted = set(map(likeness, labels))
-    if alike := [row for row in rows if likeness(row) in wanted]:
+    if alike := near_rows(labels, rows):
         return (
             f"subject {listing(labels)} has no row, but {listing(alike)} differs only by zeros, "
             "case or spacing. Spell each label in one way."
@@ -92,9 +97,9 @@ def join(
         return list(range(len(labels))), []
     name, found = key
     counts, problems = Counter(found), Problems()
-    missing, spellings = [label for label in labels if not counts[label]], set(map(likeness, found))
+    missing = [label for label in labels if not counts[label]]
     if allow_missing and len(missing) < len(labels):
-        missing = [label for label in missing if likeness(label) in spellings]
+        missing = [label for label in missing if near_rows([label], found)]
     if missing:
         problems.add(absent(missing, found))
     if repeated := [label for label in labels if counts[label] > 1]:

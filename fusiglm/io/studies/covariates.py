@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing, suggest
-from fusiglm.core.intake.joins import absent
-from fusiglm.core.intake.labels import is_placeholder, likeness
+from fusiglm.core.intake.joins import absent, near_rows
+from fusiglm.core.intake.labels import is_placeholder
 from fusiglm.io.studies.reader import STUDY_COLUMNS, labels_of, read_rows
 from fusiglm.io.tables.table import Table
 
@@ -71,8 +71,7 @@ class Covariates:
                 if v is not None and (s is None or s in sessions or not any(sessions))
             }
             rows = list(filter(None, found))
-            is_misspelt = likeness(subject) in map(likeness, rows)
-            if not pairs and (is_misspelt or not allow_missing):
+            if not pairs and (not allow_missing or near_rows([subject], rows)):
                 problems.add(f"{path}: {absent([subject], rows)}")
             elif not values and not allow_missing:
                 problems.add(
