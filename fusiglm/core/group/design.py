@@ -61,9 +61,7 @@ class GroupDesign:
 
 def who(index: pd.Index) -> str:
     """Name some rows. An index that holds positions, and no labels, is named "input"."""
-    return (
-        f"input {', '.join(index[:12])}" if index.name == "input" else f"subject {listing(index)}"
-    )
+    return f"input {', '.join(index)}" if index.name == "input" else f"subject {listing(index)}"
 
 
 def numbered(levels: Sequence[str]) -> Indices:
