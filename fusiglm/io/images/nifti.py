@@ -26,6 +26,8 @@ _INTENTS = {"t": ("t test", 1), "F": ("f test", 2), "effect": ("estimate", 0)}
 _INTENTS |= dict.fromkeys(("z", "zscore"), ("z score", 0))
 _INTENTS |= dict.fromkeys(("p", "pvalue"), ("p value", 0))
 _CIFTI = (".dtseries.nii", ".ptseries.nii", ".dscalar.nii", ".pscalar.nii", ".dlabel.nii")
+# At levels 1 and 2, ISA-L's bytes now and then depend on where its state lies in memory.
+_LEVEL = 3
 # Deflate cannot shrink anything by more than this.
 _BEST_COMPRESSION = 1032
 
@@ -218,7 +220,7 @@ def write_image(
         header["toffset"], header["pixdim"][4] = times[0], times[1] - times[0]
     content = _header_bytes(header) + images.tobytes()
     if path.suffix.lower() == ".gz":
-        content = igzip.compress(content, compresslevel=1, mtime=0)
+        content = igzip.compress(content, compresslevel=_LEVEL, mtime=0)
     return write_atomically(path, content)
 
 
@@ -231,7 +233,7 @@ def write_recording(
     header["pixdim"][4] = step
     with replacing(path) as partial, partial.open("wb") as raw:
         compressed = path.suffix.lower() == ".gz"
-        with igzip.IGzipFile("", "wb", 1, raw, mtime=0) if compressed else raw as file:
+        with igzip.IGzipFile("", "wb", _LEVEL, raw, mtime=0) if compressed else raw as file:
             file.write(_header_bytes(header))
             for frames in chunks:
                 file.write(np.ascontiguousarray(frames, dtype).reshape(-1).view(np.uint8).data)
