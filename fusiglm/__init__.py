@@ -33,6 +33,7 @@ _MODULES = {
     "models.first_level": ("FirstLevelModel",),
     "models.functions": ("estimate_confounds", "threshold_map"),
     "models.second_level": ("SecondLevelModel",),
+    "models.spaces.function": ("apply_transform",),
     "models.simulation": ("simulate_run", "simulate_study"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from fusiglm.models.second_level import SecondLevelModel as SecondLevelModel
     from fusiglm.models.simulation import simulate_run as simulate_run
     from fusiglm.models.simulation import simulate_study as simulate_study
+    from fusiglm.models.spaces.function import apply_transform as apply_transform
 else:
     __all__ = sorted(_HOMES)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from fusiglm.checks.members import covariate_columns
 from fusiglm.checks.outline import Outline
 from fusiglm.checks.runs import check_grids
+from fusiglm.checks.spaces import check_map
 from fusiglm.core.design.expression import contrast_matrix
 from fusiglm.core.errors import InputError, Problems, naming
 from fusiglm.core.group.design import GroupDesign, group_basis
@@ -19,12 +20,15 @@ from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.study import Run, Study
+from fusiglm.models.spaces.images import Image
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import ResamplingSpec
 
 
 def _grid_of(run: Run, problems: Problems) -> Grid | None:
     with problems.gather():
+        if "template" in run.files and "regions" not in run.files:
+            return Image.of(run.files["template"]).volume
         if "effect" not in run.files:
             return Grid.of_regions([]) if "regions" in run.files else open_recording(run.main).grid
         grid = load_effect(run.main, run.files.get("variance")).grid
@@ -94,7 +98,12 @@ def obstacle(
 
 def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Problems) -> None:
     runs = [r for s in outline.group for r in outline.subjects[s][: None if study.of_maps else 1]]
-    check_grids([(run.main, _grid_of(run, problems)) for run in runs], problems)
+    model = outline.model(model)
+    for run in runs if study.of_maps else ():
+        with problems.gather():
+            check_map(run, model)
+    grids = [(run.files.get("template", run.main), _grid_of(run, problems)) for run in runs]
+    check_grids(grids, problems)
     if study.of_maps and "variance" not in runs[0].files and model.group.method == "mixed":
         problems.add(f"{study.path}: method 'mixed' needs a variance column. Add it, or use 'ols'.")
     if outline.regions and model.inference.correction in ("cluster_mass", "tfce"):

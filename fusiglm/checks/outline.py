@@ -35,6 +35,21 @@ class Outline:
         return "regions" in run.files or split_extension(run.main.name)[1] in TABLES
 
     @property
+    def is_placed(self) -> bool:
+        return "template" in self.runs[0].files
+
+    def model(self, model: ModelSpec) -> ModelSpec:
+        """Return a model as it applies here: for regions beside voxels, less what needs images."""
+        if not self.regions or model.inputs.analyse != "both":
+            return model
+        changed: dict[str, Any] = {
+            "first_level": model.require_first_level().model_copy(update={"smoothing_fwhm": None})
+        }
+        if model.permutes:
+            changed["inference"] = model.inference.model_copy(update={"correction": "max_t"})
+        return model.model_copy(update=changed)
+
+    @property
     def units(self) -> list[list[Any]]:
         """Each subject of the group level, with its sessions."""
         return [[s, list(group_by(self.subjects[s], lambda run: run.session))] for s in self.group]

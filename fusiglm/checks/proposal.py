@@ -4,6 +4,7 @@ import json
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from fusiglm.checks.conditions import modelled_rows
 from fusiglm.checks.group_proposal import propose_group, term
@@ -12,6 +13,7 @@ from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
+from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
 from fusiglm.io.tables.tables import read_header
 from fusiglm.models.designs import read_phases
@@ -50,7 +52,19 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
             yield f"# {key} = {_toml(labels)}  # each is analysed apart"
     yield '# exclude = ["sub-03", "sub-05_run-2"]'
     yield '# mask = "mask.nii.gz"  # relative to this file' + ', or "auto"' * (not study.of_maps)
-    if not study.of_maps:
+    if found := find_registration(replace(study, runs=tuple(usable))):
+        yield f"template = {_toml(str(found.template))}"
+        yield f"transform = {_toml(found.transform)}"
+    else:
+        yield '# template = "template.nii.gz"  # if the animals are not on one grid'
+        if any("transform" in run.files for run in usable):
+            yield "# The table's transforms are applied only once a template is named."
+        else:
+            yield '# transform = "sub-{subject}_xfm.h5"  # from the template to each animal'
+    if found and found.atlas:
+        yield f"# regions = {_toml(str(found.atlas))}"
+        yield '# analyse = "both"  # regions and voxels; "voxels" only names the clusters'
+    elif not study.of_maps:
         yield '# regions = "sub-{subject}_dseg.nii.gz"  # analyse region means instead of voxels'
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiglm.checks.contrasts import NamedContrast
 from fusiglm.checks.outline import Outline
+from fusiglm.checks.spaces import check_images
 from fusiglm.core.contrasts.spanning import covers
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
@@ -15,7 +16,7 @@ from fusiglm.core.errors import InputError, NotEstimableError, Problems, given_b
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
-from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import load_hrf
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.run_tables import read_flags
@@ -24,8 +25,7 @@ from fusiglm.models.designs import build_designs, read_run_tables
 from fusiglm.models.fitting import FitRequest, foresee_fit
 from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import check_scaling
-from fusiglm.models.regions import read_labels, read_region_names
-from fusiglm.specs.model import FirstLevelSection, ModelSpec
+from fusiglm.specs.model import ModelSpec
 
 
 class _RunCheck:
@@ -45,8 +45,10 @@ class _RunCheck:
         with problems.gather():
             recording = open_recording(run.main)
             self.grid = Grid.of_regions([]) if "regions" in files else recording.grid
+            if "template" in files:
+                self.grid = None
             with problems.gather():
-                self._check_images(recording, first, model.inputs.mask == "auto")
+                self._check_images(recording, model)
             kept = np.arange(recording.n_frames) >= first.drop_first
             with problems.gather():
                 table, patterns = files.get("confounds"), first.censor_columns
@@ -92,24 +94,13 @@ class _RunCheck:
                 found |= set() if columns is None or columns.stray(row).any() else {name}
         return found
 
-    def _check_images(
-        self, recording: Recording, first: FirstLevelSection, auto_mask: bool
-    ) -> None:
-        files, grid = self.run.files, recording.grid
-        masks = {
-            r: read_mask(files[r], grid, recording.source)
-            for r in ("mask", "noise_mask")
-            if r in files
-        }
-        inside = masks.get("mask")
-        if "regions" in files:
-            inside = read_labels(files["regions"], recording, inside) != 0
-            read_region_names(files.get("region_names"))
-            grid = Grid.of_regions([])
+    def _check_images(self, recording: Recording, model: ModelSpec) -> None:
+        first, inside = model.require_first_level(), check_images(self.run, recording, model)
+        grid = Grid.of_regions([]) if "regions" in self.run.files else recording.grid
         if first.smoothing_fwhm:
             with naming(recording.source):
                 grid.in_voxels(first.smoothing_fwhm)
-        if not auto_mask:
+        if model.inputs.mask != "auto":
             self.scalable = False
             with naming(recording.source):
                 check_scaling(recording, inside, first.signal_scaling)
@@ -193,7 +184,7 @@ def check_runs(
     for outline in outlines:
         for run in (r for r in outline.runs if r.subject in subjects and id(r) not in checks):
             with given_by(stem(run.entities)):
-                checks[id(run)] = _RunCheck(run, model, problems)
+                checks[id(run)] = _RunCheck(run, outline.model(model), problems)
         _check_outline(outline, checks, problems)
     tested = {id(run) for outline in outlines if outline.contrasts for run in outline.runs}
     for runs in (outline.runs for outline in outlines if not problems.messages):

@@ -36,6 +36,7 @@ from fusiglm.specs.model import FirstLevelSection, ModelSpec
 # Other words for the columns of a table of runs or maps.
 _SYNONYMS = {"day": "session", "roi": "regions", "atlas": "regions", "motion": "confounds"}
 _SYNONYMS |= {"ses": "session", "varcope": "variance", "var": "variance", "onsets": "events"}
+_SYNONYMS |= dict.fromkeys(("xfm", "warp", "transformation", "registration"), "transform")
 _FILE_WORDS = {"file", "path", "name", "filename", "id", "label", "number", "no"}
 _TIMING = ("repetitiontime", "tr", "rate", "framerate", "fs", "delayaftertrigger")
 _FEW = 6

@@ -3,11 +3,44 @@
 from argparse import Namespace
 
 from fusiglm.core.errors import InputError
-from fusiglm.io.images.convert import convert, open_variables
+from fusiglm.io.images.convert import (
+    Variable,
+    convert,
+    convert_image,
+    open_variables,
+    refuse_to_replace,
+)
+from fusiglm.io.spaces.transf import USUAL_AXES, struct_of, transf_matrix
+from fusiglm.io.spaces.transforms import write_matrix
+
+
+def _convert_transf(arguments: Namespace, variables: dict[str, Variable]) -> int:
+    out, axes = arguments.out, arguments.axes or USUAL_AXES
+    if not (out and arguments.template):
+        advice = "holds a Transf. To convert it, give OUT.txt, and the atlas as --template."
+        if out:
+            raise InputError(f"{arguments.file}: nothing was written; it {advice}")
+        print(f"{arguments.file} {advice}")
+        return 0
+    if out.suffix.lower() != ".txt":
+        raise InputError(
+            f"{out}: a Transf becomes a 4 by 4 matrix, so the output must end in .txt."
+        )
+    refuse_to_replace(out)
+    matrix = transf_matrix(arguments.file, variables, arguments.template, axes, arguments.origin)
+    write_matrix(out, matrix)
+    start = ", ".join(f"{mm:g}" for mm in arguments.origin or (0, 0, 0))
+    print(
+        f"Wrote {out}, for recordings whose x, y and z run {axes}, and whose origin is {start} mm "
+        "from the first voxel of the anatomical scan. If they differ, give --axes or --origin."
+    )
+    return 0
 
 
 def command(arguments: Namespace) -> int:
     with open_variables(arguments.file) as variables:
+        if struct_of(variables) and not arguments.variable:
+            return _convert_transf(arguments, variables)
         name = arguments.variable or (next(iter(variables)) if len(variables) == 1 else None)
         needed = {
             "OUT.nii.gz": arguments.out,
@@ -16,6 +49,9 @@ def command(arguments: Namespace) -> int:
             "--rate": arguments.rate,
             "--voxel-size": arguments.voxel_size,
         }
+        is_image = arguments.axes and "t" not in arguments.axes.lower() and arguments.rate is None
+        if is_image:
+            del needed["--rate"]
         if missing := [flag for flag, value in needed.items() if value is None]:
             print(f"{arguments.file} holds:")
             for label, variable in variables.items():
@@ -26,6 +62,12 @@ def command(arguments: Namespace) -> int:
             print(advice[0].upper() + advice[1:])
             return 0
         sizes = [size for some in arguments.voxel_size for size in some]
+        if is_image:
+            convert_image(
+                arguments.file, variables, str(name), arguments.axes, sizes, arguments.out
+            )
+            print(f"Wrote {arguments.out}, an image with no time axis.")
+            return 0
         made = convert(
             arguments.file,
             variables,

@@ -15,7 +15,13 @@ def command(arguments: Namespace) -> int:
     print(f"Simulating 8 animals with 2 runs each in {out / 'sourcedata'}. The data are simulated.")
     with claiming(out, None):
         study = simulate_study(
-            out / "sourcedata", hrf_between_sd=0.3, hrf_region_sd=0.1, shared_noise=0.5, fade=0.2
+            out / "sourcedata",
+            hrf_between_sd=0.3,
+            hrf_region_sd=0.1,
+            shared_noise=0.5,
+            fade=0.2,
+            shift_sd=0.25,
+            turn_sd=4.0,
         )
     analyse(study.path, study.model_file, arguments)
     for name, region in study.truth.items():

@@ -148,17 +148,24 @@ def build_parser() -> argparse.ArgumentParser:
 
     convert = command(
         "convert",
-        "convert a MATLAB, NumPy or HDF5 array to NIfTI with a sidecar",
+        "convert a MATLAB, NumPy or HDF5 array to NIfTI, or a Transf.mat to a transform",
         "Without the options, it lists what the file holds.",
     )
     add = convert.add_argument
     add("file", type=Path, metavar="FILE", help="a .mat (v5 or v7.3), .npy or HDF5 file")
-    add("out", type=Path, nargs="?", metavar="OUT.nii.gz", help="the recording to write")
+    add(
+        "out",
+        type=Path,
+        nargs="?",
+        metavar="OUT.nii.gz",
+        help="the image to write, or OUT.txt for a Transf",
+    )
     add("--variable", metavar="NAME", help="the array to take, if the file holds several")
     add(
         "--axes",
         metavar="AXES",
-        help="the array's axes in order: x across, y depth, z slices, t time, trial; as in y,x,t",
+        help="the array's axes in order: x across, y depth, z slices, t time, trial; as in y,x,t. "
+        "For a Transf, how the recording's x, y and z run in the brain (default: LR,DV,AP)",
     )
     add("--rate", type=float, metavar="HZ", help="frames per second")
     add(
@@ -173,6 +180,15 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         metavar="MM",
         help="one size, or those along x, y and z",
+    )
+    add("--template", type=Path, metavar="FILE", help="the atlas that a Transf leads to, as NIfTI")
+    add(
+        "--origin",
+        type=float,
+        nargs=3,
+        metavar="MM",
+        help="for a Transf, how far the recording's origin is from the anatomical scan's first "
+        "voxel, along x, y and z",
     )
     return parser
 

@@ -14,8 +14,10 @@ from fusiglm.interfaces.first_level import (
 from fusiglm.interfaces.hrf import EstimateHRF
 from fusiglm.interfaces.listing import ListRuns
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
+from fusiglm.interfaces.spaces import ApplyTransform
 
 __all__ = [
+    "ApplyTransform",
     "BuildDesign",
     "CombineFixedEffects",
     "ComputeContrast",

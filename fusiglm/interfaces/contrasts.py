@@ -9,6 +9,7 @@ from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
 from fusiglm.interfaces.conventions import ContrastTrait, named_contrast
 from fusiglm.interfaces.naming import NamedStep, is_of_group
+from fusiglm.interfaces.spaces import AtlasInputs, atlas_of
 from fusiglm.io.images.recordings import read_kind, read_map_on, write_map
 from fusiglm.io.tables.tables import write_table
 from fusiglm.specs.settings import PERMUTATION_STATISTICS, CombineSpec, ContrastSpec, ThresholdSpec
@@ -96,11 +97,12 @@ class CombineFixedEffects(NamedStep):
         return save_contrast_maps(folder, combine_files(given))
 
 
-class _ThresholdMapInputSpec(settings_of(ThresholdSpec)):  # type: ignore[misc]
+class _ThresholdMapInputSpec(AtlasInputs, settings_of(ThresholdSpec)):  # type: ignore[misc]
     contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
     pvalue_file = InputPath(
         desc="PermutationTest's corrected p-values, used instead of correction."
     )
+    regions_file = InputPath(desc="Labels that name the clusters, on the map's grid or template.")
     allow_missing = traits.Bool(
         False, usedefault=True, desc="If the file has no estimate, give nothing rather than fail."
     )
@@ -136,8 +138,10 @@ class ThresholdMap(NamedStep):
             )
         if made_by.get("stat_type") in PERMUTATION_STATISTICS:
             spec = spec.model_copy(update={"correction": made_by["stat_type"]})
+        atlas = None if grid.regions else atlas_of(self)
+        regions = atlas and atlas.on(grid, source)
         found, table = threshold_contrast(
-            stored, spec, permuted and read_map_on(permuted, grid, source)
+            stored, spec, permuted and read_map_on(permuted, grid, source), regions
         )
         return {
             "thresholded_file": write_map(

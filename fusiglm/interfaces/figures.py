@@ -9,7 +9,9 @@ from fusiglm.engine.nodes.inputs import StepInputs
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.traits import InputPath, input_paths
 from fusiglm.interfaces.conventions import events_trait
-from fusiglm.io.text import json_bytes, write_atomically
+from fusiglm.interfaces.kernels import prepare_kernels
+from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
+from fusiglm.io.text import json_bytes, read_json, write_atomically
 
 
 class _SectionOutputSpec(TraitedSpec):
@@ -68,7 +70,60 @@ class DrawHRF(_Section):
         return self.write(folder, hrf_section(**files))
 
 
-class _DrawResultInputSpec(StepInputs):
+class _BackdropInputs(AtlasInputs):
+    template_file = InputPath(desc="The template to draw on.")
+    regions_file = InputPath(desc="Labels in its space, whose borders are drawn.")
+
+
+class _CheckRegistrationInputSpec(_BackdropInputs, TransformInputs):
+    in_file = InputPath(mandatory=True, desc="A recording, or a map.")
+    of_map = traits.Bool(False, usedefault=True, desc="Whether it is a map.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class CheckRegistration(_Section):
+    """Warn of signs that a run's transform is wrong, and draw the run on the template."""
+
+    input_spec = _CheckRegistrationInputSpec
+
+    def memory_gb(self) -> float:
+        return 1.0
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.spaces.checking import check_registration, look_at
+        from fusiglm.report.registration import registration_section
+
+        look = look_at(self.inputs.in_file, of_map=self.inputs.of_map)
+        registration = registration_of(self, look.image)
+        prepare_kernels("space.sampling")
+        agreement = check_registration(registration, look.anatomy)
+        drawn = registration_section(registration, look.shown, agreement, atlas_of(self))
+        return self.write(folder, drawn)
+
+
+class _CompareRegistrationsInputSpec(_BackdropInputs):
+    section_files = input_paths(mandatory=True, desc="CheckRegistration's, for every run.")
+    subjects = traits.List(traits.Str, desc="Whose each is.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class CompareRegistrations(_Section):
+    """Warn of a run that fits the template far worse than other animals', and draw the coverage."""
+
+    input_spec = _CompareRegistrationsInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.spaces.checking import warn_of_poor_fits
+        from fusiglm.models.spaces.images import Image
+        from fusiglm.report.registration import coverage_section
+
+        sections = [read_json(Path(path)) for path in self.inputs.section_files]
+        subjects, template = self.inputs.subjects, Image.of(self.inputs.template_file)
+        warn_of_poor_fits([s["fit"] for s in sections], subjects, [s["title"] for s in sections])
+        return self.write(folder, coverage_section(sections, subjects, template, atlas_of(self)))
+
+
+class _DrawResultInputSpec(_BackdropInputs):
     contrast_file = InputPath(mandatory=True, desc="A contrast of either level.")
     thresholded_file = InputPath(desc="Its thresholded map, unless it has no estimate.")
     clusters_file = InputPath(desc="Its table of clusters or regions.")
@@ -82,9 +137,13 @@ class DrawResult(_Section):
     input_spec = _DrawResultInputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.spaces.images import Image
+        from fusiglm.report.maps import Backdrop
         from fusiglm.report.result_section import result_section
 
         if not self.given("thresholded_file"):
             return {}
-        names = ("contrast_file", "thresholded_file", "clusters_file", "fit_file")
-        return self.write(folder, result_section(*map(self.given, names)))
+        files = map(self.given, ("contrast_file", "thresholded_file", "clusters_file", "fit_file"))
+        template = self.given("template_file")
+        backdrop = template and Backdrop(Image.of(template), atlas_of(self))
+        return self.write(folder, result_section(*files, backdrop))  # type: ignore[call-arg]

@@ -10,11 +10,12 @@ from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, warn
-from fusiglm.engine.nodes.inputs import StepInputs, settings_of
+from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, Setting, thread_trait
 from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
+from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
 from fusiglm.io.studies.run_tables import (
@@ -244,10 +245,10 @@ class EstimateConfounds(_DataStep):
         return made
 
 
-class _ExtractRegionsInputSpec(StepInputs):
+class _ExtractRegionsInputSpec(AtlasInputs, TransformInputs):
     in_file = _recording()
     regions_file = InputPath(mandatory=True, desc="A label image on the recording's grid.")
-    names_file = InputPath(desc="A table with the columns index and name.")
+    template_file = InputPath(desc="If given, the labels are in this image's space instead.")
     mask_file = InputPath(desc="The voxels that may enter a mean.")
     censor_file = _censor_file()
 
@@ -263,10 +264,15 @@ class ExtractRegions(_DataStep):
     output_spec = _ExtractRegionsOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.models.regions import read_labels, read_region_names, region_means
+        from fusiglm.models.regions import region_means, regions_of
+        from fusiglm.models.spaces.images import Image
 
         recording = open_recording(self.inputs.in_file)
-        labels = read_labels(self.inputs.regions_file, recording, self.mask("mask_file", recording))
-        names = read_region_names(self.given("names_file"))
-        traces = region_means(recording, labels, names, self.kept(recording), folder)
+        registration, mask = None, self.mask("mask_file", recording)
+        if self.given("template_file"):
+            registration = registration_of(self, Image(recording.source, recording.grid))
+        elif self.given("transform_files"):
+            raise InputError("transform_files lead from a template. Give template_file too.")
+        regions = regions_of(recording, atlas_of(self), registration, mask)
+        traces = region_means(recording, regions, self.kept(recording), folder)
         return {"traces_file": write_traces(folder / "traces", traces)}

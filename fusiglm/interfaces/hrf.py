@@ -21,7 +21,9 @@ _SPLINE_COLUMNS = 150
 
 
 class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  # type: ignore[misc]
-    in_files = input_paths(mandatory=True, desc="The recordings of one animal, on one grid.")
+    in_files = input_paths(
+        mandatory=True, desc="The recordings of one animal. The maps are on the grid of the first."
+    )
     events_files = events_list_trait("The events of each run, or one table for all.")
     confounds_files = optional_paths(desc="Each run's confounds, as for BuildDesign.")
     extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")

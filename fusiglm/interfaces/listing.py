@@ -25,7 +25,7 @@ from fusiglm.io.bids_names import disagree, entities_in, same_label
 from fusiglm.io.stored.contrast import count_rows
 from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
 from fusiglm.io.studies.reader import read_study
-from fusiglm.io.studies.study import POOLED
+from fusiglm.io.studies.study import POOLED, Run, fill
 
 _PATH_OR_NONE = traits.Union(None, traits.Str, traits.List(traits.Str))
 
@@ -101,18 +101,21 @@ class _LabelRunsInputSpec(BaseInterfaceInputSpec):
     in_files = input_paths(mandatory=True)
     events_files = optional_paths(InputPaths)
     confounds_files = optional_paths()
+    transform_files = optional_paths(InputPaths)
     subject = traits.CStr()
     unused = traits.List(traits.Str, desc="The parts of the model that only a study has a use for.")
     n_runs = traits.Int(desc="The number of runs to insist on.")
     # Paths in which {subject} is still to be filled in.
     mask_file = traits.Any()
     shared_files = traits.Dict(usedefault=True)
+    transforms = traits.List(traits.Str)
 
 
 class _LabelRunsOutputSpec(TraitedSpec):
     recording = traits.List()
     events = traits.List()
     confounds = traits.List()
+    transform = traits.List()
     runs = traits.List(desc="Each run's entities.")
     labels = traits.List(desc="The same, as text.")
     animal = traits.Dict(desc="The subject's entities.")
@@ -120,6 +123,11 @@ class _LabelRunsOutputSpec(TraitedSpec):
     noise_mask = traits.Any()
     regions = traits.Any()
     region_names = traits.Any()
+    hemisphere_map = traits.Any()
+    template = traits.Any()
+    template_mask = traits.Any()
+    template_noise_mask = traits.Any()
+    atlas = traits.Any()
     hrf = traits.Any()
 
 
@@ -199,6 +207,15 @@ class LabelRuns(_Lister):
             if tables := getattr(inputs, f"{role}_files"):
                 _check_pairing(paths, tables, f"{role}_files")
                 self._results[role] = list(tables)
+        if chains := inputs.transform_files:
+            chains = list(chains) * (len(paths) if len(chains) == 1 else 1)
+            _check_pairing(paths, chains, "transform_files")
+            self._results["transform"] = chains
+        elif inputs.transforms:
+            named = (Run({"sub": "01"} | own | animal, {}) for own in found)
+            self._results["transform"] = [
+                [str(fill(t, run)) for t in inputs.transforms] for run in named
+            ]
         masks = {"mask": inputs.mask_file} if inputs.mask_file else {}
         for role, path in (inputs.shared_files | masks).items():
             self._results[role] = str(path).replace("{subject}", subject or "01")

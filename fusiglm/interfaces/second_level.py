@@ -75,7 +75,11 @@ class FitSecondLevel(_GroupStep):
         made = {
             f"{name}_file": write_map(folder / (name + data.grid.suffix), values, data.grid, name)
             for name, values in maps.items()
+            if not (name == "coverage" and data.cover)
         }
+        if data.cover:
+            (grid, counts), target = data.cover, folder / "coverage.nii.gz"
+            made["coverage_file"] = write_map(target, counts, grid, "coverage", fill=0)
         return made | {
             "fit_file": path,
             "design_file": write_table(folder / "design.tsv", design),

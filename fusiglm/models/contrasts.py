@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
-from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping, weigh
+from fusiglm.core.contrasts.fixed_effects import (
+    SWAMPING_RUN,
+    combine,
+    combine_where_present,
+    find_swamping,
+    weigh,
+)
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
 from fusiglm.core.group.factors import group_rows
-from fusiglm.io.images.grid import common_grid
+from fusiglm.io.images.covered import CoveredGrid, count_cover
+from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
 from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.stored.group import is_group_fit, load_group_fit
@@ -89,21 +96,49 @@ def _is_by_name(contrast: Any) -> bool:
     return all(isinstance(item, str | Mapping) for item in items)
 
 
-def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
+def template_cover(
+    stored: Sequence[StoredContrast], paths: Sequence[PathLike]
+) -> tuple[CoveredGrid, Indices] | None:
+    """If any contrast is on a template, return the voxels that have an effect, and how many."""
+    pairs = list(zip(stored, paths, strict=True))
+    placed = [(each.grid, path) for each, path in pairs if isinstance(each.grid, CoveredGrid)]
+    if not placed:
+        return None
+    (grid, first), voxels = placed[0], []
+    for each, path in pairs:
+        if isinstance(each.grid, CoveredGrid):
+            grid.whole.require_same(each.grid.whole, (first, path))
+            voxels.append(each.grid.voxels[each.estimate.present])
+        else:
+            order = grid.whole.index_into(each.grid, (first, path))
+            voxels.append(np.flatnonzero(each.estimate.present[order]))
+    union, counts = count_cover(grid.whole, voxels)
+    return grid.only(union), counts
+
+
+def align(
+    stored: Sequence[StoredContrast], paths: Sequence[PathLike], grid: Grid | None = None
+) -> list[StoredContrast]:
+    """Put contrasts on one grid: by default their own, with all the regions or voxels of any."""
     units = {each.info["units"] for each in stored} - {"arbitrary units"}
     if len(units) > 1:
         raise InputError(
             f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "
             "Fit every run with the same signal_scaling."
         )
-    grid = common_grid([each.grid for each in stored])
+    if grid is None:
+        cover = template_cover(stored, paths)
+        grid = cover[0] if cover else common_grid([each.grid for each in stored])
     return [each.on(grid, (paths[0], path)) for each, path in zip(stored, paths, strict=True)]
 
 
 @np.errstate(all="ignore")
-def mean_background(stored: Sequence[StoredContrast]) -> Floats:
-    images = np.array([each.background for each in stored])
+def _mean_of_known(images: Sequence[Floats]) -> Floats:
     return np.nansum(images, axis=0) / np.isfinite(images).sum(axis=0)
+
+
+def mean_background(stored: Sequence[StoredContrast]) -> Floats:
+    return _mean_of_known([each.background for each in stored])
 
 
 def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
@@ -174,10 +209,12 @@ def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
     if given.weighting == "precision" and others:
         if any(np.isnan(each.estimate.variance).all() for each in aligned):
             raise InputError("weighting 'precision' needs variance maps. Give them, or use 'mean'.")
-    estimate = combine([each.estimate for each in aligned], given.weighting)
+    on_template = isinstance(first.grid, CoveredGrid)
+    average = combine_where_present if on_template else combine
+    estimate = average([each.estimate for each in aligned], given.weighting)
     alike = all(each.compared.keys() == first.compared.keys() for each in others)
     compared = {
-        name: np.mean([each.compared[name] for each in aligned], axis=0)
+        name: _mean_of_known([each.compared[name] for each in aligned])
         for name in (first.compared if alike else ())
     }
     return StoredContrast(estimate, first.grid, first.info, mean_background(aligned), compared)
@@ -195,6 +232,12 @@ def combine_files(given: Combination) -> StoredContrast:
         combined = _across_runs(stored, given)
     else:
         combined = _averaged(stored, given)
+    if isinstance(combined.grid, CoveredGrid) and "left_out" not in combined.info:
+        if not combined.estimate.present.any():
+            reason = (
+                "the runs or sessions that it compares have no voxel of the template in common."
+            )
+            combined = replace(combined, info=combined.info | {"left_out": reason})
     if "left_out" in combined.info and not given.allow_missing:
         raise NotEstimableError(combined.info["left_out"])
     return combined

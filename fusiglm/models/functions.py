@@ -10,8 +10,9 @@ from fusiglm.core.errors import InputError
 from fusiglm.io.images.labelled import recording_of
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.nuisance import estimate_nuisance
+from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.tabulation import apply_threshold, cluster_table
-from fusiglm.specs.settings import ConfoundSpec, ThresholdSpec
+from fusiglm.specs.settings import ConfoundSpec, RegionSpec, ThresholdSpec
 
 
 def threshold_map(
@@ -22,12 +23,15 @@ def threshold_map(
     min_cluster_size: int = 1,
     *,
     corrected_pvalues: xr.DataArray | None = None,
+    regions: Any = None,
+    region_names: Any = None,
 ) -> tuple[xr.DataArray, pd.DataFrame]:
     """Return a z map with zero where it is not significant, and the table of its clusters.
 
     `correction` is "none", "bonferroni", "holm", "fdr" or "fdr_by", unless `corrected_pvalues`
     come from a permutation test. NaN voxels do not count as tests. The z map of an F contrast is
-    always one-sided.
+    always one-sided. `regions`, a label image on the map's grid, names the clusters, with the
+    table in the file `region_names`.
     """
     if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance"):
         raise InputError(f"threshold_map needs z-scores, not {z_map.attrs['long_name']!r}.")
@@ -45,10 +49,13 @@ def threshold_map(
     if corrected_pvalues is not None:
         corrected = template.flatten(corrected_pvalues, "corrected_pvalues")
     found = apply_threshold(zscore, grid, spec, z_map.attrs.get("stat_type") == "F", corrected)
-    table = pd.DataFrame(cluster_table(found, grid, None))
-    if regions := grid.regions:
+    named = None
+    if regions is not None:
+        named = Atlas.of(regions, region_names, None, RegionSpec()).on(grid, "z_map")
+    table = pd.DataFrame(cluster_table(found, grid, None, named))
+    if names := grid.regions:
         table = table[["sign", "peak_z", "p", "p_corrected"]].rename(columns={"peak_z": "z"})
-        table.insert(0, "region", [regions[peak] for peak in found.peaks])
+        table.insert(0, "region", [names[peak] for peak in found.peaks])
     return template.wrap(found.zscore, "zscore"), table
 
 

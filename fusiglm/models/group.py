@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
-from fusiglm.core.errors import InputError, listing, naming, notify
+from fusiglm.core.errors import InputError, listing, naming, notify, warn
+from fusiglm.core.group.coverage import fewest_animals, report_uncovered
 from fusiglm.core.group.design import GroupDesign, check_labels
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import fit_group
 from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
+from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_mask
 from fusiglm.io.stored.contrast import StoredContrast
@@ -27,8 +29,10 @@ from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import align, load_effects, mean_background, swamping
+from fusiglm.models.contrasts import align, load_effects, mean_background, swamping, template_cover
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
+
+_LITTLE_IN_COMMON = 0.5
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class GroupData:
     labels: list[str]  # of all the inputs
     labelled: bool  # whether those are subjects, and not positions
     files: GroupFiles
+    cover: tuple[CoveredGrid, Indices] | None  # of a template, also where too few animals are
 
 
 def _join(
@@ -151,6 +156,28 @@ def _common_effects(stored: Sequence[StoredContrast], paths: Sequence[PathLike])
     return np.array([own.estimate.effect for own in stored])
 
 
+def _well_covered(
+    grid: CoveredGrid, counts: Indices, n_animals: int, spec: GroupSpec, source: PathLike
+) -> CoveredGrid:
+    """Return the voxels of a template that enough animals cover. Only those take up memory."""
+    needed, usual = fewest_animals(spec.min_coverage, n_animals), counts.sum() / n_animals
+    enough = counts >= needed
+    if not enough.any():
+        raise InputError(
+            f"{source}: no voxel of the template is covered by {needed} animals; the most is "
+            f"{counts.max(initial=0)} of {n_animals}. Check the transforms, lower min_coverage, or "
+            "analyse regions."
+        )
+    if enough.sum() < _LITTLE_IN_COMMON * usual:
+        warn(
+            f"the voxels that {needed} animals cover are only {enough.sum() / usual:.0%} of one "
+            "animal's, and no others are tested. Lower min_coverage, or analyse regions."
+        )
+    else:
+        report_uncovered(int(np.sum(~enough)))
+    return grid.only(grid.voxels[enough])
+
+
 def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
     subjects = files.labels or named_subjects(files.in_files)
@@ -165,7 +192,9 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     reasons |= swamping(stored, SWAMPING_ANIMAL)
     selected = _select(files, spec, labels, bool(subjects), reasons)
     paths = [files.in_files[index] for index in selected.used]
-    aligned = align([stored[index] for index in selected.used], paths)
+    stored = [stored[index] for index in selected.used]
+    cover = template_cover(stored, paths)
+    aligned = align(stored, paths, cover and _well_covered(*cover, len(paths), spec, paths[0]))
     grid, names = aligned[0].grid, aligned[0].compared.keys()
     mask = np.ones(grid.size, dtype=bool)
     if files.mask_file:
@@ -186,6 +215,7 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
         labels=labels,
         labelled=bool(subjects),
         files=files,
+        cover=cover,
     )
 
 
@@ -195,8 +225,8 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
     group = fit_group(
         data.effects,
         design,
-        data.mask.reshape(data.grid.shape),
-        data.grid.joined,
+        data.mask,
+        data.grid.layout,
         variances=data.variances,
         method=spec.method,
         min_coverage=spec.min_coverage,
@@ -251,8 +281,8 @@ def permute_group_data(
         data.effects,
         data.design,
         contrast,
-        data.mask.reshape(data.grid.shape),
-        data.grid.joined,
+        data.mask,
+        data.grid.layout,
         None if blocks is None else _block_labels(data, blocks),
         PermutationOptions(**dict(spec), n_jobs=n_jobs),
     )

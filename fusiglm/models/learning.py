@@ -12,7 +12,7 @@ from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import FusiglmWarning, InputError, naming, notify, warn
 from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.threads import single_blas
-from fusiglm.core.response.evidence import Tally
+from fusiglm.core.response.evidence import Evidence, Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
 from fusiglm.core.response.learning import Learned, learn
 from fusiglm.core.response.scores import MOST_CONDITIONS, Scores, in_order, score_run
@@ -122,9 +122,22 @@ def _report(learned: Learned) -> None:
         )
 
 
+def _by_grid(grids: Sequence[Grid]) -> list[list[int]]:
+    """Return the runs that share each grid. Regions are matched by name, so they have one."""
+    groups: list[list[int]] = []
+    for index, grid in enumerate(grids):
+        same = (g for g in groups if grid.regions or grids[g[0]].holds_same_voxels(grid))
+        if group := next(same, None):
+            group.append(index)
+        else:
+            groups.append([index])
+    return groups
+
+
 def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf:
-    grid, source = common_grid([run.recording.grid for run in runs]), runs[0].recording.source
-    places = [run.recording.grid.index_into(grid, (run.recording.source, source)) for run in runs]
+    """Learn from all the runs. The maps are on the grid of the first."""
+    source, groups = runs[0].recording.source, _by_grid([run.recording.grid for run in runs])
+    grids = [common_grid([runs[index].recording.grid for index in group]) for group in groups]
     spec, gaps = options.design, options.allow_gaps
     with single_blas(), warnings.catch_warnings():
         # The designs and fits that follow give these warnings again.
@@ -137,15 +150,19 @@ def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf
         if not conditions:
             raise InputError(f"{source}: an HRF is learned from events or regressors. Add some.")
         merged = len(conditions) > MOST_CONDITIONS
-        tally = Tally(1 if merged else len(conditions), grid.size)
-        for run, own, place in zip(runs, designs, places, strict=True):
-            scores = _score(run, own, conditions, options)
-            tally.add([replace(each, voxels=place[each.voxels]) for each in scores])
-        with naming(source):
-            evidence = tally.evidence()
-        learned = learn(evidence, () if merged else conditions)
-    peaks = np.full((2, grid.size), np.nan)
+        parts, sizes = [], [grid.size for grid in grids]
+        for grid, group in zip(grids, groups, strict=True):
+            tally = Tally(1 if merged else len(conditions), grid.size)
+            for index in group:
+                recording = runs[index].recording
+                place = recording.grid.index_into(grid, (recording.source, source))
+                scores = _score(runs[index], designs[index], conditions, options)
+                tally.add([replace(each, voxels=place[each.voxels]) for each in scores])
+            with naming(source):
+                parts.append(tally.evidence())
+        learned = learn(Evidence.side_by_side(parts, sizes), () if merged else conditions)
+    peaks = np.full((2, sizes[0]), np.nan)
     if learned.latencies:
-        peaks = learned.latencies.maps(grid.size)
+        peaks = learned.latencies.maps(sum(sizes))[:, : sizes[0]]
     _report(learned)
-    return LearnedHrf(learned, grid, *peaks)
+    return LearnedHrf(learned, grids[0], *peaks)

@@ -1,55 +1,43 @@
 """A recording reduced to the mean signal of each labelled region."""
 
-from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-from fusiglm.core.arrays import Flags, Floats, Indices
-from fusiglm.core.errors import InputError, listing, notify
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.errors import InputError, notify
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid
-from fusiglm.io.images.recordings import read_map_on
-from fusiglm.io.tables.tables import read_table
-from fusiglm.io.text import PathLike
+from fusiglm.models.spaces.atlas import Atlas, Regions
+from fusiglm.models.spaces.registration import Registration
 
 
-def read_labels(path: PathLike, recording: Recording, mask: Flags | None) -> Indices:
-    values = np.nan_to_num(read_map_on(path, recording.grid, recording.source))
-    if np.abs(values - np.rint(values)).max() > 1e-3 or not values.any():
+def regions_of(
+    recording: Recording, atlas: Atlas, registration: Registration | None, mask: Flags | None
+) -> Regions:
+    """Label a recording's voxels, from an atlas on its own grid or in its template's space."""
+    if registration is None:
+        regions = atlas.on(recording.grid, recording.source)
+    else:
+        regions = atlas.carried(registration)
+    if not regions.labels.any():
         raise InputError(
-            f"{path}: a label image holds whole numbers, zero outside the regions. "
-            "If it was resampled, use nearest-neighbour interpolation."
+            f"{atlas.image.source}: no voxel of {recording.source} is in a region. A label image "
+            "holds whole numbers, zero outside the regions. Check it, and merge_regions."
         )
-    return np.rint(values).astype(np.intp) * (True if mask is None else mask)
-
-
-def read_region_names(path: PathLike | None) -> dict[int, str]:
-    if path is None:
-        return {}
-    table = read_table(path, ("index", "name")).without_comments(
-        lambda cell: cell.strip("# ").isdigit()
-    )
-    indices, names = table.numbers("index"), table.text("name")
-    if None in names or (indices != np.rint(indices)).any():
-        raise table.error("every row needs a whole-number index and a name. Fill them in.")
-    for column in (names, indices.tolist()):
-        if repeated := [value for value, count in Counter(column).items() if count > 1]:
-            raise table.error(
-                f"{listing(repeated)} occurs twice. Give each region one index and name."
-            )
-    return {int(index): str(name) for index, name in zip(indices, names, strict=True)}
+    return regions if mask is None else replace(regions, labels=regions.labels * mask)
 
 
 def region_means(
     recording: Recording,
-    labels: Indices,
-    names: dict[int, str],
+    regions: Regions,
     kept: Flags | None,
     scratch: Path | None,
 ) -> Recording:
     """Average the voxels that hold a signal. A region's clock is the mean of its voxels'."""
+    labels = regions.labels
     recording, times = recording.loaded(scratch), np.array([c.times for c in recording.clocks()])
     usable = (
         np.ones(recording.n_frames, dtype=bool) if kept is None else np.asarray(kept.all(axis=0))
@@ -69,6 +57,6 @@ def region_means(
     weights = sparse.csr_array((1 / counts[region], (region, voxels)), (found.size, labels.size))
     means: Floats = np.vstack([(weights @ frames.T).T for _, frames in recording.chunks()])
     delays = weights @ (times - times[0]).mean(axis=1)[recording.clock_of_voxel]
-    grid = Grid.of_regions([names.get(label, str(label)) for label in found.tolist()])
+    grid = Grid.of_regions([regions.names[label] for label in found.tolist()])
     timing = Timing.along(times[0][:, None] + delays.round(6), ("region",), grid)
     return Recording.of_array(recording.source, grid, timing, np.ascontiguousarray(means))

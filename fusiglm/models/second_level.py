@@ -122,12 +122,12 @@ class SecondLevelModel(BaseEstimator):
         selected, self.design_matrix_ = self._select(*tables, names, n_inputs, given.reasons, spec)
         effects = np.array([given.effects[index] for index in selected.used])
         own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
-        mask = template.mask(self.mask).reshape(template.grid.shape)
+        mask = template.mask(self.mask)
         group = fit_group(
             effects,
             selected.design,
             mask,
-            template.grid.joined,
+            template.grid.layout,
             variances=own,
             method=spec.method,
             min_coverage=spec.min_coverage,
@@ -241,6 +241,6 @@ class SecondLevelModel(BaseEstimator):
         options = PermutationOptions(**dict(spec), n_jobs=self.n_jobs)
         rows = group_rows(contrast, design.names, design.terms)
         pvalues = permutation_pvalues(
-            self._effects, design, rows, self._mask, grid.joined, blocks, options
+            self._effects, design, rows, self._mask, grid.layout, blocks, options
         )
         return self._counted(self._template.wrap(pvalues, "pvalue"))

@@ -10,25 +10,38 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.design.events import split_conditions
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
 from fusiglm.core.design.matrix import make_first_level_design_matrix
 from fusiglm.core.errors import InputError, suggest
-from fusiglm.core.run.phantom import faded, region_radii, slow_noise, vessel_map
+from fusiglm.core.run.phantom import (
+    brain_places,
+    faded,
+    probe_placement,
+    region_radii,
+    resting_power,
+    slow_noise,
+    vessel_map,
+)
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.io.images.nifti import write_image, write_recording
+from fusiglm.io.spaces.transforms import write_matrix
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import PathLike, absolute, json_bytes, read_json, write_atomically
 
 _DEFAULT_HRF = {"name": "gamma", "peak_delay": 2.0, "dispersion": 0.6}
+_VOXEL_MM = 0.1
+_TEMPLATE = "derivatives/tpl-phantom_pwd.nii.gz"
+_TRANSFORM = "derivatives/transforms/sub-{subject}_to-phantom_xfm.txt"
 
 
 def _grid(shape: tuple[int, int]) -> Grid:
-    return Grid(VOXEL_AXES, (1, *shape), np.diag([0.1, 0.1, 0.4, 1.0]).tolist(), "mm")
+    return Grid(VOXEL_AXES, (1, *shape), np.diag([_VOXEL_MM, _VOXEL_MM, 0.4, 1.0]).tolist(), "mm")
 
 
 def _check_range(most: float, **values: float) -> None:
@@ -67,6 +80,7 @@ def simulate_run(
     seed: int | np.random.Generator = 0,
     hrf_stretch: float | Mapping[str, float] = 1.0,
     shared_noise: float = 0.0,
+    vessels: Floats | None = None,
 ) -> xr.DataArray:
     """Return one simulated slice of power Doppler, with dimensions (time, k, j, i).
 
@@ -77,13 +91,15 @@ def simulate_run(
 
     `hrf_stretch` makes the response that many times as slow: a number, or a dict by condition.
     `shared_noise` is the share of the slow noise's variance that voxels have in common with their
-    neighbours, over about a millimetre.
+    neighbours, over about a millimetre. `vessels` is another anatomy, from 0 to 1 in each voxel.
     """
     _check_range(1, shared_noise=shared_noise)
     factors = _stretches(hrf_stretch, list(effects))
     random, times = np.random.default_rng(seed), np.arange(n_frames) / rate
     design = make_first_level_design_matrix(times, events, hrf_model, drift_model=None)
-    vessels = vessel_map(shape)
+    vessels = (
+        vessel_map(brain_places(shape)) if vessels is None else np.broadcast_to(vessels, shape)
+    )
     change = (
         noise * (0.6 + 1.2 * vessels) * slow_noise((n_frames, *shape), rate, shared_noise, random)
     )
@@ -97,8 +113,7 @@ def simulate_run(
             own = _stretched(hrf_model, factors[name])
             response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
         change += response.to_numpy()[:, None, None] * np.asarray(effect)
-    fading = 10 ** (-0.5 * np.linspace(0, 1, shape[0]))[:, None]
-    power = 1e4 * 10 ** (1.8 * vessels) * fading * (1 + change / 100)
+    power = resting_power(vessels) * (1 + change / 100)
     if bursts:
         spoiled = random.spawn(1)[0]
         for frame in spoiled.choice(n_frames, bursts, replace=False):
@@ -144,6 +159,18 @@ def _write_peaks(path: Path, hrf: HrfModel, stretches: dict[str, dict[str, float
     write_table(path, {column: [row[column] for row in rows] for column in rows[0]})
 
 
+def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, str]:
+    """Write the brain as the probe would see it in the usual place, and return its [inputs]."""
+    power = resting_power(vessel_map(brain_places(shape))).astype(np.float32)
+    write_image(root / _TEMPLATE, power.reshape(1, -1), _grid(shape))
+    return {
+        "template": f"../{_TEMPLATE}",
+        "transform": f"../{_TRANSFORM}",
+        "regions": "../derivatives/truth_dseg.nii.gz",
+        "analyse": "voxels",
+    }
+
+
 def simulate_study(
     path: PathLike,
     *,
@@ -163,6 +190,8 @@ def simulate_study(
     hrf_region_sd: float = 0.0,
     shared_noise: float = 0.0,
     fade: float = 0.0,
+    shift_sd: float = 0.0,
+    turn_sd: float = 0.0,
 ) -> SimulatedStudy:
     """Write a simulated fUSI-BIDS study, with the runs of `simulate_run`.
 
@@ -175,20 +204,34 @@ def simulate_study(
     of an animal; with either, the study's model learns the HRF. `shared_noise` is as for
     `simulate_run`. `fade` is the outer share of a region's radius over which its effect falls to
     zero.
+
+    With `shift_sd` in mm or `turn_sd` in degrees, each animal lies in its own way under the probe.
+    The study then has a template and transforms, its model uses them, and the truth is on the
+    template.
     """
     _check_range(1, hrf_between_sd=hrf_between_sd, hrf_region_sd=hrf_region_sd)
     _check_range(1, shared_noise=shared_noise, fade=fade)
+    _check_range(90, shift_sd=shift_sd, turn_sd=turn_sd)
     root, grid, hrf = absolute(path), _grid(shape), hrf_model or _DEFAULT_HRF
     names = ["left", "right"] if events is None else list(split_conditions(events))
-    radii, subjects = region_radii(names, shape), [f"sub-{n + 1:02d}" for n in range(n_subjects)]
-    regions = {name: own < 1 for name, own in radii.items()}
+    subjects, is_placed = [f"sub-{n + 1:02d}" for n in range(n_subjects)], shift_sd or turn_sd
+    regions = {name: own < 1 for name, own in region_radii(names, brain_places(shape)).items()}
     stretches: dict[str, dict[str, float]] = {}
     _claim(root)
     for number, subject in enumerate(subjects):
-        random = np.random.default_rng([seed, number])
+        placement = None
+        if is_placed:
+            random = np.random.default_rng([seed, number, 0, 1])
+            shift, turn = random.normal(0, shift_sd, 2), random.normal(0, turn_sd)
+            placement = probe_placement(shape, _VOXEL_MM, shift, turn)
+            write_matrix(root / _TRANSFORM.format(subject=subject[4:]), placement)
+        random, places = (
+            np.random.default_rng([seed, number]),
+            brain_places(shape, _VOXEL_MM, placement),
+        )
         effects = {
             name: faded(own, fade) * random.normal(effect, between_sd)
-            for name, own in radii.items()
+            for name, own in region_radii(names, places).items()
         }
         logs = random.normal(0, hrf_between_sd) + random.normal(0, hrf_region_sd, len(names))
         stretches[subject] = dict(zip(names, np.exp(logs).tolist(), strict=True))
@@ -209,6 +252,7 @@ def simulate_study(
                 seed=random,
                 hrf_stretch=stretches[subject],
                 shared_noise=shared_noise,
+                vessels=vessel_map(places),
             )
             write_recording(
                 Path(f"{stem}_pwd.nii.gz"), [data.values], n_frames, np.float32, grid, 1 / rate
@@ -232,6 +276,8 @@ def simulate_study(
     if varies:
         _write_peaks(root / "derivatives" / "truth_hrf.tsv", hrf, stretches)
     model: dict[str, Any] = {"first_level": {"hrf_model": "auto" if varies else hrf}}
+    if is_placed:
+        model = {"inputs": _write_template(root, shape)} | model
     if events is None:
         model["contrasts"] = {"left": "left", "right": "right", "leftVsRight": "left - right"}
     model_file = write_atomically(root / "code" / "model.toml", model_text(model).encode())

@@ -1,5 +1,6 @@
 """Thresholded maps as tables of clusters or regions."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,45 @@ from fusiglm.core.errors import NotEstimableError
 from fusiglm.core.inference.thresholds import Thresholded, threshold
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.stored.contrast import StoredContrast
+from fusiglm.models.spaces.atlas import Regions
 from fusiglm.specs.settings import ThresholdSpec
+
+_MOST_NAMED = 5
 
 
 def apply_threshold(
     zscore: Floats, grid: Grid, spec: ThresholdSpec, is_f: bool, corrected: Floats | None
 ) -> Thresholded:
+    layout = grid.layout
     return threshold(
-        zscore.reshape(grid.shape),
-        grid.joined,
+        zscore,
+        layout,
         correction=spec.correction,
         alpha=spec.alpha,
         two_sided=spec.two_sided and not is_f,
-        min_cluster_size=spec.min_cluster_size if any(grid.joined) else 1,
+        min_cluster_size=spec.min_cluster_size if any(layout.joined) else 1,
         corrected=corrected,
     )
 
 
-def cluster_table(found: Thresholded, grid: Grid, statistic: Floats | None) -> dict[str, Any]:
+def _region_columns(found: Thresholded, regions: Regions) -> dict[str, Any]:
+    """Name the region of each cluster's peak, and those that hold most of its voxels."""
+    inside = np.flatnonzero(found.labels * regions.labels)
+    shares: dict[int, Counter[int]] = {}
+    for cluster, label in np.c_[found.labels[inside], regions.labels[inside]].tolist():
+        shares.setdefault(cluster, Counter())[label] += 1
+    parts = []
+    for peak, size in zip(found.peaks, found.sizes, strict=True):
+        largest = shares.get(found.labels[peak], Counter()).most_common(_MOST_NAMED)
+        named = [f"{regions.names[label]} {count / size:.0%}" for label, count in largest]
+        parts.append("; ".join(text for text in named if not text.endswith(" 0%")) or None)
+    at_peaks = [regions.names.get(label) for label in regions.labels[found.peaks].tolist()]
+    return {"peak_region": at_peaks, "regions": parts}
+
+
+def cluster_table(
+    found: Thresholded, grid: Grid, statistic: Floats | None, regions: Regions | None
+) -> dict[str, Any]:
     peaks, z = found.peaks, found.zscore[found.peaks]
     indices, places = grid.world(peaks)
     sizes = grid.voxel_size_mm()
@@ -43,7 +65,8 @@ def cluster_table(found: Thresholded, grid: Grid, statistic: Floats | None) -> d
     }
     table |= {"pose": indices[:, 0]} if grid.extra_dims else {}
     table |= dict(zip("ijk", indices[:, 1:].T, strict=True))
-    return table | dict(zip("xyz", places.T.round(6), strict=True))
+    table |= dict(zip("xyz", places.T.round(6), strict=True))
+    return table | (_region_columns(found, regions) if regions else {})
 
 
 def _region_table(
@@ -65,7 +88,7 @@ def _region_table(
 
 
 def threshold_contrast(
-    stored: StoredContrast, spec: ThresholdSpec, corrected: Floats | None
+    stored: StoredContrast, spec: ThresholdSpec, corrected: Floats | None, regions: Regions | None
 ) -> tuple[Thresholded, dict[str, Any]]:
     if "left_out" in stored.info:
         raise NotEstimableError(stored.info["left_out"])
@@ -74,4 +97,4 @@ def threshold_contrast(
     found = apply_threshold(maps["zscore"], grid, spec, estimate.stat_type == "F", corrected)
     if grid.regions:
         return found, _region_table(found, grid, estimate, maps)
-    return found, cluster_table(found, grid, maps["statistic"])
+    return found, cluster_table(found, grid, maps["statistic"], regions)

@@ -180,6 +180,35 @@ def _stated(contrast: Any) -> str:
     return f"an F test of {_series(contrast)}" if is_f else str(contrast)
 
 
+def _spaces(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
+    """Describe how the template and the atlas were used."""
+    roles = [run.files.keys() for run in study.runs]
+    of_regions = any("regions" in own for own in roles)
+    of_voxels = not all("regions" in own for own in roles)
+    if of_regions and of_voxels:
+        yield (
+            "The means of labelled regions were analysed beside the voxels, without smoothing, "
+            "and in any permutation test by the maximum statistic."
+        )
+    if any("template" in own for own in roles):
+        has_transforms = inputs.get("affine_name") or any("transform" in own for own in roles)
+        means = "the given transforms" if has_transforms else "the images' affines"
+        if of_voxels:
+            yield (
+                f"Effects and their variances were carried to the template by {means}, with one "
+                "linear interpolation, within each run's own field of view."
+            )
+        if any(own & {"template_mask", "template_noise_mask"} for own in roles):
+            yield "Masks were carried from the template to each recording by nearest label."
+        if of_regions and any("atlas" in own for own in roles):
+            yield f"Regions were carried from the template by {means}, by nearest label."
+    if merged := inputs.get("merge_regions"):
+        into = f"up to depth {merged}" if isinstance(merged, int) else f"into {_series(merged)}"
+        yield f"The atlas's regions were merged {into}."
+    if sides := inputs.get("hemispheres"):
+        yield f"The hemispheres were {'joined' if sides == 'merge' else 'kept apart'}."
+
+
 def _within_subjects(
     model: dict[str, Any], study: RecordedStudy, groups: list[dict[str, Any]]
 ) -> Iterator[str]:
@@ -291,6 +320,8 @@ def _custom(
         if stated == "auto":
             yield from _learning(hrfs)
         yield from (_noise(first, runs), *_adjustments(runs))
+    if ("ApplyTransform", "contrast_file") in used:
+        yield "Effects and their variances were carried to a template with one interpolation."
     group = _shared(part, "FitSecondLevel", GroupSpec)
     inference = _shared(part, "ThresholdMap", ThresholdSpec)
     resampling = _shared(part, "PermutationTest", PermutationSpec)
@@ -324,15 +355,19 @@ def methods_text(
         first = model["first_level"]
         sentences += _preparation(
             first,
-            model["inputs"] | dict.fromkeys({"mask"} & files.keys(), "file"),
-            "regions" in files,
+            model["inputs"]
+            | ({"mask": "file"} if {"mask", "template_mask"} & files.keys() else {}),
+            "regions" in files and model["inputs"].get("analyse") != "both",
         )
-        sentences.append(_design(first, runs, "noise_mask" in files))
+        sentences.append(
+            _design(first, runs, bool({"noise_mask", "template_noise_mask"} & files.keys()))
+        )
         if parse_hrf(first["hrf_model"]).name == "phases":
             sentences.append(_phases(first))
         if parse_hrf(first["hrf_model"]).name == "auto":
             sentences += _learning(hrfs)
         sentences += [_noise(first, runs), *_adjustments(runs)]
+    sentences += _spaces(model["inputs"], record.study)
     sentences += _within_subjects(model, record.study, groups)
     sentences += _inference(model, groups)
     if record.changes and record.changes.exceptions:

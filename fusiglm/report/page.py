@@ -69,6 +69,14 @@ def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
     return methods_text(part, diagnostics, hrfs, groups)
 
 
+def _by_animal(sections: Sequence[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """Group sections by the first part of their titles, and put each animal's worst fit first."""
+    animals: dict[str, list[dict[str, Any]]] = {}
+    for section in sections:
+        animals.setdefault(section["title"].partition(",")[0], []).append(section)
+    return {name: sorted(own, key=lambda s: s["fit"] or 0) for name, own in animals.items()}
+
+
 def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, folder: str) -> str:
     """Return the page of all that is current. It holds no time, so the same results give the same.
 
@@ -89,7 +97,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         sections.sort(key=lambda section: natural(section["title"]))
     kinds = {
         kind: [s for s in sections if s["kind"] == kind]
-        for kind in ("group", "subject", "hrf", "run")
+        for kind in ("group", "subject", "hrf", "run", "registration", "coverage")
     }
     notices = _notices(record, steps)
     for section in sections:
@@ -107,6 +115,8 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         groups=kinds["group"],
         subjects=subjects,
         runs=kinds["run"],
+        placed=_by_animal(kinds["registration"]),
+        coverages=kinds["coverage"],
         hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(kinds["hrf"])],
         hrf_figure=hrf_figure(kinds["hrf"]) if kinds["hrf"] else None,
         headline=kinds["group"] or kinds["subject"][:24],

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Indices
-from fusiglm.io.images.recordings import read_map
+from fusiglm.io.images.recordings import read_map_on
 from fusiglm.io.stored.contrast import StoredContrast, load_contrast
 from fusiglm.io.stored.group import load_group_fit
 from fusiglm.io.tables.table import Table
@@ -13,22 +13,20 @@ from fusiglm.io.tables.tables import read_table
 from fusiglm.report import charts
 from fusiglm.report.animals import animals_section
 from fusiglm.report.canvas import drawing, encode, shown
-from fusiglm.report.maps import map_image
+from fusiglm.report.maps import Backdrop, map_image
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
 
 def _rows(table: Table, chosen: Indices) -> list[list[str]]:
-    columns = [table.text(n) if n == "region" else table.values(n) for n in table.columns]
+    columns = [table.text(n) if "region" in n else table.values(n) for n in table.columns]
     return [[shown(column[row]) for column in columns] for row in chosen]
 
 
 def _peak_voxels(stored: StoredContrast, table: Table) -> Indices:
-    places = stored.grid.as_images(np.arange(stored.grid.size))
-    index = [
-        table.numbers(n) if n in table else np.zeros(len(table)) for n in ("pose", "k", "j", "i")
-    ]
-    return np.asarray(places[tuple(np.array(index, dtype=np.intp))])
+    names = ("pose", "i", "j", "k")
+    index = [table.numbers(name) if name in table else np.zeros(len(table)) for name in names]
+    return stored.grid.voxels_at(np.array(index, dtype=np.intp).T)
 
 
 def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
@@ -46,10 +44,14 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
 
 
 def result_section(
-    contrast_file: str, thresholded_file: str, clusters_file: str, fit_file: str | None
+    contrast_file: str,
+    thresholded_file: str,
+    clusters_file: str,
+    fit_file: str | None,
+    backdrop: Backdrop | None,
 ) -> dict[str, Any]:
     stored, table = load_contrast(contrast_file), read_table(clusters_file, ("region", "cluster"))
-    zscore, regions = read_map(thresholded_file)[0], stored.grid.regions
+    zscore, regions = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.regions
     if regions:
         ranked = np.argsort(table.numbers("p"), kind="stable")[: np.isfinite(zscore).sum() or 1]
         chosen, voxels = np.sort(ranked[:_MOST_REGIONS]), ranked[:_MOST_PEAKS]
@@ -60,19 +62,22 @@ def result_section(
             _peak_voxels(stored, table)[:_MOST_PEAKS],
         )
         image, peaks = (
-            map_image(zscore, stored.background, stored.grid, large=bool(fit_file), label="z"),
+            map_image(
+                zscore, backdrop or stored.background, stored.grid, large=bool(fit_file), label="z"
+            ),
             [f"peak of cluster {n + 1}" for n in range(voxels.size)],
         )
     section = {
         "image": image,
         "regions": bool(regions),
         "has_background": bool((stored.background > 0).any()),
+        "on_template": backdrop is not None,
         "definition": stored.info["contrast"],
         "stat_type": stored.estimate.stat_type,
         "tested": int(np.isfinite(zscore).sum()),
         "positive": int(np.sum(zscore > 0)),
         "negative": int(np.sum(zscore < 0)),
-        "peak_z": float(max(np.nan_to_num(zscore), key=abs)),
+        "peak_z": float(np.nan_to_num(zscore)[np.nan_to_num(np.abs(zscore)).argmax()]),
         "header": list(table.columns),
         "rows": _rows(table, chosen),
         "n_rows": len(table),

@@ -22,16 +22,18 @@ from fusiglm.specs.settings import (
     Hrf,
     Names,
     NoiseModel,
+    RegionSpec,
     ResamplingSpec,
     Scaling,
     ThresholdSpec,
+    TransformSpec,
     Width,
 )
 
 ENTITIES = ("subject", "session", "task", "acq", "rec", "pose", "chunk", "space", "desc", "run")
 # Those that could pass for a slip in the name of another key.
 _BIDS_ENTITIES = ("sub", "ses", "res", "ce", "den", "dir", "echo", "part", "trc")
-PATHS = ("mask", "noise_mask", "regions", "region_names")
+PATHS = ("mask", "noise_mask", "regions", "region_names", "hemisphere_map", "template")
 
 
 def _labels(value: Any) -> Any:
@@ -50,7 +52,7 @@ def _help(spec: type[Spec], name: str) -> str | None:
 Labels = Annotated[list[str], BeforeValidator(_labels)] | None
 
 
-class InputsSection(Spec):
+class _Selection(Spec):
     subject: Labels = _entity("subject")
     session: Labels = _entity("session")
     task: Labels = _entity("task")
@@ -65,14 +67,39 @@ class InputsSection(Spec):
         default=None,
         description="Animals, sessions or runs to leave out, such as ['sub-03', 'sub-05_run-2'].",
     )
+
+
+class _Images(Spec):
     mask: str | None = Field(default=None, description="Path of a mask for all runs, or 'auto'.")
     noise_mask: str | None = Field(default=None, description="Path of the mask that CompCor uses.")
     regions: str | None = Field(
         default=None, description="Path of a label image; the analysis is then of region means."
     )
     region_names: str | None = Field(
-        default=None, description="Path of a table with the columns index and name."
+        default=None,
+        description="Path of a table with the columns index and name, or of BrainGlobe's "
+        "structures.",
     )
+    analyse: Literal["regions", "voxels", "both"] | None = Field(
+        default=None,
+        description="With regions: 'regions' (the default); 'voxels', whose clusters they name; "
+        "or 'both'.",
+    )
+    hemisphere_map: str | None = Field(
+        default=None,
+        description="Path of an image on the regions' grid, 1 on the left and 2 on the right.",
+    )
+    template: str | None = Field(
+        default=None, description="Path of the image on whose grid runs and animals are combined."
+    )
+    transform: Names | None = Field(
+        default=None,
+        description="Path of the transform from the template to each recording, or a list with "
+        "the template's end first.",
+    )
+
+
+class InputsSection(RegionSpec, TransformSpec, _Images, _Selection):
     entities: dict[str, Annotated[list[str], BeforeValidator(_labels)]] | None = Field(
         default=None,
         description="Labels of other entities. Each may also stand alone, as in part = 'mag'.",
@@ -86,6 +113,15 @@ class InputsSection(Spec):
         others = {key: value for key, value in values.items() if _is_other_entity(key)}
         rest = {key: value for key, value in values.items() if key not in others}
         return rest | {"entities": (values.get("entities") or {}) | others} if others else values
+
+    @model_validator(mode="after")
+    def _no_idle_settings(self) -> Self:
+        for name in ("transform", "invert_transform", "affine_name"):
+            if getattr(self, name) and not self.template:
+                raise InputError(f"{name} needs a template to carry the results to. Name one.")
+        if self.hemisphere_map and self.hemispheres != "split":
+            raise InputError("hemisphere_map has no effect unless hemispheres is 'split'.")
+        return self
 
     def selection(self) -> dict[str, list[str]]:
         """Return the labels to analyse, by the key that chose them."""

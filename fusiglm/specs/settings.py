@@ -210,6 +210,44 @@ class ConfoundSpec(Spec):
     )
 
 
+class TransformSpec(Spec):
+    invert_transform: bool | list[bool] = Field(
+        default=False,
+        description="Whether the transforms run from the recording to the template: true or "
+        "false, or a list with one for each.",
+    )
+    affine_name: str | None = Field(
+        default=None,
+        description="An affine that confusius stored with the recording, such as "
+        "'world_to_brain', in whose space it is taken to be.",
+    )
+
+
+class ResampleSpec(TransformSpec):
+    interpolation: Literal["linear", "nearest"] | None = Field(
+        default=None,
+        description="'linear' or 'nearest'; by default linear, except for whole numbers.",
+    )
+    to_recording: bool = Field(
+        default=False, description="Whether to carry an image from the template to the recording."
+    )
+
+
+class RegionSpec(Spec):
+    merge_regions: Annotated[int, Field(ge=1)] | Annotated[Names, Field(min_length=1)] | None = (
+        Field(
+            default=None,
+            description="The only regions to keep, each with all its parts; or a depth in the "
+            "hierarchy, from 1, to merge up to.",
+        )
+    )
+    hemispheres: Literal["merge", "split"] | None = Field(
+        default=None,
+        description="'merge' joins regions whose names differ only by side; 'split' parts each "
+        "at the midline.",
+    )
+
+
 class ContrastSpec(Spec):
     stat_type: Literal["t", "F"] | None = Field(
         default=None, description="'t' or 'F'; by default t for one row and F for more."

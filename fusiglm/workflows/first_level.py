@@ -21,7 +21,7 @@ from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
-from fusiglm.io.studies.study import events_in
+from fusiglm.io.studies.study import with_role
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -30,6 +30,14 @@ from fusiglm.specs.settings import (
     FitSpec,
     FramesSpec,
     TimingSpec,
+)
+from fusiglm.workflows.spaces import (
+    add_carried,
+    add_check,
+    atlas_inputs,
+    of_recording,
+    transform_inputs,
+    with_carried_masks,
 )
 from fusiglm.workflows.wiring import (
     OpenWiring,
@@ -57,7 +65,7 @@ def _add_nuisance(
     estimates = first.global_signal or compcor
     if not (estimates or first.censor_bursts or first.censor_columns or first.drop_first):
         return None, None
-    node = wiring.add(
+    node = wiring.once(
         entities,
         "confounds",
         EstimateConfounds(**first.subset(ConfoundSpec), allow_missing=True),
@@ -88,25 +96,27 @@ class _RunInputs:
 def _add_preparation(
     wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
 ) -> _RunInputs:
+    files = with_carried_masks(wiring, entities, files, model)
     first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
-    estimated, censored = _add_nuisance(wiring, entities, files, first)
+    estimated, censored = _add_nuisance(wiring, of_recording(entities, model), files, first)
     if "regions" in files:
+        is_carried = {"template", "atlas"} <= files.keys()
         extract = wiring.add(
             entities,
             "regions",
             ExtractRegions(),
             {"traces_file": Publication("desc-regions_timeseries")},
             in_file=recording,
-            regions_file=files["regions"],
-            names_file=files.get("region_names"),
             mask_file=mask,
             censor_file=censored,
+            **atlas_inputs(files, model, "regions"),
+            **(transform_inputs(files, model) if is_carried else {}),
         )
         recording, mask = Port(extract, "traces_file"), None
     return _RunInputs(
         entities=entities,
         recording=recording,
-        events=events_in(files) if "events 2" in files else files.get("events"),
+        events=with_role(files, "events") if "events 2" in files else files.get("events"),
         confounds=files.get("confounds") if first.confounds or first.regressors else None,
         extra_confounds=estimated,
         censor=censored,
@@ -272,25 +282,42 @@ class _Unstated(str):
 _NO_SUBJECT = _Unstated("01")
 
 
+def _model_files(model: ModelSpec) -> dict[str, str]:
+    """Return the model's files by role. With a template, one for all animals is in its space."""
+    inputs = model.inputs
+    names = ("noise_mask", "regions", "region_names", "hemisphere_map", "template")
+    given = {name: getattr(inputs, name) for name in names} | {"hrf": model.hrf_file}
+    given |= {"mask": None if inputs.mask == "auto" else inputs.mask}
+    files = {role: path for role, path in given.items() if path}
+    common = [role for role, path in files.items() if inputs.template and "{" not in path]
+    for role in ("mask", "noise_mask"):
+        if role in common:
+            files[f"template_{role}"] = files.pop(role)
+    if "regions" in common:
+        files["atlas"] = files["regions"]
+    if inputs.analyse in ("voxels", "both"):
+        files.pop("regions", None)
+    return files
+
+
 def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: str) -> Any:
     """Add the inputnode, and the node that finds out whose runs it holds."""
     fields = ["subject", "in_files", "events_files", "confounds_files", "mask_file"]
-    inputnode = wiring.identity("inputnode", fields)
+    fields += ["transform_files"] if model.inputs.template else []
+    inputnode, shared = wiring.identity("inputnode", fields), _model_files(model)
     if subject is not _NO_SUBJECT:
         inputnode.inputs.subject = subject
-    if model.inputs.mask not in (None, "auto"):
-        inputnode.inputs.mask_file = model.inputs.mask
-    shared = {
-        role: getattr(model.inputs, role) for role in ("noise_mask", "regions", "region_names")
-    }
-    shared["hrf"] = model.hrf_file
+    if "mask" in shared:
+        inputnode.inputs.mask_file = shared.pop("mask")
     # `init` names the task of any study, and ListRuns or the user has chosen one already.
     unused = [f"[inputs] {key}" for key in model.inputs.selection() if key != "task"]
     unused += ["[inputs] exclude"] if model.inputs.exclude else []
     unused += ["[session_contrasts]"] if model.session_contrasts else []
+    unused += ["the regions of [inputs] analyse"] if model.inputs.analyse == "both" else []
     labeller = wiring.helper(
         "label_runs",
-        LabelRuns(shared_files={role: path for role, path in shared.items() if path}),
+        LabelRuns(shared_files=shared),
+        transforms=model.inputs.transform,
         n_runs=n_runs if n_runs > 1 else None,
         unused=unused or None,
         **{field: Port(inputnode, field) for field in fields},
@@ -322,6 +349,9 @@ def init_first_level_wf(
         One per run, if the model names confounds.
     subject, mask_file
         Optional; the mask is by default the model's.
+    transform_files
+        If the model has a template: one file or chain per run, or one file for all. By default
+        they are the model's.
 
     Outputs (`outputnode`)
     ----------------------
@@ -342,13 +372,20 @@ def init_first_level_wf(
     if spec.inputs.mask != "auto":
         files["mask"] = Port(labeller, "mask")
     animal = {"sub": str(subject)}
-    (run,), learner = add_runs(wiring, animal, [(animal | {"run": "01"}, files)], spec, contrasts)
+    entities = animal | {"run": "01"}
+    if "template" in files:
+        files["transform"] = Port(labeller, "transform", each=True)
+        add_check(wiring, entities, files, spec)
+    (run,), learner = add_runs(wiring, animal, [(entities, files)], spec, contrasts)
+    parts = dict(run.contrasts)
+    for name in parts if "template" in files and "regions" not in files else ():
+        parts[name] = add_carried(wiring, entities | {"contrast": name}, files, spec, parts[name])
     combined = [
         add_combination(
             wiring,
             animal | {"contrast": contrast.name},
             contrast,
-            {"runs": run.contrasts[contrast.name]},
+            {"runs": parts[contrast.name]},
             labels=Port(labeller, "labels"),
             weighting=spec.fixed_effects.weighting,
             allow_missing=spec.group.allow_missing,

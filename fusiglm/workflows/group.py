@@ -15,6 +15,7 @@ from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import GroupSpec, ResamplingSpec
+from fusiglm.workflows.spaces import atlas_inputs
 from fusiglm.workflows.wiring import (
     OpenWiring,
     Port,
@@ -43,8 +44,12 @@ def add_group(
     regions: bool,
     of_one_effect: bool = False,
     left_out: Mapping[str, str] | None = None,
+    spaces: Mapping[str, Any],
 ) -> GroupNodes:
-    """Fit the group design to `inputs`, which are FitSecondLevel's, and test each contrast."""
+    """Fit the group design to `inputs`, which are FitSecondLevel's, and test each contrast.
+
+    `spaces` has the template and the atlas that the results are shown on, by role.
+    """
     check_distinct(model.group.contrasts, "group contrasts")
     settings, inference = model.group.subset(GroupSpec), model.inference
     publish = {
@@ -85,9 +90,21 @@ def add_group(
                 pvalue_file=permuted,
                 fit_file=Port(fit, "fit_file"),
                 left_out=left_out,
+                atlas=atlas_inputs(spaces, model),
+                template=spaces.get("template"),
             )
         )
     return nodes
+
+
+def _common_images(model: ModelSpec) -> dict[str, str]:
+    """Return the model's template and atlas by role, if the group is of voxels."""
+    inputs = model.inputs
+    if inputs.regions and inputs.analyse not in ("voxels", "both"):
+        return {}
+    roles = {"template": inputs.template, "atlas": inputs.regions}
+    roles |= {"region_names": inputs.region_names, "hemisphere_map": inputs.hemisphere_map}
+    return {role: path for role, path in roles.items() if path and "{" not in path}
 
 
 def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> Any:
@@ -96,7 +113,8 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     Parameters
     ----------
     model : path or mapping, optional
-        Its [group], [inference] and mask are used. The default is a one-sample test with FDR.
+        Its [group], [inference], mask, template and atlas are used. The default is a one-sample
+        test with FDR.
 
     Inputs (`inputnode`)
     --------------------
@@ -122,7 +140,8 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
         )
     maps, shared = ["contrast_files", "variance_files"], ["labels", "covariates_file", "mask_file"]
     inputnode = wiring.identity("inputnode", maps + shared)
-    if spec.inputs.mask not in (None, "auto"):
+    # On a template, the first level has applied the mask.
+    if spec.inputs.mask not in (None, "auto") and not spec.inputs.template:
         inputnode.inputs.mask_file = spec.inputs.mask
     n_terms = 1 + len(formula_variables(spec.group.formula))
     split = wiring.helper(
@@ -131,7 +150,7 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     wiring.labels = {True: Port(split, "entities", each=True)}
     inputs = {field: Port(inputnode, field) for field in shared}
     inputs |= {field: Port(split, field, each=True) for field in ("in_files", "variance_files")}
-    nodes = add_group(wiring, {}, inputs, spec, {}, regions=False)
+    nodes = add_group(wiring, {}, inputs, spec, {}, regions=False, spaces=_common_images(spec))
     outputs = {
         field: [Port(nodes.fit, field)] for field in ("fit_file", "design_file", "coverage_file")
     }

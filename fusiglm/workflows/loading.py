@@ -8,11 +8,13 @@ from pathlib import Path
 
 from fusiglm.checks.inventory import take_inventory
 from fusiglm.checks.unused import find_unused
-from fusiglm.core.errors import Problems, listing, notify
+from fusiglm.core.errors import Problems, listing, notify, warn
 from fusiglm.engine.nodes.node import notices_from
 from fusiglm.io.stored.record import Inventory, Notice
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.reader import read_study
+from fusiglm.io.studies.registrations import find_registration
+from fusiglm.io.studies.spaces import in_common_space
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
 from fusiglm.specs.model import ModelSpec
@@ -38,6 +40,8 @@ def _proposed(study: Study) -> ModelSpec:
         notify(
             "the data are centred or negative, so effects are in their own units, not in percent."
         )
+    if template := model.inputs.template:
+        notify(f"the results are carried to {Path(template).name}, by the study's transforms.")
     if model.group.formula != "1":
         notify(f"the animals are in groups, so the design is {model.group.formula}.")
     chosen = {run.main for run in study.selected(model).runs}
@@ -58,7 +62,12 @@ def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
             if model is None:
                 spec = _proposed(whole)
         problems.raise_any()
-        study = whole.selected(spec)
+        study = in_common_space(whole.selected(spec), spec.inputs)
+        if not spec.inputs.template and (found := find_registration(study)):
+            warn(
+                f"the study has transforms to {found.template.name}, but the model has no [inputs] "
+                "template, so they are not applied. `fusiglm init` prints the lines for that."
+            )
         inventory = take_inventory(study, spec, find_unused(whole, study, spec))
     model_file = absolute(model) if isinstance(model, str | os.PathLike) else None
     return LoadedStudy(study, spec, model_file, inventory, notices_from(caught))

@@ -17,14 +17,16 @@ from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import Problems, warn
 from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
+from fusiglm.interfaces.figures import CompareRegistrations
 from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
-from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
+from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs
 from fusiglm.workflows.group import add_group
-from fusiglm.workflows.wiring import Port, Wiring, add_result
+from fusiglm.workflows.spaces import add_carried, add_check, atlas_inputs, of_recording
+from fusiglm.workflows.wiring import Port, Wiring, add_result, section
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,20 @@ class _Result:
 
 
 def _variance_files(runs: Sequence[Run]) -> list[Any] | None:
-    return [run.files["variance"] for run in runs if "variance" in run.files] or None
+    """Return the variances of plain maps. One that is carried to a template takes its own along."""
+    plain = [run.files for run in runs if "template" not in run.files]
+    return [files["variance"] for files in plain if "variance" in files] or None
+
+
+def _spaces_of(runs: Sequence[Run]) -> dict[str, Any]:
+    """Return the template and the atlas of some runs' voxels by role, if they all share them."""
+    roles = ("template", "atlas", "region_names", "hemisphere_map")
+    return {
+        role: path
+        for role, path in runs[0].files.items()
+        if role in roles and "regions" not in runs[0].files
+        if all(run.files.get(role) == path for run in runs)
+    }
 
 
 class StudyWiring(Wiring):
@@ -60,15 +75,23 @@ class StudyWiring(Wiring):
         self.runs: dict[int, RunNodes] = {}  # by the run's id
 
     def _of_run(self, run: Run, contrast: NamedContrast) -> BaseNode:
-        nodes = self.runs[id(run)]
-        return nodes.contrasts.get(contrast.name) or self.add(
-            {**run.entities, "contrast": contrast.name},
+        nodes, entities = self.runs[id(run)], {**run.entities, "contrast": contrast.name}
+        node = nodes.contrasts.get(contrast.name) or self.add(
+            entities,
             "piece",
             ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
             fit_file=Port(nodes.fit, "fit_file"),
             contrast=contrast.definition,
             task=run.entities["task"],
         )
+        if "template" not in run.files or "regions" in run.files:
+            return node
+        return add_carried(self, entities, run.files, self.model, node)
+
+    def _map(self, run: Run) -> Any:
+        if "template" not in run.files:
+            return run.main
+        return Port(add_carried(self, run.entities, run.files, self.model), "contrast_file")
 
     def _of_conditions(
         self, entities: Mapping[str, str], contrast: NamedContrast, maps: dict[str, list[Run]]
@@ -79,7 +102,7 @@ class StudyWiring(Wiring):
                 {**entities, CONDITION: name},
                 "mean",
                 CombineFixedEffects(weighting=self.weighting),
-                contrast_files=[run.main for run in runs],
+                contrast_files=list(map(self._map, runs)),
                 variance_files=_variance_files(runs),
             )
             for name, runs in maps.items()
@@ -101,7 +124,7 @@ class StudyWiring(Wiring):
                 self, entities, contrast, parts, allow_missing=may_lack, **settings
             )
         if not contrast.needs:
-            parts, variances = {stem(run.entities): run.main for run in runs}, _variance_files(runs)
+            parts, variances = {stem(r.entities): self._map(r) for r in runs}, _variance_files(runs)
             return add_combination(
                 self, entities, contrast, parts, variance_files=variances, **settings
             )
@@ -145,7 +168,13 @@ class StudyWiring(Wiring):
                 own = {"correction": "fdr"} if self.model.permutes else {}
                 inference = dict(self.model.inference) | own
                 add_result(
-                    self, named, node, inference, regions=outline.regions, allow_missing=may_lack
+                    self,
+                    named,
+                    node,
+                    inference,
+                    regions=outline.regions,
+                    allow_missing=may_lack,
+                    atlas=atlas_inputs(_spaces_of(runs), self.model),
                 )
 
     def _add_subject(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
@@ -154,7 +183,7 @@ class StudyWiring(Wiring):
         if not self.study.of_maps and not outline.across_tasks:
             given = [(run.entities, run.files) for run in runs]
             animal = {"sub": subject, **outline.entities}
-            added, _ = add_runs(self, animal, given, self.model, contrasts)
+            added, _ = add_runs(self, animal, given, outline.model(self.model), contrasts)
             self.runs |= zip(map(id, runs), added, strict=True)
         for contrast in contrasts:
             self._add_contrast(outline, subject, [r for r in results if r.contrast is contrast])
@@ -217,17 +246,43 @@ class StudyWiring(Wiring):
                 inputs["in_files"] = [Port(result.nodes[s], "contrast_file") for s in labels]
             else:
                 maps = [run for subject in labels for run in outline.subjects[subject]]
-                inputs["in_files"] = [run.main for run in maps]
+                inputs["in_files"] = list(map(self._map, maps))
                 inputs["variance_files"] = _variance_files(maps)
             add_group(
                 self,
                 outline.entities | result.entities,
                 inputs,
-                self.model,
+                outline.model(self.model),
                 result.contrast.about | {"FirstLevelContrast": result.contrast.definition},
                 regions=outline.regions,
                 of_one_effect=result.n_rows == 1,
                 left_out={s: why for s, why in result.gaps.items() if s in outline.group},
+                spaces=_spaces_of([run for s in labels for run in outline.subjects[s]]),
+            )
+
+    def _add_checks(self, outline: Outline) -> None:
+        """Check each run's place in the template, and then compare the animals."""
+        checks: list[tuple[Run, BaseNode]] = []
+        for subject, runs in outline.subjects.items():
+            self.owner = None if self.study.of_maps else subject
+            if self.study.of_maps:
+                # The maps of a session's conditions lie in one place.
+                alike = group_by(runs, lambda r: (r.session, *with_role(r.files, "transform")))
+                runs = [same[0] for same in alike.values()]
+            nodes = [(run, add_check(self, run.entities, run.files, self.model)) for run in runs]
+            checks += nodes if subject in outline.group else []
+        self.owner, entities = None, of_recording(outline.entities, self.model)
+        if checks:
+            files = checks[0][0].files
+            self.once(
+                entities,
+                "coverage",
+                CompareRegistrations(heading=self.heading("coverage", entities)),
+                section("coverage"),
+                section_files=[Port(node, "section_file") for _, node in checks],
+                subjects=[run.subject for run, _ in checks],
+                template_file=files["template"],
+                **atlas_inputs(files, self.model),
             )
 
     def add_analysis(self, outline: Outline, problems: Problems) -> None:
@@ -239,6 +294,8 @@ class StudyWiring(Wiring):
         )
         if problems.messages:
             return
+        if outline.is_placed and not outline.across_tasks:
+            self._add_checks(outline)
         for subject in outline.subjects if needs_combining else ():
             self.owner = None if self.study.of_maps else subject
             with problems.gather():

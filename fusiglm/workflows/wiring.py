@@ -42,6 +42,7 @@ class Wiring:
         self.nodes: list[Any] = []
         self.connections: dict[tuple[Any, Any], list[tuple[Any, str]]] = {}
         self.owner: str | None = None  # the subject whose nodes are being added
+        self.shared: dict[str, Any] = {}
 
     def _feed(self, node: Any, inputs: Mapping[str, Any]) -> None:
         for field, value in inputs.items():
@@ -78,6 +79,12 @@ class Wiring:
             plain_names=True,
         )
         return self._join(StepNode(interface, name, duty=duty), inputs)
+
+    def once(self, entities: Mapping[str, str], step: str, *others: Any, **inputs: Any) -> Any:
+        """Add a node that several analyses may ask for, unless one has."""
+        if (name := node_name(entities, step)) not in self.shared:
+            self.shared[name] = self.add(entities, step, *others, **inputs)
+        return self.shared[name]
 
     def heading(self, kind: str, entities: Mapping[str, str]) -> dict[str, Any]:
         """Return what a section of the report is about."""
@@ -202,8 +209,10 @@ def add_result(
     fit_file: Port | None = None,
     allow_missing: bool = False,
     left_out: Mapping[str, str] | None = None,
+    atlas: Mapping[str, Any] | None = None,
+    template: Any = None,
 ) -> Any:
-    """Threshold a contrast, and draw it for the report."""
+    """Threshold a contrast, and draw it for the report. `atlas` has `AtlasInputs`."""
     about = dict(contrast.duty.publish["zscore_file"].sidecar or {})
     publish = {
         "thresholded_file": Publication("desc-thresholded_stat-z_statmap", about),
@@ -219,7 +228,9 @@ def add_result(
         contrast_file=source,
         pvalue_file=pvalue_file,
         allow_missing=allow_missing,
+        **(atlas or {}),
     )
+    backdrop = {"template_file": template, **(atlas or {})} if template else {}
     heading = wiring.heading("subject" if "sub" in entities else "group", entities)
     wiring.add(
         entities,
@@ -230,5 +241,6 @@ def add_result(
         thresholded_file=Port(threshold, "thresholded_file"),
         clusters_file=Port(threshold, "clusters_file"),
         fit_file=fit_file,
+        **backdrop,
     )
     return threshold

@@ -1,5 +1,6 @@
 """Estimates of one contrast combined across the runs or sessions of an animal."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -145,6 +146,20 @@ def combine(
         design_variance=_design_variance(estimates, factors, by_precision=by_precision),
         baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
     )
+
+
+def combine_where_present(estimates: Sequence[Estimate], weighting: str) -> Estimate:
+    """Average in each voxel the estimates that have it, as for runs in different planes."""
+    whole, present = combine(estimates, weighting), np.array([e.present for e in estimates])
+    partial = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
+    patterns = np.zeros(partial.size, dtype=np.intp)
+    for flags in present[:, partial]:
+        patterns = np.unique(2 * patterns + flags, return_inverse=True)[1]
+    for pattern in range(patterns.max(initial=-1) + 1):
+        voxels = partial[patterns == pattern]
+        own = [each.take(voxels) for each in itertools.compress(estimates, present[:, voxels[0]])]
+        whole.fill(voxels, combine(own, weighting))
+    return whole
 
 
 @np.errstate(all="ignore")

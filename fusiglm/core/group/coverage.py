@@ -1,5 +1,7 @@
 """Which voxels a map covers."""
 
+import math
+
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
@@ -15,6 +17,15 @@ def zeros_as_missing(effect: Floats) -> Floats:
         notify("voxels that are exactly zero in a map were taken as not covered by it.")
         return np.where(effect == 0, np.nan, effect)
     return effect
+
+
+def fewest_animals(min_coverage: float, n_animals: int) -> int:
+    return max(math.ceil(min_coverage * n_animals - 1e-9), 1)
+
+
+def report_uncovered(count: int) -> None:
+    if count:
+        notify(f"{count} voxel(s) that too few subjects cover are NaN (see min_coverage).")
 
 
 def sample(voxels: Indices) -> Indices:

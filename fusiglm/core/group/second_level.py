@@ -9,13 +9,14 @@ from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.design.expression import Weights
 from fusiglm.core.errors import InputError, notify
-from fusiglm.core.group.coverage import sample
+from fusiglm.core.group.coverage import fewest_animals, report_uncovered, sample
 from fusiglm.core.group.design import GroupDesign, group_basis
 from fusiglm.core.group.findings import warn_of_outliers, warn_of_unequal_variances
 from fusiglm.core.group.mixed import GroupVariances, fit_weighted, mixed_weights
 from fusiglm.core.group.repeated import RepeatedFit, check_size
 from fusiglm.core.group.variances import VarianceRatios, estimate_ratios, side_by_side
 from fusiglm.core.noise.autoregression import fit_autoregressive
+from fusiglm.core.numerics.layout import Layout
 from fusiglm.core.numerics.series import Series
 
 
@@ -94,14 +95,12 @@ def _group_variances(animals: Animals, groups: Indices) -> GroupVariances:
     return GroupVariances(estimate_ratios(vectors, effects, weights, groups), plain)
 
 
-def _with_groups(
-    animals: Animals, groups: Indices, shape: tuple[int, ...], joined: Sequence[bool]
-) -> Animals:
+def _with_groups(animals: Animals, groups: Indices, layout: Layout) -> Animals:
     """Estimate the ratios of the groups' variances, and those of any patches that differ."""
     from fusiglm.core.group.patches import find_patches
 
     whole, vectors = _group_variances(animals, groups), group_basis(animals.design).vectors
-    zones = find_patches(vectors, animals.effects, whole.plain, shape, joined)
+    zones = find_patches(vectors, animals.effects, whole.plain, layout)
     if not zones.any():
         return replace(animals, grouped=[whole])
     notify(
@@ -127,17 +126,14 @@ def fit_group(
     effects: Floats,
     design: GroupDesign,
     mask: Flags,
-    joined: Sequence[bool],
+    layout: Layout,
     *,
     variances: Floats | None = None,
     method: str = "ols",
     min_coverage: float = 1.0,
     n_jobs: int | None = None,
 ) -> GroupFit:
-    """Fit `(animals, rows, voxels)` effects wherever `min_coverage` of the animals have them.
-
-    `mask` has the image's shape, and `joined` says along which of its axes neighbours touch.
-    """
+    """Fit `(animals, rows, voxels)` effects wherever `min_coverage` of the animals have them."""
     n_animals, n_rows, _ = effects.shape
     check_size(design.values, n_rows)
     present = np.isfinite(effects).all(axis=1)
@@ -145,8 +141,7 @@ def fit_group(
     if variances is not None:
         present &= np.isfinite(variances) & (variances > 0)
     coverage = present.sum(axis=0)
-    inside = mask.ravel()
-    wanted = inside & (coverage >= max(min_coverage * n_animals - 1e-9, 1))
+    wanted = mask & (coverage >= fewest_animals(min_coverage, n_animals))
     nothing = InputError(
         "no voxel is covered by enough subjects and varies between them. Check that the maps "
         "overlap and differ, or lower min_coverage."
@@ -156,12 +151,11 @@ def fit_group(
     counted = np.where((present & wanted)[:, None], effects, np.nan)
     animals = Animals(counted, variances, design.names, design.values)
     if (groups := design.variance_groups) is not None:
-        animals = _with_groups(animals, groups, mask.shape, joined)
+        animals = _with_groups(animals, groups, layout)
     fit, between = _fit(animals, n_jobs)
     if isinstance(fit, GridFit) and not any(part.fit.usable.any() for part in fit.parts):
         raise nothing
-    if dropped := int(np.sum(inside & ~wanted & (coverage > 0))):
-        notify(f"{dropped} voxel(s) that too few subjects cover are NaN (see min_coverage).")
+    report_uncovered(int(np.sum(mask & ~wanted & (coverage > 0))))
     some = _weighted_sample(animals)
     warn_of_outliers(design, *some)
     if groups is None:

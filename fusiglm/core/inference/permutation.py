@@ -24,6 +24,7 @@ from fusiglm.core.inference.arrangements import Arrangements
 from fusiglm.core.inference.enhancement import cluster_mass, neighbour_table, tfce
 from fusiglm.core.inference.statistics import PlainStatistics, Statistics, WaldStatistics
 from fusiglm.core.numerics.basis import independent_rows
+from fusiglm.core.numerics.layout import Layout
 from fusiglm.core.numerics.threads import map_blocks, single_blas
 
 
@@ -47,13 +48,13 @@ def _partition(design: GroupDesign, contrast: Any, scales: Any = 1.0) -> tuple[F
 
 
 def _enhancer(
-    tested: Flags, joined: tuple[bool, ...], q: int, dof: float, options: PermutationOptions
+    tested: Flags, layout: Layout, q: int, dof: float, options: PermutationOptions
 ) -> Callable[[Floats], Floats]:
     if options.statistic == "max_t":
         return lambda height: np.abs(height) if options.two_sided else height
-    if not any(joined):
+    if not any(layout.joined):
         raise InputError(f"{options.statistic} needs an image. For regions, use max_t.")
-    neighbours = neighbour_table(tested, joined)
+    neighbours = neighbour_table(layout.spread(tested), layout.joined)
     tail = options.cluster_forming_p * (2 if q == 1 and not options.two_sided else 1)
     floor = float(np.sqrt(special.fdtri(q, dof, 1 - min(tail, 1.0))))
 
@@ -187,20 +188,20 @@ def permutation_pvalues(
     design: GroupDesign,
     contrast: Any,
     mask: Flags,
-    joined: tuple[bool, ...],
+    layout: Layout,
     blocks: Sequence[Any] | None,
     options: PermutationOptions,
 ) -> Floats:
-    """Return corrected p-values of `(subjects, rows, voxels)` effects on the grid of `mask`.
+    """Return corrected p-values of `(subjects, rows, voxels)` effects within `mask`.
 
     Signs are flipped when the contrast involves the mean, or groups have their own variances;
     otherwise subjects are permuted. Voxels that any subject lacks are not tested.
     """
     check_size(design.values, effects.shape[1])
     with single_blas():
-        statistics, tested = _statistics(effects, design, contrast, mask.ravel(), options.two_sided)
+        statistics, tested = _statistics(effects, design, contrast, mask, options.two_sided)
     arrangements = arrange(design, contrast, blocks, options, effects.shape[1])
-    enhance = _enhancer(tested.reshape(mask.shape), joined, statistics.dim, statistics.dof, options)
+    enhance = _enhancer(tested, layout, statistics.dim, statistics.dof, options)
     with single_blas():
         observed = enhance(statistics.heights(np.ascontiguousarray(statistics.columns.T[None]))[0])
     # Rounding must not keep the observed arrangement, or its mirror image, from counting.

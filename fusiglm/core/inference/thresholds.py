@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.adjustment import adjust_pvalues
+from fusiglm.core.numerics.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,12 @@ class Thresholded:
     corrected: Floats
     peaks: Indices
     sizes: Indices
+    labels: Indices  # a map, in which the voxels of a cluster have the value of its peak
 
 
 def threshold(
-    zscore: Floats,
-    joined: tuple[bool, ...],
+    z: Floats,
+    layout: Layout,
     *,
     correction: str,
     alpha: float,
@@ -30,17 +32,17 @@ def threshold(
     min_cluster_size: int = 1,
     corrected: Floats | None = None,
 ) -> Thresholded:
-    """Threshold an image. Clusters are of one sign, and join by faces along `joined` axes."""
-    zscore, joined = np.atleast_1d(zscore), joined or (False,)
-    z = zscore.ravel()
+    """Threshold a flat map. Clusters are of one sign, and join by faces."""
+    joined = layout.joined or (False,)
     pvalue = 2 * special.ndtr(-np.abs(z)) if two_sided else special.ndtr(-z)
     corrected = adjust_pvalues(pvalue, correction) if corrected is None else corrected
-    structure = ndimage.generate_binary_structure(zscore.ndim, 1)
+    structure = ndimage.generate_binary_structure(len(joined), 1)
     for axis in np.flatnonzero(~np.array(joined)):
         np.moveaxis(structure, axis, 0)[[0, 2]] = False
     labels, significant = np.zeros(z.size, dtype=np.intp), corrected <= alpha
     for side in (z > 0, z < 0):
-        found = ndimage.label((significant & side).reshape(zscore.shape), structure)[0].ravel()
+        image = np.atleast_1d(layout.spread(significant & side))
+        found = layout.gather(ndimage.label(image, structure)[0])
         labels += np.where(found > 0, found + labels.max(), 0)
     sizes = np.bincount(labels)
     members = np.flatnonzero((labels > 0) & (sizes[labels] >= min_cluster_size))
@@ -48,4 +50,4 @@ def threshold(
     peaks = members[np.sort(np.unique(labels[members], return_index=True)[1])]
     kept = np.where(np.isnan(corrected), np.nan, 0.0)
     kept[members] = z[members]
-    return Thresholded(kept, pvalue, corrected, peaks, sizes[labels[peaks]])
+    return Thresholded(kept, pvalue, corrected, peaks, sizes[labels[peaks]], labels)

@@ -83,6 +83,25 @@ class Evidence:
     shams: Array
     n_runs: int
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Evidence"], sizes: Sequence[int]) -> "Evidence":
+        """Join the evidence of grids of these sizes, and number their voxels through."""
+        if len(parts) == 1:
+            return parts[0]
+        starts, places = np.cumsum([0, *sizes]), np.cumsum([0, *(p.voxels.size for p in parts)])
+        return cls(
+            voxels=np.hstack([part.voxels + starts[n] for n, part in enumerate(parts)]),
+            panels=[
+                replace(panel, places=panel.places + places[n])
+                for n, part in enumerate(parts)
+                for panel in part.panels
+            ],
+            products=np.concatenate([part.products for part in parts], axis=2),
+            levels=np.hstack([part.levels for part in parts]),
+            shams=np.hstack([part.shams for part in parts]),
+            n_runs=round(np.mean([part.n_runs for part in parts])),
+        )
+
     def take(self, places: Indices) -> "Evidence":
         """Return the evidence of some voxels, given by ascending place."""
         panels = [replace(p, places=np.flatnonzero(np.isin(places, p.places))) for p in self.panels]

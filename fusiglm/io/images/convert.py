@@ -17,7 +17,7 @@ from fusiglm.core.errors import InputError, suggest
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
-from fusiglm.io.images.nifti import write_recording
+from fusiglm.io.images.nifti import write_image, write_recording
 from fusiglm.io.text import file_size, json_bytes, write_atomically
 
 _REST = 60.0
@@ -124,17 +124,17 @@ def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
             file.close()
 
 
-def parse_axes(text: str, shape: tuple[int, ...]) -> list[str]:
+def parse_axes(text: str, shape: tuple[int, ...], *, timed: bool = True) -> list[str]:
     words = re.sub("trials?", "n", text.lower()).replace("time", "t").replace(",", " ").split()
     axes = list("".join(words))
     if (
         len(axes) != len(shape)
         or len(set(axes)) < len(axes)
-        or not {"t"} <= set(axes) <= set("xyztn")
+        or not ({"t"} <= set(axes) <= set("xyztn") if timed else set(axes) <= set("xyz"))
     ):
         raise InputError(
             f"--axes is {text!r}, but the array has shape {shape}. Name each of its axes once, in "
-            "order, from x, y, z, t and trial; t is required."
+            "order, from x, y, z, t and trial; t goes with --rate."
         )
     return axes
 
@@ -164,6 +164,42 @@ def _trial_period(period: float | None, seconds: float) -> float:
     return period
 
 
+def refuse_to_replace(*paths: Path) -> None:
+    for path in (path for path in paths if path.exists()):
+        raise InputError(
+            f"{path}: the file exists, and is not replaced. Remove it, or choose another name."
+        )
+
+
+def _chosen(source: Path, variables: dict[str, Variable], name: str, out: Path) -> Variable:
+    name = name.lstrip("/")
+    if name not in variables:
+        raise InputError(f"{source}: there is no variable {name!r}. {suggest(name, variables)}")
+    if split_extension(out.name)[1] not in (".nii", ".nii.gz"):
+        raise InputError(f"{out}: the output must end in .nii.gz or .nii.")
+    return variables[name]
+
+
+def convert_image(
+    source: Path,
+    variables: dict[str, Variable],
+    name: str,
+    axes_text: str,
+    voxel_size: Sequence[float],
+    out: Path,
+) -> None:
+    """Write a variable that has no time axis, such as an atlas, as (x, y, z)."""
+    variable = _chosen(source, variables, name, out)
+    refuse_to_replace(out)
+    axes = parse_axes(axes_text, variable.shape, timed=False)
+    grid = _grid(axes, variable.shape, voxel_size)
+    check_size(source, 1, grid.shape, variable.dtype)
+    values = variable.read((slice(None),) * len(axes))
+    values = values.transpose([axes.index(axis) for axis in "zyx" if axis in axes])
+    dtype = np.promote_types(variable.dtype, np.float32).newbyteorder("=")
+    write_image(out, values.astype(dtype).reshape(1, -1), grid)
+
+
 @dataclass(frozen=True)
 class Converted:
     sidecar: Path
@@ -182,20 +218,11 @@ def convert(
     trial_period: float | None = None,
 ) -> Converted:
     """Write one variable as (x, y, z, time) with a sidecar. Trials follow each other in time."""
-    name = name.lstrip("/")
-    if name not in variables:
-        raise InputError(f"{source}: there is no variable {name!r}. {suggest(name, variables)}")
-    stem, extension = split_extension(out.name)
-    sidecar = out.with_name(stem + ".json")
-    if extension not in (".nii", ".nii.gz"):
-        raise InputError(f"{out}: the output must end in .nii.gz or .nii.")
-    for path in (path for path in (out, sidecar) if path.exists()):
-        raise InputError(
-            f"{path}: the file exists, and is not replaced. Remove it, or choose another name."
-        )
+    variable = _chosen(source, variables, name, out)
+    sidecar = out.with_name(split_extension(out.name)[0] + ".json")
+    refuse_to_replace(out, sidecar)
     if not 0 < rate < np.inf:
         raise InputError(f"--rate is {rate}. Give the frames per second.")
-    variable = variables[name]
     axes = parse_axes(axes_text, variable.shape)
     grid, n_frames = _grid(axes, variable.shape, voxel_size), variable.shape[axes.index("t")]
     n_trials = variable.shape[axes.index("n")] if "n" in axes else 1

@@ -8,9 +8,16 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.errors import InputError, suggest
+from fusiglm.core.numerics.layout import Layout
 
 MM_PER_UNIT = {"mm": 1.0, "meter": 1e3, "micron": 1e-3, "unknown": 1.0}
 VOXEL_AXES, WORLD_AXES = ("k", "j", "i"), ("z", "y", "x")
+
+
+def swap_axes(affine: Any) -> Floats:
+    """Turn NIfTI's order of an affine into confusius's, (k, j, i) to (z, y, x), or back."""
+    order = [2, 1, 0, 3]
+    return np.array(affine, dtype=np.float64)[..., order, :][..., order]
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,15 @@ class Grid:
         return tuple(dim in self.image_dims for dim in self.dims)
 
     @property
+    def layout(self) -> Layout:
+        return Layout(self.shape, self.joined)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The lengths along k, j and i."""
+        return tuple(self.length(dim) for dim in self.image_dims)
+
+    @property
     def suffix(self) -> str:
         """The file type that can hold a map on this grid."""
         if self.regions is not None:
@@ -79,12 +95,16 @@ class Grid:
 
     def as_images(self, values: Array) -> Array:
         """Arrange flat values as (poses, k, j, i)."""
-        order = [self.dims.index(dim) for dim in (*self.extra_dims, *self.image_dims) if dim]
-        lengths = [self.length(dim) for dim in self.image_dims]
-        return values.reshape(self.shape).transpose(order).reshape(-1, *lengths)
+        return values.reshape(self.shape).transpose(self._order).reshape(-1, *self.image_shape)
+
+    @property
+    def _order(self) -> list[int]:
+        return [self.dims.index(dim) for dim in (*self.extra_dims, *self.image_dims) if dim]
 
     def ranking(self) -> Indices | None:
         """Return each voxel's place in (pose, k, j, i) order, unless that is the flat order."""
+        if self._order == sorted(self._order):
+            return None
         flat = np.arange(self.size)
         ordered = self.as_images(flat).ravel()
         return None if np.array_equal(ordered, flat) else np.argsort(ordered)
@@ -133,8 +153,22 @@ class Grid:
         if affines is None:
             return np.c_[pose, i, j, k], np.full((len(voxels), 3), np.nan)
         homogeneous = np.c_[i, j, k, np.ones(len(voxels))]
+        if len(affines) == 1:
+            return np.c_[pose, i, j, k], homogeneous @ affines[0].T
         places = np.einsum("vab,vb->va", affines[pose % len(affines)], homogeneous)
         return np.c_[pose, i, j, k], places
+
+    def voxels_at(self, indices: Indices) -> Indices:
+        """Return the flat voxels at rows of (pose, i, j, k)."""
+        pose, i, j, k = indices.T
+        ordered = np.ravel_multi_index((k, j, i), self.image_shape) + pose * math.prod(
+            self.image_shape
+        )
+        ranking = self.ranking()
+        return ordered if ranking is None else np.argsort(ranking)[ordered]
+
+    def holds_same_voxels(self, other: "Grid") -> bool:
+        return self._difference(other) is None
 
     def _difference(self, other: "Grid") -> str | None:
         mine, theirs = (g.as_images(np.empty(g.size, dtype=bool)).shape for g in (self, other))
@@ -152,6 +186,13 @@ class Grid:
                 return "their affines differ"
         return None
 
+    def require_same(self, other: "Grid", names: tuple[object, object]) -> None:
+        if difference := self._difference(other):
+            raise InputError(
+                f"{names[1]}: not on the same grid as {names[0]}: {difference}. Register them, "
+                "and give the template and the transforms; or analyse regions instead of voxels."
+            )
+
     def index_into(self, other: "Grid", names: tuple[object, object]) -> Indices:
         """Return where each of this grid's voxels is in `other`; -1 for a region that it lacks."""
         if self.regions is not None and other.regions is not None:
@@ -162,11 +203,7 @@ class Grid:
             order = [other.dims.index(dim) for dim in self.dims]
             flat = flat.reshape(other.shape).transpose(order).ravel()
             other = replace(other, dims=self.dims, shape=tuple(other.shape[a] for a in order))
-        if difference := self._difference(other):
-            raise InputError(
-                f"{names[1]}: not on the same grid as {names[0]}: {difference}. Register and "
-                "resample them to one grid, or analyse regions instead of voxels."
-            )
+        self.require_same(other, names)
         ordered, ranking = other.as_images(flat).ravel(), self.ranking()
         return ordered if ranking is None else ordered[ranking]
 

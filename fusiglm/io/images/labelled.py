@@ -14,13 +14,11 @@ import xarray as xr
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError, listing
 from fusiglm.io.images.frames import Recording, Timing, check_size
-from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, WORLD_AXES, Grid
+from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, WORLD_AXES, Grid, swap_axes
 from fusiglm.io.images.sidecar import timing_of_store
 from fusiglm.io.images.world import affine_of_places, has_places
 from fusiglm.io.text import file_size
 
-# confusius orders both sides of its affine the other way round: (k, j, i) to (z, y, x).
-_REVERSE = [2, 1, 0, 3]
 _SPACE_UNITS = {
     **dict.fromkeys(("mm", "millimeter", "millimetre"), ("mm", 1.0)),
     **dict.fromkeys(("m", "meter", "metre"), ("meter", 1.0)),
@@ -48,11 +46,6 @@ def _lookup(table: dict[str, Any], unit: object, what: str) -> Any:
         if candidate in table:
             return table[candidate]
     raise InputError(f"the {what} unit {unit!r} is unknown. Use one of {listing(table, 4)}.")
-
-
-def _flip(affine: Any) -> Floats:
-    matrices = np.array(affine, dtype=np.float64)
-    return matrices[..., _REVERSE, :][..., _REVERSE]
 
 
 def _even_steps(array: xr.DataArray, dim: str | None) -> tuple[float, float] | None:
@@ -109,7 +102,7 @@ def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
         name = getattr(index, "units", array.attrs.get("voxel_to_world_units", "mm"))
         unit, factor = _lookup(_SPACE_UNITS, name, "spatial")
         matrices = np.array(stated, dtype=np.float64).reshape(-1, 4, 4)
-        affine = _flip(matrices if "pose" in grid.dims else matrices[0]) @ affine
+        affine = swap_axes(matrices if "pose" in grid.dims else matrices[0]) @ affine
     affine[..., :3, :] *= factor
     return affine, unit
 
@@ -144,7 +137,7 @@ def grid_labels(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
         return {d: (d, v, units if d in grid.image_dims else {}) for d, v in coords.items()}, {}
     coords |= {dim: np.arange(grid.length(dim)) for dim in grid.image_dims if dim}
     unit = {"meter": "m", "micron": "um"}.get(grid.unit, grid.unit)
-    attrs = {"voxel_to_world": _flip(grid.affine).tolist(), "voxel_to_world_units": unit}
+    attrs = {"voxel_to_world": swap_axes(grid.affine).tolist(), "voxel_to_world_units": unit}
     if grid.nifti:
         attrs["nifti_forms"] = json.dumps(grid.nifti | {"affine": grid.affine})
     return coords, attrs

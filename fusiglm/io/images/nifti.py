@@ -170,6 +170,23 @@ def open_image(path: Path, *, timed: bool) -> Recording:
     return replace(recording, timing=read_timing(path, header, shape[3], grid))
 
 
+def read_vectors(path: Path) -> tuple[Floats, Grid, str]:
+    """Return a field's `(components, k, j, i)` vectors, its grid and its intent."""
+    image = _load_header(path)
+    shape = tuple(int(length) for length in image.shape)
+    if shape[3:] not in ((1, 3), (1, 2)) or (shape[4] == 2 and shape[2] > 1):
+        raise InputError(
+            f"{path}: the image has shape {shape}, but a displacement field of ITK or ANTs has "
+            "(x, y, z, 1, 3). Give one; FSL's and SPM's fields must be converted."
+        )
+    check_size(path, shape[4], shape[:3], image.get_data_dtype())
+    grid = _geometry(path, image, shape[:3])[0]
+    voxels = _Voxels(image.dataobj, shape[4], grid.size)
+    voxels.check_complete()
+    vectors = voxels.read(0, shape[4]).astype(np.float64).reshape(-1, *grid.shape)
+    return vectors, grid, image.header.get_intent()[0]
+
+
 def _make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
     """Return a fresh header with the grid's geometry, for data of shape (i, j, k, ...)."""
     header: Any = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
@@ -208,7 +225,8 @@ def write_image(
 
     `intent` is what they are, with any degrees of freedom. `times` are the volumes', evenly spaced.
     """
-    images = np.concatenate([grid.as_images(volume) for volume in volumes])
+    each = [grid.as_images(volume) for volume in volumes]
+    images = np.concatenate(each) if len(each) > 1 else np.ascontiguousarray(each[0])
     shape = images.shape[::-1] if len(images) > 1 else images.shape[:0:-1]
     header = _make_header(grid, shape, images.dtype)
     header["descrip"] = description
@@ -218,7 +236,7 @@ def write_image(
     if times is not None and times.size > 1:
         header.set_xyzt_units(grid.unit, "sec")
         header["toffset"], header["pixdim"][4] = times[0], times[1] - times[0]
-    content = _header_bytes(header) + images.tobytes()
+    content = b"".join([_header_bytes(header), images.reshape(-1).view(np.uint8).data])
     if path.suffix.lower() == ".gz":
         content = igzip.compress(content, compresslevel=_LEVEL, mtime=0)
     return write_atomically(path, content)

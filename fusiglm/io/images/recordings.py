@@ -8,6 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, split_extension
+from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.tables.tables import read_table, write_table
@@ -71,8 +72,23 @@ def write_traces(stem: Path, traces: Recording) -> Path:
     return stem.with_suffix(".nc")
 
 
-def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
-    """Return the `(volumes, voxels)` values of a map file, and their grid."""
+def read_grid(path: PathLike) -> Grid:
+    """Return the grid of a recording or a map, from its header."""
+    path = absolute(path)
+    extension = extension_of(path)
+    if extension in TABLES:
+        return Grid.of_regions([])
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import open_image
+
+        return open_image(path, timed=False).grid
+    from fusiglm.io.images.labelled import grid_of, open_array
+
+    with naming(path), open_array(path, timed=False) as array:
+        return grid_of(array, ("time", "contrast_dim"))
+
+
+def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
     path = absolute(path)
     extension = extension_of(path)
     if extension in TABLES:
@@ -86,16 +102,23 @@ def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
         from fusiglm.io.images.nifti import open_image
 
         image = open_image(path, timed=False)
-        return image.read(0, image.n_frames).astype(np.float64), image.grid
+        return image.read(0, image.n_frames), image.grid
     from fusiglm.io.images.labelled import grid_of, open_array
 
     with naming(path), open_array(path, timed=False) as array:
         grid = grid_of(array, ("time", "contrast_dim"))
-        return array.transpose(..., *grid.dims).values.reshape(-1, grid.size).astype(float), grid
+        return array.transpose(..., *grid.dims).values.reshape(-1, grid.size), grid
 
 
-def read_map(path: PathLike) -> tuple[Floats, Grid]:
-    volumes, grid = read_volumes(path)
+def read_volumes(path: PathLike) -> tuple[Floats, Grid]:
+    """Return the `(volumes, voxels)` values of a map file, and their grid."""
+    volumes, grid = _read_as_stored(path)
+    return volumes.astype(np.float64), grid
+
+
+def read_image(path: PathLike) -> tuple[Array, Grid]:
+    """Return one map in the type that it is stored in, which matters for a whole template."""
+    volumes, grid = _read_as_stored(path)
     if len(volumes) != 1:
         raise InputError(
             f"{path}: expected one map, but it holds {len(volumes)}. Give a single one."
@@ -103,10 +126,15 @@ def read_map(path: PathLike) -> tuple[Floats, Grid]:
     return volumes[0], grid
 
 
+def read_map(path: PathLike) -> tuple[Floats, Grid]:
+    values, grid = read_image(path)
+    return values.astype(np.float64), grid
+
+
 def read_map_on(path: PathLike, grid: Grid, owner: object) -> Floats:
     """Read a map that must lie on the grid of `owner`."""
-    values, own = read_map(path)
-    return pick(values, grid.index_into(own, (owner, path)))
+    values, own = read_image(path)
+    return pick(values, grid.index_into(own, (owner, path))).astype(np.float64)
 
 
 def as_mask(values: Array, source: object) -> Flags:
@@ -144,10 +172,13 @@ def write_map(
     dtype: type = np.float32,
     kind: str = "",
     dof: Sequence[float] = (),
+    *,
+    fill: float = np.nan,
 ) -> Path:
     """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension.
 
     `kind` is the output type and the test, such as "zscore F". `dof` are those of a t or F map.
+    `fill` is the value of a template's voxels that the grid does not cover.
     """
     description = f"fusiglm {kind}"
     extension, volumes = split_extension(path.name)[1], np.atleast_2d(values)
@@ -156,6 +187,8 @@ def write_map(
         return write_table(path, {"region": grid.regions} | dict(zip(names, volumes, strict=True)))
     with np.errstate(over="ignore"):
         volumes = volumes.astype(dtype)
+    if isinstance(grid, CoveredGrid):
+        volumes, grid = grid.on_whole(volumes, fill), grid.whole
     if extension in IMAGES:
         from fusiglm.io.images.nifti import write_image
 

@@ -11,8 +11,10 @@ from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.selection import Search
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.group.coverage import zeros_as_missing
+from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.recordings import read_kind, read_map, read_map_on, write_map
+from fusiglm.io.stored.grids import grid_variables, stored_grid
 from fusiglm.io.stored.netcdf import Variable, is_stored, read_netcdf, write_netcdf
 from fusiglm.io.text import PathLike, absolute, json_bytes, write_atomically
 
@@ -45,6 +47,7 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
         "dispersion": (grid.dims, estimate.dispersion.reshape(grid.shape)),
         "dof": (grid.dims, estimate.dof.reshape(grid.shape)),
         "background": (grid.dims, stored.background.astype(np.float32).reshape(grid.shape)),
+        **grid_variables(grid),
     }
     test = {name: getattr(estimate, name) for name in ("satterthwaite", "stat_type", "baseline")}
     metadata: dict[str, Any] = {"grid": grid.to_json(), "info": stored.info, "test": test}
@@ -61,7 +64,7 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
 
 def load_contrast(path: PathLike) -> StoredContrast:
     with read_netcdf(Path(path), "contrast") as (file, metadata):
-        grid, q = Grid.from_json(metadata["grid"]), len(file["effect"])
+        grid, q = stored_grid(file, metadata), len(file["effect"])
         estimate = Estimate(
             file["effect"][()].reshape(q, -1),
             file["covariance"][()].reshape(-1, q, q),
@@ -123,6 +126,8 @@ def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) 
     }
     if subjects := stored.info.get("subjects"):
         metadata |= {"NumberOfSubjects": len(subjects), "Subjects": subjects}
+    if isinstance(stored.grid, CoveredGrid):
+        metadata["Space"] = "template"
     if estimate.search:
         metadata["AllowsForLearnedHRF"] = True
     if estimate.stat_type == "F":

@@ -18,6 +18,7 @@ from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.grids import grid_variables, stored_grid
 from fusiglm.io.stored.netcdf import Variable, read_netcdf, write_netcdf
 from fusiglm.io.text import PathLike
 
@@ -70,6 +71,7 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
                 entry[name] = {"empty": value.shape}
         parts.append(entry)
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
+    variables |= grid_variables(grid)
     for name, values in stored.extras.items():
         variables |= free_variable(f"extra_{name}", values) if values.size else {}
     if fit.design:
@@ -108,7 +110,7 @@ def _design_summary(stacked: Array) -> DesignSummary:
 
 def load_fit(path: PathLike) -> StoredFit:
     with read_netcdf(Path(path), "fit") as (file, metadata):
-        grid, owner = Grid.from_json(metadata["grid"]), file["part"][()].ravel()
+        grid, owner = stored_grid(file, metadata), file["part"][()].ravel()
         maps = {name: file[name][()].ravel().astype(np.float64) for name in _MAPS}
         maps["theta"] = file["theta"][()].reshape(-1, grid.size)
         parts = []

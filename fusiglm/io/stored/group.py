@@ -15,7 +15,8 @@ from fusiglm.core.group.second_level import Animals
 from fusiglm.core.group.variances import VarianceRatios
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.stored.fit import StoredFit, free_variable, load_fit, save_fit
-from fusiglm.io.stored.netcdf import Variable, read_netcdf, write_netcdf
+from fusiglm.io.stored.grids import grid_variables, stored_grid
+from fusiglm.io.stored.netcdf import read_netcdf, write_netcdf
 from fusiglm.io.text import PathLike
 
 
@@ -70,7 +71,7 @@ def save_group_fit(path: Path, stored: StoredGroup, animals: Animals) -> Path:
         extras["effects"] = animals.effects[:, 0].astype(np.float32)
         return save_fit(path, StoredFit(stored.fit, stored.grid, info, extras))
     extras["effects"] = animals.effects
-    variables: dict[str, Variable] = {}
+    variables = grid_variables(stored.grid)
     for name, values in extras.items():
         variables |= free_variable(f"extra_{name}", values)
     metadata = {
@@ -95,6 +96,6 @@ def load_group_fit(path: PathLike) -> StoredGroup:
             priors = [zone.prior for zone in _variances_in(metadata["info"])]
             names, zones = tuple(metadata["regressors"]), extras.get("zones")
             fit = RepeatedFit(names, extras["design"], extras["effects"], priors, zones)
-            return StoredGroup(fit, Grid.from_json(metadata["grid"]), metadata["info"], extras)
+            return StoredGroup(fit, stored_grid(file, metadata), metadata["info"], extras)
     stored = load_fit(path)
     return StoredGroup(stored.fit, stored.grid, stored.info, stored.extras)

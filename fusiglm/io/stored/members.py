@@ -64,7 +64,7 @@ def _same_data(stored: Sequence[StoredContrast], paths: Sequence[str]) -> Iterat
         # Scaled or centred data may all have the same mean image, and a few numbers may agree.
         if not image.size or np.ptp(image) <= 1e-3 * max(np.abs(image).max(), 1e-3):
             image = each.estimate.effect[np.isfinite(each.estimate.effect)]
-        is_telling = np.unique(image).size > 8
+        is_telling = np.unique(image[:: image.size // 1000 + 1]).size > 8
         content = image.tobytes() if is_telling else os.fsencode(os.path.realpath(paths[index]))
         if (other := first.setdefault(content, index)) != index:
             yield (

@@ -59,11 +59,13 @@ def load_model(model: ModelLike) -> ModelSpec:
 def with_paths(model: ModelSpec, locate: Callable[[str], Path]) -> ModelSpec:
     """Return the model with each of its paths replaced by where `locate` says that file is."""
     given = {name: getattr(model.inputs, name) for name in PATHS}
-    paths = {
+    paths: dict[str, Any] = {
         name: str(locate(text))
         for name, text in given.items()
         if text and (name, text) != ("mask", "auto")
     }
+    if model.inputs.transform:
+        paths["transform"] = [str(locate(text)) for text in model.inputs.transform]
     moved: dict[str, Any] = {"inputs": model.inputs.model_copy(update=paths)}
     if model.first_level and model.hrf_file:
         hrf = {"file": str(locate(model.hrf_file))}

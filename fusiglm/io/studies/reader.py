@@ -13,14 +13,14 @@ from fusiglm.io.bids_names import disagree, entities_in, raw_dataset
 from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
 from fusiglm.io.studies.strays import find_strays, strays_of_raw
-from fusiglm.io.studies.study import CONDITION, Run, Study, events_roles, group_by, natural
+from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, natural, numbered_roles
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike, absolute, file_size
 
 ENTITY_COLUMNS = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
-RUN_FILES = ("recording", "events", "confounds", "mask", "regions")
-MAP_FILES = ("effect", "variance")
+RUN_FILES = ("recording", "events", "confounds", "mask", "regions", "transform")
+MAP_FILES = ("effect", "variance", "transform")
 STUDY_COLUMNS = (*ENTITY_COLUMNS, "participant_id", "session_id", *RUN_FILES, *MAP_FILES)
 _BIDS_KEYS = {"subject": "participant_id", "session": "session_id"}
 
@@ -61,9 +61,15 @@ def _files(folder: Path, role: str, text: str | None) -> dict[str, Path]:
         return {role: path}
     if may_be_placeholder(text) or text.lower() == "none":
         return {}
+    if role == "transform":
+        return numbered_roles(
+            role, [resolve(folder, p.strip()) for p in text.split(";") if p.strip()]
+        )
     if role == "events" and "*" in path.name:
         pattern = "*".join(map(glob.escape, str(path).split("*")))
-        return events_roles(list(map(Path, sorted(glob.glob(pattern), key=natural))) or [path])
+        return numbered_roles(
+            role, list(map(Path, sorted(glob.glob(pattern), key=natural))) or [path]
+        )
     return {role: path}
 
 
@@ -120,7 +126,7 @@ def _warn_of_mispairing(path: Path, runs: list[Run]) -> None:
             if len(runs) > 1 and all(other.files.get(role) == file for other in runs):
                 continue
             named = entities_in(file.name).get("sub")
-            is_per_run = role in ("events", "confounds", "variance")
+            is_per_run = role in ("events", "confounds", "variance", "transform")
             if named in subjects - {run.subject} or (
                 is_per_run and disagree(file.name, run.main.name)
             ):

@@ -15,6 +15,8 @@ from fusiglm.specs.model import ENTITIES, ModelSpec
 # What a map is of, if an animal has several. No key in a file's name can have an underscore.
 CONDITION = "map_of"
 POOLED = ("sub", "ses", CONDITION, "run")
+# The entities of the parts of one volume, which a template puts together.
+_PARTS = ("pose", "chunk")
 _SHORT = {"subject": "sub", "session": "ses"}
 
 
@@ -24,13 +26,13 @@ def natural(text: str) -> list[tuple[int, str]]:
     return [(int(part) if index % 2 else -1, part) for index, part in enumerate(parts)]
 
 
-def events_roles(paths: Sequence[Path]) -> dict[str, Path]:
-    """Return a run's files of events by role. FSL's come as one for each condition."""
-    return {"events" if n == 1 else f"events {n}": path for n, path in enumerate(paths, start=1)}
+def numbered_roles(role: str, paths: Sequence[Path]) -> dict[str, Path]:
+    """Return several files of one role, such as FSL's events or a chain of transforms."""
+    return {role if n == 1 else f"{role} {n}": path for n, path in enumerate(paths, start=1)}
 
 
-def events_in(files: Mapping[str, Any]) -> list[Any]:
-    return [path for role, path in files.items() if role.partition(" ")[0] == "events"]
+def with_role(files: Mapping[str, Any], role: str) -> list[Any]:
+    return [path for name, path in files.items() if name.partition(" ")[0] == role]
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Run:
 
     @property
     def events(self) -> list[Path]:
-        return events_in(self.files)
+        return with_role(self.files, "events")
 
     @property
     def needed_files(self) -> list[Path]:
@@ -77,7 +79,8 @@ class Run:
     @property
     def analysis(self) -> tuple[tuple[str, str], ...]:
         """The entities whose different values are never pooled."""
-        return tuple((key, value) for key, value in self.entities.items() if key not in POOLED)
+        pooled = POOLED + (_PARTS if "template" in self.files else ())
+        return tuple((key, value) for key, value in self.entities.items() if key not in pooled)
 
     def is_map_of(self, condition: str) -> bool:
         own = self.entities.get(CONDITION)
@@ -184,9 +187,7 @@ class Study:
         shared |= {"region_names": inputs.region_names} if inputs.region_names else {}
         shared |= {"hrf": model.hrf_file} if model.hrf_file and not self.of_maps else {}
         runs = [
-            replace(
-                run, files={role: _fill(text, run) for role, text in shared.items()} | run.files
-            )
+            replace(run, files={role: fill(text, run) for role, text in shared.items()} | run.files)
             for run in study.runs
         ]
         named = {path for run in runs for path in run.files.values()}
@@ -230,7 +231,7 @@ def _is_named_by(run: Run, item: str) -> bool:
     return item == run.main.name or all(same_label(own[key], label) for key, label in pairs)
 
 
-def _fill(template: str, run: Run) -> Path:
+def fill(template: str, run: Run) -> Path:
     """Put a run's labels in the place of {subject}, {session} and the other entities."""
     for name in (*ENTITIES, *run.entities):
         template = template.replace(f"{{{name}}}", run.entities.get(_SHORT.get(name, name), ""))

@@ -12,6 +12,7 @@ import fusiglm
 from fusiglm import SecondLevelModel
 from fusiglm.core.group.design import GroupDesign
 from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
+from fusiglm.core.numerics.layout import Layout
 
 
 def fitted(values, **arguments):
@@ -82,8 +83,8 @@ def test_familywise_error_of_1000_smooth_null_studies(statistic, contrast):
             (maps + 3 * design[:, [1]])[:, None],
             GroupDesign(pd.DataFrame(design, columns=["x", "z", "intercept"])),
             contrast,
-            np.ones((10, 10), bool),
-            (True, True),
+            np.ones(100, bool),
+            Layout((10, 10), (True, True)),
             None,
             options,
         )

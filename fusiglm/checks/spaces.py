@@ -1,0 +1,68 @@
+"""A run's masks, regions and place in the template, checked."""
+
+from fusiglm.core.arrays import Flags
+from fusiglm.core.errors import InputError
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.recordings import as_mask, read_mask
+from fusiglm.io.stored.contrast import load_effect
+from fusiglm.io.studies.study import Run, with_role
+from fusiglm.models.regions import regions_of
+from fusiglm.models.spaces.atlas import Atlas
+from fusiglm.models.spaces.carrying import check_in_template, to_recording
+from fusiglm.models.spaces.checking import check_registration, early_mean, look_at
+from fusiglm.models.spaces.images import Image
+from fusiglm.models.spaces.registration import Registration
+from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.settings import RegionSpec, TransformSpec
+
+
+def _registration(run: Run, image: Image, model: ModelSpec) -> Registration:
+    template, chain = Image.of(run.files["template"]), with_role(run.files, "transform")
+    return Registration.of(template, image, chain, TransformSpec.taken_from(model.inputs))
+
+
+def _atlas(run: Run, model: ModelSpec) -> Atlas | None:
+    if not (path := run.files.get("regions", run.files.get("atlas"))):
+        return None
+    names, sides = run.files.get("region_names"), run.files.get("hemisphere_map")
+    return Atlas.of(path, names, sides, RegionSpec.taken_from(model.inputs))
+
+
+def check_images(run: Run, recording: Recording, model: ModelSpec) -> Flags | None:
+    """Return the voxels of a recording that are analysed, if not all are."""
+    files, registration, masks = run.files, None, {}
+    if "template" in files:
+        registration = _registration(run, Image(recording.source, recording.grid), model)
+        check_registration(registration, early_mean(recording))
+    for role in ("mask", "noise_mask"):
+        if role in files:
+            masks[role] = read_mask(files[role], recording.grid, recording.source)
+        elif registration and (path := files.get(f"template_{role}")):
+            carried = to_recording(Image.of(path), registration, "nearest")
+            masks[role] = as_mask(carried, f"{path}, as carried to {run.main.name}")
+    if not (atlas := _atlas(run, model)):
+        return masks.get("mask")
+    placed = registration if "atlas" in files else None
+    regions = regions_of(recording, atlas, placed, masks.get("mask"))
+    return regions.labels != 0 if "regions" in files else masks.get("mask")
+
+
+def check_map(run: Run, model: ModelSpec) -> None:
+    atlas = _atlas(run, model)
+    if "template" not in run.files:
+        if atlas:
+            atlas.on(load_effect(run.main).grid, run.main)
+        return
+    if "mask" in run.files:
+        raise InputError(
+            f"{run.files['mask']}: with a template, the mask of a table of maps must be in the "
+            "template's space. Give one that is, or set the maps to NaN outside their masks."
+        )
+    load_effect(run.main, run.files.get("variance"))
+    look = look_at(run.main, of_map=True)
+    registration = _registration(run, look.image, model)
+    check_registration(registration, look.anatomy)
+    if "template_mask" in run.files:
+        check_in_template(Image.of(run.files["template_mask"]), registration.template)
+    if atlas:
+        atlas.carried(registration)

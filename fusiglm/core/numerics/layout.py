@@ -1,0 +1,26 @@
+"""Where the entries of a flat array lie in an image."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    shape: tuple[int, ...]
+    joined: tuple[bool, ...]  # whether neighbours along each axis touch
+    places: Indices | None = None  # ascending, if the entries do not fill the image
+
+    def spread(self, values: Array, fill: Any = 0) -> Array:
+        """Return flat values as the image."""
+        if self.places is None:
+            return values.reshape(self.shape)
+        image = np.full(self.shape, fill, values.dtype)
+        image.ravel()[self.places] = values
+        return image
+
+    def gather(self, image: Array) -> Array:
+        return image.ravel() if self.places is None else image.ravel()[self.places]

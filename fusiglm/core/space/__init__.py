@@ -1,0 +1,1 @@
+"""Transforms between a template and a recording, resampling through them, and their check."""

@@ -1,0 +1,113 @@
+"""The names of an atlas's labels, and their hierarchy: BIDS's table, or BrainGlobe's."""
+
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from fusiglm.core.errors import InputError, listing
+from fusiglm.io.tables.table import Table
+from fusiglm.io.tables.tables import read_table
+from fusiglm.io.text import PathLike, absolute, read_text
+
+# The columns that may hold each fact, in order of preference.
+_INDEX = ("index", "annotation_value", "id", "roi_id")
+_NAME = ("name", "roi_name")
+_SHORT = ("acronym", "abbreviation")
+_PATH = ("structure_id_path", "root_identifier_path")
+_PARENT = ("parent_structure_id", "parent_identifier", "parent")
+_KNOWN = (*_INDEX, *_NAME, *_SHORT, *_PATH, *_PARENT, "identifier", "hemisphere")
+_SIDES = {"l": "L", "left": "L", "lh": "L", "r": "R", "right": "R", "rh": "R"}
+
+
+@dataclass(frozen=True)
+class Structures:
+    names: dict[int, str] = field(default_factory=dict)
+    aliases: dict[int, str] = field(default_factory=dict)  # the long name, or else the short one
+    parents: dict[int, int] = field(default_factory=dict)
+
+    def lineage(self, label: int) -> list[int]:
+        """Return a label and its ancestors, the nearest first."""
+        line = [label]
+        while line[-1] in self.parents and self.parents[line[-1]] not in line:
+            line.append(self.parents[line[-1]])
+        return line
+
+
+def _column(table: Table, names: tuple[str, ...]) -> str | None:
+    return next((name for name in names if name in table), None)
+
+
+def _parents(table: Table, labels: list[int]) -> dict[int, int]:
+    if column := _column(table, _PATH):
+        paths = [re.findall(r"\d+", cell or "") for cell in table.text(column)]
+        parents = [float(path[-2]) if len(path) > 1 else np.nan for path in paths]
+    elif column := _column(table, _PARENT):
+        parents = table.numbers(column).tolist()
+    else:
+        return {}
+    own = table.numbers("identifier").tolist() if "identifier" in table else labels
+    label_of = dict(zip(own, labels, strict=True))
+    pairs = zip(labels, parents, strict=True)
+    return {label: label_of[parent] for label, parent in pairs if parent in label_of}
+
+
+def _with_sides(names: list[str], table: Table) -> list[str]:
+    """Tell apart the namesakes that a column puts in different hemispheres."""
+    if "hemisphere" not in table:
+        return names
+    counts, sides = Counter(names), [(side or "").lower() for side in table.text("hemisphere")]
+    return [
+        f"{name}-{_SIDES[side]}" if counts[name] > 1 and side in _SIDES else name
+        for name, side in zip(names, sides, strict=True)
+    ]
+
+
+def _refuse_repeats(path: Path, *columns: list[int] | list[str]) -> None:
+    for column in columns:
+        if repeated := [value for value, count in Counter(column).items() if count > 1]:
+            raise InputError(
+                f"{path}: {listing(repeated)} occurs twice. Give each region one index and name."
+            )
+
+
+def _from_table(path: Path) -> Structures:
+    table = read_table(path, _KNOWN).without_comments(lambda cell: cell.strip("# ").isdigit())
+    long, short = _column(table, _NAME) or "name", _column(table, _SHORT)
+    # BrainGlobe's users know regions by their acronyms, and BIDS's by their names.
+    first, second = (short, long) if short and "index" not in table else (long, short)
+    indices, cells = table.numbers(_column(table, _INDEX) or "index"), table.text(first)
+    if None in cells or (indices != np.rint(indices)).any() or not np.isfinite(indices).all():
+        raise table.error("every row needs a whole-number index and a name. Fill them in.")
+    labels, names = list(map(int, indices)), _with_sides(list(map(str, cells)), table)
+    _refuse_repeats(path, names, labels)
+    others = table.text(second) if second and second in table else []
+    aliases = {label: name for label, name in zip(labels, others, strict=False) if name}
+    return Structures(dict(zip(labels, names, strict=True)), aliases, _parents(table, labels))
+
+
+def _from_json(path: Path) -> Structures:
+    text = read_text(path)
+    try:
+        items = json.loads(text)
+        labels, names = [int(each["id"]) for each in items], [str(e["acronym"]) for e in items]
+        aliases = {int(each["id"]): str(each["name"]) for each in items}
+        lines = [each["structure_id_path"] for each in items]
+        parents = {n: int(line[-2]) for n, line in zip(labels, lines, strict=True) if line[1:]}
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is not BrainGlobe's structures.json ({error!r}). Give that, or a table "
+            "with the columns index and name."
+        ) from None
+    _refuse_repeats(path, names, labels)
+    return Structures(dict(zip(labels, names, strict=True)), aliases, parents)
+
+
+def read_structures(path: PathLike | None) -> Structures:
+    if path is None:
+        return Structures()
+    path = absolute(path)
+    return _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)

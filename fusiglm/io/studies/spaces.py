@@ -1,0 +1,125 @@
+"""A study's template, transforms and atlas, given to each run by role.
+
+An image in the template's space has the role template_mask, template_noise_mask or atlas. Without
+a template, the atlas is the label image that names a run's clusters.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.io.bids_names import entities_in, split_extension
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.recordings import read_grid
+from fusiglm.io.studies.study import Run, Study, Unused, fill, numbered_roles, with_role
+from fusiglm.specs.model import InputsSection
+
+# The entity of the analysis of regions, when that of voxels runs beside it.
+REGIONS_TOO = {"seg": "regions"}
+_IMAGES = ("mask", "noise_mask", "regions")
+
+
+def _with_transforms(run: Run, inputs: InputsSection) -> Run:
+    own = with_role(run.files, "transform")
+    files = {role: path for role, path in run.files.items() if not role.startswith("transform")}
+    if inputs.template:
+        chain = own or [fill(text, run) for text in inputs.transform or ()]
+        files |= {"template": fill(inputs.template, run)} | numbered_roles("transform", chain)
+    return replace(run, files=files)
+
+
+def _is_for_all(study: Study, inputs: InputsSection, role: str, path: Path) -> bool:
+    if str(path) == getattr(inputs, role):
+        return len(study.subjects) > 1 or "sub" not in entities_in(path.name)
+    return len(study.subjects) > 1 and all(run.files.get(role) == path for run in study.runs)
+
+
+def _in_template_space(run: Run, role: str, for_all: bool, grid_of: Callable[[Path], Grid]) -> bool:
+    """Go by an image's grid. If that fits both or neither, one for all is the template's."""
+    with suppress(InputError):  # The checks will say what is wrong with a file.
+        grid, path = grid_of(run.files[role]), run.files[role]
+        on_template = grid_of(run.files["template"]).holds_same_voxels(grid)
+        if on_template != grid_of(run.main).holds_same_voxels(grid):
+            return on_template
+        if on_template:
+            whose, space = (path.name, "the template's") if for_all else (role, "each animal's own")
+            notify(f"{whose} fits the template's grid and the recordings'. It is in {space} space.")
+    return for_all
+
+
+def _with_placed_images(
+    run: Run, study: Study, inputs: InputsSection, grid_of: Callable[[Path], Grid]
+) -> Run:
+    files = dict(run.files)
+    for role in (role for role in _IMAGES if role in files and "template" in files):
+        if _in_template_space(run, role, _is_for_all(study, inputs, role, files[role]), grid_of):
+            files |= (
+                {"atlas": files[role]}
+                if role == "regions"
+                else {f"template_{role}": files.pop(role)}
+            )
+    if "regions" not in files:
+        return replace(run, files=files)
+    if "template" not in files and (inputs.analyse in ("voxels", "both") or study.of_maps):
+        files["atlas"] = files["regions"]
+    if inputs.hemisphere_map:
+        files["hemisphere_map"] = fill(inputs.hemisphere_map, run)
+    beside = files["regions"].with_name(split_extension(files["regions"].name)[0] + ".tsv")
+    # A model that asks for nothing new keeps the numbers that its regions were named by.
+    if "region_names" not in files and (inputs.template or inputs.analyse) and beside.is_file():
+        files["region_names"] = beside
+    return replace(run, files=files)
+
+
+def _of_voxels(run: Run) -> Run:
+    return replace(run, files={role: path for role, path in run.files.items() if role != "regions"})
+
+
+def _by_unit(study: Study, runs: list[Run], inputs: InputsSection) -> list[Run]:
+    """Give the analysis of regions runs of its own, if voxels are analysed too."""
+    if not any("regions" in run.files for run in runs):
+        for name in ("analyse", "merge_regions", "hemispheres"):
+            if getattr(inputs, name) not in (None, "voxels"):
+                raise InputError(f"[inputs] {name} needs regions. Name a label image.")
+        return runs
+    if study.of_maps and inputs.analyse in ("regions", "both"):
+        raise InputError(
+            f"{study.path}: regions only name the clusters of maps, since a region's mean needs "
+            "the recordings. Remove [inputs] analyse, or give tables of regions as the effects."
+        )
+    if study.of_maps or inputs.analyse == "voxels":
+        return list(map(_of_voxels, runs))
+    if inputs.analyse != "both":
+        return runs
+    if clashing := [run for run in runs if REGIONS_TOO.keys() & run.entities.keys()]:
+        raise InputError(
+            f"{clashing[0].main}: analyse = 'both' marks the regions' results by seg, which this "
+            "name has already. Analyse regions and voxels in two runs."
+        )
+    twins = [replace(run, entities=run.entities | REGIONS_TOO) for run in runs]
+    return [*map(_of_voxels, runs), *twins]
+
+
+def in_common_space(study: Study, inputs: InputsSection) -> Study:
+    """Complete the files of a study whose runs are selected."""
+    runs, unused = [_with_transforms(run, inputs) for run in study.runs], list(study.unused)
+    if not inputs.template and any("transform" in run.files for run in study.runs):
+        why = "the model has no [inputs] template, so no transform is applied"
+        unused.append(Unused(f"the column 'transform' of {study.path.name}", why, warns=True))
+    lacking = [run.main.name for run in runs if "transform" not in run.files]
+    if lacking and len(lacking) < len(runs):
+        warn(f"{listing(lacking, 4)} has no transform, but others do. Its affine alone places it.")
+
+    @cache
+    def grid_of(path: Path) -> Grid:
+        with warnings.catch_warnings(action="ignore"):
+            return read_grid(path)
+
+    runs = _by_unit(study, [_with_placed_images(r, study, inputs, grid_of) for r in runs], inputs)
+    named = {path for run in runs for path in run.files.values()}
+    unused = [each for each in unused if study.path / each.what not in named]
+    return replace(study, runs=tuple(sorted(runs, key=Run.order)), unused=tuple(unused))

@@ -1,0 +1,126 @@
+"""Contrasts and images carried to a template, and images carried from it to a recording."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.errors import InputError, notify
+from fusiglm.core.space import sampling
+from fusiglm.io.images.covered import CoveredGrid
+from fusiglm.io.images.grid import pick
+from fusiglm.io.stored.contrast import StoredContrast
+from fusiglm.models.spaces.images import Image, in_grid_order, in_image_order
+from fusiglm.models.spaces.registration import Registration
+
+
+def is_smooth(values: Array, interpolation: str | None) -> bool:
+    """Say whether to interpolate. Whole numbers may be labels, which must not be mixed."""
+    if interpolation is not None:
+        return interpolation == "linear"
+    return values.dtype.kind == "f" and bool((np.nan_to_num(values) % 1 != 0).any())
+
+
+def _carried(values: Array, registration: Registration, smooth: bool) -> tuple[Floats, CoveredGrid]:
+    ordered = in_image_order(values, registration.recording.grid)
+    voxels, carried = registration.placement.to_template(ordered, smooth=smooth)
+    if not voxels.size:
+        raise InputError(
+            f"{registration.recording.source}: it covers no voxel of the template. Check the "
+            "transform. A slice that is thinner than the template's voxels needs a finer template."
+        )
+    return carried, CoveredGrid.of(registration.template.volume, voxels, registration.view)
+
+
+def to_template(
+    values: Array, registration: Registration, interpolation: str | None
+) -> tuple[Floats, CoveredGrid]:
+    """Carry `(maps, voxels)` values, in which only NaN is missing."""
+    smooth = is_smooth(values, interpolation)
+    if smooth and np.mean(values == 0) > 0.01:
+        notify("a map's exact zeros were interpolated as values. If they are missing, use NaN.")
+    return _carried(values, registration, smooth)
+
+
+def check_in_template(image: Image, template: Image, recording: Image | None = None) -> None:
+    """Refuse an image that its affine would place in a template's space by mistake."""
+    if template.grid.holds_same_voxels(image.grid):
+        return
+    if image.grid.image_shape == template.grid.image_shape:
+        raise InputError(
+            f"{image.source}: it has the shape of the template {template.source}, but another "
+            "affine. Give both the same header."
+        )
+    if recording and recording.grid.holds_same_voxels(image.grid):
+        raise InputError(
+            f"{image.source}: it is on the grid of {recording.source}, and not in the template's "
+            "space. Use it without a transform."
+        )
+
+
+def to_recording(image: Image, registration: Registration, interpolation: str | None) -> Floats:
+    """Return an image of the template's space at the middle of each of the recording's voxels."""
+    check_in_template(image, registration.template, registration.recording)
+    points = registration.placement.in_template()
+    if is_smooth(image.values, interpolation):
+        ordered = in_image_order(image.values, image.grid)[None]
+        found = sampling.linear(ordered, image.volume.shape, image.frame.places(points))[0]
+    else:
+        found = pick(image.values, image.voxels_at(points)).astype(np.float64)
+    return in_grid_order(found, registration.recording.grid)
+
+
+def on_covered(image: Image, grid: CoveredGrid) -> Floats:
+    """Return the nearest values of an image in a template's space, at the voxels of a grid."""
+    return pick(image.values, image.voxels_at(grid.world(np.arange(grid.size))[1].T))
+
+
+def carry_contrast(
+    stored: StoredContrast,
+    registration: Registration,
+    interpolation: str | None,
+    mask: Image | None,
+) -> StoredContrast:
+    """Interpolate the effects, and with the same weights their variances.
+
+    That is the variance if neighbours share all their noise, and otherwise too large. So a t
+    value is about what it was on the recording's own grid.
+    """
+    estimate, n_rows = stored.estimate, len(stored.estimate.effect)
+    tested = np.vstack(
+        [estimate.effect, estimate.covariance.reshape(-1, n_rows**2).T, estimate.dispersion]
+    )
+    dof = np.where(estimate.present, estimate.dof, np.nan)
+    usual_dof = np.unique(dof[~np.isnan(dof)])
+    rows = np.vstack(
+        [
+            np.where(estimate.present, tested, np.nan),
+            dof if usual_dof.size > 1 else np.full(dof.size, np.nan),
+            stored.background,
+            *stored.compared.values(),
+        ]
+    )
+    needed = np.isfinite(rows).any(axis=1)
+    found, grid = _carried(rows[needed], registration, interpolation != "nearest")
+    if mask is not None:
+        check_in_template(mask, registration.template, registration.recording)
+        inside = np.nan_to_num(on_covered(mask, grid)) != 0
+        if not inside.any():
+            raise InputError(f"{mask.source}: the recording covers none of this mask. Check both.")
+        found, grid = found[:, inside], grid.only(grid.voxels[inside])
+    carried = np.full((len(rows), grid.size), np.nan)
+    carried[needed] = found
+    effect, covariance, (dispersion, dof, background, *compared) = np.split(
+        carried, [n_rows, n_rows + n_rows**2]
+    )
+    if usual_dof.size == 1:
+        dof = np.where(np.isfinite(effect[0]), usual_dof[0], np.nan)
+    moved = replace(
+        estimate,
+        effect=effect,
+        covariance=covariance.T.reshape(-1, n_rows, n_rows),
+        dispersion=dispersion,
+        dof=dof,
+    )
+    by_name = dict(zip(stored.compared, compared, strict=True))
+    return StoredContrast(moved, grid, stored.info, background, by_name)

@@ -1,0 +1,111 @@
+"""The report's sections on where each recording lies in the template, and on their coverage."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.space.agreement import Agreement
+from fusiglm.io.images.covered import CoveredGrid, count_cover
+from fusiglm.io.images.views import View
+from fusiglm.models.spaces import carrying
+from fusiglm.models.spaces.atlas import Atlas
+from fusiglm.models.spaces.images import Image
+from fusiglm.models.spaces.registration import Registration
+from fusiglm.report.canvas import drawing, encode
+from fusiglm.report.maps import Backdrop, brightness, map_image
+from fusiglm.report.mosaic import Mosaic
+
+_MOST_PLANES = 2
+# In inches.
+_PANEL, _GAP, _ABOVE, _BELOW = 2.35, 0.1, 0.22, 0.28
+
+
+def _packed(voxels: Indices) -> str:
+    steps = np.diff(voxels, prepend=0).astype("<i4")
+    return base64.b64encode(zlib.compress(steps.tobytes())).decode()
+
+
+def _unpacked(text: str) -> Indices:
+    return np.cumsum(np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i4"), dtype=np.intp)
+
+
+def _on_template(
+    backdrop: Backdrop, carried: Floats, grid: CoveredGrid
+) -> tuple[Mosaic, Floats, Indices | None]:
+    """Return the animal in colour, with the template in grey around it."""
+    mosaic = Mosaic.of(grid, np.zeros(grid.size), _MOST_PLANES)
+    own = mosaic.cut(carried, grid)
+    grey = 0.7 * backdrop.grey(mosaic)[..., None]
+    warm = colormaps["magma"](0.15 + 0.85 * brightness(own))[..., :3]
+    return mosaic, np.where(np.isfinite(own)[..., None], warm, grey), backdrop.labels(mosaic)
+
+
+def _fused(
+    registration: Registration, image: Floats, atlas: Atlas | None
+) -> tuple[Mosaic, Floats, Indices | None]:
+    """Return the recording's own planes in magenta over the template in green."""
+    grid = registration.recording.grid
+    mosaic = Mosaic.of(grid, np.zeros(grid.size), _MOST_PLANES)
+    template = carrying.to_recording(registration.template, registration, "nearest")
+    own, under = brightness(mosaic.cut(image)), brightness(mosaic.cut(template))
+    labels = None if atlas is None else atlas.carried(registration).labels[mosaic.voxels]
+    return mosaic, np.stack([own, under, own], axis=-1), labels
+
+
+def registration_section(
+    registration: Registration, image: Floats, agreement: Agreement, atlas: Atlas | None
+) -> dict[str, Any]:
+    """`image` is the recording's mean, or what stands for it."""
+    carried, grid = carrying.to_template(image[None], registration, "nearest")
+    panels = {
+        "On the template": _on_template(Backdrop(registration.template, atlas), carried[0], grid),
+        "In its own plane": _fused(registration, image, atlas),
+    }
+    widths = [_PANEL * mosaic.numbers.size for mosaic, _, _ in panels.values()]
+    tallest = max(own * panel[0].aspect for own, panel in zip(widths, panels.values(), strict=True))
+    inner = float(np.clip(tallest, 0.8, 1.2 * _PANEL))
+    width, height, left = sum(widths) + 2 * _GAP, inner + _ABOVE + _BELOW, _GAP / 2
+    with drawing(width, height) as figure:
+        for own, (title, (mosaic, colours, labels)) in zip(widths, panels.items(), strict=True):
+            ax = figure.add_axes((left / width, _BELOW / height, own / width, inner / height))
+            mosaic.draw(ax, colours)
+            if labels is not None:
+                mosaic.outline(ax, labels)
+            ax.set_title(title)
+            left += own + _GAP
+        picture = encode(figure)
+    return {
+        "image": picture,
+        "overlap": round(agreement.overlap, 4),
+        "fit": agreement.fit and round(agreement.fit, 4),
+        "transforms": list(registration.names),
+        "covered": _packed(grid.voxels),
+        "view": grid.view and vars(grid.view),
+    }
+
+
+def coverage_section(
+    sections: Sequence[dict[str, Any]],
+    subjects: Sequence[str],
+    template: Image,
+    atlas: Atlas | None,
+) -> dict[str, Any]:
+    """Count the animals whose field of view holds each voxel of the template."""
+    by_subject: dict[str, list[Indices]] = {}
+    for subject, section in zip(subjects, sections, strict=True):
+        by_subject.setdefault(subject, []).append(_unpacked(section["covered"]))
+    each = [count_cover(template.volume, own)[0] for own in by_subject.values()]
+    voxels, counts = count_cover(template.volume, each)
+    grid = CoveredGrid.of(template.volume, voxels, View(**sections[0]["view"]))
+    backdrop = Backdrop(template, atlas)
+    return {
+        "image": map_image(counts, backdrop, grid, large=True, label="animals", signed=False),
+        "n_subjects": len(each),
+        "by_any": int(voxels.size),
+        "by_all": int(np.sum(counts == len(each))),
+    }

@@ -1,0 +1,90 @@
+"""The nodes that a template and an atlas add to a run, given as its entities and files by role."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.interfaces import ApplyTransform
+from fusiglm.interfaces.figures import CheckRegistration
+from fusiglm.io.studies.spaces import REGIONS_TOO
+from fusiglm.io.studies.study import with_role
+from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.settings import RegionSpec, TransformSpec
+from fusiglm.workflows.wiring import Port, Wiring, section
+
+
+def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str]:
+    """Return the entities of what the analyses of regions and of voxels share."""
+    dropped = REGIONS_TOO if model.inputs.analyse == "both" else {}
+    return {key: label for key, label in entities.items() if key not in dropped}
+
+
+def transform_inputs(files: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
+    chain = with_role(files, "transform") if "transform 2" in files else files.get("transform")
+    given = {"template_file": files["template"], "transform_files": chain}
+    return given | model.inputs.subset(TransformSpec)
+
+
+def atlas_inputs(files: Mapping[str, Any], model: ModelSpec, role: str = "atlas") -> dict[str, Any]:
+    if role not in files:
+        return {}
+    return model.inputs.subset(RegionSpec) | {
+        "regions_file": files[role],
+        "names_file": files.get("region_names"),
+        "hemispheres_file": files.get("hemisphere_map"),
+    }
+
+
+def with_carried_masks(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+) -> dict[str, Any]:
+    """Return a run's files, with the masks of the template's space carried to its own grid."""
+    carried = {}
+    for role in (role for role in ("mask", "noise_mask") if f"template_{role}" in files):
+        node = wiring.once(
+            of_recording(entities, model),
+            role,
+            ApplyTransform(interpolation="nearest", to_recording=True, check=False),
+            in_file=files[f"template_{role}"],
+            recording_file=files["recording"],
+            **transform_inputs(files, model),
+        )
+        carried[role] = Port(node, "out_file")
+    return {**files, **carried}
+
+
+def add_carried(
+    wiring: Wiring,
+    entities: Mapping[str, str],
+    files: Mapping[str, Any],
+    model: ModelSpec,
+    contrast: BaseNode | None = None,
+) -> BaseNode:
+    """Carry a run's contrast, or without one a study's map, to the template."""
+    return wiring.once(
+        entities,
+        "carry",
+        ApplyTransform(check=False),
+        contrast_file=Port(contrast, "contrast_file") if contrast else files["effect"],
+        variance_file=files.get("variance"),
+        # Its content is then part of the step's key, so it is given only if it is needed.
+        recording_file=files.get("recording") if model.inputs.affine_name else None,
+        mask_file=files.get("template_mask"),
+        **transform_inputs(files, model),
+    )
+
+
+def add_check(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+) -> BaseNode:
+    entities = of_recording(entities, model)
+    return wiring.once(
+        entities,
+        "registration",
+        CheckRegistration(heading=wiring.heading("registration", entities)),
+        section("registration"),
+        in_file=files.get("recording") or files["effect"],
+        of_map="effect" in files,
+        **transform_inputs(files, model),
+        **atlas_inputs(files, model),
+    )
