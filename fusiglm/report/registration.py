@@ -61,7 +61,7 @@ def registration_section(
     registration: Registration, image: Floats, agreement: Agreement, atlas: Atlas | None
 ) -> dict[str, Any]:
     """`image` is the recording's mean, or what stands for it."""
-    carried, grid = carrying.to_template(image[None], registration, "nearest")
+    carried, grid = carrying.carried(image[None], registration, smooth=True)
     panels = {
         "On the template": _on_template(Backdrop(registration.template, atlas), carried[0], grid),
         "In its own plane": _fused(registration, image, atlas),

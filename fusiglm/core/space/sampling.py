@@ -48,7 +48,7 @@ def _blend(values: Floats, lengths: Indices, places: Floats, out: Floats) -> Non
         voxels[0], weights[0] = 0, 1.0
         for axis in range(3):
             place, length = places[axis, point], lengths[axis]
-            if not -0.5 <= place < length - 0.5:
+            if not (place >= -0.5 and place < length - 0.5):
                 count = 0
                 break
             own += stride * min(int(place + 0.5), length - 1)
@@ -96,12 +96,15 @@ def _walk(matrix: Floats, target: Indices, source: Indices, voxels: Indices, pla
             for axis in range(3):
                 start[axis] = matrix[axis, 1] * j + matrix[axis, 2] * k + matrix[axis, 3]
                 low, high = -0.5 - start[axis], source[axis] - 0.5 - start[axis]
-                if step := matrix[axis, 0]:
+                step = matrix[axis, 0]
+                if step != 0:
                     first = max(first, min(low / step, high / step) - 1)
                     last = min(last, max(low / step, high / step) + 1)
-                elif not low <= 0 < high:
+                elif low > 0 or high <= 0:
                     last = -1.0
-            for i in range(int(first), int(last) + 1) if first <= last else range(0):
+            if first > last:
+                continue
+            for i in range(int(first), int(last) + 1):
                 x = start[0] + matrix[0, 0] * i
                 y = start[1] + matrix[1, 0] * i
                 z = start[2] + matrix[2, 0] * i

@@ -21,15 +21,17 @@ def is_smooth(values: Array, interpolation: str | None) -> bool:
     return values.dtype.kind == "f" and bool((np.nan_to_num(values) % 1 != 0).any())
 
 
-def _carried(values: Array, registration: Registration, smooth: bool) -> tuple[Floats, CoveredGrid]:
+def carried(
+    values: Array, registration: Registration, *, smooth: bool
+) -> tuple[Floats, CoveredGrid]:
     ordered = in_image_order(values, registration.recording.grid)
-    voxels, carried = registration.placement.to_template(ordered, smooth=smooth)
+    voxels, found = registration.placement.to_template(ordered, smooth=smooth)
     if not voxels.size:
         raise InputError(
             f"{registration.recording.source}: it covers no voxel of the template. Check the "
             "transform. A slice that is thinner than the template's voxels needs a finer template."
         )
-    return carried, CoveredGrid.of(registration.template.volume, voxels, registration.view)
+    return found, CoveredGrid.of(registration.template.volume, voxels, registration.view)
 
 
 def to_template(
@@ -39,7 +41,7 @@ def to_template(
     smooth = is_smooth(values, interpolation)
     if smooth and np.mean(values == 0) > 0.01:
         notify("a map's exact zeros were interpolated as values. If they are missing, use NaN.")
-    return _carried(values, registration, smooth)
+    return carried(values, registration, smooth=smooth)
 
 
 def check_in_template(image: Image, template: Image, recording: Image | None = None) -> None:
@@ -101,17 +103,17 @@ def carry_contrast(
         ]
     )
     needed = np.isfinite(rows).any(axis=1)
-    found, grid = _carried(rows[needed], registration, interpolation != "nearest")
+    found, grid = carried(rows[needed], registration, smooth=interpolation != "nearest")
     if mask is not None:
         check_in_template(mask, registration.template, registration.recording)
         inside = np.nan_to_num(on_covered(mask, grid)) != 0
         if not inside.any():
             raise InputError(f"{mask.source}: the recording covers none of this mask. Check both.")
         found, grid = found[:, inside], grid.only(grid.voxels[inside])
-    carried = np.full((len(rows), grid.size), np.nan)
-    carried[needed] = found
+    on_template = np.full((len(rows), grid.size), np.nan)
+    on_template[needed] = found
     effect, covariance, (dispersion, dof, background, *compared) = np.split(
-        carried, [n_rows, n_rows + n_rows**2]
+        on_template, [n_rows, n_rows + n_rows**2]
     )
     if usual_dof.size == 1:
         dof = np.where(np.isfinite(effect[0]), usual_dof[0], np.nan)
