@@ -21,7 +21,7 @@ from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
 from fusiglm.core.group.factors import group_rows
 from fusiglm.io.images.covered import CoveredGrid, count_cover
-from fusiglm.io.images.grid import Grid, common_grid
+from fusiglm.io.images.grid import common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
 from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.stored.group import is_group_fit, load_group_fit
@@ -116,25 +116,31 @@ def template_cover(
     return grid.only(union), counts
 
 
-def align(
-    stored: Sequence[StoredContrast], paths: Sequence[PathLike], grid: Grid | None = None
-) -> list[StoredContrast]:
-    """Put contrasts on one grid: by default their own, with all the regions or voxels of any."""
+def check_units(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> None:
     units = {each.info["units"] for each in stored} - {"arbitrary units"}
     if len(units) > 1:
         raise InputError(
             f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "
             "Fit every run with the same signal_scaling."
         )
-    if grid is None:
-        cover = template_cover(stored, paths)
-        grid = cover[0] if cover else common_grid([each.grid for each in stored])
+
+
+def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
+    """Put contrasts on one grid, which has the regions or the template's voxels of any."""
+    check_units(stored, paths)
+    cover = template_cover(stored, paths)
+    grid = cover[0] if cover else common_grid([each.grid for each in stored])
     return [each.on(grid, (paths[0], path)) for each, path in zip(stored, paths, strict=True)]
 
 
 @np.errstate(all="ignore")
 def _mean_of_known(images: Sequence[Floats]) -> Floats:
-    return np.nansum(images, axis=0) / np.isfinite(images).sum(axis=0)
+    total, count = np.zeros((2, images[0].size))
+    for image in images:
+        if (known := np.isfinite(image)).any():
+            total += np.where(known, image, 0.0)
+            count += known
+    return total / count
 
 
 def mean_background(stored: Sequence[StoredContrast]) -> Floats:

@@ -19,7 +19,7 @@ from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
 from fusiglm.io.images.covered import CoveredGrid
-from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.images.recordings import read_mask
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup, save_group_fit
@@ -29,7 +29,13 @@ from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import align, load_effects, mean_background, swamping, template_cover
+from fusiglm.models.contrasts import (
+    check_units,
+    load_effects,
+    mean_background,
+    swamping,
+    template_cover,
+)
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
 _LITTLE_IN_COMMON = 0.5
@@ -194,8 +200,13 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     paths = [files.in_files[index] for index in selected.used]
     stored = [stored[index] for index in selected.used]
     cover = template_cover(stored, paths)
-    aligned = align(stored, paths, cover and _well_covered(*cover, len(paths), spec, paths[0]))
-    grid, names = aligned[0].grid, aligned[0].compared.keys()
+    check_units(stored, paths)
+    grid = common_grid([each.grid for each in stored])
+    if cover:
+        grid = _well_covered(*cover, len(paths), spec, paths[0])
+    # Each is let go as its copy is made, which halves the memory.
+    aligned = [stored.pop(0).on(grid, (paths[0], path)) for path in paths]
+    names = aligned[0].compared.keys()
     mask = np.ones(grid.size, dtype=bool)
     if files.mask_file:
         mask = read_mask(files.mask_file, grid, files.in_files[0])

@@ -35,10 +35,10 @@ def _unpacked(text: str) -> Indices:
 
 
 def _on_template(
-    backdrop: Backdrop, carried: Floats, grid: CoveredGrid
+    backdrop: Backdrop, carried: Floats, grid: CoveredGrid, most: int
 ) -> tuple[Mosaic, Floats, Indices | None]:
     """Return the animal in colour, with the template in grey around it."""
-    mosaic = Mosaic.of(grid, np.zeros(grid.size), _MOST_PLANES)
+    mosaic = Mosaic.of(grid, np.zeros(grid.size), most)
     own = mosaic.cut(carried, grid)
     grey = 0.7 * backdrop.grey(mosaic)[..., None]
     warm = colormaps["magma"](0.15 + 0.85 * brightness(own))[..., :3]
@@ -62,9 +62,10 @@ def registration_section(
 ) -> dict[str, Any]:
     """`image` is the recording's mean, or what stands for it."""
     carried, grid = carrying.carried(image[None], registration, smooth=True)
+    fused, backdrop = _fused(registration, image, atlas), Backdrop(registration.template, atlas)
     panels = {
-        "On the template": _on_template(Backdrop(registration.template, atlas), carried[0], grid),
-        "In its own plane": _fused(registration, image, atlas),
+        "On the template": _on_template(backdrop, carried[0], grid, fused[0].numbers.size),
+        "In its own plane": fused,
     }
     widths = [_PANEL * mosaic.numbers.size for mosaic, _, _ in panels.values()]
     tallest = max(own * panel[0].aspect for own, panel in zip(widths, panels.values(), strict=True))

@@ -16,6 +16,7 @@ PARTS = {
     "report": ("studies", "report"),
     "scheduling": ("studies", "scheduling"),
     "first-use": ("studies", "first_use"),
+    "templates": ("templates", "main"),
     "large": ("large", "main"),
     "stored": ("large", "stored_size"),
 }

@@ -53,8 +53,8 @@ class Estimate:
     def take(self, voxels: Indices) -> "Estimate":
         return replace(
             self,
-            effect=self.effect[:, voxels],
-            covariance=self.covariance[voxels],
+            effect=self.effect.take(voxels, axis=1),
+            covariance=self.covariance.take(voxels, axis=0),
             dispersion=self.dispersion[voxels],
             dof=self.dof[voxels],
         )

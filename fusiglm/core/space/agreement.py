@@ -81,6 +81,14 @@ class Judge:
         ]
         return float(np.mean(np.any(covered, axis=0))) if self.brain.size else 0.0
 
+    def misses(self) -> bool:
+        """Say whether the recording lies outside the template's grid, and not only its brain."""
+        frame, transform = self.placement.template, self.placement.transform
+        places = frame.places(self.placement.in_template(self.voxels))
+        return not sampling.is_inside(places, frame.shape).any() and not self._share_of_brain(
+            transform
+        )
+
     def agreement(self, transform: Chain) -> Agreement:
         frame = self.placement.template
         points = replace(self.placement, transform=transform).in_template(self.voxels)

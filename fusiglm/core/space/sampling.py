@@ -42,36 +42,30 @@ def nearest(values: Array, shape: tuple[int, ...], places: Floats) -> Floats:
 
 @kernel("f8[2] i8[1] f8[2] f8[2]!")
 def _blend(values: Floats, lengths: Indices, places: Floats, out: Floats) -> None:
-    voxels, weights = np.empty(8, np.int64), np.empty(8)
+    ni, nj, nk = lengths[0], lengths[1], lengths[2]
     for point in range(places.shape[1]):
-        count, own, stride = 1, 0, 1
-        voxels[0], weights[0] = 0, 1.0
-        for axis in range(3):
-            place, length = places[axis, point], lengths[axis]
-            if not (place >= -0.5 and place < length - 0.5):
-                count = 0
-                break
-            own += stride * min(int(place + 0.5), length - 1)
-            place = min(max(place, 0.0), length - 1.0)
-            below = int(place)
-            share = place - below
-            for corner in range(count):
-                voxels[corner] += stride * below
-                if share > 0:
-                    voxels[count + corner] = voxels[corner] + stride
-                    weights[count + corner] = weights[corner] * share
-                    weights[corner] *= 1 - share
-            count *= 2 if share > 0 else 1
-            stride *= length
+        x, y, z = places[0, point], places[1, point], places[2, point]
+        if not (-0.5 <= x < ni - 0.5 and -0.5 <= y < nj - 0.5 and -0.5 <= z < nk - 0.5):
+            out[:, point] = np.nan
+            continue
+        x, y, z = min(max(x, 0), ni - 1), min(max(y, 0), nj - 1), min(max(z, 0), nk - 1)
+        own = (int(z + 0.5) * nj + int(y + 0.5)) * ni + int(x + 0.5)
+        i, j, k = int(x), int(y), int(z)
+        x, y, z = x - i, y - j, z - k
         for row in range(len(values)):
             total, weight = 0.0, 0.0
-            for corner in range(count):
-                value = values[row, voxels[corner]]
-                if np.isfinite(value):
-                    total += weights[corner] * value
-                    weight += weights[corner]
-            is_known = count > 0 and np.isfinite(values[row, own])
-            out[row, point] = total / weight if is_known else np.nan
+            for above in range(2 if z > 0 else 1):
+                for below in range(2 if y > 0 else 1):
+                    start = ((k + above) * nj + j + below) * ni + i
+                    share = (z if above else 1 - z) * (y if below else 1 - y)
+                    left, right = values[row, start], values[row, start + (x > 0)]
+                    if np.isfinite(left):
+                        total += share * (1 - x) * left
+                        weight += share * (1 - x)
+                    if np.isfinite(right):
+                        total += share * x * right
+                        weight += share * x
+            out[row, point] = total / weight if np.isfinite(values[row, own]) else np.nan
 
 
 def linear(values: Floats, shape: tuple[int, ...], places: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,9 +62,9 @@ class CoveredGrid(Grid):
     def voxels_at(self, indices: Indices) -> Indices:
         return self.places_of(self.whole.voxels_at(indices))
 
-    def on_whole(self, values: Array, fill: float = np.nan) -> Array:
+    def on_whole(self, values: Array) -> Array:
         """Return `(..., voxels)` values on the whole template."""
-        whole = np.full((*values.shape[:-1], self.whole.size), fill, values.dtype)
+        whole = np.full((*values.shape[:-1], self.whole.size), np.nan, values.dtype)
         whole[..., self.voxels] = values
         return whole
 
@@ -74,14 +75,21 @@ class CoveredGrid(Grid):
                 return self.voxels
             return self.whole.index_into(other, names)[self.voxels]
         self.whole.require_same(other.whole, names)
-        return other.places_of(self.voxels)
+        places, found = self.places_of(other.voxels), np.full(self.size, -1)
+        shared = np.flatnonzero(places >= 0)
+        found[places[shared]] = shared
+        return found
+
+    @cached_property
+    def _places(self) -> Array:
+        """For each voxel of the template, one more than its place here; zero if it has none."""
+        places = np.zeros(self.whole.size, np.int32)
+        places[self.voxels] = np.arange(1, self.size + 1)
+        return places
 
     def places_of(self, voxels: Indices) -> Indices:
         """Return where voxels of the template are among the covered ones, or -1."""
-        if not self.size:
-            return np.full(voxels.shape, -1)
-        places = np.minimum(np.searchsorted(self.voxels, voxels), self.size - 1)
-        return np.where(self.voxels[places] == voxels, places, -1)
+        return self._places[voxels].astype(np.intp) - 1
 
 
 def count_cover(whole: Grid, voxels: Sequence[Indices]) -> tuple[Indices, Indices]:

@@ -224,4 +224,6 @@ def common_grid(grids: list[Grid]) -> Grid:
 
 def pick(values: Array, index: Indices) -> Floats:
     """Take values along the last axis by `Grid.index_into`, NaN where there is none."""
-    return np.where(index >= 0, values[..., index], np.nan)
+    picked = np.take(values, index, axis=-1).astype(np.float64, copy=False)
+    picked[..., index < 0] = np.nan
+    return picked

@@ -15,9 +15,11 @@ from isal import igzip, isal_zlib
 
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
+from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.frames import Recording, check_size
 from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.images.sidecar import HeaderTiming, read_timing
+from fusiglm.io.images.sparse import gzip_sparse
 from fusiglm.io.text import file_size, replacing, write_atomically
 
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, zlib.error, isal_zlib.error)
@@ -220,15 +222,19 @@ def write_image(
     description: str = "",
     intent: tuple[str, Sequence[float]] = ("", ()),
     times: Floats | None = None,
+    fill: float = np.nan,
 ) -> Path:
     """Write `(volumes, voxels)` values. The same values always give the same bytes.
 
     `intent` is what they are, with any degrees of freedom. `times` are the volumes', evenly spaced.
+    `fill` is the value of a template's voxels that the grid does not cover.
     """
-    each = [grid.as_images(volume) for volume in volumes]
-    images = np.concatenate(each) if len(each) > 1 else np.ascontiguousarray(each[0])
-    shape = images.shape[::-1] if len(images) > 1 else images.shape[:0:-1]
-    header = _make_header(grid, shape, images.dtype)
+    whole = grid.whole if isinstance(grid, CoveredGrid) else grid
+    count, shape = (
+        len(volumes) * whole.size // math.prod(whole.image_shape),
+        whole.image_shape[::-1],
+    )
+    header = _make_header(whole, (*shape, count) if count > 1 else shape, volumes.dtype)
     header["descrip"] = description
     code, n_parameters = _INTENTS.get(intent[0], ("none", 0))
     if len(intent[1]) == n_parameters:
@@ -236,7 +242,10 @@ def write_image(
     if times is not None and times.size > 1:
         header.set_xyzt_units(grid.unit, "sec")
         header["toffset"], header["pixdim"][4] = times[0], times[1] - times[0]
-    content = b"".join([_header_bytes(header), images.reshape(-1).view(np.uint8).data])
+    if isinstance(grid, CoveredGrid):
+        packed = gzip_sparse(_header_bytes(header), grid.voxels, volumes, whole.size, fill, _LEVEL)
+        return write_atomically(path, packed)
+    content = b"".join([_header_bytes(header), *(grid.as_images(v).tobytes() for v in volumes)])
     if path.suffix.lower() == ".gz":
         content = igzip.compress(content, compresslevel=_LEVEL, mtime=0)
     return write_atomically(path, content)

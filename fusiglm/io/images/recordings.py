@@ -8,7 +8,6 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, split_extension
-from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.tables.tables import read_table, write_table
@@ -134,7 +133,7 @@ def read_map(path: PathLike) -> tuple[Floats, Grid]:
 def read_map_on(path: PathLike, grid: Grid, owner: object) -> Floats:
     """Read a map that must lie on the grid of `owner`."""
     values, own = read_image(path)
-    return pick(values, grid.index_into(own, (owner, path))).astype(np.float64)
+    return pick(values, grid.index_into(own, (owner, path)))
 
 
 def as_mask(values: Array, source: object) -> Flags:
@@ -187,13 +186,11 @@ def write_map(
         return write_table(path, {"region": grid.regions} | dict(zip(names, volumes, strict=True)))
     with np.errstate(over="ignore"):
         volumes = volumes.astype(dtype)
-    if isinstance(grid, CoveredGrid):
-        volumes, grid = grid.on_whole(volumes, fill), grid.whole
     if extension in IMAGES:
         from fusiglm.io.images.nifti import write_image
 
         intent = kind.partition(" ")[2] if name == "statistic" else name
-        return write_image(path, volumes, grid, description, (intent, dof))
+        return write_image(path, volumes, grid, description, (intent, dof), fill=fill)
     import xarray as xr
 
     from fusiglm.io.images.labelled import grid_labels, write_array

@@ -127,7 +127,7 @@ def _warp(entry: Entry) -> Warp:
 def chain_of(entries: Sequence[Entry]) -> Chain:
     parts = [entry for entry in entries if entry.kind != "CompositeTransform"]
     if not parts:
-        raise InputError("it holds no transform. Export it again.")
+        raise InputError("it holds no transform. Export it again; a composite, as .h5 or .tfm.")
     if len(parts) > 1 and entries[0].kind != "CompositeTransform":
         raise InputError(
             f"it lists {len(parts)} separate transforms, as for the frames of a run. Give one, "

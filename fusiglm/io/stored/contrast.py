@@ -30,8 +30,9 @@ class StoredContrast:
     def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":
         """Return the same contrast with its voxels in the order of `grid`."""
         index = grid.index_into(self.grid, names)
-        found = np.flatnonzero(index >= 0)
-        estimate = self.estimate.take(index[found]).scattered(found, grid.size)
+        estimate, absent = self.estimate.take(index), np.flatnonzero(index < 0)
+        estimate.effect[:, absent] = estimate.covariance[absent] = np.nan
+        estimate.dispersion[absent] = estimate.dof[~estimate.present] = np.nan
         compared = {name: pick(values, index) for name, values in self.compared.items()}
         return StoredContrast(estimate, grid, self.info, pick(self.background, index), compared)
 

@@ -64,6 +64,13 @@ def _add_dimension(file: Any, name: str, length: int, labels: list[Any] | None) 
         file.create_dataset(name, data=values).make_scale(name)
 
 
+def _add_variable(file: Any, name: str, values: Array) -> Any:
+    """Store a large array that is all NaN, as a plain map's mean image is, in no room."""
+    if values.size > 2**16 and np.isnan(values.flat[0]) and np.isnan(values).all():
+        return file.create_dataset(name, values.shape, values.dtype, fillvalue=np.nan)
+    return file.create_dataset(name, data=values)
+
+
 def write_netcdf(
     path: Path,
     kind: str,
@@ -81,7 +88,7 @@ def write_netcdf(
         file.attrs["format"], file.attrs["format_version"] = f"fusiglm-{kind}", version
         file.attrs["metadata"] = json.dumps(metadata)
         for name, (dims, values) in variables.items():
-            dataset = file.create_dataset(name, data=values)
+            dataset = _add_variable(file, name, values)
             for axis, dim in enumerate(dims):
                 if dim not in file:
                     _add_dimension(file, dim, values.shape[axis], labels.get(dim))

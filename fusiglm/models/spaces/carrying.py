@@ -68,7 +68,7 @@ def to_recording(image: Image, registration: Registration, interpolation: str | 
         ordered = in_image_order(image.values, image.grid)[None]
         found = sampling.linear(ordered, image.volume.shape, image.frame.places(points))[0]
     else:
-        found = pick(image.values, image.voxels_at(points)).astype(np.float64)
+        found = pick(image.values, image.voxels_at(points))
     return in_grid_order(found, registration.recording.grid)
 
 

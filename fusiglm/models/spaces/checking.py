@@ -152,7 +152,7 @@ def check_registration(registration: Registration, mean_image: Floats | None) ->
     better = _best_rival(judge, own, rivals)
     usual = "Check the transform's direction, and the affines and units of both images."
     under = f" under {', '.join(registration.names)}" if registration.names else ""
-    if not own.overlap:
+    if not own.overlap and judge.misses():
         raise InputError(
             f"{registration.recording.source}: it lies wholly outside the template{under}"
             + (f"; {better}" if better else f". {usual}")
