@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import fusiglm
 from fusiglm import plotting
 
 from support import analyse, blocks, noise_run, save_image, save_table
@@ -130,3 +131,24 @@ def test_the_event_average_shows_a_late_model(ax):
     early, late = (np.exp(-(((times % 40) - 10 - lag) ** 2)) for lag in (2, 5))
     lines = plotting.plot_event_average(times, early, late, np.arange(10, 200, 40), ax=ax).lines
     assert [line.get_xdata()[np.argmax(line.get_ydata())] for line in lines] == [2, 5]
+
+
+def test_a_nifti_whose_third_axis_points_up_is_drawn_with_the_cortex_on_top(ax, data):
+    regions = fusiglm.load_map(data / "opioids-template" / "rois.nii.gz")
+    cortex = (regions >= 1) & (regions <= 6)
+    for image in (regions, fusiglm.load_map(data / "opioids-template" / "template.nii.gz")):
+        picture = (
+            plotting.plot_map(image.copy(data=4.0 * cortex.values), ax=ax).images[-1].get_array()
+        )
+        assert np.nonzero(np.ptp(picture, axis=2))[0].mean() < len(picture) / 3
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("signs", [(1, 1), (-1, 1), (1, -1)])
+def test_a_picture_does_not_depend_on_how_its_array_is_stored(ax, tmp_path, order, signs):
+    z, affine = np.zeros((5, 7, 1)), np.diag([0.1 * signs[0], 0.1 * signs[1], 0.4, 1])
+    z[1, 2] = 4
+    stored = z[:: signs[0], :: signs[1]].transpose(*order, 2)
+    path = save_image(tmp_path / "z.nii", stored, None, affine[:, [*order, 2, 3]])
+    picture = plotting.plot_map(fusiglm.load_map(path), ax=ax).images[0].get_array()
+    assert (picture.shape, np.argwhere(np.ptp(picture, axis=2)).tolist()) == ((7, 5, 3), [[2, 1]])
