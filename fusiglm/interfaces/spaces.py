@@ -124,7 +124,8 @@ class ApplyTransform(NamedStep):
             values = carrying.to_recording(image, registration, interpolation)
             grid = registration.recording.grid
         else:
-            values, grid = carrying.to_template(read_volumes(path)[0], registration, interpolation)
+            found = carrying.to_template(read_volumes(path)[0], registration, interpolation)
+            values, grid = found.values, found.grid
         kind = read_kind(Path(path))
         is_large = np.nanmax(np.abs(values), initial=0) > _EXACT_IN_FLOAT32
         dtype = np.float64 if is_large or kind.get("long_name") == "pvalue" else np.float32

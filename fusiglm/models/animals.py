@@ -32,6 +32,12 @@ def _flat(template: Template, array: xr.DataArray, name: str) -> Floats:
     return values if template.grid.regions else zeros_as_missing(values)
 
 
+def _least_variance(template: Template, array: xr.DataArray, name: str) -> Floats:
+    """Return a map of variances, as small as an interpolation may have left them."""
+    share = getattr(array, "attrs", {}).get("independent_share", 1.0)
+    return template.flatten(array, name) * share
+
+
 def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffects:
     if contrast is None:
         raise InputError(
@@ -88,6 +94,7 @@ def _of_conditions(
         effects[index] = matrix @ values
         if variances is not None:
             own_variances[index] = matrix[0] ** 2 @ stack(variances[index], f"variance {index + 1}")
+            own_variances[index] *= variances[index].attrs.get("independent_share", 1.0)
     return AnimalEffects(template, effects, None if variances is None else own_variances, reasons)
 
 
@@ -100,7 +107,9 @@ def _of_maps(
         warn(f"input {index + 1} of {len(maps)} may swamp the group. Leave it out: {reason}")
     template = Template.of(maps, "map 1")
     effects = {i: _flat(template, array, f"map {i + 1}")[None] for i, array in enumerate(maps)}
-    own = {i: template.flatten(v, f"variance {i + 1}") for i, v in enumerate(variances or ())}
+    own = {
+        i: _least_variance(template, v, f"variance {i + 1}") for i, v in enumerate(variances or ())
+    }
     return AnimalEffects(template, effects, own or None, {})
 
 

@@ -238,6 +238,9 @@ def combine_files(given: Combination) -> StoredContrast:
         combined = _across_runs(stored, given)
     else:
         combined = _averaged(stored, given)
+    if isinstance(combined.grid, CoveredGrid):
+        share = float(np.mean([each.independent_share for each in stored]))
+        combined = replace(combined, info=combined.info | {"independent_share": share})
     if isinstance(combined.grid, CoveredGrid) and "left_out" not in combined.info:
         if not combined.estimate.present.any():
             reason = (

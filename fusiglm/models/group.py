@@ -213,7 +213,8 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     alike = all(each.compared.keys() == names for each in aligned)
     return GroupData(
         effects=_common_effects(aligned, paths),
-        variances=np.array([each.estimate.variance for each in aligned]),
+        # "mixed" makes up for variances that are too small, but not for those that are too large.
+        variances=np.array([each.estimate.variance * each.independent_share for each in aligned]),
         compared={n: np.array([each.compared[n] for each in aligned]) for n in names if alike},
         design=selected.design,
         left_out=selected.left_out,

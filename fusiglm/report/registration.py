@@ -61,10 +61,11 @@ def registration_section(
     registration: Registration, image: Floats, agreement: Agreement, atlas: Atlas | None
 ) -> dict[str, Any]:
     """`image` is the recording's mean, or what stands for it."""
-    carried, grid = carrying.carried(image[None], registration, smooth=True)
+    carried = carrying.carried(image[None], registration, smooth=True)
+    grid = carried.grid
     fused, backdrop = _fused(registration, image, atlas), Backdrop(registration.template, atlas)
     panels = {
-        "On the template": _on_template(backdrop, carried[0], grid, fused[0].numbers.size),
+        "On the template": _on_template(backdrop, carried.values[0], grid, fused[0].numbers.size),
         "In its own plane": fused,
     }
     widths = [_PANEL * mosaic.numbers.size for mosaic, _, _ in panels.values()]

@@ -55,7 +55,9 @@ def test_the_first_level_takes_a_chain_for_each_run(run):
     same = Path(placed.write_itk("same.tfm", np.eye(4))).absolute()
     inputs.transform_files = [[same, Path(f"xfm/sub-01_run-{n}.tfm").absolute()] for n in range(2)]
     run(first)
-    effects = voxels(one(".", "out_work/**/sub-01_contrast-a_effect.nii.gz"))
+    effects = voxels(
+        next(p for p in Path("out_work").rglob("*_effect.nii.gz") if "_run-" not in p.name)
+    )
     assert placed.dice(effects > placed.EFFECT / 2, placed.TRUTH & np.isfinite(effects)) > 0.85
 
 

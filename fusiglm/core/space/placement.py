@@ -56,6 +56,13 @@ class Reach:
     places: Floats
 
 
+@dataclass(frozen=True)
+class Carried:
+    voxels: Indices  # of the template
+    values: Floats
+    independent_share: float  # of the variance of independent noise, which interpolation averages
+
+
 @dataclass(frozen=True, eq=False)
 class Placement:
     template: Frame
@@ -83,8 +90,8 @@ class Placement:
             for parts in found
         ]
 
-    def to_template(self, values: Floats, *, smooth: bool = True) -> tuple[Indices, Floats]:
-        """Carry `(rows, voxels)` values. Return the template's voxels that get any, and theirs.
+    def to_template(self, values: Floats, *, smooth: bool = True) -> Carried:
+        """Carry `(rows, voxels)` values to those of the template's voxels that get any.
 
         Poses that overlap are averaged or, if the values are not `smooth`, the first is taken.
         """
@@ -97,8 +104,11 @@ class Placement:
         voxels, carried = reaches[0].voxels, parts[0]
         if len(parts) > 1:
             voxels, carried = _merged([reach.voxels for reach in reaches], parts, smooth)
-        known = np.isfinite(carried).any(axis=0)
-        return (voxels, carried) if known.all() else (voxels[known], carried[:, known])
+        if not (known := np.isfinite(carried).any(axis=0)).all():
+            voxels, carried = voxels[known], carried[:, known]
+        places = max((reach.places for reach in reaches), key=np.size)
+        share = sampling.independent_share(self.recording.shape, places) if smooth else 1.0
+        return Carried(voxels, carried, share)
 
     def in_template(self, voxels: Indices | None = None) -> Floats:
         """Return the points of the template at which the recording's voxels lie."""

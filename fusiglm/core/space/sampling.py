@@ -80,6 +80,13 @@ def linear(values: Floats, shape: tuple[int, ...], places: Floats) -> Floats:
     return out
 
 
+def independent_share(shape: tuple[int, ...], places: Floats) -> float:
+    """Return the mean share of independent noise's variance that `linear` leaves."""
+    some = places[:, :: places.shape[1] // 997 + 1]
+    beyond = np.clip(some, 0, np.array(shape[::-1])[:, None] - 1) % 1
+    return float(np.mean(np.prod(beyond**2 + (1 - beyond) ** 2, axis=0))) if some.size else 1.0
+
+
 @kernel("f8[2] i8[1] i8[1] i8[1]! f8[2]!")
 def _walk(matrix: Floats, target: Indices, source: Indices, voxels: Indices, places: Floats) -> int:
     """Count the voxels that land in the source, and list as many as there is room for."""

@@ -27,6 +27,11 @@ class StoredContrast:
     background: Floats  # the mean image, for figures
     compared: dict[str, Floats] = field(default_factory=dict)  # the effects that it is made of
 
+    @property
+    def independent_share(self) -> float:
+        """How much smaller its variances are after interpolation, if the noise is independent."""
+        return float(self.info.get("independent_share", 1.0))
+
     def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":
         """Return the same contrast with its voxels in the order of `grid`."""
         index = grid.index_into(self.grid, names)

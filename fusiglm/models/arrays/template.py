@@ -47,7 +47,7 @@ class Template:
             key: value
             for key, value in first.attrs.items()
             if all(key in other.attrs and _equal(value, other.attrs[key]) for other in arrays[1:])
-            and key != "design_variance"
+            and key not in ("design_variance", "independent_share")
         }
         return cls(blank, grid_of(first), name)
 

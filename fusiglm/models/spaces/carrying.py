@@ -1,6 +1,6 @@
 """Contrasts and images carried to a template, and images carried from it to a recording."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from fusiglm.models.spaces.images import Image, in_grid_order, in_image_order
 from fusiglm.models.spaces.registration import Registration
 
 
+@dataclass(frozen=True)
+class OnTemplate:
+    values: Floats
+    grid: CoveredGrid
+    independent_share: float
+
+
 def is_smooth(values: Array, interpolation: str | None) -> bool:
     """Say whether to interpolate. Whole numbers may be labels, which must not be mixed."""
     if interpolation is not None:
@@ -21,22 +28,19 @@ def is_smooth(values: Array, interpolation: str | None) -> bool:
     return values.dtype.kind == "f" and bool((np.nan_to_num(values) % 1 != 0).any())
 
 
-def carried(
-    values: Array, registration: Registration, *, smooth: bool
-) -> tuple[Floats, CoveredGrid]:
+def carried(values: Array, registration: Registration, *, smooth: bool) -> OnTemplate:
     ordered = in_image_order(values, registration.recording.grid)
-    voxels, found = registration.placement.to_template(ordered, smooth=smooth)
-    if not voxels.size:
+    found = registration.placement.to_template(ordered, smooth=smooth)
+    if not found.voxels.size:
         raise InputError(
             f"{registration.recording.source}: it covers no voxel of the template. Check the "
             "transform. A slice that is thinner than the template's voxels needs a finer template."
         )
-    return found, CoveredGrid.of(registration.template.volume, voxels, registration.view)
+    grid = CoveredGrid.of(registration.template.volume, found.voxels, registration.view)
+    return OnTemplate(found.values, grid, found.independent_share)
 
 
-def to_template(
-    values: Array, registration: Registration, interpolation: str | None
-) -> tuple[Floats, CoveredGrid]:
+def to_template(values: Array, registration: Registration, interpolation: str | None) -> OnTemplate:
     """Carry `(maps, voxels)` values, in which only NaN is missing."""
     smooth = is_smooth(values, interpolation)
     if smooth and np.mean(values == 0) > 0.01:
@@ -103,7 +107,8 @@ def carry_contrast(
         ]
     )
     needed = np.isfinite(rows).any(axis=1)
-    found, grid = carried(rows[needed], registration, smooth=interpolation != "nearest")
+    placed = carried(rows[needed], registration, smooth=interpolation != "nearest")
+    found, grid = placed.values, placed.grid
     if mask is not None:
         check_in_template(mask, registration.template, registration.recording)
         inside = np.nan_to_num(on_covered(mask, grid)) != 0
@@ -125,4 +130,5 @@ def carry_contrast(
         dof=dof,
     )
     by_name = dict(zip(stored.compared, compared, strict=True))
-    return StoredContrast(moved, grid, stored.info, background, by_name)
+    info = stored.info | {"independent_share": placed.independent_share}
+    return StoredContrast(moved, grid, info, background, by_name)

@@ -83,15 +83,17 @@ def apply_transform(
     own = given if recording is None else Image.of(recording, "recording")
     registration = Registration.of(reference, own, transform, spec)
     check_registration(registration, None if recording is None else _anatomy(own))
+    about = {key: array.attrs[key] for key in _KEPT if key in array.attrs}
     if to_recording:
         layout, values = _layout(own), carrying.to_recording(given, registration, interpolation)
     else:
         maps = array.transpose(..., *given.grid.dims).values.reshape(-1, given.grid.size)
         maps = maps[:, own.grid.index_into(given.grid, (own.source, given.source))]
-        found, grid = carrying.to_template(maps, registration, interpolation)
-        layout, values = _layout(reference), in_grid_order(grid.on_whole(found), reference.grid)
+        found, layout = carrying.to_template(maps, registration, interpolation), _layout(reference)
+        values = in_grid_order(found.grid.on_whole(found.values), reference.grid)
+        about["independent_share"] = found.independent_share
         values = values if "contrast_dim" in array.dims else values[0]
     result = layout.wrap(values, "value").rename(array.name)
     placed = {key: value for key, value in result.attrs.items() if key not in _KEPT}
-    result.attrs = placed | {key: array.attrs[key] for key in _KEPT if key in array.attrs}
+    result.attrs = placed | about
     return result

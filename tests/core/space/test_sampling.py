@@ -54,7 +54,7 @@ def test_a_slice_covers_its_thickness_and_a_hole_stays_a_hole():
     values = np.full((10, 10), 7.0)
     values[4, 5] = np.nan
     placement = Placement(template, frame((1, 10, 10), (0.1, 0.1, 0.4), (0, 0, 1)), Chain())
-    voxels, (carried,) = placement.to_template(values.reshape(1, -1))
+    voxels, (carried,), _ = vars(placement.to_template(values.reshape(1, -1))).values()
     np.testing.assert_allclose(carried, 7)
     assert voxels.size * 0.05**3 == pytest.approx(99 * 0.1 * 0.1 * 0.4)
     assert set(voxels // 400) == set(range(16, 24))
@@ -65,9 +65,17 @@ def test_poses_go_into_one_volume(smooth, shared):
     template = frame((12, 2, 2), (1, 1, 1), (0, 0, 0))
     poses = frame((1, 2, 2), (1, 1, 3), (0, 0, 1), (0, 0, 3), (0, 0, 9))
     values = np.repeat([1.0, 3.0, 9.0], 4)[None]
-    voxels, (carried,) = Placement(template, poses, Chain()).to_template(values, smooth=smooth)
-    by_plane = dict(zip((voxels // 4).tolist(), carried.tolist(), strict=True))
+    found = Placement(template, poses, Chain()).to_template(values, smooth=smooth)
+    by_plane = dict(zip((found.voxels // 4).tolist(), found.values[0].tolist(), strict=True))
     assert by_plane == {0: 1, 1: 1, 2: shared, 3: 3, 4: 3, 8: 9, 9: 9, 10: 9}
+
+
+@pytest.mark.parametrize("shape", [(1, 40, 50), (12, 14, 16)])
+def test_the_share_of_independent_noise_is_what_is_left_of_it(shape):
+    random = np.random.default_rng(0)
+    places = random.uniform(-0.5, np.array(shape[::-1])[:, None] - 0.5, (3, 900))
+    left = sampling.linear(random.normal(size=(200, np.prod(shape))), shape, places).var()
+    assert sampling.independent_share(shape, places) == pytest.approx(left, rel=0.02)
 
 
 def test_mutual_information_is_that_of_the_ranks_and_zero_by_chance():

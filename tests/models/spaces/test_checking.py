@@ -106,6 +106,7 @@ def test_null_rates_hold_on_the_template(kind):
     placed.write_template()
     rates = placed.null_rates(0, 10, 8, **kind)
     assert 3.5 <= rates["ols"][0] <= 6.5
+    assert rates["mixed"][0] >= (3.5 if kind["between"] else 1.5)
     for method in ("ols", "mixed", *(() if kind["between"] else ["animal"])):
         assert rates[method][0] <= 6.5
         assert rates[method][1] <= 0.25
