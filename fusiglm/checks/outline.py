@@ -197,7 +197,9 @@ def outline_study(
             outline := _outline(runs, dict(runs[0].analysis), conditions, group_subjects)
         )
         if not outline.group:
-            place = f" for {title(outline.entities)}" if len(analyses) > 1 else ""
+            place = (
+                f" for {title(outline.entities)}" if len(analyses) > 1 and outline.entities else ""
+            )
             notify(f"the group level is skipped{place}, since it needs two subjects or more.")
         with problems.gather():
             _check_uniform(outline.subjects)

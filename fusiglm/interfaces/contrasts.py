@@ -80,6 +80,12 @@ class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[m
     allow_missing = traits.Bool(
         False, usedefault=True, desc="If no input has an estimate, pass that on rather than fail."
     )
+    allow_partial = traits.Bool(
+        False,
+        usedefault=True,
+        desc="Whether a mean is of the inputs that have a region or voxel, as it is on a template. "
+        "Otherwise it needs all.",
+    )
 
 
 class CombineFixedEffects(NamedStep):

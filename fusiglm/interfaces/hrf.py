@@ -29,6 +29,9 @@ class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  
     extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")
     censor_files = optional_paths(desc="Each run's table of censored frames.")
     mask_files = optional_paths(desc="The voxels to learn from: each run's, or one for all.")
+    positions = traits.List(
+        traits.Int, desc="A number per run. Voxels are matched only between runs with the same."
+    )
     auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
     num_threads = thread_trait()
 
@@ -69,7 +72,8 @@ class EstimateHRF(NamedStep):
             raise InputError("in_files is empty. Give at least one recording.")
         runs, roles = [], ("events", "confounds", "extra_confounds", "mask", "censor")
         files = (self.per_run(f"{role}_files") for role in roles)
-        for path, *tables, mask, censored in zip(self.inputs.in_files, *files, strict=True):
+        each = zip(self.inputs.in_files, self.per_run("positions"), *files, strict=True)
+        for path, position, *tables, mask, censored in each:
             recording = open_recording(path)
             runs.append(
                 AnimalRun(
@@ -77,6 +81,7 @@ class EstimateHRF(NamedStep):
                     read_run_tables(recording, self.spec(ColumnsSpec), *tables, allow_missing=True),
                     mask=read_mask(mask, recording.grid, recording.source) if mask else None,
                     kept=read_kept(censored, recording) if censored else None,
+                    position=position,
                 )
             )
         options = LearningOptions(

@@ -1,5 +1,6 @@
 """Contrast files: computed from a stored fit, and combined within an animal."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,7 @@ from fusiglm.core.contrasts.fixed_effects import (
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
-from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
+from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify, warn
 from fusiglm.core.group.factors import group_rows
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.grid import common_grid
@@ -164,6 +165,7 @@ class Combination:
     weighting: str
     weights: Sequence[Any] | None
     allow_missing: bool
+    allow_partial: bool
 
 
 def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
@@ -215,9 +217,16 @@ def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
     if given.weighting == "precision" and others:
         if any(np.isnan(each.estimate.variance).all() for each in aligned):
             raise InputError("weighting 'precision' needs variance maps. Give them, or use 'mean'.")
-    on_template = isinstance(first.grid, CoveredGrid)
-    average = combine_where_present if on_template else combine
+    is_partial = given.allow_partial or isinstance(first.grid, CoveredGrid)
+    average = combine_where_present if is_partial else combine
     estimate = average([each.estimate for each in aligned], given.weighting)
+    if regions := first.grid.regions:
+        lost = np.any([each.estimate.present for each in aligned], axis=0) & ~estimate.present
+        if lost.any():
+            names = listing(itertools.compress(regions, lost), 4)
+            notify(
+                f"the regions {names} are not in all the runs or sessions, so they have no mean."
+            )
     alike = all(each.compared.keys() == first.compared.keys() for each in others)
     compared = {
         name: _mean_of_known([each.compared[name] for each in aligned])

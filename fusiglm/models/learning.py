@@ -33,6 +33,7 @@ class AnimalRun:
     tables: RunTables
     mask: Flags | None = None
     kept: Flags | None = None
+    position: int | None = None  # of the probe
 
 
 @dataclass(frozen=True)
@@ -122,12 +123,18 @@ def _report(learned: Learned) -> None:
         )
 
 
-def _by_grid(grids: Sequence[Grid]) -> list[list[int]]:
-    """Return the runs that share each grid. Regions are matched by name, so they have one."""
+def _share_voxels(first: AnimalRun, second: AnimalRun) -> bool:
+    grid, other = first.recording.grid, second.recording.grid
+    # Regions are matched by name.
+    return bool(grid.regions) or (
+        first.position == second.position and grid.holds_same_voxels(other)
+    )
+
+
+def _by_grid(runs: Sequence[AnimalRun]) -> list[list[int]]:
     groups: list[list[int]] = []
-    for index, grid in enumerate(grids):
-        same = (g for g in groups if grid.regions or grids[g[0]].holds_same_voxels(grid))
-        if group := next(same, None):
+    for index, run in enumerate(runs):
+        if group := next((own for own in groups if _share_voxels(runs[own[0]], run)), None):
             group.append(index)
         else:
             groups.append([index])
@@ -136,7 +143,7 @@ def _by_grid(grids: Sequence[Grid]) -> list[list[int]]:
 
 def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf:
     """Learn from all the runs. The maps are on the grid of the first."""
-    source, groups = runs[0].recording.source, _by_grid([run.recording.grid for run in runs])
+    source, groups = runs[0].recording.source, _by_grid(runs)
     grids = [common_grid([runs[index].recording.grid for index in group]) for group in groups]
     spec, gaps = options.design, options.allow_gaps
     with single_blas(), warnings.catch_warnings():

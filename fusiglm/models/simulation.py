@@ -159,7 +159,7 @@ def _write_peaks(path: Path, hrf: HrfModel, stretches: dict[str, dict[str, float
     write_table(path, {column: [row[column] for row in rows] for column in rows[0]})
 
 
-def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, str]:
+def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, Any]:
     """Write the brain as the probe would see it in the usual place, and return its [inputs]."""
     power = resting_power(vessel_map(brain_places(shape))).astype(np.float32)
     write_image(root / _TEMPLATE, power.reshape(1, -1), _grid(shape))
@@ -167,6 +167,7 @@ def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, str]:
         "template": f"../{_TEMPLATE}",
         "transform": f"../{_TRANSFORM}",
         "regions": "../derivatives/truth_dseg.nii.gz",
+        "in_template_space": ["regions"],
         "analyse": "voxels",
     }
 

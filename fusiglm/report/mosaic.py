@@ -21,8 +21,11 @@ def _choose(planes: Indices, strength: Floats, most: int) -> Indices:
     np.maximum.at(peaks, planes, strength)
     # The thin ends of a tilted slice are worth a picture only if they hold a result.
     worthy = np.flatnonzero((counts > 0.3 * counts.max()) | (peaks > 0))
-    stretches = np.array_split(worthy, min(worthy.size, most))
-    return np.array([some[np.lexsort((-counts[some], -peaks[some]))[0]] for some in stretches])
+    chosen = []
+    for some in np.array_split(worthy, min(worthy.size, most)):
+        from_middle = np.abs(some - some.mean())
+        chosen.append(some[np.lexsort((from_middle, -counts[some], -peaks[some]))[0]])
+    return np.array(chosen)
 
 
 @dataclass(frozen=True)

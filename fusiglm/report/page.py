@@ -11,6 +11,8 @@ import jinja2
 
 from fusiglm.core.errors import listing
 from fusiglm.io.stored.record import FinishedStep, Notice, Part, Record
+from fusiglm.io.studies.names import title
+from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import natural
 from fusiglm.report.hrf_figure import colour, hrf_figure
 from fusiglm.report.methods import CORRECTIONS, methods_text
@@ -115,6 +117,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         groups=kinds["group"],
         subjects=subjects,
         runs=kinds["run"],
+        n_runs=len({s["title"].replace(f", {title(REGIONS_TOO)}", "") for s in kinds["run"]}),
         placed=_by_animal(kinds["registration"]),
         coverages=kinds["coverage"],
         hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(kinds["hrf"])],

@@ -97,6 +97,13 @@ class _Images(Spec):
         description="Path of the transform from the template to each recording, or a list with "
         "the template's end first.",
     )
+    in_template_space: (
+        Annotated[list[Literal["mask", "noise_mask", "regions"]], BeforeValidator(_labels)] | None
+    ) = Field(
+        default=None,
+        description="Which of 'mask', 'noise_mask' and 'regions' are in the template's space; by "
+        "default their grids tell.",
+    )
 
 
 class InputsSection(RegionSpec, TransformSpec, _Images, _Selection):
@@ -116,7 +123,7 @@ class InputsSection(RegionSpec, TransformSpec, _Images, _Selection):
 
     @model_validator(mode="after")
     def _no_idle_settings(self) -> Self:
-        for name in ("transform", "invert_transform", "affine_name"):
+        for name in ("transform", "invert_transform", "affine_name", "in_template_space"):
             if getattr(self, name) and not self.template:
                 raise InputError(f"{name} needs a template to carry the results to. Name one.")
         if self.hemisphere_map and self.hemispheres != "split":

@@ -91,6 +91,7 @@ class _RunInputs:
     mask: Any
     auto_mask: bool
     hrf: Any
+    place: tuple[Any, ...]  # the same for runs that lie alike in the brain
 
 
 def _add_preparation(
@@ -123,6 +124,7 @@ def _add_preparation(
         mask=mask,
         auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
         hrf=files.get("hrf"),
+        place=() if "regions" in files else tuple(with_role(files, "transform")),
     )
 
 
@@ -133,6 +135,7 @@ def _add_learning(
         f"{role}_files": [getattr(run, role) for run in runs]
         for role in ("events", "confounds", "extra_confounds", "censor", "mask")
     }
+    places = [run.place for run in runs]
     about = "Seconds from an impulse to the peak of the response, where there is one."
     return wiring.add(
         animal,
@@ -149,6 +152,7 @@ def _add_learning(
             ),
         },
         in_files=[run.recording for run in runs],
+        positions=list(map(places.index, places)) if len(set(places)) > 1 else None,
         auto_mask=all(run.auto_mask for run in runs),
         **{name: files for name, files in lists.items() if any(files)},
     )
@@ -190,15 +194,15 @@ def _add_fit(
         auto_mask=run.auto_mask,
         censor_file=run.censor,
     )
-    computed = {}
+    # A session's only run has no label, and its maps are the session's, unless those are carried.
+    labels, computed = ({"run": "01", **entities} if model.inputs.template else entities), {}
     for contrast in contrasts:
-        named = {**entities, "contrast": contrast.name}
+        named = {**labels, "contrast": contrast.name}
         computed[contrast.name] = wiring.add(
             named,
             "contrast",
             ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
-            # A session's only run has no label, and its maps are the session's.
-            statmaps(contrast.is_f, contrast.about) if with_maps and "run" in entities else {},
+            statmaps(contrast.is_f, contrast.about) if with_maps and "run" in labels else {},
             fit_file=Port(fit, "fit_file"),
             contrast=contrast.definition,
             contrast_name=contrast.name,
@@ -241,6 +245,14 @@ def add_runs(
         **{name: Port(learner, name) for name in learner.duty.publish},
     )
     return nodes, learner
+
+
+def averaging(model: ModelSpec) -> dict[str, Any]:
+    """Return the settings of a mean. With a template, runs may be of different planes."""
+    return {
+        "weighting": model.fixed_effects.weighting,
+        "allow_partial": bool(model.inputs.template),
+    }
 
 
 def add_combination(
@@ -290,10 +302,11 @@ def _model_files(model: ModelSpec) -> dict[str, str]:
     given |= {"mask": None if inputs.mask == "auto" else inputs.mask}
     files = {role: path for role, path in given.items() if path}
     common = [role for role, path in files.items() if inputs.template and "{" not in path]
+    common = common if inputs.in_template_space is None else list(inputs.in_template_space)
     for role in ("mask", "noise_mask"):
-        if role in common:
+        if role in common and role in files:
             files[f"template_{role}"] = files.pop(role)
-    if "regions" in common:
+    if "regions" in common and "regions" in files:
         files["atlas"] = files["regions"]
     if inputs.analyse in ("voxels", "both"):
         files.pop("regions", None)
@@ -387,8 +400,8 @@ def init_first_level_wf(
             contrast,
             {"runs": parts[contrast.name]},
             labels=Port(labeller, "labels"),
-            weighting=spec.fixed_effects.weighting,
             allow_missing=spec.group.allow_missing,
+            **averaging(spec),
         )
         for contrast in contrasts
     ]

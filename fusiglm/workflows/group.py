@@ -103,6 +103,8 @@ def _common_images(model: ModelSpec) -> dict[str, str]:
     if inputs.regions and inputs.analyse not in ("voxels", "both"):
         return {}
     roles = {"template": inputs.template, "atlas": inputs.regions}
+    if inputs.in_template_space is not None and "regions" not in inputs.in_template_space:
+        del roles["atlas"]
     roles |= {"region_names": inputs.region_names, "hemisphere_map": inputs.hemisphere_map}
     return {role: path for role, path in roles.items() if path and "{" not in path}
 

@@ -23,7 +23,7 @@ from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs
+from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs, averaging
 from fusiglm.workflows.group import add_group
 from fusiglm.workflows.spaces import add_carried, add_check, atlas_inputs, of_recording
 from fusiglm.workflows.wiring import Port, Wiring, add_result, section
@@ -70,7 +70,7 @@ def _spaces_of(runs: Sequence[Run]) -> dict[str, Any]:
 class StudyWiring(Wiring):
     def __init__(self, study: Study, model: ModelSpec) -> None:
         super().__init__()
-        self.study, self.model, self.weighting = study, model, model.fixed_effects.weighting
+        self.study, self.model, self.averaging = study, model, averaging(model)
         self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
         self.runs: dict[int, RunNodes] = {}  # by the run's id
 
@@ -101,7 +101,7 @@ class StudyWiring(Wiring):
             name: self.add(
                 {**entities, CONDITION: name},
                 "mean",
-                CombineFixedEffects(weighting=self.weighting),
+                CombineFixedEffects(**self.averaging),
                 contrast_files=list(map(self._map, runs)),
                 variance_files=_variance_files(runs),
             )
@@ -117,7 +117,7 @@ class StudyWiring(Wiring):
         self, entities: Mapping[str, str], contrast: NamedContrast, runs: list[Run], may_lack: bool
     ) -> BaseNode:
         """Combine the runs of one session, or of a subject that has no sessions."""
-        settings: dict[str, Any] = {"weighting": self.weighting}
+        settings = self.averaging
         if not self.study.of_maps:
             parts: dict[str, Any] = {stem(r.entities): self._of_run(r, contrast) for r in runs}
             return add_combination(
@@ -157,9 +157,7 @@ class StudyWiring(Wiring):
                 )
             elif sessions:
                 parts = {f"sub-{subject}_ses-{label}": node for label, node in sessions.items()}
-                node = add_combination(
-                    self, named, contrast, parts, weighting=self.weighting, **settings
-                )
+                node = add_combination(self, named, contrast, parts, **self.averaging, **settings)
             else:
                 node = self._of_session(named, contrast, runs, may_lack)
             result.nodes[subject] = node

@@ -184,7 +184,7 @@ def test_a_table_of_maps_with_chains_and_with_headers_alone():
 def test_an_inverted_transform_is_named_in_a_dry_run_and_mended_by_the_setting():
     for number, animal in enumerate(placed.write_study(2, thin=True), start=1):
         placed.write_itk(f"xfm/sub-0{number}.tfm", np.linalg.inv(animal.transform))
-    with pytest.raises(fusiglm.InputError, match="Set invert_transform to true"):
+    with pytest.raises(fusiglm.InputError, match="set invert_transform to true"):
         analyse(options=DRY)
     assert analyse({"invert_transform": True}, options=DRY) == ""
 
@@ -231,3 +231,61 @@ def test_settings_that_cannot_work(inputs, cause):
     placed.write_study(1, thin=True)
     with pytest.raises(fusiglm.InputError, match=cause):
         analyse(inputs, options=DRY)
+
+
+def test_a_region_comes_from_the_planes_that_have_it():
+    placed.write_template()
+    for number, plane in enumerate((-0.6, 0.45), start=1):
+        Animal.drawn(number, thin=True, plane=plane).write(
+            f"sub-01_pose-{number}", number, effect=4 * number
+        )
+    back = np.indices(SHAPE)[2] > 5
+    inputs = {"transform": "xfm/sub-01_pose-{pose}.tfm", "regions": "atlas.nii"}
+    save_image("atlas.nii", (TRUTH * (1 + back)).astype(np.uint8), None, AFFINE)
+    analyse(inputs, outputs={"run_maps": True})
+    assert read_tsv(one("out/sub-01", "*_regions.tsv"))["effect"].tolist() == pytest.approx(
+        [4, 8], rel=0.15
+    )
+    assert len(list(Path("out/sub-01").glob("*pose*stat-effect_statmap.tsv"))) == 2
+
+
+def test_one_atlas_on_the_recordings_grid_must_be_given_its_space():
+    study = fusiglm.simulate_study(
+        "s", n_subjects=2, n_runs=1, n_frames=200, shape=(20, 24), shift_sd=0.3
+    )
+    cropped = nibabel.load("s/derivatives/tpl-phantom_pwd.nii.gz").slicer[1:-1, 1:-1]
+    cropped.to_filename("template.nii.gz")
+    inputs = {"transform": "s/derivatives/transforms/sub-{subject}_to-phantom_xfm.txt"}
+    inputs |= {"regions": "s/derivatives/truth_dseg.nii.gz"}
+    assert "Say which space it is in" in analyse(inputs, study=study.path, options=DRY)
+    assert (
+        analyse(inputs | {"in_template_space": "regions"}, {"noise_model": "auto"}, study.path)
+        == ""
+    )
+    (step,) = (
+        s for s in record("out")["steps"] if s["name"] == "sub-01_task-whisker_run-01_regions"
+    )
+    assert "transform_files" in step["inputs"]
+
+
+@pytest.mark.parametrize(
+    "affine",
+    [
+        AFFINE @ (np.eye(4) + np.outer([18, 0, 0, 0], [0, 0, 0, 1])),
+        AFFINE @ np.diag([1000, 1000, 1000, 1]),
+    ],
+)
+def test_an_atlas_that_has_lost_its_origin_or_its_unit(affine):
+    placed.write_study(1, thin=True)
+    save_image("atlas.nii", np.ones(np.add(SHAPE, 1), np.uint8), None, affine)
+    assert "does not lay it over the template" in analyse({"regions": "atlas.nii"}, options=DRY)
+
+
+def test_init_finds_a_transform_for_each_run():
+    placed.write_study(0)
+    Path("s/derivatives").mkdir(parents=True)
+    Path("template.nii.gz").rename("s/derivatives/tpl-my_pwd.nii.gz")
+    for name in ("sub-01_run-1", "sub-01_run-2", "sub-02_run-1", "sub-02_run-2"):
+        Animal.drawn(0, thin=True).write(name, 0)
+        Path(f"xfm/{name}.tfm").rename(f"s/derivatives/{name}_to-my_xfm.tfm")
+    assert 'sub-{subject}_run-{run}_to-my_xfm.tfm"' in support.fusiglm("init", "s").text

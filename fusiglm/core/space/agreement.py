@@ -4,6 +4,7 @@ The fit is the mutual information of the two images' ranks, which asks nothing o
 brightness relates to the other's. So the template may be vessels, histology or labels.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,7 @@ LEAST_OVERLAP = 0.25
 _SAMPLE, _FEWEST_POINTS, _MOST_BINS = 12_000, 100, 12
 # A rival must have this many times the fit, and this many bits more.
 _BETTER, _MARGIN = 1.25, 0.04
+_SHIFTS = (-5, -2, 2, 5)  # in voxels
 # An animal stands out below this share of the others' median fit, if they fit at all.
 _FAR_WORSE, _LEAST_USUAL_FIT = 0.6, 0.1
 
@@ -119,6 +121,26 @@ def mirror_images(placement: Placement) -> list[Chain]:
         *(transform.between(m, same) for m in (*_mirrors(placement.template), *about_origin)),
         *(transform.between(same, m) for m in (*_mirrors(placement.recording), *about_origin)),
     ]
+
+
+def half_turns(placement: Placement) -> list[Chain]:
+    pairs = itertools.combinations(_mirrors(placement.recording), 2)
+    return [placement.transform.between(np.eye(4), first @ second) for first, second in pairs]
+
+
+def shifts(placement: Placement) -> list[Chain]:
+    """Return the transform with the recording moved a few voxels along each of its axes."""
+    frame, moves = placement.recording, []
+    for axis, count in itertools.product(np.flatnonzero(np.array(frame.shape[::-1]) > 1), _SHIFTS):
+        moves.append(np.eye(4))
+        moves[-1][:3, 3] = count * frame.affines[0, :3, axis]
+    return [placement.transform.between(np.eye(4), move) for move in moves]
+
+
+def in_reverse_order(transform: Chain) -> Chain:
+    """Return the transform if its numbers were over z, y and x."""
+    swap = np.eye(4)[[2, 1, 0, 3]]
+    return transform.between(swap, swap)
 
 
 def in_other_convention(transform: Chain) -> Chain:

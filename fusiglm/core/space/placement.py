@@ -41,6 +41,12 @@ class Frame:
         """Return where points are among the voxels of the first pose."""
         return sampling.moved(np.linalg.inv(self.affines[0]), points)
 
+    def share_within(self, other: "Frame") -> float:
+        """Return the share of this image's box that lies in another's."""
+        steps = (np.indices((10, 10, 10)).reshape(3, -1) + 0.5) / 10
+        points = sampling.moved(self.affines[0], steps * np.array(self.shape[::-1])[:, None] - 0.5)
+        return float(np.mean(sampling.is_inside(other.places(points), other.shape)))
+
     def flattened(self) -> "Frame":
         """Return single slices as ITK reads 2-D images: at z = 0, whatever their affines say."""
         affines = self.affines.copy()

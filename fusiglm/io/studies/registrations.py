@@ -45,6 +45,7 @@ def find_registration(study: Study) -> FoundRegistration | None:
         _pattern(path, root, first)
         for path in root.glob("derivatives/**/sub-*_xfm.*")
         if entities_in(path.name).get("to") == label and path.suffix != ".json"
+        if all(first.entities.get(key, own) == own for key, own in entities_in(path.name).items())
     }
     fitting = [
         text

@@ -43,11 +43,21 @@ def _in_template_space(run: Run, role: str, for_all: bool, grid_of: Callable[[Pa
     with suppress(InputError):  # The checks will say what is wrong with a file.
         grid, path = grid_of(run.files[role]), run.files[role]
         on_template = grid_of(run.files["template"]).holds_same_voxels(grid)
-        if on_template != grid_of(run.main).holds_same_voxels(grid):
-            return on_template
-        if on_template:
+        on_recording = grid_of(run.main).holds_same_voxels(grid)
+        if on_template and on_recording:
             whose, space = (path.name, "the template's") if for_all else (role, "each animal's own")
-            notify(f"{whose} fits the template's grid and the recordings'. It is in {space} space.")
+            notify(
+                f"{whose} fits the template's grid and the recordings', and was taken to be in "
+                f"{space} space. in_template_space can say otherwise."
+            )
+        elif on_recording and for_all:
+            warn(
+                f"{path.name} is on the recordings' grid, so no transform was applied to it, "
+                f"though it serves all animals. Say which space it is in: list {role!r} in "
+                "[inputs] in_template_space, or give that list without it."
+            )
+        if on_template != on_recording:
+            return on_template
     return for_all
 
 
@@ -56,12 +66,15 @@ def _with_placed_images(
 ) -> Run:
     files = dict(run.files)
     for role in (role for role in _IMAGES if role in files and "template" in files):
-        if _in_template_space(run, role, _is_for_all(study, inputs, role, files[role]), grid_of):
-            files |= (
-                {"atlas": files[role]}
-                if role == "regions"
-                else {f"template_{role}": files.pop(role)}
-            )
+        if inputs.in_template_space is None:
+            for_all = _is_for_all(study, inputs, role, files[role])
+            is_carried = _in_template_space(run, role, for_all, grid_of)
+        else:
+            is_carried = role in inputs.in_template_space
+        if is_carried and role == "regions":
+            files["atlas"] = files[role]
+        elif is_carried:
+            files[f"template_{role}"] = files.pop(role)
     if "regions" not in files:
         return replace(run, files=files)
     if "template" not in files and (inputs.analyse in ("voxels", "both") or study.of_maps):

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusiglm.core.arrays import Array, Floats
-from fusiglm.core.errors import InputError, notify
+from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.core.space import sampling
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import pick
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.models.spaces.images import Image, in_grid_order, in_image_order
 from fusiglm.models.spaces.registration import Registration
+
+# The least share of an atlas that lies in its template, or else of the template in it.
+_SPANS = 0.75
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,18 @@ def is_smooth(values: Array, interpolation: str | None) -> bool:
     return values.dtype.kind == "f" and bool((np.nan_to_num(values) % 1 != 0).any())
 
 
+def covers_nothing(registration: Registration) -> InputError:
+    return InputError(
+        f"{registration.recording.source}: it covers no voxel of the template. Check the "
+        "transform. A slice that is thinner than the template's voxels needs a finer template."
+    )
+
+
 def carried(values: Array, registration: Registration, *, smooth: bool) -> OnTemplate:
     ordered = in_image_order(values, registration.recording.grid)
     found = registration.placement.to_template(ordered, smooth=smooth)
     if not found.voxels.size:
-        raise InputError(
-            f"{registration.recording.source}: it covers no voxel of the template. Check the "
-            "transform. A slice that is thinner than the template's voxels needs a finer template."
-        )
+        raise covers_nothing(registration)
     grid = CoveredGrid.of(registration.template.volume, found.voxels, registration.view)
     return OnTemplate(found.values, grid, found.independent_share)
 
@@ -57,10 +64,18 @@ def check_in_template(image: Image, template: Image, recording: Image | None = N
             f"{image.source}: it has the shape of the template {template.source}, but another "
             "affine. Give both the same header."
         )
-    if recording and recording.grid.holds_same_voxels(image.grid):
+    spanned = template.frame.share_within(image.frame)
+    if recording and recording.grid.holds_same_voxels(image.grid) and spanned < _SPANS:
         raise InputError(
             f"{image.source}: it is on the grid of {recording.source}, and not in the template's "
             "space. Use it without a transform."
+        )
+    extent = np.max(np.multiply(template.volume.shape, np.asarray(template.grid.voxel_size_mm())))
+    is_huge = np.min(np.asarray(image.grid.voxel_size_mm())) > extent / 4
+    if is_huge or max(spanned, image.frame.share_within(template.frame)) < _SPANS:
+        warn(
+            f"{image.source}: its affine does not lay it over the template, so it may label the "
+            "wrong places. Check its origin and its unit."
         )
 
 

@@ -14,19 +14,24 @@ from fusiglm.core.space.agreement import (
     Agreement,
     Judge,
     far_worse,
+    half_turns,
     in_other_convention,
+    in_reverse_order,
     mirror_images,
+    shifts,
 )
 from fusiglm.core.space.transforms import Chain
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.text import PathLike
+from fusiglm.models.spaces.carrying import covers_nothing
 from fusiglm.models.spaces.images import Image, in_image_order
 from fusiglm.models.spaces.registration import Registration
 
 _MOST_FRAMES, _MOST_BYTES = 100, 2**25
-_LEAST_TELLING_FIT = 0.05
+_LEAST_TELLING_FIT, _MOST_SCALING = 0.05, 3.0
+_USUAL_FAULTS = "Check that the transform is this recording's, and the affines and units of both."
 
 
 @dataclass(frozen=True)
@@ -73,29 +78,33 @@ def _other_readings(registration: Registration) -> Iterator[_Rival]:
         choices += [[*flags[:n], opposite[n], *flags[n + 1 :]] for n in range(len(given))]
     for choice in choices:
         setting = json.dumps(choice if len(choice) > 1 else choice[0])
-        remedy = f"Set invert_transform to {setting}"
+        remedy = f"If it was made the other way round, set invert_transform to {setting}"
         yield _Rival(registration.chain(given, choice), "with the inverse", remedy)
     if len(given) > 1:
-        remedy = "List the one nearest the template first"
+        remedy = "The one nearest the template must come first"
         yield _Rival(registration.chain(given[::-1], flags[::-1]), "in the other order", remedy)
-        remedy = "Reverse the list, and invert each"
+        remedy = "If the chain was made the other way round, reverse it and invert each"
         yield _Rival(registration.chain(given[::-1], opposite[::-1]), "with the inverse", remedy)
     if given:
-        yield _Rival(
-            in_other_convention(registration.chain(given, flags)),
-            "with x and y reversed",
-            "A plain matrix is in NIfTI's coordinates, and ITK's have the other signs. Save it "
-            "as the tool that made it does",
-        )
+        chain = registration.chain(given, flags)
+        remedy = "A plain matrix must be in NIfTI's coordinates, and ITK's have the other signs"
+        yield _Rival(in_other_convention(chain), "with x and y reversed", remedy)
+        remedy = "A plain matrix must be over x, y and z, and confusius's are over z, y and x"
+        yield _Rival(in_reverse_order(chain), "with x and z swapped", remedy)
 
 
 def _rivals(registration: Registration, mirrors: list[Chain], has_anatomy: bool) -> list[_Rival]:
-    rivals = list(_other_readings(registration))
-    if has_anatomy:
-        remedy = "Left and right may be swapped. Check the transform and the headers"
-        rivals += [_Rival(mirror, "when mirrored", remedy) for mirror in mirrors]
-    if has_anatomy and registration.transforms:
-        remedy = "If the recording is resampled already, give it none"
+    rivals, placement = list(_other_readings(registration)), registration.placement
+    if not has_anatomy:
+        return rivals
+    rivals += [
+        _Rival(each, "when shifted", "Look at it in the report") for each in shifts(placement)
+    ]
+    remedy = "Left and right may be swapped"
+    rivals += [_Rival(each, "when mirrored", remedy) for each in mirrors]
+    rivals += [_Rival(each, "when turned round", remedy) for each in half_turns(placement)]
+    if registration.transforms:
+        remedy = "A recording that is resampled already needs none"
         rivals.append(_Rival(registration.chain([], []), "with no transform", remedy))
     return rivals
 
@@ -138,6 +147,15 @@ def _warn_of_headers(registration: Registration) -> None:
         )
 
 
+def _is_too_thin(registration: Registration) -> bool:
+    """Say whether a recording falls between the template's voxels."""
+    own, template = registration.recording.grid, registration.template.grid
+    thickness = np.min(np.multiply(own.image_shape, np.asarray(own.voxel_size_mm())))
+    if thickness > np.linalg.norm(np.asarray(template.voxel_size_mm())):
+        return False
+    return not any(reach.voxels.size for reach in registration.placement.reaches())
+
+
 def check_registration(registration: Registration, mean_image: Floats | None) -> Agreement:
     """Warn of each sign that a registration is wrong. Refuse one that misses the template."""
     placement, template = registration.placement, registration.template
@@ -150,26 +168,30 @@ def check_registration(registration: Registration, mean_image: Floats | None) ->
     worth_trying = mean_image is not None or own.overlap < LEAST_OVERLAP
     rivals = _rivals(registration, mirrors, mean_image is not None) if worth_trying else []
     better = _best_rival(judge, own, rivals)
-    usual = "Check the transform's direction, and the affines and units of both images."
     under = f" under {', '.join(registration.names)}" if registration.names else ""
     if not own.overlap and judge.misses():
         raise InputError(
             f"{registration.recording.source}: it lies wholly outside the template{under}"
-            + (f"; {better}" if better else f". {usual}")
+            + (f"; {better} {_USUAL_FAULTS}" if better else f". {_USUAL_FAULTS}")
         )
+    if _is_too_thin(registration):
+        raise covers_nothing(registration)
     if own.overlap < LEAST_OVERLAP:
-        warn(f"{who} barely overlaps the template{under} ({own.overlap:.0%}). {usual}")
+        warn(f"{who} barely overlaps the template{under} ({own.overlap:.0%}). {_USUAL_FAULTS}")
     if better:
-        warn(f"{who} may be misplaced{under}: {better}")
-    given = registration.chain(registration.transforms, registration.inverted)
-    if np.linalg.det(given.matrix) < 0 and "mirrored" not in better:
+        warn(f"{who} may be misplaced{under}: {better} {_USUAL_FAULTS}")
+    matrix = registration.chain(registration.transforms, registration.inverted).matrix[:3, :3]
+    scale = max(1 / np.linalg.svd(matrix)[1], key=lambda each: abs(np.log(each)))
+    if not 1 / _MOST_SCALING < scale < _MOST_SCALING:
+        warn(f"{who} is scaled {scale:.2g} times{under}. Check the units of both images.")
+    if np.linalg.det(matrix) < 0 and "mirrored" not in better:
         if own.fit is None or not all(own.beats(judge.agreement(each)) for each in mirrors):
             warn(
                 f"{who} is mirrored{under}, so left and right may be swapped, which a symmetric "
                 "brain cannot show. If it is meant, put the reflection in the recording's affine."
             )
     if own.fit is not None and own.fit < _LEAST_TELLING_FIT and not better:
-        notify("a mean image has little in common with the template. Check its place by eye.")
+        notify(f"{who} has little in common with the template. Check its place by eye.")
     return own
 
 

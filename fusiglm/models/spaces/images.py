@@ -12,6 +12,7 @@ from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.space.placement import Frame
 from fusiglm.core.space.sampling import nearest_voxels
+from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.recordings import read_grid, read_image
 from fusiglm.io.spaces.stored_affines import affines_of_array, affines_of_file
@@ -21,6 +22,8 @@ from fusiglm.io.text import absolute
 
 def frame_of(grid: Grid, source: object) -> Frame:
     with naming(source):
+        if isinstance(grid, CoveredGrid):
+            raise InputError("it is on a template already. Give the contrast of its own grid.")
         if (affines := grid.affines_mm()) is None or not any(grid.joined):
             raise InputError(
                 "it has no place in space, so no transform applies to it. Give an image with an "

@@ -40,8 +40,8 @@ def test_right_transforms_pass_and_inverted_or_mirrored_ones_do_not(thin, symmet
         animal = Animal.drawn(seed, thin=thin)
         image, right = mean_image(animal, symmetric), animal.transform
         assert said(image, template, right) == ""
-        assert "Set invert_transform to true" in said(image, template, np.linalg.inv(right))
-        assert "Set invert_transform to false" in said(
+        assert "set invert_transform to true" in said(image, template, np.linalg.inv(right))
+        assert "set invert_transform to false" in said(
             image, template, right, invert_transform=True
         )
         assert "eft and right may be swapped" in said(image, template, right @ MIRROR)
@@ -55,6 +55,25 @@ def test_a_probe_that_was_turned_round_shows_in_the_anatomy():
     assert "better when mirrored" in said(turned, template, animal.transform)
 
 
+def test_a_shift_a_half_turn_a_scale_and_confusius_order_are_named():
+    animal, template = Animal.drawn(0), placed.write_template()
+    image, right, order = mean_image(animal), animal.transform, np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
+    assert "when shifted" in said(image, template, right + np.outer([0.5, 0, 0, 0], [0, 0, 0, 1]))
+    assert "when turned round" in said(
+        image.copy(data=image.values[:, ::-1, ::-1]), template, right
+    )
+    assert "x and z swapped" in said(image, template, right[order])
+    assert "scaled 0.1 times" in said(
+        image, template, np.diag([10, 10, 10, 1]) @ right, recording=None
+    )
+
+
+def test_a_slice_between_the_templates_planes_is_refused():
+    affine = np.diag([0.1, 0.1, 0.04, 1]) + np.outer([0, 0, 1.12, 0], [0, 0, 0, 1])
+    image = save_image("thin.nii", np.ones((40, 40, 1)), None, affine)
+    assert "needs a finer template" in said(image, placed.write_template(), None, recording=None)
+
+
 def test_a_reflection_that_the_anatomy_confirms_passes():
     animal = Animal.drawn(0)
     animal.transform = animal.transform @ MIRROR
@@ -66,7 +85,7 @@ def test_a_chain_in_the_wrong_order():
     first = np.array([[0.0, -1, 0, 3], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     chain = [first, animal.transform @ np.linalg.inv(first)]
     assert said(mean_image(animal), template, chain) == ""
-    assert "nearest the template first" in said(mean_image(animal), template, chain[::-1])
+    assert "nearest the template must" in said(mean_image(animal), template, chain[::-1])
 
 
 def test_geometry_alone_shows_a_small_overlap_and_a_reflection():
@@ -96,7 +115,7 @@ def test_real_anatomy_shows_a_small_inverted_transform(data):
     noisy = real * np.random.default_rng(0).lognormal(0, 0.2, real.shape)
     image = fusiglm.load_map(save_image("own.nii", noisy, None, shift @ affine))
     assert said(image, template, shift) == ""
-    assert "Set invert_transform to true" in said(image, template, np.linalg.inv(shift))
+    assert "set invert_transform to true" in said(image, template, np.linalg.inv(shift))
 
 
 @pytest.mark.parametrize(
