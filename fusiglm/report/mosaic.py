@@ -13,19 +13,36 @@ from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.views import View, upright
 
 _MOST_PLANES, _MOST_TEMPLATE_PLANES = 24, 6
+# A template is cut along the slices in it if a plane then holds this many times as much of them.
+_WORTH_TILTING = 1.2
 
 
-def _choose(planes: Indices, strength: Floats, most: int) -> Indices:
+def _choose(planes: Indices, strength: Floats, most: int, *, is_tilted: bool) -> Indices:
     """Show each stretch of planes by the one with its strongest result, or else its fullest."""
     counts, peaks = np.bincount(planes), np.zeros(planes.max() + 1)
     np.maximum.at(peaks, planes, strength)
-    # The thin ends of a tilted slice are worth a picture only if they hold a result.
-    worthy = np.flatnonzero((counts > 0.3 * counts.max()) | (peaks > 0))
+    is_worthy = (counts > 0.3 * counts.max()) | (peaks > 0)
+    if is_tilted:
+        # The faces of a tilted slice are steps, which would show as stripes.
+        beside = np.pad(counts, 1)
+        is_worthy &= counts > 0.9 * np.maximum(beside[:-2], beside[2:])
+    worthy = np.flatnonzero(is_worthy)
     chosen = []
     for some in np.array_split(worthy, min(worthy.size, most)):
         from_middle = np.abs(some - some.mean())
         chosen.append(some[np.lexsort((from_middle, -counts[some], -peaks[some]))[0]])
     return np.array(chosen)
+
+
+def _tilt(planes: Indices, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
+    """Return by how many planes a tilted slice is off its middle, in each row and column."""
+    terms = np.c_[rows - rows.mean(), columns - columns.mean()]
+    slopes = np.linalg.lstsq(terms.T @ terms, terms.T @ planes)[0]
+    down, across = np.indices(shape)
+    offsets = np.rint((down - rows.mean()) * slopes[0] + (across - columns.mean()) * slopes[1])
+    tilted = planes - offsets[rows, columns].astype(np.intp)
+    gain = np.bincount(tilted - tilted.min()).max() / np.bincount(planes).max()
+    return offsets.astype(np.intp) * (gain > _WORTH_TILTING)
 
 
 @dataclass(frozen=True)
@@ -45,12 +62,20 @@ class Mosaic:
         # Indices come as (pose, i, j, k), and a view counts its axes from k.
         through, down, across = 3 - view.through, 3 - view.down, 3 - view.across
         indices, lengths = grid.world(np.arange(grid.size))[0], (0, *whole.image_shape[::-1])
-        planes = indices[:, 0] * lengths[through] + indices[:, through]
-        numbers = _choose(planes, strength, most or usual)
-        places = np.empty((numbers.size, lengths[down], lengths[across], 4), dtype=np.intp)
+        shape, planes = (lengths[down], lengths[across]), indices[:, through]
+        tilt = np.zeros(shape, dtype=np.intp)
+        if isinstance(grid, CoveredGrid):
+            tilt = _tilt(planes, indices[:, down], indices[:, across], shape)
+            planes = np.clip(
+                planes - tilt[indices[:, down], indices[:, across]], 0, lengths[through] - 1
+            )
+        planes = planes + indices[:, 0] * lengths[through]
+        numbers = _choose(planes, strength, most or usual, is_tilted=bool(tilt.any()))
+        places = np.empty((numbers.size, *shape, 4), dtype=np.intp)
         places[..., 0], places[..., through] = np.divmod(numbers[:, None, None], lengths[through])
-        places[..., down] = np.arange(lengths[down])[:: -1 if view.flips_down else 1, None]
-        places[..., across] = np.arange(lengths[across])[:: -1 if view.flips_across else 1]
+        places[..., through] = np.clip(places[..., through] + tilt, 0, lengths[through] - 1)
+        places[..., down], places[..., across] = np.indices(shape)
+        places = places[:, :: -1 if view.flips_down else 1, :: -1 if view.flips_across else 1]
         voxels = whole.voxels_at(places.reshape(-1, 4)).reshape(places.shape[:3])
         return cls(whole, view, numbers, voxels, whole.size // voxels[0].size)
 

@@ -18,8 +18,14 @@ from fusiglm.report.maps import Backdrop, map_image
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
 
+def _header(table: Table) -> list[str]:
+    """Return the columns to show. Names of regions need the room of the peak's indices."""
+    dropped = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
+    return [name for name in table.columns if name not in dropped]
+
+
 def _rows(table: Table, chosen: Indices) -> list[list[str]]:
-    columns = [table.text(n) if "region" in n else table.values(n) for n in table.columns]
+    columns = [table.text(n) if "region" in n else table.values(n) for n in _header(table)]
     return [[shown(column[row]) for column in columns] for row in chosen]
 
 
@@ -78,7 +84,7 @@ def result_section(
         "positive": int(np.sum(zscore > 0)),
         "negative": int(np.sum(zscore < 0)),
         "peak_z": float(np.nan_to_num(zscore)[np.nan_to_num(np.abs(zscore)).argmax()]),
-        "header": list(table.columns),
+        "header": _header(table),
         "rows": _rows(table, chosen),
         "n_rows": len(table),
     }

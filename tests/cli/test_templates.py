@@ -9,6 +9,9 @@ import pytest
 import xarray as xr
 
 import fusiglm
+from fusiglm.io.images.covered import CoveredGrid
+from fusiglm.io.images.recordings import read_grid
+from fusiglm.report.mosaic import Mosaic
 from fusiglm.workflows import run_study
 
 import placed
@@ -279,6 +282,14 @@ def test_an_atlas_that_has_lost_its_origin_or_its_unit(affine):
     placed.write_study(1, thin=True)
     save_image("atlas.nii", np.ones(np.add(SHAPE, 1), np.uint8), None, affine)
     assert "does not lay it over the template" in analyse({"regions": "atlas.nii"}, options=DRY)
+
+
+def test_a_tilted_slice_is_drawn_whole():
+    whole = read_grid(placed.write_template())
+    k, j, _ = np.indices(whole.shape)
+    grid = CoveredGrid.of(whole, np.flatnonzero(np.abs(k - 2 - 0.3 * j) < 1.2))
+    mosaic = Mosaic.of(grid, np.zeros(grid.size), 1)
+    assert np.isfinite(mosaic.cut(np.ones(grid.size), grid)).mean() == 1
 
 
 def test_init_finds_a_transform_for_each_run():

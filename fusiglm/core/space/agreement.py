@@ -124,8 +124,15 @@ def mirror_images(placement: Placement) -> list[Chain]:
 
 
 def half_turns(placement: Placement) -> list[Chain]:
-    pairs = itertools.combinations(_mirrors(placement.recording), 2)
-    return [placement.transform.between(np.eye(4), first @ second) for first, second in pairs]
+    transform, same = placement.transform, np.eye(4)
+    before, after = (
+        [first @ second for first, second in itertools.combinations(_mirrors(frame), 2)]
+        for frame in (placement.template, placement.recording)
+    )
+    return [
+        *(transform.between(turn, same) for turn in before),
+        *(transform.between(same, turn) for turn in after),
+    ]
 
 
 def shifts(placement: Placement) -> list[Chain]:

@@ -54,6 +54,18 @@ def test_group_fits_and_contrasts_across_runs_open(stored, tmp_path):
         np.testing.assert_allclose(found, expected[name], atol=1e-4)
 
 
+@holding("template")
+def test_contrasts_and_fits_on_a_template_open(stored, tmp_path):
+    folder = stored / "template"
+    steps = {
+        "animal": CombineFixedEffects(contrast_files=[folder / "contrast.nc"]),
+        "group": ComputeContrast(fit_file=folder / "fit.nc", contrast="intercept"),
+    }
+    for name, expected in read_tsv(folder / "zscores.tsv").items():
+        found = voxels(steps[name].run(tmp_path).outputs.zscore_file).ravel()
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 @holding("hrf.json")
 def test_learned_hrfs_and_their_designs_keep_their_allowance(stored):
     hrf, notes = load_hrf(stored / "hrf.tsv"), load_notes(stored / "design.tsv", None)
