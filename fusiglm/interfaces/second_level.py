@@ -73,12 +73,14 @@ class FitSecondLevel(_GroupStep):
         labels = {"subject": data.design.labels} if self.given("labels") else {}
         design = labels | {name: column.to_numpy() for name, column in data.design.table.items()}
         made = {
-            f"{name}_file": write_map(folder / (name + data.grid.suffix), values, data.grid, name)
+            f"{name}_file": write_map(
+                folder / (name + data.maps.grid.suffix), values, data.maps.grid, name
+            )
             for name, values in maps.items()
-            if not (name == "coverage" and data.cover)
+            if not (name == "coverage" and data.maps.cover)
         }
-        if data.cover:
-            (grid, counts), target = data.cover, folder / "coverage.nii.gz"
+        if data.maps.cover:
+            (grid, counts), target = data.maps.cover, folder / "coverage.nii.gz"
             made["coverage_file"] = write_map(target, counts, grid, "coverage", fill=0)
         return made | {
             "fit_file": path,
@@ -120,10 +122,10 @@ class PermutationTest(_GroupStep):
         pvalues = permute_group_data(
             data, contrast, self.given("blocks"), spec, self.inputs.num_threads
         )
-        path = folder / f"pvalue{data.grid.suffix}"
+        path = folder / f"pvalue{data.maps.grid.suffix}"
         return {
             "pvalue_file": write_map(
-                path, pvalues, data.grid, "p", float, f"corrected {spec.statistic}"
+                path, pvalues, data.maps.grid, "p", float, f"corrected {spec.statistic}"
             )
         }
 

@@ -135,7 +135,7 @@ def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[S
 
 
 @np.errstate(all="ignore")
-def _mean_of_known(images: Sequence[Floats]) -> Floats:
+def mean_of_known(images: Sequence[Floats]) -> Floats:
     total, count = np.zeros((2, images[0].size))
     for image in images:
         if (known := np.isfinite(image)).any():
@@ -145,7 +145,7 @@ def _mean_of_known(images: Sequence[Floats]) -> Floats:
 
 
 def mean_background(stored: Sequence[StoredContrast]) -> Floats:
-    return _mean_of_known([each.background for each in stored])
+    return mean_of_known([each.background for each in stored])
 
 
 def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
@@ -229,7 +229,7 @@ def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
             )
     alike = all(each.compared.keys() == first.compared.keys() for each in others)
     compared = {
-        name: _mean_of_known([each.compared[name] for each in aligned])
+        name: mean_of_known([each.compared[name] for each in aligned])
         for name in (first.compared if alike else ())
     }
     return StoredContrast(estimate, first.grid, first.info, mean_background(aligned), compared)

@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
-from fusiglm.core.errors import InputError, listing, naming, notify, warn
-from fusiglm.core.group.coverage import fewest_animals, report_uncovered
+from fusiglm.core.errors import InputError, naming
 from fusiglm.core.group.design import GroupDesign, check_labels
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import fit_group
 from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
-from fusiglm.io.images.covered import CoveredGrid
-from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.images.recordings import read_mask
-from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup, save_group_fit
 from fusiglm.io.stored.members import check_members, named_subjects
 from fusiglm.io.studies.run_tables import finite_matrix
@@ -30,15 +26,11 @@ from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import (
-    check_units,
     load_effects,
-    mean_background,
     swamping,
-    template_cover,
 )
+from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
-
-_LITTLE_IN_COMMON = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,21 +48,16 @@ class GroupFiles:
 
 @dataclass(frozen=True)
 class GroupData:
-    effects: Floats  # (animals, rows, voxels)
-    variances: Floats
-    compared: dict[str, Floats]  # the (animals, voxels) effects that each contrast is made of
+    maps: AnimalMaps
     design: GroupDesign
     left_out: dict[str, str]
-    grid: Grid
     mask: Flags
-    background: Floats
     units: str
     spans_runs: bool  # whether any animal's conditions were compared across its runs
     order: list[int]  # which input each row is
     labels: list[str]  # of all the inputs
     labelled: bool  # whether those are subjects, and not positions
     files: GroupFiles
-    cover: tuple[CoveredGrid, Indices] | None  # of a template, also where too few animals are
 
 
 def _join(
@@ -145,45 +132,6 @@ def _select(
     return replace(selected, used=[order[row] for row in selected.used])
 
 
-def _common_effects(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> Floats:
-    """Stack the animals' effects. Of an F contrast, those rows count that all animals have."""
-    each = [own.info.get("rows", []) for own in stored]
-    if all(each) and any(rows != each[0] for rows in each):
-        if common := [row for row in each[0] if all(row in rows for rows in each)]:
-            notify(f"the group's F test is of the rows that all have: {listing(common, 4)}.")
-            places = [[rows.index(row) for row in common] for rows in each]
-            return np.array([s.estimate.effect[own] for s, own in zip(stored, places, strict=True)])
-    for own, path in zip(stored, paths, strict=True):
-        if len(own.estimate.effect) != len(stored[0].estimate.effect):
-            raise InputError(
-                f"{path}: its contrast has another number of rows than that of {paths[0]}. Give "
-                "one contrast of every animal."
-            )
-    return np.array([own.estimate.effect for own in stored])
-
-
-def _well_covered(
-    grid: CoveredGrid, counts: Indices, n_animals: int, spec: GroupSpec, source: PathLike
-) -> CoveredGrid:
-    """Return the voxels of a template that enough animals cover. Only those take up memory."""
-    needed, usual = fewest_animals(spec.min_coverage, n_animals), counts.sum() / n_animals
-    enough = counts >= needed
-    if not enough.any():
-        raise InputError(
-            f"{source}: no voxel of the template is covered by {needed} animals; the most is "
-            f"{counts.max(initial=0)} of {n_animals}. Check the transforms, lower min_coverage, or "
-            "analyse regions."
-        )
-    if enough.sum() < _LITTLE_IN_COMMON * usual:
-        warn(
-            f"the voxels that {needed} animals cover are only {enough.sum() / usual:.0%} of one "
-            "animal's, and no others are tested. Lower min_coverage, or analyse regions."
-        )
-    else:
-        report_uncovered(int(np.sum(~enough)))
-    return grid.only(grid.voxels[enough])
-
-
 def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
     subjects = files.labels or named_subjects(files.in_files)
@@ -199,35 +147,22 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     selected = _select(files, spec, labels, bool(subjects), reasons)
     paths = [files.in_files[index] for index in selected.used]
     stored = [stored[index] for index in selected.used]
-    cover = template_cover(stored, paths)
-    check_units(stored, paths)
-    grid = common_grid([each.grid for each in stored])
-    if cover:
-        grid = _well_covered(*cover, len(paths), spec, paths[0])
-    # Each is let go as its copy is made, which halves the memory.
-    aligned = [stored.pop(0).on(grid, (paths[0], path)) for path in paths]
-    names = aligned[0].compared.keys()
-    mask = np.ones(grid.size, dtype=bool)
+    units, spans_runs = stored[0].info["units"], any("spans_runs" in each.info for each in stored)
+    maps = stack_animals(stored, paths, spec)
+    mask = np.ones(maps.grid.size, dtype=bool)
     if files.mask_file:
-        mask = read_mask(files.mask_file, grid, files.in_files[0])
-    alike = all(each.compared.keys() == names for each in aligned)
+        mask = read_mask(files.mask_file, maps.grid, files.in_files[0])
     return GroupData(
-        effects=_common_effects(aligned, paths),
-        # "mixed" makes up for variances that are too small, but not for those that are too large.
-        variances=np.array([each.estimate.variance * each.independent_share for each in aligned]),
-        compared={n: np.array([each.compared[n] for each in aligned]) for n in names if alike},
+        maps=maps,
         design=selected.design,
         left_out=selected.left_out,
-        grid=grid,
         mask=mask,
-        background=mean_background(aligned),
-        units=aligned[0].info["units"],
-        spans_runs=any("spans_runs" in each.info for each in aligned),
+        units=units,
+        spans_runs=spans_runs,
         order=selected.used,
         labels=labels,
         labelled=bool(subjects),
         files=files,
-        cover=cover,
     )
 
 
@@ -235,11 +170,11 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
     """Write the fit to `path`, and return its maps by name."""
     design = data.design
     group = fit_group(
-        data.effects,
+        data.maps.effects,
         design,
         data.mask,
-        data.grid.layout,
-        variances=data.variances,
+        data.maps.grid.layout,
+        variances=data.maps.variances,
         method=spec.method,
         min_coverage=spec.min_coverage,
         n_jobs=n_jobs,
@@ -252,13 +187,13 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
         "terms": design.terms and asdict(design.terms),
         "factors": list(design.factors) or spec.variance_groups,
         "cells": design.cells,
-        "compared": list(data.compared),
+        "compared": list(data.maps.compared),
         "spans_runs": data.spans_runs,
     }
-    extras: dict[str, Any] = {"background": data.background}
-    if data.compared:
-        extras["compared"] = np.stack(list(data.compared.values()), axis=1).astype(np.float32)
-    save_group_fit(path, StoredGroup(group.fit, data.grid, info, extras), group.animals)
+    extras: dict[str, Any] = {"background": data.maps.background}
+    if data.maps.compared:
+        extras["compared"] = np.stack(list(data.maps.compared.values()), axis=1).astype(np.float32)
+    save_group_fit(path, StoredGroup(group.fit, data.maps.grid, info, extras), group.animals)
     between = {} if group.between_variance is None else {"between_variance": group.between_variance}
     return {"coverage": group.coverage, **between}
 
@@ -290,11 +225,11 @@ def permute_group_data(
     from fusiglm.core.inference.permutation import PermutationOptions, permutation_pvalues
 
     return permutation_pvalues(
-        data.effects,
+        data.maps.effects,
         data.design,
         contrast,
         data.mask,
-        data.grid.layout,
+        data.maps.grid.layout,
         None if blocks is None else _block_labels(data, blocks),
         PermutationOptions(**dict(spec), n_jobs=n_jobs),
     )

@@ -1,11 +1,14 @@
 """Twenty simulated animals' slices into a template the size of the Allen atlas at 50 microns."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -52,24 +55,25 @@ def write_study():
     Path("model.toml").write_text(model)
 
 
-def ours():
+def carry(root, folder, animal):
+    step = ApplyTransform(
+        contrast_file=root / f"{animal}_effect.nii.gz",
+        variance_file=root / f"{animal}_variance.nii.gz",
+        template_file=root / "template.nii.gz",
+        transform_files=root / f"{animal}.tfm",
+        check=False,
+        entities={"sub": str(animal)},
+    )
+    return step.run(folder).outputs.contrast_file
+
+
+def ours(each=map):
     """Return the group's effect, from the maps' files through the nodes."""
     root = Path.cwd()
-    with tempfile.TemporaryDirectory(dir=root) as folder, chdir(folder):
-        carried = [
-            ApplyTransform(
-                contrast_file=root / f"{animal}_effect.nii.gz",
-                variance_file=root / f"{animal}_variance.nii.gz",
-                template_file=root / "template.nii.gz",
-                transform_files=root / f"{animal}.tfm",
-                check=False,
-            ).run()
-            for animal in range(N_ANIMALS)
-        ]
-        files = [each.outputs.contrast_file for each in carried]
-        group = FitSecondLevel(in_files=files, min_coverage=MIN_COVERAGE)
-        fit = group.run().outputs.fit_file
-        effect = ComputeContrast(fit_file=fit, contrast="intercept").run().outputs.effect_file
+    with tempfile.TemporaryDirectory(dir=root) as folder:
+        files = list(each(partial(carry, root, folder), range(N_ANIMALS)))
+        fit = FitSecondLevel(in_files=files, min_coverage=MIN_COVERAGE).run(folder).outputs.fit_file
+        effect = ComputeContrast(fit_file=fit, contrast="intercept").run(folder).outputs.effect_file
         return Path(effect).replace(root / "group_effect.nii.gz")
 
 
@@ -116,12 +120,15 @@ def main():
     sys.path[:] = map(os.path.abspath, sys.path)
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_study()
-        ours()
-        seconds, answers = interleave({"ours": ours, "theirs": theirs})
+        # SimpleITK takes every core for each map; the scheduler gives each animal one.
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+            tasks = {"ours": partial(ours, workers.map), "theirs": theirs}
+            interleave(tasks, 1)
+            seconds, answers = interleave(tasks)
         speedup(f"{work}, and the group", seconds["ours"], seconds["theirs"], "SimpleITK", 1)
         agreement("Their mean: difference from SimpleITK", difference(answers["ours"]), 1e-5)
         peak = apart(sys.executable, "-c", "import templates; templates.ours()")[1]
-        row(f"{work}: private memory", f"{peak:.0f} MB", "1000 MB", peak < 1000)
+        row(f"{work}, in one process: private memory", f"{peak:.0f} MB", "1000 MB", peak < 1000)
         words = ["run", "maps.tsv", "out", "--model", "model.toml", "--nprocs", "1"]
         total, peak = apart(sys.executable, "-m", "fusiglm", *words)
         measured = f"{peak:.0f} MB, {total:.0f} s"

@@ -50,6 +50,13 @@ def free_variable(name: str, values: Array) -> dict[str, Variable]:
     return {name: (tuple(f"{name}_{axis}" for axis in range(values.ndim)), values)}
 
 
+def _compact(name: str, values: Array) -> Array:
+    """Store in one byte the weights that only say which animals cover a voxel."""
+    if name == "weights" and np.array_equal(flags := values == 1, values):
+        return flags.view(np.uint8)
+    return values
+
+
 def save_fit(path: Path, stored: StoredFit) -> Path:
     fit, grid = stored.fit, stored.grid
     owner = np.full(grid.size, -1, dtype=np.int16)
@@ -66,7 +73,7 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
             if not isinstance(value, np.ndarray):
                 entry[name] = value
             elif value.size:
-                variables |= free_variable(f"part{number}_{name}", value)
+                variables |= free_variable(f"part{number}_{name}", _compact(name, value))
             else:
                 entry[name] = {"empty": value.shape}
         parts.append(entry)
@@ -99,6 +106,7 @@ def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
         if declared.default is None and name not in entry and variable not in file:
             continue  # An earlier format did not have it.
         value = entry[name] if name in entry else file[variable][()]
+        value = value.astype(np.float64) if name == "weights" else value
         values[name] = np.empty(value["empty"]) if isinstance(value, dict) else value
     return kind(**values)
 

@@ -65,9 +65,10 @@ def _add_dimension(file: Any, name: str, length: int, labels: list[Any] | None) 
 
 
 def _add_variable(file: Any, name: str, values: Array) -> Any:
-    """Store a large array that is all NaN, as a plain map's mean image is, in no room."""
-    if values.size > 2**16 and np.isnan(values.flat[0]) and np.isnan(values).all():
-        return file.create_dataset(name, values.shape, values.dtype, fillvalue=np.nan)
+    """Store a large array that has one unknown value, as a plain map's dof are, in no room."""
+    if values.size > 2**16 and not np.isfinite(first := values.flat[0]):
+        if (np.isnan(values) if np.isnan(first) else values == first).all():
+            return file.create_dataset(name, values.shape, values.dtype, fillvalue=first)
     return file.create_dataset(name, data=values)
 
 
