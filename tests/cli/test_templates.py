@@ -40,7 +40,7 @@ def write_atlas(factor=1):
 
 def test_turned_and_shifted_animals_give_the_true_region_its_size_and_its_name():
     placed.write_study(8)
-    assert analyse(write_atlas(2) | {"analyse": "voxels"}, inference={"alpha": 0.01}) == ""
+    assert analyse(write_atlas(2) | {"analyse": "voxels"}) == ""
     assert placed.dice(significant()) > 0.85
     assert np.mean(result("group")[core()]) == pytest.approx(EFFECT, rel=0.04)
     image = nibabel.load(one("out/group", "*stat-effect_statmap.nii.gz"))
