@@ -12,7 +12,9 @@ from fusiglm.core.design.phases import bin_weights
 from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
 from fusiglm.core.intake.event_rows import check_conditions, condition_names, modelled_events
 from fusiglm.core.intake.labels import look_alike, nearest
+from fusiglm.io.bids_names import is_continuous
 from fusiglm.io.studies.event_files import read_events
+from fusiglm.io.studies.signal_tables import chosen_in, column_names
 from fusiglm.io.studies.study import Run, Study
 from fusiglm.io.tables.table import is_wild, matching
 from fusiglm.io.tables.tables import read_header
@@ -78,11 +80,9 @@ def responses_of(
     _check_spellings(each)
     for run, names in zip(runs, each, strict=True):
         with problems.gather():
-            if first.regressors and "confounds" in run.files:
-                columns = read_header(run.files["confounds"])
-                names += [
-                    name for pattern in first.regressors for name in matching(pattern, columns)
-                ]
+            for path in run.confounds if first.regressors else ():
+                columns = column_names(path)
+                names += [n for each in first.regressors for n in chosen_in(path, each, columns)]
     return each
 
 
@@ -103,8 +103,8 @@ def check_choices(study: Study, first: FirstLevelSection) -> None:
         present = [name for paths in tables for name in condition_names(_events(paths, first))]
         with naming("[first_level]"):
             check_conditions(first.conditions, list(dict.fromkeys(present)))
-    patterns = [*(first.confounds or ()), *first.regressors, *first.censor_columns]
-    paths = [run.files["confounds"] for run in study.runs if "confounds" in run.files]
+    patterns = first.signal_patterns
+    paths = [path for run in study.runs for path in run.confounds if not is_continuous(path)]
     if paths and (wild := list(filter(is_wild, patterns))):
         headers = {path: read_header(path) for path in paths}
         columns = list(dict.fromkeys(name for names in headers.values() for name in names))

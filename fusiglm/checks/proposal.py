@@ -14,8 +14,8 @@ from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.registrations import find_registration
-from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
-from fusiglm.io.tables.tables import read_header
+from fusiglm.io.studies.signal_tables import column_names
+from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
 from fusiglm.specs.settings import ColumnsSpec
@@ -114,9 +114,12 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
         with problems.gather():
             conditions += condition_names(modelled_rows(paths, ColumnsSpec()))
-    for path in dict.fromkeys(run.files["confounds"] for run in runs if "confounds" in run.files):
+    for path in dict.fromkeys(path for run in runs for path in run.confounds):
         with problems.gather():
-            confounds += read_header(path)
+            confounds += [name for name in column_names(path) if name != "time"]
+    for path in dict.fromkeys(p for run in runs for p in with_role(run.files, "continuous")):
+        with suppress(InputError):
+            confounds += column_names(path)
     conditions, confounds = _distinct(conditions), _distinct(confounds)
     yield "\n[first_level]"
     if phases := _phases(runs):

@@ -19,7 +19,7 @@ from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import load_hrf
 from fusiglm.io.studies.names import stem
-from fusiglm.io.studies.run_tables import read_flags
+from fusiglm.io.studies.signal_tables import read_flags
 from fusiglm.io.studies.study import Run, group_by
 from fusiglm.models.designs import build_designs, read_run_tables
 from fusiglm.models.fitting import FitRequest, foresee_fit
@@ -51,12 +51,12 @@ class _RunCheck:
                 self._check_images(recording, model)
             kept = np.arange(recording.n_frames) >= first.drop_first
             with problems.gather():
-                table, patterns = files.get("confounds"), first.censor_columns
+                table, patterns = run.confounds, first.censor_columns
                 if (
                     flags := read_flags(table, patterns, recording, allow_missing=True)
                 ) is not None:
                     kept &= ~flags
-            confounds = files.get("confounds") if first.confounds or first.regressors else None
+            confounds = run.confounds if first.confounds or first.regressors else None
             tables = read_run_tables(recording, first, run.events, confounds, allow_missing=True)
             hrf = PROVISIONAL_HRF if model.learns_hrf else None
             if "hrf" in files:

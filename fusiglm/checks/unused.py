@@ -26,10 +26,10 @@ from fusiglm.io.studies.reader import (
     raw_study,
     read_rows,
 )
+from fusiglm.io.studies.signal_tables import column_names
 from fusiglm.io.studies.strays import raw_of
 from fusiglm.io.studies.study import CONDITION, Study, Unused
 from fusiglm.io.tables.table import Table, matching
-from fusiglm.io.tables.tables import read_header
 from fusiglm.io.text import read_json
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
@@ -149,12 +149,12 @@ def _run_columns(study: Study, first: FirstLevelSection) -> Iterator[Unused]:
         warnings.simplefilter("ignore")
         for paths in dict.fromkeys(tuple(run.events) for run in study.runs if run.events):
             events |= dict.fromkeys(read_events(paths, first.condition_column))
-        for path in {run.files["confounds"] for run in study.runs if "confounds" in run.files}:
-            confounds |= dict.fromkeys(read_header(path))
+        for path in {path for run in study.runs for path in run.confounds}:
+            confounds |= dict.fromkeys(column_names(path))
     used = ["onset", "duration", "trial_type", "modulation", *OFFSETS, *(first.modulators or ())]
     if idle := [name for name in events if name not in used]:
         yield Unused(f"the events' columns {listing(idle, 60)}", "they are not in modulators")
-    patterns = ["time", *(first.confounds or ()), *first.regressors, *first.censor_columns]
+    patterns = ["time", *first.signal_patterns]
     used = [name for pattern in patterns for name in matching(pattern, confounds)]
     if idle := sorted(name for name in confounds if name not in used):
         yield Unused(f"the confounds' columns {listing(idle, 60)}", "the model does not name them")

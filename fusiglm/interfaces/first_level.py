@@ -11,7 +11,7 @@ from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, warn
 from fusiglm.engine.nodes.inputs import settings_of
-from fusiglm.engine.nodes.traits import InputPath, Setting, thread_trait
+from fusiglm.engine.nodes.traits import InputPath, InputPaths, Setting, thread_trait
 from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
@@ -20,12 +20,12 @@ from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
 from fusiglm.io.studies.run_tables import (
     read_design,
-    read_flags,
     read_kept,
     read_matrices,
     write_censored,
     write_design,
 )
+from fusiglm.io.studies.signal_tables import read_flags
 from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import json_bytes, write_atomically
 from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
@@ -84,8 +84,9 @@ class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: igno
     in_file = _recording()
     events_file = events_trait("The events: a table, SPM's .mat, or a list of FSL's files.")
     allow_missing = allow_missing_trait()
-    confounds_file = InputPath(
-        desc="A table with one row per frame; all columns unless some are named."
+    confounds_file = InputPaths(
+        desc="A table with a time column or one row per frame, or several; all columns unless "
+        "some are named."
     )
     extra_confounds_file = InputPath(desc="A second such table, used whole.")
     hrf_file = InputPath(desc="A response over time, such as EstimateHRF's, instead of hrf_model.")
@@ -211,7 +212,7 @@ class _EstimateConfoundsInputSpec(settings_of(ConfoundSpec)):  # type: ignore[mi
     noise_mask_file = InputPath(
         desc="The voxels for CompCor; by default those of highest variance."
     )
-    confounds_file = InputPath(desc="The table that holds censor_columns.")
+    confounds_file = InputPaths(desc="The table that holds censor_columns, or several.")
     allow_missing = allow_missing_trait()
 
 

@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.inputs import settings_of
-from fusiglm.engine.nodes.traits import input_paths, optional_paths, thread_trait
+from fusiglm.engine.nodes.traits import InputPaths, input_paths, optional_paths, thread_trait
 from fusiglm.interfaces.conventions import events_list_trait
 from fusiglm.interfaces.first_level import memory_to_fit
 from fusiglm.interfaces.kernels import prepare_kernels
@@ -25,7 +25,7 @@ class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  
         mandatory=True, desc="The recordings of one animal. The maps are on the grid of the first."
     )
     events_files = events_list_trait("The events of each run, or one table for all.")
-    confounds_files = optional_paths(desc="Each run's confounds, as for BuildDesign.")
+    confounds_files = optional_paths(InputPaths, desc="Each run's confounds, as for BuildDesign.")
     extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")
     censor_files = optional_paths(desc="Each run's table of censored frames.")
     mask_files = optional_paths(desc="The voxels to learn from: each run's, or one for all.")

@@ -25,7 +25,7 @@ from fusiglm.io.bids_names import disagree, entities_in, same_label
 from fusiglm.io.stored.contrast import count_rows
 from fusiglm.io.studies.names import check_distinct, recording_entities, stem, title
 from fusiglm.io.studies.reader import read_study
-from fusiglm.io.studies.study import POOLED, Run, fill
+from fusiglm.io.studies.study import POOLED, Run, fill, with_role
 
 _PATH_OR_NONE = traits.Union(None, traits.Str, traits.List(traits.Str))
 
@@ -84,14 +84,8 @@ class ListRuns(_Lister):
             )
         self._results = {"subjects": study.subjects}
         for name, role in (("in", "recording"), ("events", "events"), ("confounds", "confounds")):
-            paths: list[Any] = [
-                str(run.files[role]) if role in run.files else None for run in study.runs
-            ]
-            if role == "events":
-                paths = [
-                    list(map(str, r.events)) if r.events[1:] else p
-                    for r, p in zip(study.runs, paths, strict=True)
-                ]
+            each = (list(map(str, with_role(run.files, role))) for run in study.runs)
+            paths = [own if own[1:] else next(iter(own), None) for own in each]
             if any(paths):
                 self._results[f"{name}_files"] = paths
         return runtime
@@ -100,7 +94,7 @@ class ListRuns(_Lister):
 class _LabelRunsInputSpec(BaseInterfaceInputSpec):
     in_files = input_paths(mandatory=True)
     events_files = optional_paths(InputPaths)
-    confounds_files = optional_paths()
+    confounds_files = optional_paths(InputPaths)
     transform_files = optional_paths(InputPaths)
     subject = traits.CStr()
     unused = traits.List(traits.Str, desc="The parts of the model that only a study has a use for.")

@@ -12,6 +12,7 @@ from fusiglm.io.text import absolute, read_json
 _EXTENSIONS = (".nii.gz", ".img.gz", ".hdr.gz", ".tsv.gz")
 DESCRIPTION = "dataset_description.json"
 LABELLED = (".zarr", ".nc", ".nc4", ".netcdf")
+CONTINUOUS = ("physio", "stim")
 DATA_FOLDERS = {"fusi": "pwd", "fus": "pwd", "func": "bold"}
 
 
@@ -29,6 +30,12 @@ def parse_name(stem: str) -> tuple[dict[str, str], str] | None:
     if not all("-" in pair for pair in pairs):
         return None
     return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
+
+
+def is_continuous(path: Path) -> bool:
+    """Say whether a file is one of BIDS's continuous recordings, whose sidecar is its header."""
+    stem, extension = split_extension(path.name)
+    return extension == ".tsv.gz" and stem.rpartition("_")[2] in CONTINUOUS
 
 
 def entities_in(name: str) -> dict[str, str]:
@@ -119,6 +126,21 @@ def inherited(path: Path, suffix: str, extensions: tuple[str, ...], **extra: str
     return [entry[-1] for entry in sorted(found)]
 
 
+def continuous_recordings(path: Path) -> list[Path]:
+    """Return the _physio and _stim files of a run: the most specific for each `recording` label."""
+    names = (name for folder in _with_raw_levels(path) for name in os.listdir(folder))
+    kinds = {
+        (split_extension(name)[0].rpartition("_")[2], entities_in(name).get("recording", ""))
+        for name in names
+        if name.endswith(".tsv.gz") and is_continuous(Path(name))
+    }
+    found = []
+    for suffix, label in sorted(kinds):
+        applying = inherited(path, suffix, (".tsv.gz",), recording=label)
+        found += [p for p in applying if entities_in(p.name).get("recording", "") == label][-1:]
+    return found
+
+
 def is_from_raw(file: Path, recording: Path) -> bool:
     """Say whether a derivative's recording inherits a file from the raw dataset."""
     return file.parent not in _levels(recording)
@@ -142,7 +164,7 @@ def sidecars(path: Path) -> list[Path]:
 def companions(path: Path) -> list[Path]:
     """Return the other files whose content is part of an image: sidecars and Analyze's pair."""
     stem, extension = split_extension(path.name)
-    if extension in (".nii", ".nii.gz", *LABELLED):
+    if extension in (".nii", ".nii.gz", *LABELLED) or is_continuous(path):
         return sidecars(path)
     if not extension.startswith((".img", ".hdr")):
         return []

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.arrays import Floats
 from fusiglm.core.design.baselines import Drifts
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, check_alignment, split_conditions
@@ -19,11 +18,11 @@ from fusiglm.core.design.matrix import (
     assemble,
     design_columns,
     named_stimuli,
-    signal_columns,
 )
 from fusiglm.core.design.phases import Phases
 from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
+from fusiglm.core.intake.signals import Signal, signals_of
 from fusiglm.core.intake.units import SLOWEST_STEP, Frames
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import check_task_correlation
@@ -31,7 +30,7 @@ from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import StoredHrf, load_hrf
 from fusiglm.io.studies.event_files import EventFiles, paths_of, read_events
-from fusiglm.io.studies.run_tables import read_signals
+from fusiglm.io.studies.signal_tables import RunSignals, SignalFiles, frame_times
 from fusiglm.io.text import PathLike
 from fusiglm.specs.settings import ColumnsSpec, DesignSpec, EventsSpec
 
@@ -42,9 +41,10 @@ class RunTables:
 
     events: pd.DataFrame | None = None
     confounds: Any = None
-    regressors: pd.DataFrame | None = None
+    regressors: Any = None  # both as `signals_of` takes them
     events_source: object = None
     chosen: EventsSpec = field(default_factory=EventsSpec)
+    unit: float = 1.0  # the seconds in one of the signals' times
 
     def stimuli(self) -> dict[str, Stimulus]:
         if self.events is None:
@@ -57,12 +57,9 @@ class RunTables:
         """Add events, and confounds by name, that were given as lists."""
         if self.events is not None:
             raise InputError(f"both {source} and {self.events_source} give events. Keep one.")
-        confounds = self.confounds
-        if signals:
-            lengths = {len(values) for values in signals.values()}
-            if len(lengths if confounds is None else lengths | {len(confounds)}) > 1:
-                raise InputError(f"{source}: its regressors need one value per frame. Check them.")
-            confounds = pd.concat([confounds, pd.DataFrame(signals)], axis=1)
+        if len({len(values) for values in signals.values()}) > 1:
+            raise InputError(f"{source}: its regressors need one value per frame. Check them.")
+        confounds = [*(self.confounds or ()), *([pd.DataFrame(signals)] if signals else ())]
         table = pd.DataFrame(events) if events["onset"] else None
         return replace(self, events=table, confounds=confounds, events_source=source)
 
@@ -80,22 +77,16 @@ def read_run_tables(
     recording: Recording,
     columns: ColumnsSpec,
     events_file: EventFiles | None,
-    confounds_file: PathLike | None,
+    confounds_file: SignalFiles | None,
     estimated_file: PathLike | None = None,
     *,
     allow_missing: bool,
 ) -> RunTables:
     """With `allow_missing`, other runs may have the conditions, or the matches, that this lacks."""
-    events, problems, n_frames = None, Problems(), recording.n_frames
-    confounds: list[tuple[str, Floats]] = []
-    regressors: list[tuple[str, Floats]] = []
+    events, problems = None, Problems()
+    confounds: list[Signal] = []
+    regressors: list[Signal] = []
     source = paths_of(events_file)[0] if events_file else None
-
-    def signals(path: PathLike, names: list[str], table: Any) -> list[tuple[str, Floats]]:
-        with naming(path):
-            frame = pd.DataFrame({name: table.numbers(name) for name in names})
-            return signal_columns(frame, n_frames, None) if names else []
-
     if events_file:
         with problems.gather():
             events = pd.DataFrame(read_events(events_file, columns.condition_column))
@@ -104,12 +95,13 @@ def read_run_tables(
                     check_conditions(columns.conditions, condition_names(events))
     if confounds_file:
         with problems.gather():
-            table = read_signals(confounds_file, n_frames)
-            convolved = table.matching(columns.regressors, allow_missing=allow_missing)
-            patterns = ["*"] if columns.confounds is None else columns.confounds
-            plain = table.matching(patterns, allow_missing=allow_missing)
-            regressors = signals(confounds_file, convolved, table)
-            confounds = signals(confounds_file, [n for n in plain if n not in convolved], table)
+            tables = RunSignals(confounds_file, recording)
+            convolved = tables.matching(columns.regressors, allow_missing=allow_missing)
+            plain = tables.everything()
+            if columns.confounds is not None:
+                plain = tables.matching(columns.confounds, allow_missing=allow_missing)
+            regressors = tables.signals(convolved)
+            confounds = tables.signals([name for name in plain if name not in convolved])
     elif columns.confounds or columns.regressors:
         problems.add(
             f"{recording.source}: the model names confounds or regressors, but this run "
@@ -117,9 +109,9 @@ def read_run_tables(
         )
     problems.raise_any()
     if estimated_file:
-        table = read_signals(estimated_file, n_frames)
-        confounds += signals(estimated_file, list(table.columns), table)
-    return RunTables(events, _frame(confounds), _frame(regressors), source, columns)
+        tables = RunSignals(estimated_file, recording)
+        confounds += tables.signals(tables.everything())
+    return RunTables(events, confounds, regressors, source, columns)
 
 
 def _frames(recording: Recording, clock: Clock) -> Frames:
@@ -142,13 +134,6 @@ def read_phases(path: PathLike, events_file: EventFiles, columns: ColumnsSpec) -
             conditions = split_conditions(events, columns.conditions)
             check_alignment(conditions, clock, -np.inf, _frames(recording, clock))
             return Phases.of(conditions, clock)
-
-
-def _frame(columns: list[tuple[str, Floats]]) -> pd.DataFrame | None:
-    if not columns:
-        return None
-    names, values = zip(*columns, strict=True)
-    return pd.DataFrame(np.column_stack(values), columns=list(names))
 
 
 @dataclass(frozen=True)
@@ -189,7 +174,10 @@ def build_designs(
             clock.check_uniform(spec.uniformity_tolerance, allow_gaps=allow_gaps)
             if not np.array_equal(clock.slots, clocks[0].slots):
                 raise InputError("slices or poses drop different frames. Analyse them apart.")
-        confounds = signal_columns(tables.confounds, recording.n_frames, None)
+        confounds, regressors = (
+            signals_of(given, frame_times(recording), unit=tables.unit)
+            for given in (tables.confounds, tables.regressors)
+        )
     with _blaming(tables.events_source):
         conditions, frames = tables.stimuli(), _frames(recording, clocks[0])
         check_alignment(conditions, clocks[0], spec.min_onset, frames)
@@ -210,14 +198,13 @@ def build_designs(
     if of_phases and tables.chosen.modulators:
         raise InputError("modulators have no meaning for hrf_model 'phases'. Leave them out.")
     with _blaming(tables.events_source if of_phases else recording.source):
-        columns = design_columns(clocks, conditions, tables.regressors, confounds, recipe)
+        columns = design_columns(clocks, conditions, regressors, confounds, recipe)
     with _blaming(tables.events_source):
-        pairs = zip(columns.responses, clocks, strict=True)
-        designs = [assemble([*own, *columns.nuisance], clock) for own, clock in pairs]
-    check_task_correlation([*columns.responses[-1]], confounds)
+        each = zip(columns.responses, columns.nuisance, clocks, strict=True)
+        designs = [assemble([*own, *nuisance], clock) for own, nuisance, clock in each]
+    check_task_correlation([*columns.responses[-1]], [*columns.nuisance[-1]][: len(confounds)])
     stimuli = [
-        dict(named_stimuli(clock, conditions, tables.regressors, spec.min_onset))
-        for clock in clocks
+        dict(named_stimuli(clock, conditions, regressors, spec.min_onset)) for clock in clocks
     ]
     label = parse_hrf(hrf_model).label
     if hrf and hrf.learned:
@@ -225,7 +212,7 @@ def build_designs(
     notes = DesignNotes(
         hrf=label,
         stimuli=stimuli[0],
-        nuisance=tuple(dict(columns.nuisance)),
+        nuisance=tuple(dict(columns.nuisance[0])),
         learned=bool(hrf and hrf.learned),
         selection=hrf.selection if hrf else None,
         baseline=columns.phases.window if columns.phases else None,

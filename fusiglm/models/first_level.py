@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +16,15 @@ from fusiglm.core.design.hrf_names import HrfModel
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.run.run_results import RunResults
+from fusiglm.io.images.labelled import seconds_per_unit
 from fusiglm.models.arrays.designs import AnimalDesigns, animal_designs, unstack
-from fusiglm.models.arrays.runs import events_in_seconds, kept_frames, open_runs, per_run
+from fusiglm.models.arrays.runs import (
+    events_in_seconds,
+    kept_frames,
+    open_runs,
+    per_run,
+    per_run_tables,
+)
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.designs import RunTables
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
@@ -160,12 +166,14 @@ class FirstLevelModel(BaseEstimator):
         events : DataFrame
             Onsets and durations on the clock, and in the unit, of the `time` coordinate.
         confounds : (n_frames, n_confounds) array or DataFrame
+            With a `time` column, on the events' clock, it may have any rate. A run's item may be
+            a list of tables.
         design_matrices : DataFrame
             A ready-made design, used instead of events, confounds and the design settings.
         sample_masks : array
             The frames to keep, as indices or booleans. The others are censored.
         regressors : DataFrame
-            Continuous signals to convolve with the HRF.
+            Continuous signals to convolve with the HRF, in the same forms.
         """
         runs: list[Any] = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
         if not all(isinstance(run, xr.DataArray) for run in runs):
@@ -185,12 +193,18 @@ class FirstLevelModel(BaseEstimator):
             chosen, listed = EventsSpec.taken_from(self), per_run(events, n, "events tables")
             present = [name for table in listed for name in condition_names(table)]
             check_conditions(chosen.conditions, present)
-            tables = map(
-                partial(RunTables, chosen=chosen),
-                map(events_in_seconds, listed, runs),
-                per_run(confounds, n, "confounds"),
-                per_run(regressors, n, "regressors"),
-            )
+            signals = per_run_tables(confounds, n, "confounds")
+            convolved = per_run_tables(regressors, n, "regressors")
+            tables = [
+                RunTables(
+                    events=events_in_seconds(listed[index], run),
+                    confounds=signals[index],
+                    regressors=convolved[index],
+                    chosen=chosen,
+                    unit=seconds_per_unit(run),
+                )
+                for index, run in enumerate(runs)
+            ]
             animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
             options = LearningOptions(
                 DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs

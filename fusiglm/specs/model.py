@@ -155,6 +155,11 @@ class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
     )
     confounds: Names = Field(default=[], description=_help(ColumnsSpec, "confounds"))
 
+    @property
+    def signal_patterns(self) -> list[str]:
+        """All that the model asks of a run's tables of signals."""
+        return [*(self.confounds or ()), *self.regressors, *self.censor_columns]
+
     @model_validator(mode="after")
     def _no_known_covariance(self) -> Self:
         if self.noise_model == "gls":

@@ -21,7 +21,7 @@ from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
-from fusiglm.io.studies.study import with_role
+from fusiglm.io.studies.study import one_or_all, with_role
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -73,7 +73,7 @@ def _add_nuisance(
         in_file=files["recording"],
         mask_file=files.get("mask"),
         noise_mask_file=files.get("noise_mask"),
-        confounds_file=files.get("confounds") if first.censor_columns else None,
+        confounds_file=one_or_all(files, "confounds") if first.censor_columns else None,
     )
     return Port(node, "confounds_file") if estimates else None, Port(node, "censor_file")
 
@@ -117,8 +117,8 @@ def _add_preparation(
     return _RunInputs(
         entities=entities,
         recording=recording,
-        events=with_role(files, "events") if "events 2" in files else files.get("events"),
-        confounds=files.get("confounds") if first.confounds or first.regressors else None,
+        events=one_or_all(files, "events"),
+        confounds=one_or_all(files, "confounds") if first.confounds or first.regressors else None,
         extra_confounds=estimated,
         censor=censored,
         mask=mask,

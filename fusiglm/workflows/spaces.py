@@ -7,7 +7,7 @@ from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import ApplyTransform
 from fusiglm.interfaces.figures import CheckRegistration
 from fusiglm.io.studies.spaces import REGIONS_TOO
-from fusiglm.io.studies.study import with_role
+from fusiglm.io.studies.study import one_or_all
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import RegionSpec, TransformSpec
 from fusiglm.workflows.wiring import Port, Wiring, section
@@ -20,7 +20,7 @@ def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str
 
 
 def transform_inputs(files: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
-    chain = with_role(files, "transform") if "transform 2" in files else files.get("transform")
+    chain = one_or_all(files, "transform")
     given = {"template_file": files["template"], "transform_files": chain}
     return given | model.inputs.subset(TransformSpec)
 

@@ -86,6 +86,18 @@ def test_kothapallis_signal_follows_its_calcium(data):
         model.set_params(hrf_model="verhoef2025").fit(trace, regressors=regressor)
 
 
+def test_kothapallis_calcium_is_taken_as_it_is(data, tmp_path):
+    folder = data / "kothapalli"
+    table = {
+        "subject": ["m"],
+        "recording": folder / "traces.tsv",
+        "confounds": folder / "calcium.tsv",
+    }
+    model = '[first_level]\nhrf_model = "mouse"\nsignal_scaling = "none"\nregressors = "calcium"'
+    analyse(save_table(tmp_path / "runs.tsv", table), tmp_path / "out", model)
+    assert read_tsv(one(tmp_path, "out/sub-m/*_regions.tsv")).z[0] == pytest.approx(5.3, rel=0.1)
+
+
 def test_erol_reproduces_the_reference_pvalues(data, tmp_path):
     study = erol_study(data, tmp_path)
     model = '[first_level]\nhrf_model = "verhoef2025"\nnoise_model = "ar1"\n'

@@ -12,9 +12,14 @@ from fusiglm.core.design.clock import LONG_GAP, Clock
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.intake.event_rows import modelled_events
 from fusiglm.core.intake.labels import doubtful, look_alike
+from fusiglm.core.intake.signals import Signal
 from fusiglm.core.intake.units import SLOWEST_STEP, Frames, check_durations, check_early, check_late
 
 _PAIRS_AT_ONCE = 2**20
+# In seconds: no response passes what changes faster, or lasts longer.
+_FINEST_STEP, _LONGEST_RESPONSE = 0.1, 60.0
+# A regressor's level is doubted at this many times its standard deviation.
+_FAR_FROM_ZERO = 5.0
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,42 @@ def trim(stimulus: Stimulus, earliest: float) -> Stimulus:
     return Stimulus(
         (stimulus.onset + cut)[keep], (stimulus.duration - cut)[keep], stimulus.height[keep]
     )
+
+
+def _framewise_stimulus(signal: Signal, clock: Clock, convolved: bool) -> Stimulus:
+    if convolved and abs(np.median(signal.values)) > _FAR_FROM_ZERO * signal.values.std() > 0:
+        warn(
+            f"regressor {signal.name!r} is far from zero, and counts as zero before the run, so "
+            "its first seconds look like a huge response. Subtract its mean."
+        )
+    # Each sample holds until the next, so that jitter leaves neither holes nor overlaps.
+    spans = np.append(np.diff(clock.times), clock.step)
+    spans[clock.breaks - 1] = clock.step
+    return Stimulus(
+        clock.times - clock.step / 2 if convolved else clock.times, spans, signal.values
+    )
+
+
+def signal_stimulus(signal: Signal, clock: Clock, min_onset: float, *, convolved: bool) -> Stimulus:
+    """Return a signal as a row of boxcars. One with its own times counts from its median."""
+    if signal.times is None:
+        return _framewise_stimulus(signal, clock, convolved)
+    step = max(min(_FINEST_STEP, clock.step), clock.step / 25)
+    start = max(signal.times[0], clock.times[0] + min_onset)
+    onsets = np.arange(start, min(signal.times[-1], clock.times[-1] + clock.step), step)
+    following = clock.times[np.searchsorted(clock.times[:-1], onsets)]
+    onsets = onsets[following - onsets < _LONGEST_RESPONSE]
+    heights = signal.at(onsets + step / 2, step) - np.median(signal.values)
+    return Stimulus(onsets, np.full(onsets.size, step), heights)
+
+
+def lagged(signal: Signal, clock: Clock, delays: Sequence[int]) -> list[Floats]:
+    """Return the FIR columns of a signal with its own times; zero where it was not recorded."""
+    assert signal.times is not None
+    times = clock.times - np.array(delays)[:, None] * clock.step
+    values = signal.at(times.ravel(), clock.step).reshape(times.shape) - np.median(signal.values)
+    recorded = (times > signal.times[0] - clock.step) & (times < signal.times[-1] + clock.step)
+    return list(np.where(recorded, values, 0.0))
 
 
 def _superpose(

@@ -20,14 +20,20 @@ from fusiglm.core.design.events import (
     check_alignment,
     convolve,
     delayed,
+    lagged,
+    signal_stimulus,
     split_conditions,
     trim,
 )
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, delays_or_default, parse_hrf
 from fusiglm.core.design.phases import Phases
-from fusiglm.core.errors import InputError, listing, notify
+from fusiglm.core.errors import InputError, listing
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
+from fusiglm.core.intake.signals import FrameTimes, Signal, signals_of
+
+# Of the response to a level of one.
+_NEGLIGIBLE = 0.01
 
 
 def make_first_level_design_matrix(
@@ -67,7 +73,8 @@ def make_first_level_design_matrix(
     fir_delays : list of int, optional
         Delays in frames for "fir".
     confounds : (n_frames, n_confounds) array or DataFrame, optional
-        Regressors that enter as they are, named by `confound_names` or their columns.
+        Regressors that enter as they are, named by `confound_names` or their columns. A table
+        with a `time` column in seconds may have any rate, and a list of tables is taken together.
     oversampling : int
         HRF samples per frame.
     min_onset : float
@@ -75,7 +82,7 @@ def make_first_level_design_matrix(
     uniformity_tolerance : float
         How far an interval between frames may be from the median one, as a fraction.
     regressors : DataFrame, optional
-        Continuous signals, one row per frame, that are convolved like a condition.
+        Continuous signals, in the same forms, that are convolved like a condition.
     phase_bins : int, optional
         The seconds of the bins that "phases" are cut into.
     conditions : list of str, optional
@@ -102,9 +109,10 @@ def make_first_level_design_matrix(
         min_onset=min_onset,
         drifts=Drifts(drift_model, low_cutoff, drift_order),
     )
-    signals = signal_columns(confounds, clock.times.size, confound_names)
-    columns = design_columns([clock], stimuli, regressors, signals, recipe)
-    return assemble([*columns.responses[0], *columns.nuisance], clock)
+    frames = FrameTimes(clock.times[None], clock.step)
+    signals = signals_of(confounds, frames, confound_names)
+    columns = design_columns([clock], stimuli, signals_of(regressors, frames), signals, recipe)
+    return assemble([*columns.responses[0], *columns.nuisance[0]], clock)
 
 
 @dataclass(frozen=True)
@@ -119,115 +127,104 @@ class Recipe:
 
 @dataclass(frozen=True)
 class DesignColumns:
-    responses: list[Columns]  # for each clock
-    nuisance: Columns
+    """The columns of each clock."""
+
+    responses: list[Columns]
+    nuisance: list[Columns]  # the confounds first
     phases: Phases | None = None
+
+
+def _in_frames(signals: Sequence[Signal], clock: Clock) -> Columns:
+    return [(signal.name, signal.at(clock.times, clock.step)) for signal in signals]
 
 
 def design_columns(
     clocks: Sequence[Clock],
     conditions: dict[str, Stimulus],
-    regressors: pd.DataFrame | None,
-    confounds: Columns,
+    regressors: Sequence[Signal],
+    confounds: Sequence[Signal],
     recipe: Recipe,
 ) -> DesignColumns:
     clock, drifts = clocks[0], recipe.drifts
+    signals = [_in_frames(confounds, own) for own in clocks]
     if parse_hrf(recipe.hrf_model).name == "phases":
         phases = Phases.of(conditions, clock)
         columns = phases.columns(recipe.phase_bins)
-        columns += signal_columns(regressors, clock.times.size, None)
+        responses: list[Columns] = [[*columns, *_in_frames(regressors, own)] for own in clocks]
         # Cosines would absorb a phase, and so would a new baseline after a pause for an injection.
         model = None if drifts.model == "cosine" else drifts.model
         trends = drift_columns(clock, model, drifts.low_cutoff, drifts.order)
-        nuisance = [*confounds, *phases.nuisance(trends, recipe.phase_bins).items()]
-        return DesignColumns([columns] * len(clocks), nuisance, phases)
+        slow = phases.nuisance(trends, recipe.phase_bins).items()
+        return DesignColumns(responses, [[*own, *slow] for own in signals], phases)
     if recipe.phase_bins is not None:
         raise InputError("phase_bins has no effect unless hrf_model is 'phases'. Leave it out.")
     responses = [_response_columns(own, conditions, regressors, recipe) for own in clocks]
-    names = [*conditions, *dict(signal_columns(regressors, clock.times.size, None))]
-    baselines = baseline_columns(clock, drifts, responses[0], confounds, names)
-    return DesignColumns(responses, [*confounds, *baselines.items()])
+    unknown = _unknown_pasts(clocks, regressors, recipe)
+    signals = [[*own, *more] for own, more in zip(signals, unknown, strict=True)]
+    names = [*conditions, *(signal.name for signal in regressors)]
+    baselines = baseline_columns(clock, drifts, responses[0], signals[0], names)
+    return DesignColumns(responses, [[*own, *baselines.items()] for own in signals])
+
+
+def _unknown_pasts(
+    clocks: Sequence[Clock], regressors: Sequence[Signal], recipe: Recipe
+) -> list[Columns]:
+    """Return, for tables that start with the run, the response to whatever came before them."""
+    timed = sorted((s.times[0], s.name) for s in regressors if s.times is not None)
+    if not timed or not parse_hrf(recipe.hrf_model).convolves:
+        return [[] for _ in clocks]
+    step, spacing = clocks[0].step, clocks[0].step / recipe.oversampling
+    kernel = hrf_kernels(recipe.hrf_model, step, recipe.oversampling)[0]
+    length, latest = kernel.size * spacing + 2 * step, -np.inf
+    pasts: dict[str, list[Floats]] = {}
+    for start, name in timed:
+        past = Stimulus(np.array([start - length]), np.array([length]), np.ones(1))
+        columns = [convolve(past, clock, kernel, spacing) for clock in clocks]
+        # Tables that start within a frame of each other share a column.
+        if np.abs(columns[0]).max() > _NEGLIGIBLE and start > latest + step:
+            pasts[f"before_{name}"], latest = columns, start
+    return [[(name, own[n]) for name, own in pasts.items()] for n in range(len(clocks))]
 
 
 def named_stimuli(
     clock: Clock,
     conditions: dict[str, Stimulus],
-    regressors: pd.DataFrame | None,
+    regressors: Sequence[Signal],
     min_onset: float,
     *,
     convolved: bool = True,
 ) -> list[tuple[str, Stimulus]]:
-    """Return the conditions, and the continuous regressors as one boxcar per frame."""
+    """Return the conditions, and the continuous regressors as rows of boxcars."""
     stimuli = [(name, trim(s, clock.times[0] + min_onset)) for name, s in conditions.items()]
-    # Each sample holds until the next, so that jitter leaves neither holes nor overlaps.
-    spans = np.append(np.diff(clock.times), clock.step)
-    spans[clock.breaks - 1] = clock.step
-    starts = clock.times - clock.step / 2 if convolved else clock.times
-    for name, values in signal_columns(regressors, clock.times.size, None):
-        stimuli.append((name, Stimulus(starts, spans, values)))
+    for signal in regressors:
+        stimuli.append(
+            (signal.name, signal_stimulus(signal, clock, min_onset, convolved=convolved))
+        )
     return stimuli
 
 
 def _response_columns(
-    clock: Clock, conditions: dict[str, Stimulus], regressors: pd.DataFrame | None, recipe: Recipe
+    clock: Clock, conditions: dict[str, Stimulus], regressors: Sequence[Signal], recipe: Recipe
 ) -> Columns:
     """Return the named columns of the conditions and continuous regressors."""
-    fir_delays, oversampling = recipe.fir_delays, recipe.oversampling
-    choice = parse_hrf(recipe.hrf_model)
-    suffixes, convolved = choice.suffixes(fir_delays), choice.convolves
+    oversampling, choice = recipe.oversampling, parse_hrf(recipe.hrf_model)
+    suffixes, convolved = choice.suffixes(recipe.fir_delays), choice.convolves
     stimuli = named_stimuli(clock, conditions, regressors, recipe.min_onset, convolved=convolved)
     _check_width(len(stimuli) * len(suffixes))
     kernels = hrf_kernels(recipe.hrf_model, clock.step, oversampling) if convolved else []
+    signals: list[Signal | None] = [*[None] * len(conditions), *regressors]
     columns: list[tuple[str, Floats]] = []
-    for name, stimulus in stimuli:
+    for (name, stimulus), signal in zip(stimuli, signals, strict=True):
         if convolved:
             basis = [convolve(stimulus, clock, k, clock.step / oversampling) for k in kernels]
-        elif choice.name == "fir":
-            basis = [delayed(stimulus, clock, delay) for delay in delays_or_default(fir_delays)]
+        elif choice.name != "fir":
+            basis = [signal.at(clock.times, clock.step) if signal else boxcar(stimulus, clock)]
+        elif signal and signal.times is not None:
+            basis = lagged(signal, clock, delays_or_default(recipe.fir_delays))
         else:
-            basis = [boxcar(stimulus, clock) if name in conditions else stimulus.height]
+            basis = [delayed(stimulus, clock, d) for d in delays_or_default(recipe.fir_delays)]
         columns += zip([name + suffix for suffix in suffixes], basis, strict=True)
     return columns
-
-
-def signal_columns(
-    signals: Any, n_frames: int, names: Sequence[str] | None
-) -> list[tuple[str, Floats]]:
-    """Check signals that have one row per frame, and return them as named columns."""
-    if signals is None:
-        return []
-    if hasattr(signals, "dims"):
-        signals = signals.transpose("time", ...).to_pandas()
-    if isinstance(signals, pd.DataFrame) and "time" in signals:
-        # As in confusius, this column is the table's clock and not a regressor.
-        if not signals["time"].is_monotonic_increasing:
-            raise InputError("the confounds' time column is not in order. Sort the rows by time.")
-        signals = signals.drop(columns="time")
-    try:
-        values = np.array(signals, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError("confounds must hold numbers only. Leave out the text columns.") from None
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or len(values) != n_frames:
-        raise InputError(
-            f"the confounds have {len(np.atleast_1d(values))} rows but the recording has "
-            f"{n_frames} frames. Give a table with one row per frame."
-        )
-    if names is None:
-        labels = signals.columns if isinstance(signals, pd.DataFrame) else range(values.shape[1])
-        names = [name if isinstance(name, str) else f"confound_{name}" for name in labels]
-    if len(names) != values.shape[1]:
-        raise InputError(f"there are {len(names)} confound_names for {values.shape[1]} confounds.")
-    for name, column in zip(names, values.T, strict=True):
-        if np.isnan(column[0]):
-            column[0] = 0.0
-            notify(f"confound {name!r} has no value in its first row; zero was used.")
-        if not np.isfinite(column).all():
-            raise InputError(
-                f"confound {name!r} is NaN or infinite in row {np.argmin(np.isfinite(column)) + 1}."
-                " Fill it in, or leave the column out."
-            )
-    return list(zip(names, values.T, strict=True))
 
 
 def _check_width(count: int) -> None:

@@ -8,6 +8,7 @@ from fusiglm.core.errors import InputError, Problems, warn
 from fusiglm.io.bids_names import (
     DATA_FOLDERS,
     LABELLED,
+    continuous_recordings,
     entities_in,
     inherited,
     is_from_raw,
@@ -15,7 +16,7 @@ from fusiglm.io.bids_names import (
     raw_dataset,
     split_extension,
 )
-from fusiglm.io.studies.study import Run, Study
+from fusiglm.io.studies.study import Run, Study, numbered_roles
 from fusiglm.io.tables.tables import read_header
 from fusiglm.io.text import normalised
 
@@ -64,7 +65,8 @@ def _run(path: Path, entities: dict[str, str]) -> Run:
         "events": _most_specific(events, path),
         "confounds": _most_specific(confounds, path),
     }
-    return Run(entities, {role: file for role, file in files.items() if file})
+    found = {role: file for role, file in files.items() if file}
+    return Run(entities, found | numbered_roles("continuous", continuous_recordings(path)))
 
 
 def _labels(entities: dict[str, str]) -> dict[str, str]:

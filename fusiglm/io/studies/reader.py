@@ -61,7 +61,7 @@ def _files(folder: Path, role: str, text: str | None) -> dict[str, Path]:
         return {role: path}
     if may_be_placeholder(text) or text.lower() == "none":
         return {}
-    if role == "transform":
+    if role in ("transform", "confounds"):
         return numbered_roles(
             role, [resolve(folder, p.strip()) for p in text.split(";") if p.strip()]
         )

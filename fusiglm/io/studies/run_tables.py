@@ -1,4 +1,4 @@
-"""The tables of a run's frames: confounds, censored frames and designs."""
+"""The tables of a run's frames: censored frames and designs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +9,9 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.frames import Recording
+from fusiglm.io.studies.signal_tables import read_signals, stated_flags
 from fusiglm.io.tables.table import Table
-from fusiglm.io.tables.tables import is_row_number, numbered_motion, read_table, write_table
+from fusiglm.io.tables.tables import read_table, write_table
 from fusiglm.io.text import PathLike
 
 _CLOCK = "fusiglm_clock"
@@ -24,51 +25,11 @@ def _check_length(table: Table, n_frames: int) -> None:
         )
 
 
-def read_signals(path: PathLike, n_frames: int) -> Table:
-    """Read a table with one row per frame. One without a header gets numbered columns."""
-    table = read_table(path, (), lambda row: None if is_row_number(row) else numbered_motion(row))
-    # A first row of 0, 1, 2 is a header only if the other rows are enough.
-    if len(table) == n_frames - 1 and is_row_number(list(table.columns)):
-        table = read_table(path, (), numbered_motion)
-    table = table.without_comments()
-    _check_length(table, n_frames)
-    return table
-
-
-def _flagged(table: Table, names: Sequence[str]) -> Flags:
-    """Return `(columns, frames)` flags from columns of 0 and 1, or of true and false."""
-    flags = np.zeros((len(names), len(table)), dtype=bool)
-    for row, name in zip(flags, names, strict=True):
-        words = [cell.lower() for cell in table.columns[name]]
-        if set(words) <= {"true", "false"}:
-            row[:] = np.array(words) == "true"
-            continue
-        values = table.numbers(name)
-        values[0] = np.nan_to_num(values[0])
-        if (odd := ~np.isin(values, (0, 1))).any():
-            message = f"column {name!r} marks frames to censor, so it must hold only 0 and 1."
-            raise table.error(message, int(np.argmax(odd)))
-        row[:] = values == 1
-    return flags
-
-
-def read_flags(
-    path: PathLike | None, patterns: Sequence[str], recording: Recording, *, allow_missing: bool
-) -> Flags | None:
-    """Return the frames that some columns of a confounds table mark for censoring."""
-    if not patterns:
-        return None
-    if path is None:
-        raise InputError(f"{recording.source}: censor_columns needs a confounds table. Add one.")
-    table = read_signals(path, recording.n_frames)
-    names = table.matching(patterns, allow_missing=allow_missing)
-    return np.asarray(_flagged(table, names).any(axis=0))
-
-
 def read_kept(path: PathLike, recording: Recording) -> Flags:
     """Return the `(clocks, frames)` that a censor file leaves."""
     table, n_clocks = read_signals(path, recording.n_frames), recording.n_clocks
-    flags = _flagged(table, list(table.columns))
+    _check_length(table, recording.n_frames)
+    flags = np.array([stated_flags(table, name) for name in table.columns])
     own_clocks = list(table.columns) == [f"censored_clock_{index}" for index in range(n_clocks)]
     if own_clocks and recording.grid.regions is None:
         return ~flags

@@ -9,6 +9,7 @@ from typing import Any
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.io.bids_names import same_label
 from fusiglm.io.stored.record import RecordedRun, RecordedStudy
+from fusiglm.io.studies.signal_tables import needed_recordings
 from fusiglm.io.text import file_size
 from fusiglm.specs.model import ENTITIES, ModelSpec
 
@@ -33,6 +34,11 @@ def numbered_roles(role: str, paths: Sequence[Path]) -> dict[str, Path]:
 
 def with_role(files: Mapping[str, Any], role: str) -> list[Any]:
     return [path for name, path in files.items() if name.partition(" ")[0] == role]
+
+
+def one_or_all(files: Mapping[str, Any], role: str) -> Any:
+    """Return the files of a role as a node takes them: none, one, or a list."""
+    return with_role(files, role) if f"{role} 2" in files else files.get(role)
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,10 @@ class Run:
     @property
     def events(self) -> list[Path]:
         return with_role(self.files, "events")
+
+    @property
+    def confounds(self) -> list[Path]:
+        return with_role(self.files, "confounds")
 
     @property
     def needed_files(self) -> list[Path]:
@@ -188,10 +198,13 @@ class Study:
         shared |= {"hrf": model.hrf_file} if model.hrf_file and not self.of_maps else {}
         runs = [
             replace(run, files={role: fill(text, run) for role, text in shared.items()} | run.files)
-            for run in study.runs
+            for run in (_with_named_recordings(run, model) for run in study.runs)
         ]
         named = {path for run in runs for path in run.files.values()}
         unused = [each for each in study.unused if study.path / each.what not in named]
+        idle = (path for run in study.runs for path in with_role(run.files, "continuous"))
+        why = "the model names none of its columns"
+        unused += [Unused(path.name, why) for path in dict.fromkeys(idle) if path not in named]
         return replace(study, runs=tuple(runs), unused=tuple(unused))
 
     def require_files(self) -> None:
@@ -216,6 +229,16 @@ class Study:
         ]
         tables = {locate(path): subject for path, subject in stored.tables.items()}
         return cls(locate(stored.path), tuple(runs), tables)
+
+
+def _with_named_recordings(run: Run, model: ModelSpec) -> Run:
+    """Add to a run's confounds those of its _physio and _stim files that the model needs."""
+    if not (recordings := with_role(run.files, "continuous")):
+        return run
+    names = model.first_level.signal_patterns if model.first_level else []
+    tables = [*run.confounds, *needed_recordings(recordings, run.confounds, names)]
+    files = {role: path for role, path in run.files.items() if not role.startswith("continuous")}
+    return replace(run, files=files | numbered_roles("confounds", tables))
 
 
 def _labels(run: Run) -> dict[str, str]:

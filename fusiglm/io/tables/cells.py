@@ -1,10 +1,12 @@
 """A table file split into rows of text cells, whatever wrote it."""
 
 import csv
+import gzip
 import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -108,9 +110,21 @@ def _count_words(text: str) -> int:
     return sum(len(text[start : start + _STRETCH].split()) for start in starts)
 
 
+def _inflated(raw: bytes, path: Path) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            content = file.read(limits.TABLE_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{path}: the file is truncated or damaged. Copy it again.") from None
+    if len(content) > limits.TABLE_BYTES:
+        raise too_large(path)
+    return content
+
+
 def read_cells(path: Path) -> tuple[Iterator[Row], str]:
     """Return the rows that hold anything, and the delimiter. They may raise `csv.Error`."""
     raw = read_bytes(path, limits.TABLE_BYTES)
+    raw = _inflated(raw, path) if raw.startswith(b"\x1f\x8b") else raw
     if raw.startswith(b"PK\x03\x04"):
         return _spreadsheet(raw, path), "\t"
     if raw.startswith(_OLD_WORKBOOK):

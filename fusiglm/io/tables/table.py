@@ -118,21 +118,6 @@ class Table:
         except InputError:
             return list(self.text(name))
 
-    def matching(self, patterns: Iterable[str], *, allow_missing: bool = False) -> list[str]:
-        """Return the columns that names or patterns with * and ? select.
-
-        With `allow_missing`, a pattern may select none, as when a clean run has no outliers.
-        """
-        chosen: list[str] = []
-        for pattern in patterns:
-            found = matching(pattern, self.columns)
-            if not found and allow_missing and is_wild(pattern):
-                notify(f"no column of a run's confounds matches {pattern!r}.")
-            elif not found:
-                raise self.error(f"no column matches {pattern!r}. {suggest(pattern, self.columns)}")
-            chosen += found
-        return list(dict.fromkeys(chosen))
-
     def without_comments(self, is_comment: Callable[[str], bool] | None = None) -> "Table":
         """Drop the rows that start with #, unless all do. `is_comment` may spare a first cell."""
         first = next(iter(self.columns.values()), Column())

@@ -116,17 +116,32 @@ def _read(path: Path, known: Sequence[str], unnamed: Callable[[list[str]], Any] 
     return table
 
 
+def _read_headless(path: Path, names: Sequence[str]) -> Table:
+    rows, delimiter = read_cells(path)
+    lines, first = array("I"), next(rows, None)
+    table = Table(path, {}, lines, delimiter)
+    if first is None or len(first[1]) != len(set(names)):
+        raise table.error(f"it must have the columns {listing(names)}, as its sidecar says.")
+    # Some converters write a header all the same.
+    body = rows if first[1] == list(names) else itertools.chain([first], rows)
+    table.columns.update(zip(names, _fill(table, lines, body, len(names)), strict=True))
+    return table
+
+
 def read_table(
     path: PathLike,
     known: Sequence[str] = (),
     unnamed: Callable[[list[str]], Sequence[str] | None] | None = None,
+    *,
+    names: Sequence[str] | None = None,
 ) -> Table:
     """Read a table. Headers that are `known` match whatever their case and spacing.
 
-    If the first row holds only numbers, `unnamed` is given it, and may name the columns.
+    If the first row holds only numbers, `unnamed` is given it, and may name the columns. With
+    `names`, there is no header.
     """
     try:
-        return _read(Path(path), known, unnamed)
+        return _read_headless(Path(path), names) if names else _read(Path(path), known, unnamed)
     except InputError:
         raise
     except (csv.Error, ValueError) as error:

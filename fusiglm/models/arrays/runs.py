@@ -10,6 +10,7 @@ import xarray as xr
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.intake.event_rows import OFFSETS
+from fusiglm.core.intake.signals import is_several
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.labelled import recording_of, seconds_per_unit
 from fusiglm.models.arrays.template import Template
@@ -22,6 +23,11 @@ def per_run(value: Any, n_runs: int, name: str) -> list[Any]:
     if len(value) != n_runs:
         raise InputError(f"there are {len(value)} {name} for {n_runs} runs. Give one for each.")
     return list(value)
+
+
+def per_run_tables(value: Any, n_runs: int, name: str) -> list[Any]:
+    """The same for tables of signals, of which a single run may be given several."""
+    return [value] if n_runs == 1 and is_several(value) else per_run(value, n_runs, name)
 
 
 def kept_frames(sample_mask: Any, recording: Recording) -> Flags | None:
