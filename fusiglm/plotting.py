@@ -10,6 +10,7 @@ from fusiglm.report.charts import (
     plot_spectra,
     plot_subject_effects,
 )
+from fusiglm.report.courses import plot_time_course
 from fusiglm.report.maps import plot_map
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "plot_regressor_correlations",
     "plot_spectra",
     "plot_subject_effects",
+    "plot_time_course",
 ]

@@ -68,7 +68,7 @@ def _check_spellings(each: Sequence[list[str]]) -> None:
 def responses_of(
     runs: Sequence[Run], first: FirstLevelSection, problems: Problems
 ) -> list[list[str]]:
-    """Return the names of each run's conditions and convolved regressors."""
+    """Return the names of each run's conditions, convolved regressors and seeds."""
     if parse_hrf(first.hrf_model).name == "phases":
         each = _phases(runs, first, problems)
     else:
@@ -83,6 +83,7 @@ def responses_of(
             for path in run.confounds if first.regressors else ():
                 columns = column_names(path)
                 names += [n for each in first.regressors for n in chosen_in(path, each, columns)]
+        names += first.seed_columns
     return each
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fusiglm.core.contrasts.seeded import seed_tested
 from fusiglm.core.design.expression import Weights, parse_contrast, quote
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.phases import bin_weights
@@ -67,6 +68,13 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
     )
 
 
+def seed_contrasts(model: ModelSpec) -> dict[str, str]:
+    """Return a contrast for each seed that the model's own do not test."""
+    stated = [each.strip("` ") for each in model.contrasts.values() if isinstance(each, str)]
+    columns = model.require_first_level().seed_columns
+    return {name: quote(name) for name in columns if name not in (*stated, *model.contrasts)}
+
+
 def contrasts_of_runs(
     model: ModelSpec, responses: Sequence[str], qualified: Sequence[str], problems: Problems
 ) -> list[NamedContrast]:
@@ -74,13 +82,16 @@ def contrasts_of_runs(
     first = model.require_first_level()
     choice = parse_hrf(first.hrf_model)
     suffixes = choice.suffixes(first.fir_delays)
+    responses = [name for name in responses if name not in first.seed_columns]
     conditions = {name + s: name for name in (*responses, *qualified) for s in suffixes}
+    conditions |= {name: name for name in first.seed_columns}
     wanted = model.contrasts or {
         name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
     }
     contrasts = []
-    for name, definition in wanted.items():
+    for name, definition in (wanted | seed_contrasts(model)).items():
         with problems.gather(), naming(f"[contrasts] {name}"):
+            seed_tested(parse_contrast(definition, list(conditions)), first.seed_columns)
             contrasts.append(_resolve(name, definition, conditions))
     return contrasts
 

@@ -50,7 +50,7 @@ class Outline:
         return model.model_copy(update=changed)
 
     @property
-    def units(self) -> list[list[Any]]:
+    def units(self) -> list[Any]:
         """Each subject of the group level, with its sessions."""
         return [[s, list(group_by(self.subjects[s], lambda run: run.session))] for s in self.group]
 
@@ -91,6 +91,8 @@ def _outline(
 def _of_maps(
     study: Study, model: ModelSpec, outlines: list[Outline], problems: Problems
 ) -> list[Outline]:
+    if model.time_courses:
+        warn(f"[time_courses] was not used: {study.path.name} lists maps, and no recordings.")
     if CONDITION not in study.runs[0].entities:
         if model.contrasts:
             warn(

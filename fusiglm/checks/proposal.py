@@ -150,6 +150,11 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     if confounds:
         yield _comment(f"Confound columns: {listing(confounds, 60)}.")
         yield f"# confounds = {_toml(confounds[:6])}"
+    if not phases:
+        yield "# single_trials = true  # also an estimate of each event, for a decoder"
+    yield "\n# [time_courses]  # each condition's response against the time from its onset"
+    if not phases:
+        yield "# window = [-5, 25]  # seconds"
     yield "\n[contrasts]"
     reference = "the baseline" if phases else "rest"
     yield _comment(

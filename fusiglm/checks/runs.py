@@ -9,10 +9,20 @@ import numpy as np
 from fusiglm.checks.contrasts import NamedContrast
 from fusiglm.checks.outline import Outline
 from fusiglm.checks.spaces import check_images
+from fusiglm.core.contrasts.seeded import seed_tested
 from fusiglm.core.contrasts.spanning import covers
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
-from fusiglm.core.errors import InputError, NotEstimableError, Problems, given_by, naming, warn
+from fusiglm.core.design.hrf_names import seed_column
+from fusiglm.core.errors import (
+    InputError,
+    NotEstimableError,
+    Problems,
+    given_by,
+    naming,
+    suggest,
+    warn,
+)
 from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
@@ -25,6 +35,7 @@ from fusiglm.models.designs import build_designs, read_run_tables
 from fusiglm.models.fitting import FitRequest, foresee_fit
 from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import check_scaling
+from fusiglm.models.readouts.courses import CourseRequest
 from fusiglm.specs.model import ModelSpec
 
 
@@ -37,7 +48,10 @@ class _RunCheck:
         self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
         self.design: tuple[list[str], ColumnMap] | None = None
         first, files = model.require_first_level(), run.files
-        if "events" not in files and not first.regressors:
+        self.seeds: dict[str, str | None] = dict.fromkeys(
+            first.seed_columns
+        )  # with why it lacks one
+        if "events" not in files and not first.regressors and not first.seeds:
             problems.add(
                 f"{run.main}: no events table applies to this recording. Add one, or select the "
                 "tasks that have events with [inputs] task."
@@ -66,6 +80,8 @@ class _RunCheck:
             request = FitRequest(names, [design], kept=kept[None], notes=designs.notes)
             with naming(run.main):
                 self.summary = foresee_fit(recording, first, request)
+            if model.time_courses and designs.notes.events:
+                CourseRequest(recording, request, first, model.time_courses).plan()
             self.design = names, orthonormalise(design[kept]).columns
 
     def fault(self, contrast: NamedContrast) -> str | None:
@@ -74,7 +90,9 @@ class _RunCheck:
             return None
         names, columns = self.design
         try:
-            rows = parse_contrast(contrast.definition, names)
+            rows = parse_contrast(contrast.definition, [*names, *self.seeds], names)
+            if seed := seed_tested(rows, list(self.seeds)):
+                return self.seeds[seed]
             columns.rows(contrast_matrix(rows, names), names)
         except NotEstimableError as error:
             return str(error)
@@ -95,7 +113,16 @@ class _RunCheck:
         return found
 
     def _check_images(self, recording: Recording, model: ModelSpec) -> None:
-        first, inside = model.require_first_level(), check_images(self.run, recording, model)
+        first, (inside, regions) = (
+            model.require_first_level(),
+            check_images(self.run, recording, model),
+        )
+        if first.seeds and not regions:
+            raise InputError(
+                "[first_level] seeds names regions. Give their image in [inputs] regions."
+            )
+        for name in (name for name in first.seeds or () if name not in regions):
+            self.seeds[seed_column(name)] = f"it has no region {name!r}. {suggest(name, regions)}"
         grid = Grid.of_regions([]) if "regions" in self.run.files else recording.grid
         if first.smoothing_fwhm:
             with naming(recording.source):
@@ -142,7 +169,7 @@ def _check_contrast(
     having = [s for s, runs in outline.subjects.items() if not outline.lacking(contrast, runs)]
     bearing = {id(run) for runs in outline.runs_for(contrast).values() for run in runs}
     checked = {s: [c for c in subjects[s] if id(c.run) in bearing] for s in having if s in subjects}
-    designs = [check.design[0] for each in checked.values() for check in each if check.design]
+    designs = [[*c.design[0], *c.seeds] for each in checked.values() for c in each if c.design]
     if not designs:
         return
     if not outline.across_tasks:

@@ -1,5 +1,7 @@
 """A run's masks, regions and place in the template, checked."""
 
+import numpy as np
+
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.frames import Recording
@@ -22,14 +24,18 @@ def _registration(run: Run, image: Image, model: ModelSpec) -> Registration:
 
 
 def _atlas(run: Run, model: ModelSpec) -> Atlas | None:
-    if not (path := run.files.get("regions", run.files.get("atlas"))):
+    if not (
+        path := run.files.get("regions") or run.files.get("atlas") or run.files.get("seed_regions")
+    ):
         return None
     names, sides = run.files.get("region_names"), run.files.get("hemisphere_map")
     return Atlas.of(path, names, sides, RegionSpec.taken_from(model.inputs))
 
 
-def check_images(run: Run, recording: Recording, model: ModelSpec) -> Flags | None:
-    """Return the voxels of a recording that are analysed, if not all are."""
+def check_images(
+    run: Run, recording: Recording, model: ModelSpec
+) -> tuple[Flags | None, list[str]]:
+    """Return the voxels of a recording that are analysed, if not all are, and its regions."""
     files, registration, masks = run.files, None, {}
     if "template" in files:
         registration = _registration(run, Image(recording.source, recording.grid), model)
@@ -41,10 +47,11 @@ def check_images(run: Run, recording: Recording, model: ModelSpec) -> Flags | No
             carried = to_recording(Image.of(path), registration, "nearest")
             masks[role] = as_mask(carried, f"{path}, as carried to {run.main.name}")
     if not (atlas := _atlas(run, model)):
-        return masks.get("mask")
+        return masks.get("mask"), recording.grid.regions or []
     placed = registration if "atlas" in files else None
     regions = regions_of(recording, atlas, placed, masks.get("mask"))
-    return regions.labels != 0 if "regions" in files else masks.get("mask")
+    names = [regions.names[label] for label in np.unique(regions.labels).tolist() if label]
+    return regions.labels != 0 if "regions" in files else masks.get("mask"), names
 
 
 def check_map(run: Run, model: ModelSpec) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from fusiglm.cli.run import analyse
 from fusiglm.engine.locks import claiming
 from fusiglm.io.images.recordings import read_map
+from fusiglm.io.text import write_atomically
 from fusiglm.models.simulation import simulate_study
 
 
@@ -23,6 +24,8 @@ def command(arguments: Namespace) -> int:
             shift_sd=0.25,
             turn_sd=4.0,
         )
+        model = study.model_file.read_bytes() + b"\n[time_courses]\nwindow = [-5, 25]\n"
+        write_atomically(study.model_file, model)
     analyse(study.path, study.model_file, arguments)
     for name, region in study.truth.items():
         stem = f"task-whisker_contrast-{name}_test-mean_desc-thresholded_stat-z_statmap.nii.gz"

@@ -5,24 +5,27 @@ Each imports the numeric layers only when it runs, so that building a workflow i
 
 from fusiglm.engine.nodes.adoption import adopt_steps_when_made
 from fusiglm.interfaces.contrasts import CombineFixedEffects, ComputeContrast, ThresholdMap
+from fusiglm.interfaces.courses import AverageTimeCourses, EstimateTimeCourse
 from fusiglm.interfaces.first_level import (
     BuildDesign,
     EstimateConfounds,
-    ExtractRegions,
     FitFirstLevel,
 )
 from fusiglm.interfaces.hrf import EstimateHRF
 from fusiglm.interfaces.listing import ListRuns
+from fusiglm.interfaces.regions import ExtractRegions
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
 from fusiglm.interfaces.spaces import ApplyTransform
 
 __all__ = [
     "ApplyTransform",
+    "AverageTimeCourses",
     "BuildDesign",
     "CombineFixedEffects",
     "ComputeContrast",
     "EstimateConfounds",
     "EstimateHRF",
+    "EstimateTimeCourse",
     "ExtractRegions",
     "FitFirstLevel",
     "FitSecondLevel",

@@ -22,6 +22,7 @@ class _ContrastOutputSpec(TraitedSpec):
     statistic_file = File(exists=True, desc="The map of t or F.")
     pvalue_file = File(exists=True, desc="The map of upper-tail p-values.")
     zscore_file = File(exists=True, desc="The map of z-scores.")
+    correlation_file = File(exists=True, desc="The map of partial r, for an animal's t contrast.")
     dof_file = File(exists=True, desc="The map of degrees of freedom, where they vary by voxel.")
     metadata_file = File(exists=True, desc="The contrast, its dof and its units, as JSON.")
 
@@ -117,6 +118,7 @@ class _ThresholdMapInputSpec(AtlasInputs, settings_of(ThresholdSpec)):  # type: 
 class _ThresholdMapOutputSpec(TraitedSpec):
     thresholded_file = File(exists=True, desc="The z map, zero where it is not significant.")
     clusters_file = File(exists=True, desc="One row per cluster or, for regions, per region.")
+    labels_file = File(exists=True, desc="For voxels, the map of the clusters' numbers.")
     corrected_file = File(exists=True, desc="The map of corrected p-values.")
     metadata_file = File(exists=True, desc="The contrast and the correction, as JSON.")
 
@@ -149,7 +151,11 @@ class ThresholdMap(NamedStep):
         found, table = threshold_contrast(
             stored, spec, permuted and read_map_on(permuted, grid, source), regions
         )
-        return {
+        made = {}
+        if not grid.regions:
+            target = folder / f"labels{grid.suffix}"
+            made["labels_file"] = write_map(target, found.numbers, grid, "cluster", fill=0)
+        return made | {
             "thresholded_file": write_map(
                 folder / f"thresholded{grid.suffix}", found.zscore, grid, "z"
             ),

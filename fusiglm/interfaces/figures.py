@@ -16,14 +16,19 @@ from fusiglm.io.text import json_bytes, read_json, write_atomically
 
 class _SectionOutputSpec(TraitedSpec):
     section_file = File(exists=True, desc="Figures, tables and warnings for the report, as JSON.")
+    map_file = File(exists=True, desc="A group's map or forest plot, as SVG.")
+    animals_file = File(exists=True, desc="Its animals' effects, as SVG.")
+    courses_file = File(exists=True, desc="Time courses, as SVG.")
 
 
 class _Section(Step):
     output_spec = _SectionOutputSpec
 
     def write(self, folder: Path, section: dict[str, Any]) -> dict[str, Path]:
+        """Return the section, and the figures that drawing it has left in the folder."""
+        figures = {f"{path.stem}_file": path for path in sorted(folder.glob("*.svg"))}
         content = json_bytes(section | self.inputs.heading)
-        return {"section_file": write_atomically(folder / "section.json", content)}
+        return figures | {"section_file": write_atomically(folder / "section.json", content)}
 
 
 class _DrawRunInputSpec(StepInputs):
@@ -120,7 +125,8 @@ class CompareRegistrations(_Section):
         sections = [read_json(Path(path)) for path in self.inputs.section_files]
         subjects, template = self.inputs.subjects, Image.of(self.inputs.template_file)
         warn_of_poor_fits([s["fit"] for s in sections], subjects, [s["title"] for s in sections])
-        return self.write(folder, coverage_section(sections, subjects, template, atlas_of(self)))
+        drawn = coverage_section(sections, subjects, template, atlas_of(self), folder / "map.svg")
+        return self.write(folder, drawn)
 
 
 class _DrawResultInputSpec(_BackdropInputs):
@@ -146,4 +152,29 @@ class DrawResult(_Section):
         files = map(self.given, ("contrast_file", "thresholded_file", "clusters_file", "fit_file"))
         template = self.given("template_file")
         backdrop = template and Backdrop(Image.of(template), atlas_of(self))
-        return self.write(folder, result_section(*files, backdrop))  # type: ignore[call-arg]
+        return self.write(folder, result_section(*files, backdrop, folder))  # type: ignore[call-arg]
+
+
+class _DrawTimeCoursesInputSpec(StepInputs):
+    table_file = InputPath(mandatory=True, desc="The time courses of regions or clusters.")
+    metadata_file = InputPath(mandatory=True, desc="Their units.")
+    clusters_file = InputPath(mandatory=True, desc="The table of the map that they stand beside.")
+    map_name = traits.Str(desc="What the time courses call that map.")
+    conditions = traits.List(traits.Str, desc="Those that its contrast names.")
+    factors = traits.List(traits.Str, desc="Those whose levels have their own curves.")
+    heading = traits.Any(desc="The section's title and kind.")
+
+
+class DrawTimeCourses(_Section):
+    """Draw the time courses of a map's strongest clusters or regions."""
+
+    input_spec = _DrawTimeCoursesInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.report.courses import Wanted, courses_section
+
+        inputs = self.inputs
+        wanted = Wanted(inputs.map_name, inputs.conditions, inputs.factors)
+        units, svg = read_json(Path(inputs.metadata_file))["Units"], folder / "courses.svg"
+        drawn = courses_section(inputs.table_file, inputs.clusters_file, wanted, units, svg)
+        return self.write(folder, drawn)

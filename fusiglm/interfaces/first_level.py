@@ -3,21 +3,21 @@
 import os
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.core.errors import InputError, warn
-from fusiglm.engine.nodes.inputs import settings_of
+from fusiglm.core.errors import InputError, naming, warn
+from fusiglm.engine.nodes.inputs import StepInputs, settings_of
 from fusiglm.engine.nodes.traits import InputPath, InputPaths, Setting, thread_trait
 from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
-from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
-from fusiglm.io.images.recordings import open_recording, read_mask, write_map, write_traces
+from fusiglm.io.images.recordings import open_recording, read_mask, write_map
 from fusiglm.io.studies.run_tables import (
     read_design,
     read_kept,
@@ -28,14 +28,21 @@ from fusiglm.io.studies.run_tables import (
 from fusiglm.io.studies.signal_tables import read_flags
 from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import json_bytes, write_atomically
-from fusiglm.specs.settings import ColumnsSpec, ConfoundSpec, DesignSpec, FitSpec
+from fusiglm.specs.settings import (
+    ColumnsSpec,
+    ConfoundSpec,
+    DesignSpec,
+    FitSpec,
+    RegionSpec,
+    SeedSpec,
+)
 
 
-def _recording() -> InputPath:
+def recording_trait() -> InputPath:
     return InputPath(mandatory=True, desc="The recording: NIfTI, Analyze, Zarr, NetCDF or traces.")
 
 
-def _censor_file() -> InputPath:
+def censor_trait() -> InputPath:
     return InputPath(desc="A table with one row per frame, 1 where a frame is censored.")
 
 
@@ -53,7 +60,7 @@ def memory_to_fit(path: Any, *, dense: bool = False, extra_columns: int = 0) -> 
     return float(0.5 + (data + 16 * columns * (voxels + 5 * frames) + covariance) / 2**30)
 
 
-class _DataStep(NamedStep):
+class DataStep(NamedStep):
     """A step that goes through all frames of `in_file`."""
 
     light = False
@@ -81,7 +88,7 @@ class _HrfSetting(Setting):
 
 
 class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: ignore[misc]
-    in_file = _recording()
+    in_file = recording_trait()
     events_file = events_trait("The events: a table, SPM's .mat, or a list of FSL's files.")
     allow_missing = allow_missing_trait()
     confounds_file = InputPaths(
@@ -140,22 +147,50 @@ class BuildDesign(NamedStep):
         }
 
 
-class _FitFirstLevelInputSpec(settings_of(FitSpec)):  # type: ignore[misc]
-    in_file = _recording()
+class DesignStepInputs(StepInputs):
+    in_file = recording_trait()
     design_file = InputPath(
         mandatory=True, desc="A table with one row per frame and one column per regressor."
     )
     mask_file = InputPath(desc="The voxels to fit, on the recording's grid.")
     auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
-    censor_file = _censor_file()
-    covariance_file = InputPath(
-        desc="A .npy array: the covariance for 'gls', or components for 'reml'."
-    )
+    censor_file = censor_trait()
     notes_file = InputPath(desc="BuildDesign's, if a node of yours has rewritten the design.")
     num_threads = thread_trait()
 
     def has_sidecar(self, name: str) -> bool:
         return name == "design_file" and not isdefined(self.notes_file)
+
+
+class DesignStep(DataStep):
+    """A step that has `DesignStepInputs`."""
+
+    def request(self, recording: Recording, folder: Path) -> Any:
+        from fusiglm.io.stored.responses import load_notes
+        from fusiglm.models.fitting import FitRequest
+
+        names, designs = read_design(self.inputs.design_file, recording.n_frames)
+        return FitRequest(
+            names=names,
+            designs=designs,
+            mask=self.mask("mask_file", recording),
+            auto_mask=self.inputs.auto_mask,
+            kept=self.kept(recording),
+            n_jobs=self.inputs.num_threads,
+            scratch=folder,
+            notes=load_notes(self.inputs.design_file, self.given("notes_file")),
+        )
+
+
+class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec)):  # type: ignore[misc]
+    covariance_file = InputPath(
+        desc="A .npy array: the covariance for 'gls', or components for 'reml'."
+    )
+    regions_file = InputPath(desc="For seeds, a label image on the recording's grid.")
+    names_file = InputPath(desc="The labels' names; without it, seeds are their numbers as text.")
+    allow_missing = traits.Bool(
+        False, usedefault=True, desc="Whether a seed may be absent, as when other runs have it."
+    )
 
 
 class _FitFirstLevelOutputSpec(TraitedSpec):
@@ -164,37 +199,53 @@ class _FitFirstLevelOutputSpec(TraitedSpec):
     diagnostics_file = File(
         exists=True, desc="Noise order, censoring and residual whiteness, as JSON."
     )
+    trials_file = File(exists=True, desc="If the design has single_trials, a map for each event.")
+    trials_table_file = File(exists=True, desc="A row for each of those, with the events' columns.")
 
 
-class FitFirstLevel(_DataStep):
+class FitFirstLevel(DesignStep):
     """Fit a design to every voxel of a run."""
 
     input_spec = _FitFirstLevelInputSpec
     output_spec = _FitFirstLevelOutputSpec
 
+    def _seeds(self, recording: Recording) -> dict[str, Any]:
+        if not self.inputs.seeds:
+            return {}
+        from fusiglm.models.readouts.seeds import own_regions, seed_masks
+        from fusiglm.models.spaces.atlas import Atlas
+
+        with naming(self.given("regions_file") or recording.source):
+            if path := self.given("regions_file"):
+                atlas = Atlas.of(path, self.given("names_file"), None, RegionSpec())
+                regions = atlas.on(recording.grid, recording.source)
+                labels, names = regions.labels, regions.names
+            else:
+                labels, names = own_regions(recording.grid)
+            return seed_masks(
+                self.inputs.seeds, labels, names, allow_missing=self.inputs.allow_missing
+            )
+
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.fit import save_fit
-        from fusiglm.io.stored.responses import load_notes
-        from fusiglm.models.fitting import FitRequest, fit_recording, to_stored
+        from fusiglm.models.fitting import fit_recording, to_stored
+        from fusiglm.models.readouts.seeds import with_seeds
+        from fusiglm.models.readouts.trials import trials_of, write_trials
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
-        names, designs = read_design(self.inputs.design_file, recording.n_frames)
-        covariance = self.given("covariance_file")
-        request = FitRequest(
-            names=names,
-            designs=designs,
-            mask=self.mask("mask_file", recording),
-            auto_mask=self.inputs.auto_mask,
-            kept=self.kept(recording),
-            noise_covariance=read_matrices(covariance) if covariance else None,
-            n_jobs=self.inputs.num_threads,
-            scratch=folder,
-            notes=load_notes(self.inputs.design_file, self.given("notes_file")),
-        )
+        request, seeds, made = self.request(recording, folder), self._seeds(recording), {}
+        if covariance := self.given("covariance_file"):
+            request = replace(request, noise_covariance=read_matrices(covariance))
         prepare_kernels("run.first_level")
-        stored = to_stored(recording, spec, *fit_recording(recording, spec, request))
+        run, data = fit_recording(recording, spec, request)
+        with naming(recording.source):
+            run = with_seeds(run, data, seeds, request.n_jobs)
+            if request.notes and request.notes.trials:
+                trials = trials_of(run, data, request.notes.trials, request.n_jobs)
+                made = write_trials(folder, trials, recording.grid)
+        stored = to_stored(recording, spec, run, data)
         grid, summary = stored.grid, json_bytes(stored.info["diagnostics"])
-        return {
+        return made | {
             "fit_file": save_fit(folder / "fit.nc", stored),
             "r_squared_file": write_map(
                 folder / f"r_squared{grid.suffix}",
@@ -207,7 +258,7 @@ class FitFirstLevel(_DataStep):
 
 
 class _EstimateConfoundsInputSpec(settings_of(ConfoundSpec)):  # type: ignore[misc]
-    in_file = _recording()
+    in_file = recording_trait()
     mask_file = InputPath(desc="The voxels that bursts and the global signal are taken from.")
     noise_mask_file = InputPath(
         desc="The voxels for CompCor; by default those of highest variance."
@@ -221,7 +272,7 @@ class _EstimateConfoundsOutputSpec(TraitedSpec):
     censor_file = File(exists=True, desc="One row per frame, 1 where it is censored.")
 
 
-class EstimateConfounds(_DataStep):
+class EstimateConfounds(DataStep):
     """Find frames to censor, and nuisance signals, in a run."""
 
     input_spec = _EstimateConfoundsInputSpec
@@ -244,36 +295,3 @@ class EstimateConfounds(_DataStep):
         if found.confounds:
             made["confounds_file"] = write_table(folder / "confounds.tsv", found.confounds)
         return made
-
-
-class _ExtractRegionsInputSpec(AtlasInputs, TransformInputs):
-    in_file = _recording()
-    regions_file = InputPath(mandatory=True, desc="A label image on the recording's grid.")
-    template_file = InputPath(desc="If given, the labels are in this image's space instead.")
-    mask_file = InputPath(desc="The voxels that may enter a mean.")
-    censor_file = _censor_file()
-
-
-class _ExtractRegionsOutputSpec(TraitedSpec):
-    traces_file = File(exists=True, desc="Each region's mean: TSV, or NetCDF if clocks differ.")
-
-
-class ExtractRegions(_DataStep):
-    """Average a run's signal within each labelled region."""
-
-    input_spec = _ExtractRegionsInputSpec
-    output_spec = _ExtractRegionsOutputSpec
-
-    def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.models.regions import region_means, regions_of
-        from fusiglm.models.spaces.images import Image
-
-        recording = open_recording(self.inputs.in_file)
-        registration, mask = None, self.mask("mask_file", recording)
-        if self.given("template_file"):
-            registration = registration_of(self, Image(recording.source, recording.grid))
-        elif self.given("transform_files"):
-            raise InputError("transform_files lead from a template. Give template_file too.")
-        regions = regions_of(recording, atlas_of(self), registration, mask)
-        traces = region_means(recording, regions, self.kept(recording), folder)
-        return {"traces_file": write_traces(folder / "traces", traces)}

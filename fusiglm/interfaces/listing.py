@@ -122,6 +122,7 @@ class _LabelRunsOutputSpec(TraitedSpec):
     template_mask = traits.Any()
     template_noise_mask = traits.Any()
     atlas = traits.Any()
+    seed_regions = traits.Any()
     hrf = traits.Any()
 
 

@@ -55,6 +55,7 @@ class _ApplyTransformInputSpec(TransformInputs, settings_of(ResampleSpec)):  # t
     template_file = InputPath(mandatory=True, desc="An image on the common grid.")
     contrast_file = InputPath(desc="A contrast file, or a plain map of effects, to carry.")
     variance_file = InputPath(desc="The variances of a plain map.")
+    course_file = InputPath(desc="Or time courses to carry.")
     in_file = InputPath(desc="Or any other image to carry, such as a mask or labels.")
     recording_file = InputPath(desc="The run, for to_recording, or for a contrast's affine_name.")
     mask_file = InputPath(desc="In the template's space, the voxels of a contrast to keep.")
@@ -65,6 +66,7 @@ class _ApplyTransformInputSpec(TransformInputs, settings_of(ResampleSpec)):  # t
 
 class _ApplyTransformOutputSpec(TraitedSpec):
     contrast_file = File(exists=True, desc="The contrast, in the template's voxels that it covers.")
+    course_file = File(exists=True, desc="The time courses, likewise.")
     out_file = File(exists=True, desc="in_file on the other grid, NaN where it does not reach.")
 
 
@@ -78,7 +80,7 @@ class ApplyTransform(NamedStep):
     def named_after(self) -> str:  # type: ignore[override]
         if self.inputs.to_recording:
             return "recording_file"
-        return "contrast_file" if self.given("contrast_file") else "in_file"
+        return next(filter(self.given, ("contrast_file", "course_file")), "in_file")
 
     def memory_gb(self) -> float:
         return 1.0
@@ -113,6 +115,19 @@ class ApplyTransform(NamedStep):
         )
         return {"contrast_file": save_contrast(folder / "contrast.nc", carried)}
 
+    def _courses(self, path: str, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored.courses import CourseFile, save_courses
+        from fusiglm.models.spaces.carrying import carry_courses
+        from fusiglm.models.spaces.images import Image
+
+        file, mask = CourseFile.of(path), self.given("mask_file")
+        registration = self._registration(path, file.grid)
+        prepare_kernels("space.sampling")
+        moved = carry_courses(
+            file, registration, self.inputs.interpolation, mask and Image.of(mask)
+        )
+        return {"course_file": save_courses(folder / "timecourses.nc", moved)}
+
     def _image(self, path: str, folder: Path) -> dict[str, Path]:
         from fusiglm.models.spaces import carrying
         from fusiglm.models.spaces.images import Image
@@ -136,10 +151,15 @@ class ApplyTransform(NamedStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         contrast, image = self.given("contrast_file"), self.given("in_file")
-        if bool(contrast) == bool(image):
-            raise InputError("ApplyTransform takes either contrast_file or in_file. Give one.")
+        courses = self.given("course_file")
+        if sum(map(bool, (contrast, courses, image))) != 1:
+            raise InputError(
+                "ApplyTransform takes either contrast_file, course_file or in_file. Give one."
+            )
         if image and (self.given("variance_file") or self.given("mask_file")):
             raise InputError("variance_file and mask_file go with contrast_file, not with in_file.")
         if self.inputs.to_recording and not (image and self.given("recording_file")):
             raise InputError("to_recording carries in_file onto recording_file. Give both.")
+        if courses:
+            return self._courses(courses, folder)
         return self._contrast(contrast, folder) if contrast else self._image(image, folder)

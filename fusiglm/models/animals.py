@@ -45,7 +45,7 @@ def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffect
         )
     if len({model.signal_scaling or "none" for model in models}) > 1:
         raise InputError("the models differ in signal_scaling, so their effects cannot be pooled.")
-    rows = parse_for(contrast, [fit.names for model in models for fit in model._fitted()])
+    rows = parse_for(contrast, [fit.terms for model in models for fit in model._fitted()])
     template = Template.of([model._template.blank for model in models], "map 1")
     effects, variances, reasons, by_design = {}, {}, {}, {}
     for index, model in enumerate(models):

@@ -17,6 +17,7 @@ from fusiglm.core.contrasts.fixed_effects import (
     weigh,
 )
 from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.contrasts.seeded import SEED_UNITS, seed_tested
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify, warn
@@ -75,7 +76,7 @@ def contrast_of(
     background = fit.gather("mean")
     with naming(path):
         own = [f"{task}.{name}" for name in fit.names] if task else []
-        rows = parse_contrast(contrast, [*fit.names, *own], fit.names)
+        rows = parse_contrast(contrast, [*fit.terms, *own], fit.names)
         try:
             estimate = fit.estimate(rows, spec.stat_type, spec.baseline, 1)
         except NotEstimableError as error:
@@ -87,6 +88,8 @@ def contrast_of(
                 nothing, stored.grid, info | {"left_out": str(error)}, background
             )
             return _left_out(absent, fit.pieces(rows, task, 1) if _is_by_name(contrast) else None)
+    if seed_tested(rows, list(fit.seeds)):
+        info["units"] = SEED_UNITS
     if len(rows) == len(estimate.effect) > 1:
         info["rows"] = list(map(describe, rows))
     return StoredContrast(estimate, stored.grid, info, background, _compared(fit, rows))

@@ -24,6 +24,7 @@ from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.intake.signals import Signal, signals_of
 from fusiglm.core.intake.units import SLOWEST_STEP, Frames
+from fusiglm.core.readouts.trial_notes import describe_trials
 from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.confounds import check_task_correlation
 from fusiglm.io.images.frames import Recording
@@ -209,6 +210,12 @@ def build_designs(
     label = parse_hrf(hrf_model).label
     if hrf and hrf.learned:
         label = "the learned one" if hrf.selection else "the stand-in for a learned one"
+    trials = None
+    if spec.single_trials and tables.events is not None:
+        method, chosen = "lsa" if spec.single_trials == "lsa" else "lss", tables.chosen
+        trials = describe_trials(
+            tables.events, chosen.conditions, chosen.modulators, method, recipe, clocks[0]
+        )
     notes = DesignNotes(
         hrf=label,
         stimuli=stimuli[0],
@@ -216,5 +223,7 @@ def build_designs(
         learned=bool(hrf and hrf.learned),
         selection=hrf.selection if hrf else None,
         baseline=columns.phases.window if columns.phases else None,
+        signals=tuple(signal.name for signal in regressors),
+        trials=trials,
     )
     return Designs(designs, stimuli, notes)

@@ -18,6 +18,7 @@ from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.run.run_results import RunResults
 from fusiglm.io.images.labelled import seconds_per_unit
 from fusiglm.models.arrays.designs import AnimalDesigns, animal_designs, unstack
+from fusiglm.models.arrays.readouts import Readouts
 from fusiglm.models.arrays.runs import (
     events_in_seconds,
     kept_frames,
@@ -81,6 +82,14 @@ class FirstLevelModel(BaseEstimator):
         In seconds, of the AR(1) components that "reml" otherwise adds to white noise.
     passband : "auto", "full" or (low, high)
         The band in hertz that the "auto" noise model fits, for data that were filtered in time.
+    time_courses : True, (start, stop) or mapping, optional
+        Also estimate each condition's response over these seconds from its onset. A mapping has
+        the keys "window" and "step".
+    single_trials : True, "lss" or "lsa", optional
+        Also estimate each event: against the rest, or with "lsa" all at once.
+    seeds : mapping or list, optional
+        Masks by name or, if the runs are of regions, some of those. Each gives the contrast
+        "seed_<name>", whose effect is Fisher's z. The runs then need no events.
 
     Attributes
     ----------
@@ -94,6 +103,13 @@ class FirstLevelModel(BaseEstimator):
         The response used, over `time` in seconds. None for FIR, boxcars and ready-made designs.
     time_to_peak_ : Dataset or None
         Under "auto", each responding voxel's own time to peak: `seconds`, and its `se`.
+    time_courses_ : Dataset or None
+        The runs' mean `effect`, with `se`, `dof`, `ci_low` and `ci_high`, over `condition` and
+        `delay`; and each curve's `peak`, `time_to_peak`, `width` and `area`.
+    trial_effects_ : DataArray or None
+        Over `trial`, for the events of all runs.
+    trials_ : DataFrame or None
+        A row for each of those: its `run`, and its events' columns.
     """
 
     def __init__(
@@ -122,6 +138,9 @@ class FirstLevelModel(BaseEstimator):
         passband: str | Sequence[float] = "auto",
         conditions: Sequence[str] | None = None,
         modulators: Sequence[str] | None = None,
+        time_courses: bool | Sequence[float] | Mapping[str, Any] | None = None,
+        single_trials: bool | str | None = None,
+        seeds: Mapping[str, Any] | Sequence[str] | None = None,
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -146,6 +165,9 @@ class FirstLevelModel(BaseEstimator):
         self.passband = passband
         self.conditions = conditions
         self.modulators = modulators
+        self.time_courses = time_courses
+        self.single_trials = single_trials
+        self.seeds = seeds
 
     def fit(
         self,
@@ -178,7 +200,9 @@ class FirstLevelModel(BaseEstimator):
         runs: list[Any] = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
         if not all(isinstance(run, xr.DataArray) for run in runs):
             raise TypeError("run_data must be an xarray.DataArray or a list of them.")
-        if not runs or (events is None and design_matrices is None and regressors is None):
+        if not runs or all(
+            given is None for given in (events, design_matrices, regressors, self.seeds)
+        ):
             raise InputError("give at least one run, and either events or design_matrices.")
         spec, n = FitSpec.taken_from(self), len(runs)
         CombineSpec.taken_from(self)
@@ -210,7 +234,7 @@ class FirstLevelModel(BaseEstimator):
                 DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs
             )
             built = animal_designs(animal, options, template)
-        fits, results = [], []
+        fits, results, readouts = [], [], Readouts(self, template, built.notes)
         for index in _progress(range(n), self.show_progress):
             recording = recordings[index]
             with naming(recording.source):
@@ -226,11 +250,14 @@ class FirstLevelModel(BaseEstimator):
                 notes=built.notes[index],
             )
             run, data = fit_recording(recording, spec, request)
+            run = readouts.add(recording, spec, request, run, data)
             fits.append(run)
             results.append(RunResults(run, None if self.minimize_memory else data))
         self._template, self._fits = template, [run.fit for run in fits]
         self.design_matrices_, self.results_ = built.designs, results
         self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak
+        self.time_courses_ = readouts.time_courses(spec)
+        self.trial_effects_, self.trials_ = readouts.trials()
         self.diagnostics_ = [summarise(run) for run in fits]
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]
         return self
@@ -263,7 +290,8 @@ class FirstLevelModel(BaseEstimator):
             An expression such as "A - B", weights by name, or weights for the first run's
             columns. A list of expressions, a 2-D array or "basis(A)" is an F contrast.
         stat_type : {"t", "F"}, optional
-        output_type : {"zscore", "statistic", "pvalue", "effect", "variance", "dof"}
+        output_type : {"zscore", "statistic", "pvalue", "effect", "variance", "dof", "correlation"}
+            The last is the partial r of a t contrast, averaged over runs as Fisher's z.
         baseline : float
             The contrast's value under the null hypothesis.
         two_sided : bool

@@ -24,11 +24,6 @@ from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.preparation import mean_image, prepare
 from fusiglm.specs.settings import FitSpec
 
-_UNITS = {
-    "percent": "percent signal change",
-    "proportional": "percent of the global mean",
-    "grand_mean": "percent of the grand mean",
-}
 _HEAVY_CENSORING = 0.2
 _PREVIEW_COLUMNS = 12
 
@@ -214,6 +209,5 @@ def _preview(run: RunFit, data: Array) -> dict[str, Array]:
 
 
 def to_stored(recording: Recording, spec: FitSpec, run: RunFit, data: Array) -> StoredFit:
-    units = _UNITS.get(spec.signal_scaling or "", "signal units")
-    info = {"level": "first", "units": units, "diagnostics": summarise(run)}
+    info = {"level": "first", "units": spec.units, "diagnostics": summarise(run)}
     return StoredFit(run.fit, recording.grid, info, _preview(run, data))

@@ -33,7 +33,7 @@ def threshold_map(
     always one-sided. `regions`, a label image on the map's grid, names the clusters, with the
     table in the file `region_names`.
     """
-    if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance"):
+    if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance", "correlation"):
         raise InputError(f"threshold_map needs z-scores, not {z_map.attrs['long_name']!r}.")
     spec = ThresholdSpec.check(
         {

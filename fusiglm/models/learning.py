@@ -155,7 +155,10 @@ def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf
         ]
         conditions = list(dict.fromkeys(name for own in designs for name in own.notes.stimuli))
         if not conditions:
-            raise InputError(f"{source}: an HRF is learned from events or regressors. Add some.")
+            raise InputError(
+                f"{source}: an HRF is learned from events or regressors. Add some, or for seeds "
+                "alone set hrf_model to 'none'."
+            )
         merged = len(conditions) > MOST_CONDITIONS
         parts, sizes = [], [grid.size for grid in grids]
         for grid, group in zip(grids, groups, strict=True):

@@ -1,6 +1,7 @@
 """The animals behind a group's peaks: each one's effect, and the peak without it."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,8 @@ from fusiglm.core.group.factors import directions, group_rows
 from fusiglm.core.group.second_level import z_without_each
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup
-from fusiglm.report.canvas import BLUE, GREY, ORANGE, drawing, encode, literal, shown
+from fusiglm.report.canvas import COLOURS, GREY, drawing, encode, literal, shown
 
-_COLOURS = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
 # In inches.
 _WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 9.6, 2.7, 0.65, 0.5, 0.7, 0.3
 _MOST_COLUMNS = 32
@@ -26,7 +26,7 @@ def _by_group(ax: Any, values: Floats, cells: Sequence[str], compared: Sequence[
     groups, width, x = sorted(set(cells)), values.shape[1], np.zeros(values.shape)
     ticks: dict[float, str] = {}
     for number, group in enumerate(groups):
-        members, colour = np.array(cells) == group, _COLOURS[number % len(_COLOURS)]
+        members, colour = np.array(cells) == group, COLOURS[number % len(COLOURS)]
         own, places = values[members], number * (width + 0.3 * (width > 1)) + np.arange(width)
         x[members] = places + np.linspace(-0.15, 0.15, len(own) + 2)[1:-1, None]
         if width > 1:
@@ -50,7 +50,7 @@ def _by_group(ax: Any, values: Floats, cells: Sequence[str], compared: Sequence[
 def _by_covariate(ax: Any, values: Floats, cells: Sequence[str], covariate: Floats) -> Floats:
     groups = sorted(set(cells))
     for number, group in enumerate(groups):
-        members, colour = np.array(cells) == group, _COLOURS[number % len(_COLOURS)]
+        members, colour = np.array(cells) == group, COLOURS[number % len(COLOURS)]
         style = {"s": 12, "color": colour, "lw": 0, "label": literal(group, 14)}
         ax.scatter(covariate[members], values[members, 0], **style)
     if len(groups) > 1:
@@ -82,6 +82,7 @@ def _image(
     titles: Sequence[str],
     covariate: str | None,
     changes: Floats,
+    svg: Path,
 ) -> str:
     """Draw the peaks. `changes` is how far each animal moves the z of each."""
     compared = None if covariate else fit.info.get("compared")
@@ -113,7 +114,7 @@ def _image(
             ax.locator_params(axis="y", nbins=4)
             ax.set(title=literal(titles[number], 22), xlabel=literal(across, 44))
             ax.set_ylabel("" if number else f"effect ({fit.info['units']})")
-        return encode(figure)
+        return encode(figure, svg=svg)
 
 
 def _by_animal(labels: Sequence[str], values: Floats) -> list[list[str]]:
@@ -121,7 +122,7 @@ def _by_animal(labels: Sequence[str], values: Floats) -> list[list[str]]:
 
 
 def animals_section(
-    fit: StoredGroup, contrast: StoredContrast, voxels: Indices, titles: Sequence[str]
+    fit: StoredGroup, contrast: StoredContrast, voxels: Indices, titles: Sequence[str], svg: Path
 ) -> dict[str, Any]:
     labels, effects = fit.info["labels"], fit.extras["effects"]
     section = {"n_subjects": len(labels), "left_out": fit.info.get("left_out", {})}
@@ -139,5 +140,5 @@ def animals_section(
         without = z_without_each(fit.animals(voxels), rows, contrast.estimate.stat_type)
         section["without"] = _by_animal(["none", *labels], np.vstack([whole, without]).round(1))
         changes = np.nan_to_num(np.abs(without - whole))
-    image = _image(fit, voxels, titles, _tested_covariate(fit, rows), changes)
+    image = _image(fit, voxels, titles, _tested_covariate(fit, rows), changes, svg)
     return section | {"effects_image": image, "peaks": list(titles)}

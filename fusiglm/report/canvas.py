@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -13,6 +14,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d95f02", "#8a8f98"
+_PRINT_DPI = 300
+COLOURS = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": 9,
@@ -22,6 +25,9 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    # Text stays text, and the same figure gives the same bytes.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "fusiglm",
 }
 
 
@@ -59,8 +65,13 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), dpi=100)
 
 
-def encode(figure: Figure, *, palette: bool = True) -> str:
-    """Return a figure as base64 PNG. A palette makes it a third of the size, but bands greys."""
+def encode(figure: Figure, *, palette: bool = True, svg: Path | None = None) -> str:
+    """Return a figure as base64 PNG. A palette makes it a third of the size, but bands greys.
+
+    The figure is also saved as `svg`, if that is given.
+    """
+    if svg:
+        figure.savefig(svg, format="svg", dpi=_PRINT_DPI, metadata={"Date": None, "Creator": None})
     canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()  # type: ignore[no-untyped-call]
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]

@@ -1,6 +1,7 @@
 """Thresholded maps over the mean image or a template: one slice, or a mosaic of them."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,7 @@ def map_image(
     large: bool,
     label: str,
     signed: bool = True,
+    svg: Path | None = None,
 ) -> str:
     """Return flat values as the page shows them, transparent where they are zero or NaN.
 
@@ -145,7 +147,7 @@ def map_image(
             height / (height + 0.45),
         )
         _draw(figure.add_axes(box), mosaic, values, under, grid, label, signed)
-        return encode(figure, palette=False)
+        return encode(figure, palette=False, svg=svg)
 
 
 def plot_map(stat_map: Any, background: Any = None, *, ax: Any = None, label: str = "z") -> Any:

@@ -116,6 +116,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         record=record,
         groups=kinds["group"],
         subjects=subjects,
+        courses={s["table_file"]: s for s in sections if s["kind"] == "courses" and "image" in s},
         runs=kinds["run"],
         n_runs=len({s["title"].replace(f", {title(REGIONS_TOO)}", "") for s in kinds["run"]}),
         placed=_by_animal(kinds["registration"]),

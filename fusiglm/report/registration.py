@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,7 @@ def coverage_section(
     subjects: Sequence[str],
     template: Image,
     atlas: Atlas | None,
+    svg: Path,
 ) -> dict[str, Any]:
     """Count the animals whose field of view holds each voxel of the template."""
     by_subject: dict[str, list[Indices]] = {}
@@ -106,7 +108,9 @@ def coverage_section(
     grid = CoveredGrid.of(template.volume, voxels, View(**sections[0]["view"]))
     backdrop = Backdrop(template, atlas)
     return {
-        "image": map_image(counts, backdrop, grid, large=True, label="animals", signed=False),
+        "image": map_image(
+            counts, backdrop, grid, large=True, label="animals", signed=False, svg=svg
+        ),
         "n_subjects": len(each),
         "by_any": int(voxels.size),
         "by_all": int(np.sum(counts == len(each))),

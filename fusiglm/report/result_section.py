@@ -1,5 +1,6 @@
 """The report's section on one thresholded contrast, of a subject or of the group."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def _peak_voxels(stored: StoredContrast, table: Table) -> Indices:
     return stored.grid.voxels_at(np.array(index, dtype=np.intp).T)
 
 
-def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
+def _forest_image(stored: StoredContrast, table: Table, chosen: Indices, svg: Path | None) -> str:
     names = [(stored.grid.regions or [])[row] for row in chosen]
     is_t = "effect" in table
     value = table.numbers("effect" if is_t else "z")[chosen]
@@ -46,7 +47,7 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices) -> str:
         ax = figure.add_axes((left, 0.5 / height, 0.96 - left, 1 - 0.6 / height))
         charts.plot_forest(names, value, low, high, table.numbers("significant")[chosen], ax=ax)
         ax.set_xlabel(f"effect with its 95% interval ({stored.info['units']})" if is_t else "z")
-        return encode(figure)
+        return encode(figure, svg=svg)
 
 
 def result_section(
@@ -55,13 +56,16 @@ def result_section(
     clusters_file: str,
     fit_file: str | None,
     backdrop: Backdrop | None,
+    folder: Path,
 ) -> dict[str, Any]:
+    """The figures of a group, which has a `fit_file`, are also saved in `folder`."""
+    svg = folder / "map.svg" if fit_file else None
     stored, table = load_contrast(contrast_file), read_table(clusters_file, ("region", "cluster"))
     zscore, regions = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.regions
     if regions:
         ranked = np.argsort(table.numbers("p"), kind="stable")[: np.isfinite(zscore).sum() or 1]
         chosen, voxels = np.sort(ranked[:_MOST_REGIONS]), ranked[:_MOST_PEAKS]
-        image, peaks = _forest_image(stored, table, chosen), [regions[row] for row in voxels]
+        image, peaks = _forest_image(stored, table, chosen, svg), [regions[row] for row in voxels]
     else:
         chosen, voxels = (
             np.arange(min(len(table), _MOST_ROWS)),
@@ -69,7 +73,12 @@ def result_section(
         )
         image, peaks = (
             map_image(
-                zscore, backdrop or stored.background, stored.grid, large=bool(fit_file), label="z"
+                zscore,
+                backdrop or stored.background,
+                stored.grid,
+                large=bool(fit_file),
+                label="z",
+                svg=svg,
             ),
             [f"peak of cluster {n + 1}" for n in range(voxels.size)],
         )
@@ -94,4 +103,6 @@ def result_section(
         # One animal may be why nothing survives.
         strength = stored.estimate.maps(1)["statistic"]
         voxels, peaks = np.array([np.nanargmax(np.abs(strength))]), ["strongest voxel"]
-    return section | animals_section(load_group_fit(fit_file), stored, voxels, peaks)
+    return section | animals_section(
+        load_group_fit(fit_file), stored, voxels, peaks, folder / "animals.svg"
+    )

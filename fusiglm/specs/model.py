@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.hrf_names import parse_hrf, seed_column
 from fusiglm.core.errors import InputError
 from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import (
@@ -16,6 +16,7 @@ from fusiglm.specs.settings import (
     CombineSpec,
     ConfoundSpec,
     ContrastDefinition,
+    CourseSpec,
     DesignSpec,
     FitSpec,
     GroupSpec,
@@ -25,6 +26,7 @@ from fusiglm.specs.settings import (
     RegionSpec,
     ResamplingSpec,
     Scaling,
+    SeedSpec,
     ThresholdSpec,
     TransformSpec,
     Width,
@@ -140,13 +142,13 @@ def _is_other_entity(key: object) -> bool:
     """Tell the key of an entity from one that is misspelt, or in the wrong section."""
     if not isinstance(key, str) or not re.fullmatch(r"[a-z]+", key):
         return False
-    sections = (FirstLevelSection, FixedEffectsSection, GroupSection, InferenceSection, ModelSpec)
-    is_setting = any(key in section.model_fields for section in sections)
+    sections = (FirstLevelSection, CourseSpec, FixedEffectsSection, GroupSection, InferenceSection)
+    is_setting = any(key in section.model_fields for section in (*sections, ModelSpec))
     is_ours = is_setting or difflib.get_close_matches(key, InputsSection.model_fields, cutoff=0.7)
     return key in _BIDS_ENTITIES or not is_ours
 
 
-class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
+class FirstLevelSection(SeedSpec, ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
     hrf_model: Hrf = Field(description=HRF_HELP)
     noise_model: NoiseModel = Field(default="auto", description="'auto', 'ols', 'arN' or 'reml'.")
     signal_scaling: Scaling = Field(default="percent", description=_help(FitSpec, "signal_scaling"))
@@ -154,6 +156,16 @@ class FirstLevelSection(ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
         default=0.5, description=_help(DesignSpec, "uniformity_tolerance")
     )
     confounds: Names = Field(default=[], description=_help(ColumnsSpec, "confounds"))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _seeds_need_no_hrf(cls, values: Any) -> Any:
+        has_seeds = isinstance(values, dict) and values.get("seeds")
+        return {"hrf_model": "auto"} | values if has_seeds else values
+
+    @property
+    def seed_columns(self) -> list[str]:
+        return list(map(seed_column, self.seeds or ()))
 
     @property
     def signal_patterns(self) -> list[str]:
@@ -205,6 +217,7 @@ class ModelSpec(Spec):
     contrasts: dict[str, ContrastDefinition] = Field(
         default={}, description="Named contrasts over design columns; by default one per condition."
     )
+    time_courses: CourseSpec | None = None
     fixed_effects: FixedEffectsSection = Field(default_factory=FixedEffectsSection)
     session_contrasts: dict[str, ContrastDefinition] = Field(
         default={}, description="Named contrasts across an animal's sessions, for paired designs."

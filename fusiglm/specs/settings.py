@@ -11,6 +11,11 @@ from fusiglm.core.errors import InputError, suggest
 from fusiglm.specs.base import Spec
 
 PERMUTATION_STATISTICS = ("max_t", "cluster_mass", "tfce")
+_UNITS = {
+    "percent": "percent signal change",
+    "proportional": "percent of the global mean",
+    "grand_mean": "percent of the grand mean",
+}
 _ALIASES = {"uncorrected": "none", "fdr_bh": "fdr", "maxt": "max_t"}
 
 
@@ -64,6 +69,7 @@ Names = Annotated[list[str], BeforeValidator(_listed)]
 ContrastDefinition = Annotated[Any, AfterValidator(_check_contrast)]
 Positive = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Band = Annotated[list[Width], Field(min_length=2, max_length=2), AfterValidator(_check_band)]
 Passband = Literal["auto", "full"] | Band
 HRF_HELP = (
@@ -114,7 +120,38 @@ class ResponseSpec(Spec):
 
 
 class DesignSpec(TimingSpec, ResponseSpec):
-    pass
+    single_trials: Literal["lss", "lsa"] | bool | None = Field(
+        default=None,
+        description="Also estimate each event: true or 'lss' for each against the rest, or 'lsa' "
+        "for all at once.",
+    )
+
+
+class SeedSpec(Spec):
+    seeds: Annotated[Names, Field(min_length=1)] | None = Field(
+        default=None,
+        description="Regions whose mean signal is correlated with every voxel, each on its own, "
+        "as the contrast `seed_<region>`.",
+    )
+
+
+def _check_window(window: list[float]) -> list[float]:
+    if window[1] <= max(window[0], 0):
+        raise InputError(f"window is {window}. Give [start, stop], with the stop after the onset.")
+    return window
+
+
+class CourseSpec(Spec):
+    window: Annotated[Interval, AfterValidator(_check_window)] | None = Field(
+        default=None,
+        description="[start, stop] in seconds from the onset. By default from -5 to 25, or to 15 "
+        "after the longest event; for 'phases', the whole run.",
+    )
+    step: Positive | None = Field(
+        default=None,
+        description="Seconds between the points. By default about a sixtieth of a given window, "
+        "and otherwise 0.5, or 30 for 'phases'.",
+    )
 
 
 class EventsSpec(Spec):
@@ -158,12 +195,16 @@ class FramesSpec(Spec):
         "'full', or [low, high] in Hz.",
     )
 
+    @property
+    def units(self) -> str:
+        return _UNITS.get(self.signal_scaling or "", "signal units")
+
 
 class FitSpec(FramesSpec):
     noise_model: NoiseModel = Field(
         default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
     )
-    baseline_window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
+    baseline_window: Interval | None = Field(
         default=None,
         description="[start, stop] in seconds: the reference of 'percent', if not the mean or "
         "the baseline of 'phases'.",
@@ -263,18 +304,21 @@ class CombineSpec(Spec):
     )
 
 
-class GroupSpec(Spec):
-    formula: str = Field(
-        default="1", description="The group design over covariates, such as '1 + age'."
-    )
-    method: Literal["ols", "mixed"] = Field(
-        default="ols", description="'ols', or 'mixed' to use each animal's own variance too."
-    )
+class CoverageSpec(Spec):
     min_coverage: float = Field(
         default=1.0,
         gt=0,
         le=1,
         description="Share of the animals, up to 1, that must cover a voxel.",
+    )
+
+
+class GroupSpec(CoverageSpec):
+    formula: str = Field(
+        default="1", description="The group design over covariates, such as '1 + age'."
+    )
+    method: Literal["ols", "mixed"] = Field(
+        default="ols", description="'ols', or 'mixed' to use each animal's own variance too."
     )
     variance_groups: Annotated[Names, Field(min_length=1)] | None = Field(
         default=None,

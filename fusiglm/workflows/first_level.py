@@ -4,19 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fusiglm.checks.contrasts import NamedContrast, asks_for_f
+from fusiglm.checks.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import (
+    AverageTimeCourses,
     BuildDesign,
     CombineFixedEffects,
     ComputeContrast,
     EstimateConfounds,
     EstimateHRF,
+    EstimateTimeCourse,
     ExtractRegions,
     FitFirstLevel,
 )
+from fusiglm.interfaces.courses import SCALING
 from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
@@ -33,7 +36,9 @@ from fusiglm.specs.settings import (
 )
 from fusiglm.workflows.spaces import (
     add_carried,
+    add_carried_courses,
     add_check,
+    add_seed_regions,
     atlas_inputs,
     of_recording,
     transform_inputs,
@@ -43,6 +48,7 @@ from fusiglm.workflows.wiring import (
     OpenWiring,
     Port,
     Wiring,
+    course_outputs,
     diagnostic,
     map_lists,
     section,
@@ -55,6 +61,8 @@ class RunNodes:
     design: BaseNode
     fit: BaseNode
     contrasts: dict[str, BaseNode]
+    course_inputs: dict[str, Any]  # those of EstimateTimeCourse, if the run has time courses
+    courses: Port | None  # on the template, if there is one
 
 
 def _add_nuisance(
@@ -92,6 +100,7 @@ class _RunInputs:
     auto_mask: bool
     hrf: Any
     place: tuple[Any, ...]  # the same for runs that lie alike in the brain
+    files: Mapping[str, Any]  # all, by role
 
 
 def _add_preparation(
@@ -125,6 +134,7 @@ def _add_preparation(
         auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
         hrf=files.get("hrf"),
         place=() if "regions" in files else tuple(with_role(files, "transform")),
+        files=files,
     )
 
 
@@ -158,42 +168,72 @@ def _add_learning(
     )
 
 
-def _add_fit(
-    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
-) -> RunNodes:
-    first, with_maps = model.require_first_level(), model.outputs.run_maps
-    entities, settings = run.entities, first.subset(DesignSpec) | first.subset(ColumnsSpec)
+def _add_design(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> BaseNode:
+    first = model.require_first_level()
+    settings = first.subset(DesignSpec) | first.subset(ColumnsSpec)
     if parse_hrf(first.hrf_model).file:
         # The run's own file takes its place, so that the step does not depend on where it is.
         del settings["hrf_model"]
-    elif first.hrf_model is None:
+    elif first.hrf_model is None or (model.learns_hrf and not run.hrf):
         settings["hrf_model"] = "none"
-    design = wiring.add(
-        entities,
+    publish = {"design_file": Publication("design")}
+    if model.time_courses:
+        # The group level needs the events behind the design, for the courses of its clusters.
+        publish["notes_file"] = Publication("design")
+    return wiring.add(
+        run.entities,
         "design",
         BuildDesign(**settings, allow_missing=True),
-        {"design_file": Publication("design")},
+        publish,
         in_file=run.recording,
         events_file=run.events,
         confounds_file=run.confounds,
         extra_confounds_file=run.extra_confounds,
         hrf_file=run.hrf,
     )
+
+
+def _add_courses(
+    wiring: Wiring, run: _RunInputs, model: ModelSpec, inputs: Mapping[str, Any]
+) -> Port:
+    node = wiring.add(run.entities, "run_courses", EstimateTimeCourse(), **inputs)
+    if "template" not in run.files or "regions" in run.files:
+        return Port(node, "course_file")
+    return add_carried_courses(wiring, run.entities, run.files, model, Port(node, "course_file"))
+
+
+def _add_fit(
+    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
+) -> RunNodes:
+    first, with_maps = model.require_first_level(), model.outputs.run_maps
+    entities, design = run.entities, _add_design(wiring, run, model)
     publish = {"diagnostics_file": Publication("diagnostics")}
     if with_maps:
         publish["r_squared_file"] = diagnostic("rsquared", Description="R² of least squares.")
+    if first.single_trials:
+        publish["trials_file"] = Publication("stat-effect_trials", {"Units": first.units})
+        publish["trials_table_file"] = Publication("trials")
+    inputs = {
+        "in_file": run.recording,
+        "design_file": Port(design, "design_file"),
+        "notes_file": Port(design, "notes_file"),
+        "mask_file": run.mask,
+        "auto_mask": run.auto_mask,
+        "censor_file": run.censor,
+    }
     fit = wiring.add(
         entities,
         "fit",
-        FitFirstLevel(**first.subset(FitSpec)),
+        FitFirstLevel(**first.subset(FitSpec), seeds=first.seeds, allow_missing=True),
         publish,
-        in_file=run.recording,
-        design_file=Port(design, "design_file"),
-        notes_file=Port(design, "notes_file"),
-        mask_file=run.mask,
-        auto_mask=run.auto_mask,
-        censor_file=run.censor,
+        **inputs,
+        **add_seed_regions(wiring, entities, run.files, model),
     )
+    course_inputs, courses = {}, None
+    if model.time_courses and run.events:
+        scaling = {name: getattr(first, name) for name in SCALING}
+        course_inputs = inputs | scaling | dict(model.time_courses)
+        courses = _add_courses(wiring, run, model, course_inputs)
     # A session's only run has no label, and its maps are the session's, unless those are carried.
     labels, computed = ({"run": "01", **entities} if model.inputs.template else entities), {}
     for contrast in contrasts:
@@ -218,7 +258,7 @@ def _add_fit(
         condition_column=first.condition_column,
         contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
     )
-    return RunNodes(design, fit, computed)
+    return RunNodes(design, fit, computed, course_inputs, courses)
 
 
 def add_runs(
@@ -231,7 +271,7 @@ def add_runs(
     """Add an animal's runs, as entities and files. Also return the node that learns its HRF."""
     first = model.require_first_level()
     prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
-    if not model.learns_hrf:
+    if not model.learns_hrf or not (first.regressors or any(run.events for run in prepared)):
         return [_add_fit(wiring, run, model, contrasts) for run in prepared], None
     learner = _add_learning(wiring, animal, prepared, first)
     hrf = Port(learner, "hrf_file")
@@ -245,6 +285,11 @@ def add_runs(
         **{name: Port(learner, name) for name in learner.duty.publish},
     )
     return nodes, learner
+
+
+def add_mean_courses(wiring: Wiring, entities: Mapping[str, str], runs: Sequence[Any]) -> BaseNode:
+    publish = course_outputs("table", "features") | {"course_file": Publication("timecourses")}
+    return wiring.add(entities, "courses", AverageTimeCourses(), publish, course_files=list(runs))
 
 
 def averaging(model: ModelSpec) -> dict[str, Any]:
@@ -280,11 +325,12 @@ def add_combination(
 def _blind_contrasts(model: ModelSpec) -> list[NamedContrast]:
     """Name the model's contrasts when the events are not known yet."""
     first = model.require_first_level()
-    if not model.contrasts:
+    if not model.contrasts and not first.seeds:
         raise InputError("init_first_level_wf needs [contrasts], since it has not seen the events.")
     check_distinct(model.contrasts, "contrasts")
     several = len(parse_hrf(first.hrf_model).suffixes(first.fir_delays)) > 1
-    return [NamedContrast(n, c, asks_for_f(c, basis=several)) for n, c in model.contrasts.items()]
+    wanted = (model.contrasts | seed_contrasts(model)).items()
+    return [NamedContrast(name, each, asks_for_f(each, basis=several)) for name, each in wanted]
 
 
 class _Unstated(str):
@@ -309,7 +355,8 @@ def _model_files(model: ModelSpec) -> dict[str, str]:
     if "regions" in common and "regions" in files:
         files["atlas"] = files["regions"]
     if inputs.analyse in ("voxels", "both"):
-        files.pop("regions", None)
+        regions = files.pop("regions", None)
+        files |= {"seed_regions": regions} if regions and model.require_first_level().seeds else {}
     return files
 
 
@@ -375,6 +422,10 @@ def init_first_level_wf(
         allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
     hrf_file
         The learned response, if hrf_model is "auto".
+    course_file
+        With [time_courses], the runs' mean, for `AverageTimeCourses`.
+    trials_files, trials_table_files
+        With single_trials, one per run.
     """
     spec = load_model(model)
     contrasts = _blind_contrasts(spec)
@@ -409,6 +460,13 @@ def init_first_level_wf(
         "design_files": Port(run.design, "design_file"),
         "fit_files": Port(run.fit, "fit_file"),
     }
-    learned = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
-    wiring.outputnode({**per_run, **map_lists(combined), **learned})
+    if spec.require_first_level().single_trials:
+        per_run |= {
+            f"{name}s": Port(run.fit, name) for name in ("trials_file", "trials_table_file")
+        }
+    of_animal = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
+    if run.courses:
+        mean = add_mean_courses(wiring, animal, [run.courses])
+        of_animal["course_file"] = Port(mean, "course_file")
+    wiring.outputnode({**per_run, **map_lists(combined), **of_animal})
     return wiring.workflow(name)

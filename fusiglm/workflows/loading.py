@@ -62,7 +62,7 @@ def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
             if model is None:
                 spec = _proposed(whole)
         problems.raise_any()
-        study = in_common_space(whole.selected(spec), spec.inputs)
+        study = in_common_space(whole.selected(spec), spec)
         if not spec.inputs.template and (found := find_registration(study)):
             warn(
                 f"the study has transforms to {found.template.name}, but the model has no [inputs] "

@@ -6,6 +6,7 @@ from typing import Any
 from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import ApplyTransform
 from fusiglm.interfaces.figures import CheckRegistration
+from fusiglm.interfaces.regions import PlaceRegions
 from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import one_or_all
 from fusiglm.specs.model import ModelSpec
@@ -53,6 +54,14 @@ def with_carried_masks(
     return {**files, **carried}
 
 
+def _carrying(files: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
+    return transform_inputs(files, model) | {
+        # Its content is then part of the step's key, so it is given only if it is needed.
+        "recording_file": files.get("recording") if model.inputs.affine_name else None,
+        "mask_file": files.get("template_mask"),
+    }
+
+
 def add_carried(
     wiring: Wiring,
     entities: Mapping[str, str],
@@ -67,11 +76,25 @@ def add_carried(
         ApplyTransform(check=False),
         contrast_file=Port(contrast, "contrast_file") if contrast else files["effect"],
         variance_file=files.get("variance"),
-        # Its content is then part of the step's key, so it is given only if it is needed.
-        recording_file=files.get("recording") if model.inputs.affine_name else None,
-        mask_file=files.get("template_mask"),
-        **transform_inputs(files, model),
+        **_carrying(files, model),
     )
+
+
+def add_carried_courses(
+    wiring: Wiring,
+    entities: Mapping[str, str],
+    files: Mapping[str, Any],
+    model: ModelSpec,
+    courses: Port,
+) -> Port:
+    node = wiring.add(
+        entities,
+        "carry_courses",
+        ApplyTransform(check=False),
+        course_file=courses,
+        **_carrying(files, model),
+    )
+    return Port(node, "course_file")
 
 
 def add_check(
@@ -88,3 +111,21 @@ def add_check(
         **transform_inputs(files, model),
         **atlas_inputs(files, model),
     )
+
+
+def add_seed_regions(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+) -> dict[str, Port]:
+    """Return the inputs that tell a fit of voxels where its seeds are."""
+    if "seed_regions" not in files:
+        return {}
+    is_carried = {"template", "atlas"} <= files.keys()
+    node = wiring.add(
+        entities,
+        "seeds",
+        PlaceRegions(),
+        in_file=files["recording"],
+        **atlas_inputs(files, model, "seed_regions"),
+        **(transform_inputs(files, model) if is_carried else {}),
+    )
+    return {name: Port(node, name) for name in ("regions_file", "names_file")}

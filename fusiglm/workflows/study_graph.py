@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fusiglm.checks.contrasts import NamedContrast
+from fusiglm.checks.courses import course_units
 from fusiglm.checks.members import (
     Pairing,
     covariate_columns,
@@ -23,10 +24,11 @@ from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.courses import CourseWiring, ShownMap
 from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs, averaging
 from fusiglm.workflows.group import add_group
 from fusiglm.workflows.spaces import add_carried, add_check, atlas_inputs, of_recording
-from fusiglm.workflows.wiring import Port, Wiring, add_result, section
+from fusiglm.workflows.wiring import Port, Wiring, add_result, figures, section
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class StudyWiring(Wiring):
         self.study, self.model, self.averaging = study, model, averaging(model)
         self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
         self.runs: dict[int, RunNodes] = {}  # by the run's id
+        self.shown: list[ShownMap] = []  # of the analysis that is being added
 
     def _of_run(self, run: Run, contrast: NamedContrast) -> BaseNode:
         nodes, entities = self.runs[id(run)], {**run.entities, "contrast": contrast.name}
@@ -165,7 +168,7 @@ class StudyWiring(Wiring):
                 # One animal has nothing to permute.
                 own = {"correction": "fdr"} if self.model.permutes else {}
                 inference = dict(self.model.inference) | own
-                add_result(
+                threshold = add_result(
                     self,
                     named,
                     node,
@@ -174,6 +177,8 @@ class StudyWiring(Wiring):
                     allow_missing=may_lack,
                     atlas=atlas_inputs(_spaces_of(runs), self.model),
                 )
+                if len(outline.subjects) == 1:
+                    self.shown.append(ShownMap(threshold, contrast.needs))
 
     def _add_subject(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
         runs = outline.subjects[subject]
@@ -246,7 +251,7 @@ class StudyWiring(Wiring):
                 maps = [run for subject in labels for run in outline.subjects[subject]]
                 inputs["in_files"] = list(map(self._map, maps))
                 inputs["variance_files"] = _variance_files(maps)
-            add_group(
+            nodes = add_group(
                 self,
                 outline.entities | result.entities,
                 inputs,
@@ -257,6 +262,7 @@ class StudyWiring(Wiring):
                 left_out={s: why for s, why in result.gaps.items() if s in outline.group},
                 spaces=_spaces_of([run for s in labels for run in outline.subjects[s]]),
             )
+            self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
 
     def _add_checks(self, outline: Outline) -> None:
         """Check each run's place in the template, and then compare the animals."""
@@ -276,7 +282,7 @@ class StudyWiring(Wiring):
                 entities,
                 "coverage",
                 CompareRegistrations(heading=self.heading("coverage", entities)),
-                section("coverage"),
+                section("coverage") | figures(map_file="coverage"),
                 section_files=[Port(node, "section_file") for _, node in checks],
                 subjects=[run.subject for run, _ in checks],
                 template_file=files["template"],
@@ -284,7 +290,7 @@ class StudyWiring(Wiring):
             )
 
     def add_analysis(self, outline: Outline, problems: Problems) -> None:
-        results = self._results(outline, problems)
+        results, self.shown = self._results(outline, problems), []
         needs_combining = (
             not self.study.of_maps
             or any(len(outline.subjects[subject]) > 1 for subject in outline.group)
@@ -301,3 +307,7 @@ class StudyWiring(Wiring):
         self.owner = None
         if outline.group and results and not problems.messages:
             self._add_groups(outline, results)
+        if self.model.time_courses and not self.study.of_maps and not problems.messages:
+            # The runs of a contrast across tasks have their courses in their own tasks.
+            units = [] if outline.across_tasks else course_units(self.study, outline, self.model)
+            CourseWiring(self, outline, self.model, self.runs, units).add(self.shown)

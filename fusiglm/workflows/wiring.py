@@ -67,6 +67,7 @@ class Wiring:
         step: str,
         interface: Step,
         publish: Mapping[str, Publication] | None = None,
+        /,
         **inputs: Any,
     ) -> Any:
         name = node_name(entities, step)
@@ -116,6 +117,7 @@ class OpenWiring(Wiring):
         step: str,
         interface: Step,
         publish: Mapping[str, Publication] | None = None,
+        /,
         **inputs: Any,
     ) -> Any:
         known = {key: value for key, value in entities.items() if key not in self.open_entities}
@@ -178,8 +180,13 @@ def statmaps(is_f: bool | None, about: Mapping[str, Any]) -> dict[str, Publicati
         "statistic_file": ({True: "F", False: "t", None: "{Test}"}[is_f], "1"),
         "pvalue_file": ("p", "1"),
         "zscore_file": ("z", "1"),
+        "correlation_file": ("r", "1"),
     }
-    notes = {"pvalue_file": "Upper-tail p-value, not corrected."}
+    notes = {
+        "pvalue_file": "Upper-tail p-value, not corrected.",
+        "correlation_file": "Partial correlation, given the design's other columns. Runs are "
+        "averaged as Fisher's z.",
+    }
     if is_f is not False:
         notes["effect_file"] = (
             "If the test is F, these are decorrelated effects, and F is their mean square over the "
@@ -194,8 +201,25 @@ def statmaps(is_f: bool | None, about: Mapping[str, Any]) -> dict[str, Publicati
     } | {"dof_file": diagnostic("dof", Units="1")}
 
 
+def course_outputs(*kinds: str, prefix: str = "") -> dict[str, Publication]:
+    """Name some outputs of AverageTimeCourses."""
+    endings = {
+        "table": f"{prefix}timecourses",
+        "animals": f"{prefix}animalTimecourses",
+        "features": f"{prefix}features",
+        "effect": "stat-effect_timecourse",
+        "ci_low": "stat-ciLow_timecourse",
+        "ci_high": "stat-ciHigh_timecourse",
+    }
+    return {f"{kind}_file": Publication(endings[kind], {"Units": "{units}"}) for kind in kinds}
+
+
 def section(step: str) -> dict[str, Publication]:
     return {"section_file": Publication(step, hidden=True)}
+
+
+def figures(**labels: str) -> dict[str, Publication]:
+    return {output: Publication(f"desc-{label}_figure") for output, label in labels.items()}
 
 
 def add_result(
@@ -219,6 +243,8 @@ def add_result(
         "corrected_file": Publication("desc-corrected_pvalues", about),
         "clusters_file": Publication("regions" if regions else "clusters"),
     }
+    if "sub" not in entities:
+        publish["labels_file"] = Publication("desc-clusters_dseg")
     source = Port(contrast, "contrast_file")
     threshold = wiring.add(
         entities,
@@ -236,7 +262,7 @@ def add_result(
         entities,
         "figure",
         DrawResult(heading=heading | ({"lacking": dict(left_out)} if left_out else {})),
-        section("result"),
+        section("result") | figures(map_file="map", animals_file="animals"),
         contrast_file=source,
         thresholded_file=Port(threshold, "thresholded_file"),
         clusters_file=Port(threshold, "clusters_file"),

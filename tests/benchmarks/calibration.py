@@ -8,6 +8,7 @@ import disturbed_calibration
 import group_calibration
 import hrf_calibration
 import numpy as np
+import readout_calibration
 import template_calibration
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
@@ -112,6 +113,6 @@ def noise_table():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {"noise": noise_table, **disturbed_calibration.PARTS, **hrf_calibration.PARTS}
-    parts |= group_calibration.PARTS | template_calibration.PARTS
+    parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -40,6 +40,7 @@ class Estimate:
     baseline: float = 0.0
     search: Search | None = None  # if the response was learned from the same data
     design_variance: float | None = None  # under white noise, from a first-level design alone
+    fisher: Floats | None = None  # Fisher's z of a run's partial correlation, or the runs' mean
 
     @property
     def variance(self) -> Floats:
@@ -50,6 +51,12 @@ class Estimate:
     def present(self) -> Flags:
         return np.asarray(np.isfinite(self.effect).all(axis=0))
 
+    @property
+    def correlation(self) -> Floats | None:
+        if self.fisher is None or self.stat_type != "t" or self.baseline:
+            return None
+        return np.where(self.present, np.tanh(self.fisher), np.nan)
+
     def take(self, voxels: Indices) -> "Estimate":
         return replace(
             self,
@@ -57,6 +64,7 @@ class Estimate:
             covariance=self.covariance.take(voxels, axis=0),
             dispersion=self.dispersion[voxels],
             dof=self.dof[voxels],
+            fisher=None if self.fisher is None else self.fisher[voxels],
         )
 
     def scattered(self, voxels: Indices, n_voxels: int) -> "Estimate":
@@ -68,6 +76,7 @@ class Estimate:
             covariance=np.full((n_voxels, q, q), np.nan),
             dispersion=np.full(n_voxels, np.nan),
             dof=np.full(n_voxels, np.nan),
+            fisher=None if self.fisher is None else np.full(n_voxels, np.nan),
         )
         whole.fill(voxels, self)
         return whole
@@ -76,6 +85,8 @@ class Estimate:
         self.effect[:, voxels], self.covariance[voxels] = part.effect, part.covariance
         self.dispersion[voxels] = part.dispersion
         self.dof[voxels] = np.where(part.present, part.dof, np.nan)
+        if self.fisher is not None:
+            self.fisher[voxels] = np.nan if part.fisher is None else part.fisher
 
     @np.errstate(all="ignore")
     def standardised(self) -> Floats:

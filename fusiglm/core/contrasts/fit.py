@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
+from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.core.numerics.threads import block_size, map_blocks
@@ -39,6 +40,7 @@ class Fit:
     r_squared: Floats  # NaN where the voxel is constant or not finite
     dof: float
     noise: Noise = field(default_factory=WhiteNoise)
+    correlations: Correlations | None = None  # of a run
 
     @classmethod
     def empty(cls, columns: ColumnMap, n_voxels: int, dof: float, noise: Noise) -> "Fit":
@@ -79,6 +81,13 @@ class Fit:
         self.theta[...] *= gain
         self.dispersion[...] *= np.square(gain)
 
+    def fisher(self, weights: Floats) -> Floats | None:
+        """Return Fisher's z of a t contrast, unless it tests the level of the signal itself."""
+        level = np.nan_to_num(self.columns.constant)
+        if self.correlations is None or abs(weights @ level) > 1e-9 * (abs(weights) @ abs(level)):
+            return None
+        return np.where(self.usable, self.correlations.fisher(weights), np.nan)
+
     def estimate(
         self, contrast: Floats, names: Sequence[str] | None = None, n_jobs: int | None = None
     ) -> Estimate:
@@ -90,6 +99,7 @@ class Fit:
             np.empty((n_voxels, q, q)),
             self.dispersion,
             np.full(n_voxels, float(self.dof)),
+            fisher=self.fisher(contrast[0]) if q == 1 else None,
         )
 
         def work(voxels: slice) -> bool:

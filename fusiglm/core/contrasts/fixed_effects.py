@@ -117,6 +117,11 @@ def _by_moderated_precision(estimates: Sequence[Estimate]) -> _Combined:
     return _Combined(effect, covariance / (1 - hidden)[:, None, None], shares)
 
 
+def _mean_fisher(estimates: Sequence[Estimate]) -> Floats | None:
+    each = [estimate.fisher for estimate in estimates if estimate.fisher is not None]
+    return np.mean(each, axis=0) if len(each) == len(estimates) else None
+
+
 @np.errstate(all="ignore")
 def combine(
     estimates: Sequence[Estimate], weighting: str = "mean", weights: Sequence[float] | None = None
@@ -144,6 +149,7 @@ def combine(
         _summed(estimates, combined),
         dispersion=factors**2 @ [e.dispersion for e in estimates],
         design_variance=_design_variance(estimates, factors, by_precision=by_precision),
+        fisher=_mean_fisher(estimates) if weights is None else None,
         baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
     )
 
@@ -201,6 +207,7 @@ def _summed(estimates: Sequence[Estimate], combined: _Combined) -> Estimate:
         estimates[0],
         search=min(searches, key=lambda search: search.evidence, default=None),
         effect=combined.effect,
+        fisher=None,
         covariance=combined.covariance,
         dof=1 / np.sum(combined.shares**2 / dofs, axis=0) if approximate else dofs.sum(axis=0),
         satterthwaite=approximate,

@@ -1,7 +1,7 @@
 """Fits that together cover an image: one per clock, or per pattern of coverage."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
+from fusiglm.core.contrasts.seeded import estimate_seed, seed_tested
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, spanned
 from fusiglm.core.design.absorption import DesignSummary
@@ -33,6 +34,12 @@ class GridFit:
     parts: tuple[Part, ...]
     selection: Selection | None = None  # if the response was learned from the same data
     design: DesignSummary | None = None  # of a first-level fit
+    seeds: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """What a contrast can name."""
+        return (*self.names, *self.seeds)
 
     def gather(self, field: str) -> Floats:
         """Return a per-voxel field of the fits on the whole grid, NaN where there is none."""
@@ -88,6 +95,8 @@ class GridFit:
         if not np.isfinite(baseline):
             raise InputError(f"baseline is {baseline}. Give a finite number.")
         kind = choose_stat_type(len(rows), stat_type)
+        if seed := seed_tested(rows, list(self.seeds)):
+            return estimate_seed(self.seeds, seed, kind, baseline)
         matrix = self._matrix(rows)
         matrix = matrix[independent_rows(matrix, baseline)]
         first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)
@@ -120,7 +129,7 @@ def estimate_across(
 
     If none can, its conditions are taken from whichever runs have them.
     """
-    rows = parse_for(contrast, [fit.names for fit in fits])
+    rows = parse_for(contrast, [fit.terms for fit in fits])
     estimates, reasons = {}, {}
     for number, fit in enumerate(fits, start=1):
         try:

@@ -57,6 +57,10 @@ class HrfChoice:
         return ["", *(f"_{name}" for name in self.derivatives)]
 
 
+def seed_column(region: str) -> str:
+    return f"seed_{region}"
+
+
 def delays_or_default(fir_delays: Sequence[int] | None) -> list[int]:
     delays = [0] if fir_delays is None else list(fir_delays)
     if not delays or any(delay != int(delay) for delay in delays):

@@ -61,7 +61,8 @@ def _fit(animals: Animals, n_jobs: int | None) -> tuple[GridFit | RepeatedFit, F
     simple = (coverage == n_animals) & (animals.variances is None and not grouped)
     if (voxels := np.flatnonzero(simple)).size:
         series = Series(effects, np.arange(n_animals), voxels)
-        parts.append(Part(voxels, fit_autoregressive(series, basis, 0, n_jobs=n_jobs)))
+        plain = fit_autoregressive(series, basis, 0, n_jobs=n_jobs)
+        parts.append(Part(voxels, replace(plain, correlations=None)))
     zones = np.zeros(n_voxels) if animals.zones is None else animals.zones
     for zone, ratios in enumerate(grouped or [None]):
         if (voxels := np.flatnonzero((coverage > 0) & ~simple & (zones == zone))).size:

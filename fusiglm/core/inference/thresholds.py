@@ -21,6 +21,13 @@ class Thresholded:
     sizes: Indices
     labels: Indices  # a map, in which the voxels of a cluster have the value of its peak
 
+    @property
+    def numbers(self) -> Indices:
+        """A map of the clusters that were kept, numbered from one in their order."""
+        numbers = np.zeros(self.labels.max() + 1, dtype=np.intp)
+        numbers[self.labels[self.peaks]] = np.arange(1, self.peaks.size + 1)
+        return numbers[self.labels]
+
 
 def threshold(
     z: Floats,

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.noise.bands import Bands
 from fusiglm.core.noise.sandwich import SandwichNoise
@@ -87,6 +88,7 @@ def fit_auto(
     if unweighted:
         noise = SandwichNoise(**vars(noise), spread=bands.spread_of_basis())
     fit = Fit.empty(columns, n_voxels, n_frames - bands.basis.rank, noise)
+    correlations = Correlations.empty(columns.to_theta, n_voxels)
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
@@ -100,6 +102,7 @@ def fit_auto(
         gamma, residuals = bands.least_squares(values)
         screen.record(voxels, screen.vectors.T @ residuals)
         squares = np.einsum("tv,tv->v", residuals, residuals)
+        correlations.record(voxels, gamma, squares)
         dispersion = squares / fit.dof
         transformed, groups = bands.bridges.cosines(residuals)
         usable = varies & np.isfinite(squares) & (squares > 0)
@@ -126,4 +129,4 @@ def fit_auto(
 
     per_voxel = 8 * (bands.weights.size + bands.grams.shape[2] * 4)
     map_blocks(work, n_voxels, block_size(per_voxel, 2**23, most=768), n_jobs)
-    return fit, _whitener(bands, noise)
+    return replace(fit, correlations=correlations), _whitener(bands, noise)

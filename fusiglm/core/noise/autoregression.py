@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusiglm.core.arrays import Floats
+from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.noise.screen import Screen
 from fusiglm.core.numerics import packed
@@ -166,6 +167,7 @@ def fit_autoregressive(
     coefficients = np.zeros((order, n_voxels)) + (0.0 if rho is None else rho)
     noise = ArNoise(coefficients, packed.pack(design.grams), design.last_rows)
     fit = Fit.empty(columns, n_voxels, n_frames - basis.rank, noise if order else WhiteNoise())
+    correlations = Correlations.empty(columns.to_theta, n_voxels)
     probes = np.c_[design.probes, screen.vectors] if screen else design.probes
 
     @np.errstate(all="ignore")
@@ -191,6 +193,7 @@ def fit_autoregressive(
             for name, values in vars(again).items():
                 getattr(ols, name)[..., some] = values
         gamma, squares = ols.gamma, ols.autocovariance[0]
+        correlations.record(voxels, gamma, squares)
         fit.r_squared[voxels] = np.where(total > 0, 1 - squares / total, np.nan)
         fit.mean[voxels] = first + found.products[0] / n_frames
         fit.spread[voxels] = np.sqrt(total / n_frames)
@@ -205,4 +208,4 @@ def fit_autoregressive(
 
     widest = int(np.clip(n_voxels // 16, 512, 2048))
     map_blocks(work, n_voxels, block_size(4 * basis.rank**2 * (order > 1), 2**24, widest), n_jobs)
-    return fit
+    return replace(fit, correlations=correlations)

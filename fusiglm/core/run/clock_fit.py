@@ -76,12 +76,12 @@ def _fit_dense(problem: Problem, screen: Screen, options: FitOptions) -> tuple[F
     return gls.fit_gls(series, design, stack[0], screen, options.n_jobs)
 
 
-def _ar_order(noise_model: str) -> int:
+def ar_order(noise_model: str) -> int:
     return int(noise_model[2:]) if re.fullmatch(r"ar\d+", noise_model) else 0
 
 
 def check_frame_count(n_frames: int, rank: int, noise_model: str) -> None:
-    order = _ar_order(noise_model)
+    order = ar_order(noise_model)
     if n_frames <= rank + order or order > limits.AR_ORDER:
         raise InputError(
             f"{n_frames} frames are too few for {rank} regressors under "
@@ -103,7 +103,7 @@ def _fit_stream(
     if model in ("reml", "gls"):
         fit, matrix = _fit_dense(problem, screen, options)
         return fit, _plain_whitener(basis, lambda residuals, _: matrix @ residuals)
-    fit = fit_autoregressive(series, basis, _ar_order(model), n_jobs=options.n_jobs, screen=screen)
+    fit = fit_autoregressive(series, basis, ar_order(model), n_jobs=options.n_jobs, screen=screen)
     rho = fit.noise.rho if isinstance(fit.noise, ArNoise) else np.empty((0, series.voxels.size))
     return fit, _plain_whitener(basis, lambda residuals, voxels: whiten(residuals, rho[:, voxels]))
 
@@ -136,6 +136,9 @@ def _fit_part(
     screen = Screen.of(problem.flexible.main, problem.basis, stream.voxels.size)
     fit, whitener = _fit_stream(problem, screen, options, found, means=means)
     fit.blank(~fit.usable)
+    if problem.weights:
+        plain = fit_autoregressive(problem.series, problem.basis, 0, n_jobs=options.n_jobs)
+        fit = replace(fit, correlations=plain.correlations)
     whiteness = _diagnose(problem.series, stream, fit, whitener)
     suspects, count = Suspects.of(problem, fit, screen), given.design.shape[1]
     fit = replace(fit, columns=fit.columns.first(count), theta=fit.theta[:count])

@@ -72,4 +72,5 @@ def with_means(fit: Fit, problem: Problem, n_jobs: int | None) -> Fit:
     """
     plain = fit_autoregressive(problem.series, problem.basis, 0, n_jobs=n_jobs)
     r_squared = np.where(fit.usable, plain.r_squared, np.nan)
-    return replace(fit, theta=np.where(fit.usable, plain.theta, np.nan), r_squared=r_squared)
+    theta = np.where(fit.usable, plain.theta, np.nan)
+    return replace(fit, theta=theta, r_squared=r_squared, correlations=plain.correlations)

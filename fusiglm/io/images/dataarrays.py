@@ -85,5 +85,9 @@ def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
         )
     values = stat_map.transpose(..., *grid.dims).values.reshape(-1, grid.size)
     name = str(stat_map.name or "value")
-    kind = f"{name} {stat_map.attrs.get('stat_type', '')}" if name in OUTPUT_TYPES else ""
+    kind = (
+        f"{name} {stat_map.attrs.get('stat_type', '')}"
+        if name in (*OUTPUT_TYPES, "correlation")
+        else ""
+    )
     return write_map(path, values, grid, name, np.float64 if name == "pvalue" else np.float32, kind)

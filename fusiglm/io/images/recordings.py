@@ -10,7 +10,7 @@ from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
-from fusiglm.io.tables.tables import read_table, write_table
+from fusiglm.io.tables.tables import read_table, side_by_side, write_table
 from fusiglm.io.text import PathLike, absolute, file_size, replacing
 
 IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
@@ -202,4 +202,25 @@ def write_map(
     )
     with replacing(path) as partial:
         write_array(partial, array[0] if len(volumes) == 1 else array)
+    return path
+
+
+def write_stack(stem: Path, volumes: Array, grid: Grid, axis: str, labels: Array) -> Path:
+    """Write `(volumes, voxels)` values along an `axis` of evenly spaced labels, in any format."""
+    path, volumes = stem.with_name(stem.name + grid.suffix), volumes.astype(np.float32)
+    if grid.regions is not None:
+        columns = dict(zip(grid.regions, volumes.T, strict=True))
+        return write_table(path, side_by_side({axis: labels}, columns, keeps_names="second"))
+    if grid.suffix in IMAGES:
+        from fusiglm.io.images.nifti import write_image
+
+        return write_image(path, volumes, grid, times=labels if axis == "delay" else None)
+    import xarray as xr
+
+    from fusiglm.io.images.labelled import grid_labels, write_array
+
+    coords, attrs = grid_labels(grid)
+    shaped, dims = volumes.reshape(-1, *grid.shape), (axis, *grid.dims)
+    with replacing(path) as partial:
+        write_array(partial, xr.DataArray(shaped, coords | {axis: labels}, dims, "effect", attrs))
     return path

@@ -61,6 +61,8 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
         metadata["search"] = asdict(estimate.search)
     if estimate.design_variance:
         metadata["design_variance"] = estimate.design_variance
+    if estimate.fisher is not None:
+        variables["fisher_z"] = (grid.dims, estimate.fisher.reshape(grid.shape))
     if stored.compared:
         values = np.array(list(stored.compared.values()), np.float32).reshape(-1, *grid.shape)
         variables["compared"] = (("compared_effect", *grid.dims), values)
@@ -79,6 +81,7 @@ def load_contrast(path: PathLike) -> StoredContrast:
             **metadata["test"],
             search=Search(**metadata["search"]) if "search" in metadata else None,
             design_variance=metadata.get("design_variance"),
+            fisher=file["fisher_z"][()].ravel() if "fisher_z" in file else None,
         )
         background = file["background"][()].ravel().astype(np.float64)
         compared = {
@@ -148,7 +151,9 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
     if "left_out" in stored.info:
         return files
     maps = estimate.maps(n_jobs=1) | ({"dof": estimate.dof} if estimate.satterthwaite else {})
-    labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p"}
+    if (correlation := estimate.correlation) is not None:
+        maps["correlation"] = correlation
+    labels = {"zscore": "z", "statistic": estimate.stat_type, "pvalue": "p", "correlation": "r"}
     # A header has room for one number. The smallest makes no viewer's p-value too small.
     known = estimate.dof[estimate.present]
     dof = [len(estimate.effect)] if estimate.stat_type == "F" else []

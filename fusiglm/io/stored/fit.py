@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Array
+from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.contrasts.seeded import seed_estimate
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.group.variances import GroupedNoise
@@ -76,6 +78,8 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
                 variables |= free_variable(f"part{number}_{name}", _compact(name, value))
             else:
                 entry[name] = {"empty": value.shape}
+        for name, value in vars(part.fit.correlations).items() if part.fit.correlations else ():
+            variables |= free_variable(f"part{number}_correlation_{name}", value)
         parts.append(entry)
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
     variables |= grid_variables(grid)
@@ -86,6 +90,9 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         roles = np.full((2, len(fit.names)), np.nan)
         roles[0, fit.design.nuisance], roles[1, fit.design.nuisance] = 1, fit.design.frequencies
         variables |= free_variable("design_summary", np.vstack([roles, fit.design.root]))
+    if fit.seeds:
+        tests = [[own.effect[0], own.variance, own.dof] for own in fit.seeds.values()]
+        variables |= free_variable("seeds", np.array(tests))
     metadata = {
         "regressors": fit.names,
         "grid": grid.to_json(),
@@ -93,6 +100,8 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         "info": stored.info,
         "extras": [name for name, values in stored.extras.items() if values.size],
     }
+    if fit.seeds:
+        metadata["seeds"] = list(fit.seeds)
     if fit.selection:
         metadata["selection"] = fit.selection.to_json()
     labels = grid.coords | {"regressor": [*fit.names]}
@@ -109,6 +118,13 @@ def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
         value = value.astype(np.float64) if name == "weights" else value
         values[name] = np.empty(value["empty"]) if isinstance(value, dict) else value
     return kind(**values)
+
+
+def _correlations(file: Any, number: int) -> Correlations | None:
+    prefix = f"part{number}_correlation"
+    if f"{prefix}_scores" not in file:
+        return None
+    return Correlations(file[f"{prefix}_to_theta"][()], file[f"{prefix}_scores"][()])
 
 
 def _design_summary(stacked: Array) -> DesignSummary:
@@ -129,11 +145,16 @@ def load_fit(path: PathLike) -> StoredFit:
                 columns=_restore(ColumnMap, file, number, entry),
                 dof=entry["dof"],
                 noise=_restore(_NOISE[entry["noise"]], file, number, entry),
+                correlations=_correlations(file, number),
                 **{name: values[..., which] for name, values in maps.items()},
             )
             parts.append(Part(voxels, fit))
         extras = {name: file[f"extra_{name}"][()] for name in metadata["extras"]}
         design = _design_summary(file["design_summary"][()]) if "design_summary" in file else None
+        named = enumerate(metadata.get("seeds", ()))
+        seeds = {name: seed_estimate(*file["seeds"][index]) for index, name in named}
     selection = Selection.from_json(metadata["selection"]) if "selection" in metadata else None
-    whole = GridFit(tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design)
+    whole = GridFit(
+        tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design, seeds
+    )
     return StoredFit(whole, grid, metadata["info"], extras)

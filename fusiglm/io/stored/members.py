@@ -109,8 +109,12 @@ def check_runs(stored: Sequence[StoredContrast], files: Sequence[PathLike]) -> N
     paths = [os.fspath(file) for file in files]
     for text in [*_other_contrasts(stored, paths)][:1] + [*_same_data(stored, paths)][:1]:
         warn(f"{text}.")
+    check_one_animal(paths, "use a second-level fit")
+
+
+def check_one_animal(paths: Sequence[PathLike], remedy: str) -> None:
     if len(subjects := dict.fromkeys(filter(None, map(_subject, paths)))) > 1:
         warn(
             f"maps named for the subjects {listing(subjects)} were averaged as one animal's runs. "
-            "Across animals, use a second-level fit."
+            f"Across animals, {remedy}."
         )

@@ -19,6 +19,7 @@ Variable: TypeAlias = tuple[tuple[str, ...], Array]
 # Version 2 adds to first-level files a summary of the design, the allowance for a learned response,
 # the common weights of the "auto" noise model, and the pieces and compared effects of a contrast.
 # To a group's fit it adds the design's terms, variance groups, and several effects per animal.
+# A run's fit also has its correlations and seed maps, and a contrast Fisher's z.
 # Both may hold only the voxels of a template that are covered.
 FORMAT_VERSION = 2
 # How netCDF-4 marks, in HDF5, a dimension that has no coordinate.

@@ -18,7 +18,7 @@ from fusiglm.core.design.events import Stimulus
 from fusiglm.core.design.hrf_table import HrfTable
 from fusiglm.core.errors import InputError, listing, naming
 from fusiglm.core.response.learning import Learned
-from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.response.notes import DesignNotes, TrialNotes
 from fusiglm.io.bids_names import own_sidecar
 from fusiglm.io.tables.tables import read_table, write_table
 from fusiglm.io.text import (
@@ -30,6 +30,7 @@ from fusiglm.io.text import (
     read_text,
     write_atomically,
 )
+from fusiglm.specs.base import plain
 
 FORMAT_VERSION = 1
 
@@ -123,8 +124,19 @@ def save_notes(path: Path, notes: DesignNotes) -> Path:
         "Nuisance": list(notes.nuisance),
         "Stimuli": stimuli,
         "Baseline": notes.baseline,
+        "Signals": list(notes.signals),
+        "Trials": plain(vars(notes.trials)) if notes.trials else None,
     }
     return _write(path, "design", content, notes.selection)
+
+
+def _trials(stored: dict[str, Any]) -> TrialNotes:
+    arrays = {name: stored[name] for name in ("onsets", "durations", "kernel") if stored[name]}
+    values: dict[str, Any] = stored | {
+        name: np.array(own, np.float64) for name, own in arrays.items()
+    }
+    values["heights"] = {name: np.array(own) for name, own in stored["heights"].items()}
+    return TrialNotes(**values)
 
 
 def load_notes(design_path: PathLike, notes_path: PathLike | None) -> DesignNotes | None:
@@ -144,4 +156,6 @@ def load_notes(design_path: PathLike, notes_path: PathLike | None) -> DesignNote
             learned=content["Learned"],
             selection=_selection(content),
             baseline=tuple(content["Baseline"]) if content.get("Baseline") else None,
+            signals=tuple(content.get("Signals", ())),
+            trials=_trials(content["Trials"]) if content.get("Trials") else None,
         )

@@ -84,4 +84,5 @@ def model_values(model: ModelSpec) -> dict[str, Any]:
 def model_text(values: Mapping[str, Any]) -> str:
     import tomli_w
 
-    return tomli_w.dumps({key: value for key, value in values.items() if value != {}})
+    # That section asks for time courses even if it is empty.
+    return tomli_w.dumps({k: v for k, v in values.items() if v != {} or k == "time_courses"})

@@ -1,7 +1,8 @@
 """A study's template, transforms and atlas, given to each run by role.
 
 An image in the template's space has the role template_mask, template_noise_mask or atlas. Without
-a template, the atlas is the label image that names a run's clusters.
+a template, the atlas is the label image that names a run's clusters. Beside voxels, the one that
+has their seeds is seed_regions.
 """
 
 import warnings
@@ -16,7 +17,7 @@ from fusiglm.io.bids_names import entities_in, split_extension
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_grid
 from fusiglm.io.studies.study import Run, Study, Unused, fill, numbered_roles, with_role
-from fusiglm.specs.model import InputsSection
+from fusiglm.specs.model import InputsSection, ModelSpec
 
 # The entity of the analysis of regions, when that of voxels runs beside it.
 REGIONS_TOO = {"seg": "regions"}
@@ -88,12 +89,16 @@ def _with_placed_images(
     return replace(run, files=files)
 
 
-def _of_voxels(run: Run) -> Run:
-    return replace(run, files={role: path for role, path in run.files.items() if role != "regions"})
+def _of_voxels(run: Run, *, seeded: bool) -> Run:
+    files = dict(run.files)
+    if (regions := files.pop("regions", None)) and seeded:
+        files["seed_regions"] = regions
+    return replace(run, files=files)
 
 
-def _by_unit(study: Study, runs: list[Run], inputs: InputsSection) -> list[Run]:
+def _by_unit(study: Study, runs: list[Run], model: ModelSpec) -> list[Run]:
     """Give the analysis of regions runs of its own, if voxels are analysed too."""
+    inputs, seeded = model.inputs, bool(model.first_level and model.first_level.seeds)
     if not any("regions" in run.files for run in runs):
         for name in ("analyse", "merge_regions", "hemispheres"):
             if getattr(inputs, name) not in (None, "voxels"):
@@ -104,8 +109,11 @@ def _by_unit(study: Study, runs: list[Run], inputs: InputsSection) -> list[Run]:
             f"{study.path}: regions only name the clusters of maps, since a region's mean needs "
             "the recordings. Remove [inputs] analyse, or give tables of regions as the effects."
         )
+    of_voxels = [_of_voxels(run, seeded=seeded and not study.of_maps) for run in runs]
     if study.of_maps or inputs.analyse == "voxels":
-        return list(map(_of_voxels, runs))
+        return of_voxels
+    if seeded and inputs.analyse is None:
+        notify("seeds are correlated with the regions' means. For maps, set analyse = 'voxels'.")
     if inputs.analyse != "both":
         return runs
     if clashing := [run for run in runs if REGIONS_TOO.keys() & run.entities.keys()]:
@@ -114,11 +122,12 @@ def _by_unit(study: Study, runs: list[Run], inputs: InputsSection) -> list[Run]:
             "name has already. Analyse regions and voxels in two runs."
         )
     twins = [replace(run, entities=run.entities | REGIONS_TOO) for run in runs]
-    return [*map(_of_voxels, runs), *twins]
+    return [*of_voxels, *twins]
 
 
-def in_common_space(study: Study, inputs: InputsSection) -> Study:
+def in_common_space(study: Study, model: ModelSpec) -> Study:
     """Complete the files of a study whose runs are selected."""
+    inputs = model.inputs
     runs, unused = [_with_transforms(run, inputs) for run in study.runs], list(study.unused)
     if not inputs.template and any("transform" in run.files for run in study.runs):
         why = "the model has no [inputs] template, so no transform is applied"
@@ -132,7 +141,7 @@ def in_common_space(study: Study, inputs: InputsSection) -> Study:
         with warnings.catch_warnings(action="ignore"):
             return read_grid(path)
 
-    runs = _by_unit(study, [_with_placed_images(r, study, inputs, grid_of) for r in runs], inputs)
+    runs = _by_unit(study, [_with_placed_images(r, study, inputs, grid_of) for r in runs], model)
     named = {path for run in runs for path in run.files.values()}
     unused = [each for each in unused if study.path / each.what not in named]
     return replace(study, runs=tuple(sorted(runs, key=Run.order)), unused=tuple(unused))

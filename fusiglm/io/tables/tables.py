@@ -176,6 +176,19 @@ def _cell(value: Any) -> Any:
     return "n/a" if value is None or value != value else value
 
 
+def side_by_side(
+    first: Mapping[str, Any], second: Mapping[str, Any], keeps_names: str = "first"
+) -> dict[str, Any]:
+    """Join columns. Where two have one name, that of the other part ends in an underscore."""
+    kept, others = (first, second) if keeps_names == "first" else (second, first)
+    renamed: dict[str, Any] = {}
+    for name, column in others.items():
+        while name in kept or name in renamed:
+            name += "_"
+        renamed[name] = column
+    return {**kept, **renamed} if keeps_names == "first" else {**renamed, **kept}
+
+
 def write_table(path: Path, columns: Mapping[str, Any]) -> Path:
     """Write columns as TSV, with numbers that read back exactly."""
     text = io.StringIO()

@@ -27,7 +27,8 @@ def _equal(first: Any, second: Any) -> bool:
 
 def check_output_type(output_type: str) -> None:
     if output_type not in OUTPUT_TYPES:
-        raise InputError(f"output_type is {output_type!r}. Use one of {listing(OUTPUT_TYPES)}.")
+        known = listing([*OUTPUT_TYPES, "dof", "correlation"])
+        raise InputError(f"output_type is {output_type!r}. Use one of {known}.")
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,13 @@ class Template:
     ) -> xr.DataArray:
         if output_type == "dof":
             return self.wrap(estimate.dof, "dof")
+        if output_type == "correlation":
+            if (correlation := estimate.correlation) is None:
+                raise InputError(
+                    "only a first-level t contrast against zero, whose conditions are in the same "
+                    "runs, has a correlation. Choose another output_type."
+                )
+            return self.wrap(correlation, "correlation")
         check_output_type(output_type)
         if output_type in ("effect", "variance"):
             values = estimate.reported()[output_type == "variance"]

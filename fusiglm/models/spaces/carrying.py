@@ -6,10 +6,12 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.readouts.curves import Curves
 from fusiglm.core.space import sampling
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import pick
 from fusiglm.io.stored.contrast import StoredContrast
+from fusiglm.io.stored.courses import CourseFile, StoredCourses
 from fusiglm.models.spaces.images import Image, in_grid_order, in_image_order
 from fusiglm.models.spaces.registration import Registration
 
@@ -96,6 +98,24 @@ def on_covered(image: Image, grid: CoveredGrid) -> Floats:
     return pick(image.values, image.voxels_at(grid.world(np.arange(grid.size))[1].T))
 
 
+def _carry_rows(
+    rows: Array, registration: Registration, interpolation: str | None, mask: Image | None
+) -> OnTemplate:
+    """Carry those `(rows, voxels)` values that hold anything, and keep what lies in the mask."""
+    needed = np.isfinite(rows).any(axis=1)
+    placed = carried(rows[needed], registration, smooth=interpolation != "nearest")
+    found, grid = placed.values, placed.grid
+    if mask is not None:
+        check_in_template(mask, registration.template, registration.recording)
+        inside = np.nan_to_num(on_covered(mask, grid)) != 0
+        if not inside.any():
+            raise InputError(f"{mask.source}: the recording covers none of this mask. Check both.")
+        found, grid = found[:, inside], grid.only(grid.voxels[inside])
+    on_template = np.full((len(rows), grid.size), np.nan)
+    on_template[needed] = found
+    return OnTemplate(on_template, grid, placed.independent_share)
+
+
 def carry_contrast(
     stored: StoredContrast,
     registration: Registration,
@@ -117,22 +137,14 @@ def carry_contrast(
         [
             np.where(estimate.present, tested, np.nan),
             dof if usual_dof.size > 1 else np.full(dof.size, np.nan),
+            np.full(dof.size, np.nan) if estimate.fisher is None else estimate.fisher,
             stored.background,
             *stored.compared.values(),
         ]
     )
-    needed = np.isfinite(rows).any(axis=1)
-    placed = carried(rows[needed], registration, smooth=interpolation != "nearest")
-    found, grid = placed.values, placed.grid
-    if mask is not None:
-        check_in_template(mask, registration.template, registration.recording)
-        inside = np.nan_to_num(on_covered(mask, grid)) != 0
-        if not inside.any():
-            raise InputError(f"{mask.source}: the recording covers none of this mask. Check both.")
-        found, grid = found[:, inside], grid.only(grid.voxels[inside])
-    on_template = np.full((len(rows), grid.size), np.nan)
-    on_template[needed] = found
-    effect, covariance, (dispersion, dof, background, *compared) = np.split(
+    placed = _carry_rows(rows, registration, interpolation, mask)
+    on_template, grid = placed.values, placed.grid
+    effect, covariance, (dispersion, dof, fisher, background, *compared) = np.split(
         on_template, [n_rows, n_rows + n_rows**2]
     )
     if usual_dof.size == 1:
@@ -143,7 +155,19 @@ def carry_contrast(
         covariance=covariance.T.reshape(-1, n_rows, n_rows),
         dispersion=dispersion,
         dof=dof,
+        fisher=None if estimate.fisher is None else fisher,
     )
     by_name = dict(zip(stored.compared, compared, strict=True))
     info = stored.info | {"independent_share": placed.independent_share}
     return StoredContrast(moved, grid, info, background, by_name)
+
+
+def carry_courses(
+    file: CourseFile, registration: Registration, interpolation: str | None, mask: Image | None
+) -> StoredCourses:
+    """The variances are interpolated as a contrast's are, so the bands may be too wide."""
+    curves = file.read()
+    rows = np.reshape(curves.arrays, (-1, file.grid.size))
+    placed = _carry_rows(rows, registration, interpolation, mask)
+    arrays = placed.values.astype(np.float32).reshape(3, *curves.effect.shape[:2], -1)
+    return StoredCourses(Curves(curves.axes, *arrays), placed.grid, file.info)

@@ -1,0 +1,1 @@
+"""Time courses, single trials and seed maps: fixed weights on the frames of a run."""

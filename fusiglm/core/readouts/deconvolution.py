@@ -1,0 +1,172 @@
+"""The weights on frames that give each condition's response, with overlapping events separated.
+
+A response is a cubic spline of the seconds from the onset, so neither frames nor events need lie on
+any grid. If they do, and the knots are a frame apart, this is the usual FIR model. It is fitted by
+least squares, and counted from its own mean before the onset.
+"""
+
+from bisect import bisect_left
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.interpolate import CubicSpline
+
+from fusiglm.core import limits
+from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.events import Stimulus
+from fusiglm.core.errors import InputError
+from fusiglm.core.numerics.basis import Basis, orthonormalise
+from fusiglm.core.readouts.window import Window
+
+# In seconds: a response has surely ended, and has nearly ended, this long after its stimulus.
+_SURELY_OVER, _NEARLY_OVER = 20.0, 10.0
+_SHORTEST_BASELINE, _SLOW_SCALE = 2.0, 5.0
+# Factors by which overlap raises a variance: one worth paying for safety, and the most to bear.
+_SMALL_COST, _HIGHEST_COST = 4.0, 50.0
+# Frames resolve a spline if its worst-sampled shape has this share of the usual information.
+_LEAST_RESOLVED = 0.1
+# A point with this many times the usual variance of its curve rests on next to no frames.
+_UNSEEN = 25.0
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Knots at the multiples of `spacing` from `first`, which is negative, to `last`."""
+
+    first: int
+    last: int
+    spacing: float
+
+    @property
+    def knots(self) -> Floats:
+        return np.arange(self.first, self.last + 1, dtype=np.float64) * self.spacing
+
+    def at(self, lags: Floats) -> Floats:
+        """Return the weight of each knot's value at each lag."""
+        knots = self.knots
+        return np.asarray(CubicSpline(knots, np.eye(knots.size), bc_type="natural")(lags))
+
+    def rows(self, lags: Floats) -> Floats:
+        """The same, less the mean of the knots before the onset."""
+        return np.asarray(self.at(lags) - (self.knots < 0) / -self.first)
+
+    def holds(self, lags: Floats) -> Flags:
+        slack = 1e-6 * self.spacing
+        return np.asarray((lags >= self.knots[0] - slack) & (lags <= self.knots[-1] + slack))
+
+    def shortened(self, n_steps: int) -> "Spline":
+        first = -min(-self.first, max(n_steps // 4, 1))
+        return Spline(first, first + n_steps, self.spacing)
+
+    def columns(self, stimulus: Stimulus, times: Floats) -> tuple[Floats, Floats]:
+        """Return a condition's columns, and their products as if no events overlapped."""
+        slack = 1e-6 * self.spacing
+        start = np.searchsorted(times, stimulus.onset + self.knots[0] - slack)
+        counts = np.searchsorted(times, stimulus.onset + self.knots[-1] + slack) - start
+        event = np.repeat(np.arange(counts.size), counts)
+        frame = np.arange(event.size) + np.repeat(start - np.cumsum(counts) + counts, counts)
+        values = self.at(times[frame] - stimulus.onset[event]) * stimulus.height[event, None]
+        pairs = (np.ones(event.size), (frame, np.arange(event.size)))
+        return sparse.csr_array(pairs, (times.size, event.size)) @ values, values.T @ values
+
+
+def _is_resolved(spacing: float, stimulus: Stimulus, clock: Clock) -> bool:
+    """Say whether the events fall among the frames so that they sample every shape of a spline."""
+    spline = Spline(-1, 12, spacing)
+    following = clock.times[np.searchsorted(clock.times[:-1], stimulus.onset[:200])]
+    phases = (following - stimulus.onset[:200] + clock.slack) % clock.step - clock.slack
+    frames = np.arange(-np.ceil(spacing / clock.step) - 1, 13 * spacing / clock.step)
+    lags = np.add.outer(phases, frames * clock.step).ravel()
+    values = spline.at(lags[spline.holds(lags)])[:, 1:-1]
+    information = np.linalg.eigvalsh(values.T @ values)
+    return bool(information[0] > _LEAST_RESOLVED * information.mean())
+
+
+def _spacing(stimuli: Mapping[str, Stimulus], clock: Clock, step: float, least: float) -> float:
+    """Return the finest spacing of knots, from `step` and `least` up, that the frames resolve."""
+    step = max(step, least)
+    finer = [step * factor for factor in (1, 1.5, 2, 3, 4, 6) if step * factor < 0.99 * clock.step]
+    coarser = [max(step, clock.step) * factor for factor in (1, 1.25, 1.5, 2)]
+    for spacing in (*finer, *coarser):
+        if all(_is_resolved(spacing, stimulus, clock) for stimulus in stimuli.values()):
+            break
+    return spacing
+
+
+def _overlap_cost(spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats) -> float:
+    """Return the most that overlap raises the variance of a point, or of a few seconds' mean."""
+    columns, apart = zip(*(spline.columns(own, times) for own in stimuli.values()), strict=True)
+    size, design = spline.knots.size, np.hstack(columns)
+    design -= design.mean(axis=0)
+    ridges = [1e-8 * (np.trace(gram) / size or 1.0) for gram in apart]
+    together = np.linalg.inv(design.T @ design + np.diag(np.repeat(ridges, size)))
+    rows = spline.rows(spline.knots)
+    slow = ndimage.uniform_filter1d(rows, max(round(_SLOW_SCALE / spline.spacing), 1), axis=0)
+    rows = np.vstack([rows, slow])[np.tile(spline.knots >= 0, 2)]
+    worst = 1.0
+    for number, (gram, ridge) in enumerate(zip(apart, ridges, strict=True)):
+        own = slice(number * size, (number + 1) * size)
+        least = np.sum(rows @ np.linalg.inv(gram + ridge * np.eye(size)) * rows, axis=1)
+        worst = max(worst, np.max(np.sum(rows @ together[own, own] * rows, axis=1) / least))
+    return worst
+
+
+def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window) -> Spline:
+    """Model responses to their end, even beyond the window, or as far as events can be parted."""
+    longest = max(stimulus.duration.max() for stimulus in stimuli.values())
+    start, end = min(window.start, -_SHORTEST_BASELINE), max(window.stop, longest + _SURELY_OVER)
+    affordable = min(clock.times.size // 2, limits.REGRESSORS // 2) // len(stimuli) - 3
+    if affordable < 3:
+        raise InputError(
+            f"{clock.times.size} frames are too few for the time courses of {len(stimuli)} "
+            "conditions. Choose fewer, with conditions."
+        )
+    spacing = _spacing(stimuli, clock, window.step, (end - start) / affordable)
+
+    def up_to(seconds: float) -> Spline:
+        first, last = np.floor(start / spacing + 1e-6), np.ceil(seconds / spacing - 1e-6)
+        return Spline(int(first), max(int(last), 2), spacing)
+
+    def is_too_long(spline: Spline) -> bool:
+        return _overlap_cost(spline, stimuli, clock.times) > _HIGHEST_COST
+
+    if _overlap_cost(up_to(end), stimuli, clock.times) <= _SMALL_COST:
+        return up_to(end)
+    needed = up_to(max(window.stop, longest + _NEARLY_OVER))
+    if not is_too_long(needed):
+        return needed
+    shorter = [needed.shortened(n_steps) for n_steps in range(3, needed.last - needed.first)]
+    # If not even the shortest will do, events coincide, and the others should not suffer for it.
+    return [needed, *shorter][bisect_left(shorter, True, key=is_too_long)]
+
+
+@dataclass(frozen=True)
+class Deconvolution:
+    basis: Basis
+    rows: Floats  # (conditions, delays, rank): on the basis's coefficients; NaN if not estimable
+    trials: list[Indices]  # for each condition, the first kept frame of each event's stretch
+
+
+def deconvolve(
+    spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats, others: Floats, delays: Floats
+) -> Deconvolution:
+    """`times` are those of the kept frames, and `others` the design's other columns there."""
+    columns = [spline.columns(stimulus, times)[0] for stimulus in stimuli.values()]
+    basis, size = orthonormalise(np.hstack([*columns, others])), spline.knots.size
+    unknowable, on_knots = np.linalg.qr(basis.columns.null)[0], spline.rows(delays)
+    rows = np.full((len(stimuli), delays.size, basis.rank), np.nan)
+    for number in range(len(stimuli)):
+        own = slice(number * size, (number + 1) * size)
+        weights = on_knots @ basis.columns.to_theta[own]
+        known = np.linalg.norm(on_knots @ unknowable[own], axis=1) < 1e-4
+        known &= spline.holds(delays)
+        if known.any():
+            variances = np.sum(weights**2, axis=1)
+            known &= variances <= _UNSEEN * np.median(variances[known])
+        rows[number, known] = weights[known]
+    starts = [np.searchsorted(times, own.onset + spline.knots[0]) for own in stimuli.values()]
+    trials = [np.unique(np.append(0, own[1:][own[1:] < times.size])) for own in starts]
+    return Deconvolution(basis, rows, trials)

@@ -1,0 +1,97 @@
+"""The partial correlation of each voxel with a seed's mean signal, and its test.
+
+Each seed is added to the run's design on its own, so seeds take nothing from each other or from the
+conditions. The test is that of the seed's least-squares slope, under the voxel's own spectrum.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.seeded import seed_estimate
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.numerics.basis import orthonormalise
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.readouts.spread import Spread
+
+# With less than this share of a sum of squares left, a signal is fitted exactly.
+_EXACT = 1e-11
+
+
+def _mean_signal(data: Array, streams: Sequence[Stream], voxels: Indices, times: Floats) -> Floats:
+    """Return the mean of some voxels at `times`, to which other clocks are interpolated."""
+    total = np.zeros(times.size)
+    for stream in streams:
+        series = Series(data, np.flatnonzero(stream.kept), np.intersect1d(stream.voxels, voxels))
+        for start in range(0, series.voxels.size, 256):
+            summed = series.take(slice(start, start + 256)).read().sum(axis=1)
+            total += np.interp(times, stream.clock.times[stream.kept], summed)
+    return total / voxels.size
+
+
+class _Seed:
+    """What a design leaves of a seed's signal, as a unit vector."""
+
+    def __init__(self, direction: Floats, vectors: Floats, slots: Indices, n_slots: int) -> None:
+        self.direction = direction
+        self.spread = Spread(direction[None], np.c_[vectors, direction], slots, n_slots)
+        self.cosines = self.spread.cosines(direction[:, None])
+
+    def fill(self, estimate: Estimate, voxels: Indices, residuals: Floats, cosines: Floats) -> None:
+        """Correlate residuals of unit length."""
+        r = self.direction @ residuals
+        r[1 - r**2 < _EXACT] = np.nan
+        found, z = self.spread.variances(cosines - self.cosines * r), np.arctanh(r)
+        # This variance gives Fisher's z the t value of the slope.
+        variance = found.values[0] * np.where(r == 0, 1.0, z / r) ** 2
+        estimate.fill(voxels, seed_estimate(z, variance, found.dof[0]))
+
+
+def _correlate(
+    data: Array,
+    stream: Stream,
+    signals: Mapping[str, Floats],
+    estimates: Mapping[str, Estimate],
+    n_jobs: int | None,
+) -> None:
+    series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
+    vectors = orthonormalise(np.c_[stream.design[stream.kept], np.ones(series.frames.size)]).vectors
+    slots, seeds = stream.clock.slots[stream.kept], {}
+
+    @np.errstate(all="ignore")
+    def unit_residuals(values: Floats) -> Floats:
+        total = np.einsum("tv,tv->v", values, values)
+        values -= vectors @ (vectors.T @ values)
+        left = np.einsum("tv,tv->v", values, values)
+        return values / np.sqrt(np.where(left > _EXACT * total, left, np.nan))
+
+    for name, signal in signals.items():
+        direction = unit_residuals((signal - signal[0])[:, None])[:, 0]
+        if np.isfinite(direction).all():
+            seeds[name] = _Seed(direction, vectors, slots, stream.clock.n_slots)
+
+    @np.errstate(all="ignore")
+    def work(part: slice) -> None:
+        block = series.take(part)
+        residuals = unit_residuals(block.read(block.first()))
+        cosines = next(iter(seeds.values())).spread.cosines(residuals)
+        for name, seed in seeds.items():
+            seed.fill(estimates[name], block.voxels, residuals, cosines)
+
+    if seeds:
+        map_blocks(work, series.voxels.size, block_size(8 * series.frames.size, 2**22), n_jobs)
+
+
+def correlate_seeds(
+    data: Array, streams: Sequence[Stream], seeds: Mapping[str, Indices], n_jobs: int | None
+) -> dict[str, Estimate]:
+    """Return Fisher's z for each seed, which is given by its voxels."""
+    estimates = {name: seed_estimate(*np.full((3, data.shape[1]), np.nan)) for name in seeds}
+    for stream in (stream for stream in streams if stream.voxels.size):
+        times = stream.clock.times[stream.kept]
+        signals = {name: _mean_signal(data, streams, own, times) for name, own in seeds.items()}
+        _correlate(data, stream, signals, estimates, n_jobs)
+    return estimates

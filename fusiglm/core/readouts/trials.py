@@ -1,0 +1,157 @@
+"""One estimate of each event's response.
+
+"lsa" fits all trials at once. "lss" fits each beside the sums of the other trials of each condition
+(Mumford et al., 2012). One such model differs from the run's own by a single column, so all of them
+follow from one factorisation, and every estimate is a fixed weighted sum of frames.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.events import Stimulus, boxcar, convolve, trim
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.errors import InputError, listing, warn
+from fusiglm.core.noise.autoregression import whiten, yule_walker
+from fusiglm.core.numerics.basis import orthonormalise
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.response.notes import TrialNotes
+
+# A trial with this many times the usual standard error would swamp a decoder.
+_USELESS = 10.0
+# "lsa" gets a warning if its usual standard error is this many times that of "lss".
+_UNSTABLE = 2.5
+_SAMPLE = 512
+
+
+def _trial_columns(trials: TrialNotes, clock: Clock) -> Floats:
+    columns = []
+    for onset, duration in zip(trials.onsets, trials.durations, strict=True):
+        event = trim(Stimulus(np.array([onset]), np.array([duration]), np.ones(1)), trials.earliest)
+        if trials.kernel is None:
+            columns.append(boxcar(event, clock))
+        else:
+            columns.append(convolve(event, clock, trials.kernel, trials.spacing))
+    return np.column_stack(columns)
+
+
+@np.errstate(all="ignore")
+def _one_against_rest(columns: Floats, design: Floats, heights: Floats) -> Floats:
+    """`heights` are the `(trials, design columns)` amounts of each trial in each column."""
+    basis = orthonormalise(design)
+    inside = basis.vectors.T @ columns
+    beyond = columns - basis.vectors @ inside
+    shared = heights @ basis.columns.to_theta
+    squares, lengths = np.sum(beyond**2, axis=0), np.sum(columns**2, axis=0)
+    # The only trial of its condition adds nothing to the design.
+    is_new, rest = squares > 1e-16 * lengths, 1 - np.sum(shared.T * inside, axis=0)
+    weights = shared @ basis.vectors.T + (beyond * np.where(is_new, rest / squares, 0.0)).T
+    is_known = (is_new | (np.abs(rest) < 1e-6)) & ~basis.columns.stray(heights).any(axis=1)
+    return np.where(is_known[:, None], weights, np.nan)
+
+
+def _all_at_once(columns: Floats, design: Floats, heights: Floats) -> Floats:
+    others, count = design[:, ~heights.any(axis=0)], columns.shape[1]
+    if count + others.shape[1] >= len(design):
+        raise InputError(
+            f"{len(design)} frames are too few to fit {count} trials at once. Set single_trials "
+            "to 'lss'."
+        )
+    basis = orthonormalise(np.c_[columns, others])
+    is_known = np.count_nonzero(basis.columns.null[:count], axis=1) == 0
+    return np.where(is_known[:, None], basis.columns.to_theta[:count] @ basis.vectors.T, np.nan)
+
+
+@np.errstate(all="ignore")
+def _common_filter(series: Series, design: Floats, order: int) -> Floats:
+    """Return the coefficients of one autoregression, from the residuals of a sample of voxels."""
+    some = series.take(series.sample(_SAMPLE))
+    values, vectors = some.read(some.first()), orthonormalise(design).vectors
+    values -= vectors @ (vectors.T @ values)
+    values /= np.linalg.norm(values, axis=0)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    products = [np.vdot(values[lag:], values[: len(values) - lag]) for lag in range(order + 1)]
+    return yule_walker(np.array(products)[:, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class TrialWeights:
+    values: Floats  # (trials, kept frames); NaN for a trial that has no estimate
+    errors: Floats  # their standard errors, over the usual one
+    inflation: float  # the usual one, over that of "lss"
+
+
+def _usual(errors: Floats) -> float:
+    return float(np.nanmedian(errors)) if np.isfinite(errors).any() else np.nan
+
+
+def trial_weights(
+    trials: TrialNotes, names: Sequence[str], stream: Stream, rho: Floats
+) -> TrialWeights:
+    """Return the weights under autoregressive noise with the coefficients `rho`, if any."""
+    columns = whiten(_trial_columns(trials, stream.clock)[stream.kept], rho)
+    design = whiten(stream.design[stream.kept], rho)
+    none = np.zeros(trials.onsets.size)
+    heights = np.column_stack([trials.heights.get(name, none) for name in names])
+    weights = _one_against_rest(columns, design, heights)
+    least = _usual(np.linalg.norm(weights, axis=1))
+    if trials.method == "lsa":
+        weights = _all_at_once(columns, design, heights)
+    errors = np.linalg.norm(weights, axis=1)
+    usual = _usual(errors)
+    weights[errors > _USELESS * usual] = np.nan
+    # Weights on whitened frames are weights on the frames, filtered backwards.
+    return TrialWeights(whiten(weights.T[::-1], rho)[::-1].T, errors / usual, usual / least)
+
+
+def report_trials(weights: TrialWeights) -> None:
+    if (lost := np.flatnonzero(np.isnan(weights.values[:, 0]))).size:
+        warn(
+            f"the single trials {listing(lost + 1, 8)} are NaN: their responses are censored, "
+            "beyond the run's end, or cannot be told from other columns. Drop them before decoding."
+        )
+    if weights.inflation > _UNSTABLE:
+        warn(
+            f"the events overlap so much that fitting all at once gives {weights.inflation:.1f} "
+            "times the error of fitting each against the rest. Set single_trials to 'lss'."
+        )
+
+
+@dataclass(frozen=True)
+class TrialEstimates:
+    values: Floats  # (trials, voxels)
+    errors: Floats  # (trials,): by the design, over the usual one
+
+
+def estimate_trials(
+    data: Array,
+    names: Sequence[str],
+    streams: Sequence[Stream],
+    trials: TrialNotes,
+    order: int,
+    n_jobs: int | None,
+) -> TrialEstimates:
+    """Return estimates in the data's units, under an autoregression of `order` for all voxels."""
+    values = np.full((trials.onsets.size, data.shape[1]), np.nan)
+    for stream in streams:
+        series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
+        rho = _common_filter(series, stream.design[stream.kept], order) if order else np.empty(0)
+        weights = trial_weights(trials, names, stream, rho)
+        _fill(values, series, weights.values, n_jobs)
+    report_trials(weights)
+    return TrialEstimates(values, weights.errors)
+
+
+def _fill(estimates: Floats, series: Series, weights: Floats, n_jobs: int | None) -> None:
+    weights = np.ascontiguousarray(weights)
+
+    @np.errstate(all="ignore")
+    def work(part: slice) -> None:
+        block = series.take(part)
+        estimates[:, block.voxels] = weights @ block.read(block.first())
+
+    map_blocks(work, series.voxels.size, block_size(8 * series.frames.size, 2**23), n_jobs)

@@ -1,0 +1,116 @@
+"""Time courses and single trials as labelled arrays, and the settings that ask for them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fusiglm.core.arrays import Array, Flags
+from fusiglm.core.errors import InputError, naming
+from fusiglm.core.readouts.curves import Axes, Curves, mean_of_runs
+from fusiglm.core.readouts.features import features_of
+from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.run.first_level import RunFit
+from fusiglm.io.images.frames import Recording
+from fusiglm.models.arrays.template import Template
+from fusiglm.models.fitting import FitRequest
+from fusiglm.models.readouts.courses import CourseRequest, voxel_courses
+from fusiglm.models.readouts.seeds import own_regions, seed_masks, with_seeds
+from fusiglm.models.readouts.trials import Trials, trials_of
+from fusiglm.specs.settings import CourseSpec, FitSpec, SeedSpec
+
+
+def _course_spec(setting: Any) -> CourseSpec | None:
+    if setting is None or setting is False:
+        return None
+    if setting is True:
+        return CourseSpec()
+    values = setting if isinstance(setting, Mapping) else {"window": setting}
+    return CourseSpec.check(values, "time_courses")
+
+
+def _masks_of_seeds(seeds: Any, template: Template) -> dict[str, Flags]:
+    if isinstance(seeds, Mapping):
+        return {str(name): template.mask(mask, f"seed {name!r}") for name, mask in seeds.items()}
+    if seeds is None:
+        return {}
+    if template.grid.regions is None:
+        raise InputError("seeds of voxels are masks by name, as in {'S1': mask}. Give those.")
+    names = SeedSpec.check({"seeds": seeds}).seeds or ()
+    return seed_masks(names, *own_regions(template.grid), allow_missing=False)
+
+
+def _wrapped(values: Array, name: str, template: Template, labels: dict[str, Any]) -> xr.DataArray:
+    blank = template.blank.expand_dims(labels)
+    array = blank.copy(deep=False, data=values.reshape(blank.shape)).rename(name)
+    return array.assign_attrs(long_name=name)
+
+
+def course_dataset(curves: Curves, template: Template, units: str, *, of_group: bool) -> xr.Dataset:
+    conditions, (low, high) = {"condition": list(curves.axes.conditions)}, curves.band()
+    over_time = {
+        "effect": curves.effect,
+        "se": np.sqrt(curves.variance),
+        "ci_low": low,
+        "ci_high": high,
+    }
+    over_time |= {"n_subjects": curves.dof + 1} if of_group else {"dof": curves.dof}
+    labels = conditions | {"delay": curves.axes.delays}
+    arrays = {name: _wrapped(own, name, template, labels) for name, own in over_time.items()}
+    features = {} if of_group else features_of(curves)
+    arrays |= {name: _wrapped(own, name, template, conditions) for name, own in features.items()}
+    dataset = xr.Dataset(arrays, attrs={"units": units})
+    dataset["delay"].attrs["units"] = "s"
+    return dataset
+
+
+class Readouts:
+    """What an estimator's settings ask for besides the fits, gathered run by run."""
+
+    def __init__(
+        self, settings: Any, template: Template, notes: Sequence[DesignNotes | None]
+    ) -> None:
+        self.template, self.window = template, _course_spec(settings.time_courses)
+        self.seeds = _masks_of_seeds(settings.seeds, template)
+        self.courses: list[Curves] = []
+        self.runs: list[Trials | None] = []
+        if (self.window or settings.single_trials) and not any(n and n.events for n in notes):
+            raise InputError(
+                "time_courses and single_trials need events, which a ready-made design does not "
+                "tell. Give events instead of design_matrices."
+            )
+
+    def add(
+        self, recording: Recording, spec: FitSpec, request: FitRequest, run: RunFit, data: Array
+    ) -> RunFit:
+        """Return the run's fit with its seed maps."""
+        notes = request.notes
+        if self.window and notes and notes.events:
+            asked = CourseRequest(recording, request, spec, self.window)
+            self.courses.append(voxel_courses(asked, (data, run.streams)).curves)
+        with naming(recording.source):
+            trials = notes.trials if notes else None
+            self.runs.append(trials_of(run, data, trials, request.n_jobs) if trials else None)
+            return with_seeds(run, data, self.seeds, request.n_jobs)
+
+    def time_courses(self, spec: FitSpec) -> xr.Dataset | None:
+        if not self.courses:
+            return None
+        axes, voxels = (
+            Axes.spanning([own.axes for own in self.courses]),
+            np.arange(self.template.grid.size),
+        )
+        mean = mean_of_runs(own.placed(axes, voxels) for own in self.courses)
+        return course_dataset(mean, self.template, spec.units, of_group=False)
+
+    def trials(self) -> tuple[xr.DataArray | None, pd.DataFrame | None]:
+        runs = {number: own for number, own in enumerate(self.runs, start=1) if own}
+        if not runs:
+            return None, None
+        tables = [own.table({"run": [number] * len(own.values)}) for number, own in runs.items()]
+        table = pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+        each = [own.values for own in runs.values()]
+        values = each[0] if len(each) == 1 else np.vstack(each)
+        return _wrapped(values, "effect", self.template, {"trial": np.arange(len(table))}), table

@@ -1,0 +1,1 @@
+"""Time courses, single trials and seed maps of recordings, and their files."""

@@ -1,0 +1,146 @@
+"""A run's time courses, of its voxels or of clusters: the calls that estimator and node share."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.design.stream import Stream
+from fusiglm.core.errors import FusiglmWarning, InputError, naming
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.readouts.courses import Plan, estimate_courses, plan_courses
+from fusiglm.core.readouts.curves import Curves
+from fusiglm.core.run.scaling import baseline_mean, find_centred
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.courses import StoredCourses
+from fusiglm.models.fitting import FitRequest, open_streams
+from fusiglm.specs.settings import CourseSpec, FitSpec
+
+# The clusters of a map that get time courses, from the highest peak down.
+MOST_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class CourseRequest:
+    recording: Recording
+    fit: FitRequest
+    frames: FitSpec
+    window: CourseSpec
+
+    def plan(self) -> Plan:
+        """Give the warnings and errors that need no frame to be read."""
+        notes, names = self.fit.notes, self.fit.names
+        if notes is None:
+            raise InputError(
+                f"{self.recording.source}: time courses need the events behind the design, which "
+                "a ready-made one lacks. Build it from events, or give BuildDesign's notes_file."
+            )
+        clock = self.recording.clocks()[0]
+        with naming(self.recording.source), single_blas():
+            return plan_courses(names, clock, notes, self.window.window, self.window.step)
+
+
+@np.errstate(all="ignore")
+def _gains(data: Array, streams: Sequence[Stream], request: CourseRequest) -> Floats:
+    """Return what takes each voxel to the units of the fit, or NaN if it has none."""
+    means, spreads = np.full((2, data.shape[1]), np.nan)
+    notes = request.fit.notes
+    window = request.frames.baseline_window or (notes and notes.baseline)
+    for stream in (stream for stream in streams if stream.voxels.size):
+        series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
+
+        @np.errstate(all="ignore")
+        def work(part: slice, series: Series = series) -> None:
+            block = series.take(part)
+            values = block.read(block.first())
+            means[block.voxels] = block.first() + values.mean(axis=0)
+            spreads[block.voxels] = values.std(axis=0)
+
+        map_blocks(work, stream.voxels.size, 248, request.fit.n_jobs)
+        if window:
+            means[stream.voxels] = baseline_mean(series, stream.clock, window)
+    usable = spreads > 0
+    if request.frames.signal_scaling != "percent":
+        return np.where(usable, 1.0, np.nan)
+    return np.where(usable & ~find_centred(means, spreads, usable), 100 / means, np.nan)
+
+
+def _open(request: CourseRequest) -> tuple[Array, list[Stream]]:
+    # The fit has given these warnings.
+    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
+        return open_streams(request.recording, request.frames, request.fit)
+
+
+def voxel_courses(
+    request: CourseRequest, opened: tuple[Array, Sequence[Stream]] | None = None
+) -> StoredCourses:
+    """`opened` are the run's frames and streams, if they have just been fitted."""
+    plan = request.plan()
+    data, streams = opened or _open(request)
+    with naming(request.recording.source), single_blas():
+        gains = _gains(data, streams, request)
+        curves = estimate_courses(data, streams, plan, gains, request.fit.n_jobs)
+    return StoredCourses(curves, request.recording.grid, {"units": request.frames.units})
+
+
+def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Curves:
+    """Return the course of each set's mean, after each voxel is scaled as the maps are."""
+    owners = np.repeat(np.arange(len(sets)), [voxels.size for voxels in sets])
+    members, mask = np.concatenate(sets), np.zeros(request.recording.grid.size, dtype=bool)
+    mask[members] = True
+    if request.fit.mask is not None:
+        mask &= request.fit.mask
+    request = replace(request, fit=replace(request.fit, mask=mask))
+    data, streams = _open(request)
+    gains = _gains(data, streams, request)
+    usable = np.isfinite(gains[members])
+    owners, members = owners[usable], members[usable]
+    shares = gains[members] / np.bincount(owners)[owners]
+    weights = sparse.csc_array((shares, (owners, members)), (len(sets), mask.size))
+    parts = []
+    for stream in (stream for stream in streams if stream.voxels.size):
+        own = stream.voxels[np.isfinite(gains[stream.voxels])]
+        traces = np.zeros((len(data), len(sets)))
+        for some in np.array_split(own, own.size // 512 + 1):
+            traces += (weights[:, some] @ data[:, some].T).T
+        whole = replace(stream, voxels=np.arange(len(sets)))
+        parts.append(estimate_courses(traces, [whole], plan, np.ones(len(sets)), 1))
+    return _added(parts) if parts else Curves.empty(plan.axes, len(sets))
+
+
+def _added(parts: Sequence[Curves]) -> Curves:
+    """Add up the clocks' shares of some means, as if all shared their noise."""
+
+    def total(each: list[Array]) -> Array:
+        return np.where(np.isnan(each).all(axis=0), np.nan, np.nansum(each, axis=0))
+
+    errors = total([np.sqrt(part.variance) for part in parts])
+    dof = np.fmin.reduce([part.dof for part in parts])
+    return Curves(parts[0].axes, total([part.effect for part in parts]), errors**2, dof)
+
+
+def cluster_courses(
+    request: CourseRequest, maps: Mapping[str, Floats], counts: Sequence[int]
+) -> StoredCourses:
+    """`maps` number their clusters on the recording's grid, and `counts` say how many each has."""
+    clusters = {
+        f"{name} cluster {number}": [name, number]
+        for name, count in zip(maps, counts, strict=True)
+        for number in range(1, min(count, MOST_CLUSTERS) + 1)
+    }
+    sets = [np.flatnonzero(maps[str(name)] == number) for name, number in clusters.values()]
+    # The courses of the voxels have given these warnings.
+    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
+        plan = request.plan()
+        with naming(request.recording.source), single_blas():
+            is_empty = not any(voxels.size for voxels in sets)
+            curves = (
+                Curves.empty(plan.axes, len(sets)) if is_empty else _of_sets(request, plan, sets)
+            )
+    info = {"units": request.frames.units, "clusters": clusters}
+    return StoredCourses(curves, Grid.of_regions(list(clusters)), info)

@@ -1,0 +1,52 @@
+"""A fitted run's seed maps: the call that the estimator and the node share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Flags, Indices
+from fusiglm.core.design.hrf_names import seed_column
+from fusiglm.core.errors import InputError, suggest, warn
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.core.readouts.seeds import correlate_seeds
+from fusiglm.core.run.first_level import RunFit
+from fusiglm.io.images.grid import Grid
+
+
+def seed_masks(
+    seeds: Sequence[str], labels: Indices, names: Mapping[int, str], *, allow_missing: bool
+) -> dict[str, Flags]:
+    """With `allow_missing`, other runs may have a region that this lacks."""
+    present = {names[label]: label for label in np.unique(labels).tolist() if label}
+    for name in (name for name in seeds if name not in present and not allow_missing):
+        raise InputError(f"seeds names {name!r}, which is no region. {suggest(name, present)}")
+    return {name: labels == present[name] for name in seeds if name in present}
+
+
+def own_regions(grid: Grid) -> tuple[Indices, dict[int, str]]:
+    """Return the labels and names of a recording that is itself of regions."""
+    if grid.regions is None:
+        raise InputError("seeds names regions, but no label image says where they are. Give one.")
+    return np.arange(1, grid.size + 1), dict(enumerate(grid.regions, start=1))
+
+
+def with_seeds(run: RunFit, data: Array, masks: Mapping[str, Flags], n_jobs: int | None) -> RunFit:
+    """A seed is the mean of those of its voxels that were fitted, as they were fitted."""
+    if not masks:
+        return run
+    fitted, seeds = np.isfinite(run.fit.gather("r_squared")), {}
+    for name, mask in masks.items():
+        if (column := seed_column(name)) in run.fit.names:
+            raise InputError(f"{column!r} names a seed and a column of the design. Rename one.")
+        if (voxels := np.flatnonzero(mask & fitted)).size:
+            seeds[column] = voxels
+        else:
+            warn(f"the seed {name!r} has no voxel with a signal inside the mask, and so no map.")
+    streams = [replace(own, voxels=own.voxels[fitted[own.voxels]]) for own in run.streams]
+    with single_blas():
+        found = correlate_seeds(data, streams, seeds, n_jobs)
+    for name in [name for name, estimate in found.items() if not estimate.present.any()]:
+        warn(f"{name!r} has no map: it is among the confounds, or nothing else was fitted.")
+        del found[name]
+    return replace(run, fit=replace(run.fit, seeds=found))

@@ -1,0 +1,140 @@
+"""The nodes of a study's time courses: of each run, each animal, and the group."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fusiglm.checks.courses import CourseUnit
+from fusiglm.checks.outline import Outline
+from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.interfaces import AverageTimeCourses, EstimateTimeCourse
+from fusiglm.interfaces.figures import DrawTimeCourses
+from fusiglm.io.studies.names import RESULT, stem
+from fusiglm.io.studies.study import Run
+from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.first_level import RunNodes, add_mean_courses
+from fusiglm.workflows.spaces import transform_inputs
+from fusiglm.workflows.wiring import Port, Wiring, course_outputs, figures, section
+
+_IMAGES = course_outputs("effect", "ci_low", "ci_high")
+
+
+@dataclass(frozen=True)
+class ShownMap:
+    """A thresholded contrast, beside which the courses of its clusters or regions are shown."""
+
+    threshold: BaseNode
+    conditions: Sequence[str]
+
+    @property
+    def name(self) -> str:
+        entities = self.threshold.duty.entities
+        return stem({key: entities[key] for key in RESULT if key in entities})
+
+
+@dataclass(frozen=True)
+class CourseWiring:
+    wiring: Wiring
+    outline: Outline
+    model: ModelSpec
+    nodes: Mapping[int, RunNodes]  # by the run's id
+    units: Sequence[CourseUnit]
+
+    def _of_unit(self, unit: CourseUnit) -> BaseNode:
+        """Average an animal's runs. Of voxels, each condition then gets its images."""
+        entities, wiring = {**self.outline.entities, **unit.entities}, self.wiring
+        mean = add_mean_courses(wiring, entities, [self.nodes[id(r)].courses for r in unit.runs])
+        for name in () if self.outline.regions else unit.conditions:
+            wiring.add(
+                entities | {"condition": name},
+                "course_images",
+                AverageTimeCourses(condition=name),
+                _IMAGES,
+                course_files=[Port(mean, "course_file")],
+            )
+        return mean
+
+    def _across(self, members: Sequence[tuple[CourseUnit, Port]]) -> dict[str, Any]:
+        """Return the inputs of a mean across animals."""
+        names = members[0][0].levels
+        return {
+            "course_files": [port for _, port in members],
+            "subjects": [unit.subject for unit, _ in members],
+            "factors": {name: [unit.levels[name] for unit, _ in members] for name in names},
+            "min_coverage": self.model.group.min_coverage,
+        }
+
+    def _group_images(self, members: Sequence[tuple[CourseUnit, Port]]) -> None:
+        cells: dict[tuple[str, str], list[tuple[CourseUnit, Port]]] = {}
+        for unit, port in members:
+            for name in unit.conditions:
+                cells.setdefault((name, unit.cell), []).append((unit, port))
+        for (name, cell), own in cells.items():
+            entities = (
+                self.outline.entities | {"condition": name} | ({"level": cell} if cell else {})
+            )
+            step = AverageTimeCourses(condition=name)
+            self.wiring.add(entities, "course_images", step, _IMAGES, **self._across(own))
+
+    def _of_clusters(self, run: Run, maps: Sequence[ShownMap]) -> Port:
+        """Go through a run once more, for the clusters of all maps."""
+        inputs = dict(self.nodes[id(run)].course_inputs, smoothing_fwhm=None, auto_mask=False)
+        if "template" in run.files:
+            inputs |= transform_inputs(run.files, self.model)
+            # A mask of the template's space has shaped the clusters already.
+            inputs["mask_file"] = run.files.get("mask")
+        node = self.wiring.add(
+            run.entities,
+            "cluster_courses",
+            EstimateTimeCourse(cluster_names=[each.name for each in maps]),
+            cluster_files=[Port(each.threshold, "labels_file") for each in maps],
+            **inputs,
+        )
+        return Port(node, "course_file")
+
+    def _draw(self, maps: Sequence[ShownMap], tables: BaseNode, factors: Sequence[str]) -> None:
+        for each in maps:
+            entities = each.threshold.duty.entities
+            self.wiring.add(
+                entities,
+                "course_figure",
+                DrawTimeCourses(heading=self.wiring.heading("courses", entities)),
+                section("courses") | figures(courses_file="timeCourses"),
+                table_file=Port(tables, "table_file"),
+                metadata_file=Port(tables, "metadata_file"),
+                clusters_file=Port(each.threshold, "clusters_file"),
+                map_name=each.name,
+                conditions=list(each.conditions),
+                factors=list(factors),
+            )
+
+    def _add_tables(self, members: Sequence[tuple[CourseUnit, Port]]) -> BaseNode:
+        """Tabulate the curves that stand beside the maps: the group's, or the only animal's."""
+        entities, prefix = self.outline.entities, "" if self.outline.regions else "desc-clusters_"
+        if self.outline.group:
+            publish = course_outputs("table", "animals", "features", prefix=prefix)
+            inputs = self._across(members)
+        else:
+            entities = {"sub": members[0][0].subject, **entities}
+            # Of regions, the animal's own tables are published already.
+            publish = course_outputs("table", "features", prefix=prefix) if prefix else {}
+            inputs = {"course_files": [port for _, port in members]}
+        return self.wiring.add(entities, "course_tables", AverageTimeCourses(), publish, **inputs)
+
+    def add(self, maps: Sequence[ShownMap]) -> None:
+        members, outline, is_alone = [], self.outline, len(self.outline.subjects) == 1
+        for unit in self.units:
+            self.wiring.owner = unit.subject
+            node = self._of_unit(unit)
+            if is_alone or (unit.subject in outline.group and unit.has_levels):
+                members.append((unit, Port(node, "course_file")))
+        self.wiring.owner = self.wiring.owner if is_alone else None
+        if not outline.regions:
+            if outline.group:
+                self._group_images(members)
+            runs = [(unit, run) for unit, _ in members for run in unit.runs] if maps else []
+            members = [(unit, self._of_clusters(run, maps)) for unit, run in runs]
+        if members:
+            factors = list(members[0][0].levels) if outline.group else []
+            self._draw(maps, self._add_tables(members), factors)
+        self.wiring.owner = None
