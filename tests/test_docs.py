@@ -24,6 +24,7 @@ PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"
 SECTIONS = {
     "inputs": model.InputsSection,
     "first_level": model.FirstLevelSection,
+    "time_courses": model.CourseSpec,
     "fixed_effects": model.FixedEffectsSection,
     "group": model.GroupSection,
     "inference": model.InferenceSection,

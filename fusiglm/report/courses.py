@@ -1,4 +1,4 @@
-"""Time courses with their bands: one panel in Python, and a row of them beside a map."""
+"""Time courses with their bands: one panel in Python, and a few of them beside a map."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _VALUES = ("delay", "effect", "ci_low", "ci_high")
 _DASHES = ("-", "--", ":", "-.")
 _MOST_PANELS, _MOST_CONDITIONS, _MOST_CURVES = 4, 6, 12
 # In inches.
-_PANEL, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE, _LEGEND = 2.0, 2.3, 0.6, 0.4, 0.45, 0.3, 1.4
+_WIDTH, _ROW, _LEFT, _RIGHT, _BELOW, _ABOVE, _LEGEND_ROW = 4.8, 1.9, 0.55, 0.1, 0.45, 0.25, 0.18
 # Courses that last longer than this many seconds are drawn over minutes.
 _MINUTES_FROM = 300.0
 
@@ -73,6 +73,28 @@ def _panels(table: pd.DataFrame, clusters_file: str, map_name: str) -> dict[str,
     return {name: table[table["region"] == name] for name in ranked[:_MOST_PANELS]}
 
 
+def _image(
+    panels: Sequence[tuple[str, pd.DataFrame]], keys: Sequence[str], units: str, svg: Path
+) -> str:
+    across, down = min(len(panels), 2), (len(panels) + 1) // 2
+    n_curves = min(panels[0][1].groupby(list(keys)).ngroups, _MOST_CURVES)
+    legend = _LEGEND_ROW * -(-n_curves // 3) + 0.1
+    pitch, row = _WIDTH / across, _ROW * (1 if across > 1 else 1.5)
+    height = row * down + legend
+    with drawing(_WIDTH, height) as figure:
+        for number, (title, rows) in enumerate(panels):
+            left, bottom = (
+                pitch * (number % 2) + _LEFT,
+                legend + row * (down - 1 - number // 2) + _BELOW,
+            )
+            size = ((pitch - _LEFT - _RIGHT) / _WIDTH, (row - _BELOW - _ABOVE) / height)
+            ax = figure.add_axes((left / _WIDTH, bottom / height, *size))
+            _draw(ax, rows, keys)
+            ax.set(title=literal(title, 28), ylabel="" if number % 2 else units)
+        figure.legend(*ax.get_legend_handles_labels(), loc="lower center", ncols=3, fontsize=7)
+        return encode(figure, palette=False, svg=svg)
+
+
 def courses_section(
     table_file: str, clusters_file: str, wanted: Wanted, units: str, svg: Path
 ) -> dict[str, Any]:
@@ -89,18 +111,6 @@ def courses_section(
     panels = [(title, rows) for title, rows in found if rows["effect"].notna().any()][:_MOST_PANELS]
     if not panels:
         return {}
-    width = _LEFT + _PANEL * len(panels) + _LEGEND - _GAP
-    with drawing(width, _HEIGHT) as figure:
-        for number, (title, rows) in enumerate(panels):
-            left, height = _LEFT + _PANEL * number, _HEIGHT - _BELOW - _ABOVE
-            box = (left / width, _BELOW / _HEIGHT, (_PANEL - _GAP) / width, height / _HEIGHT)
-            ax = figure.add_axes(box)
-            _draw(
-                ax,
-                rows,
-                [*factors, "condition"] if table[factors].nunique().gt(1).any() else ["condition"],
-            )
-            ax.set(title=literal(title, 22), ylabel="" if number else units)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7, handletextpad=0.3)
-        image = encode(figure, palette=False, svg=svg)
+    keys = [*factors, "condition"] if table[factors].nunique().gt(1).any() else ["condition"]
+    image = _image(panels, keys, units, svg)
     return {"image": image, "of_clusters": "cluster" in table, "of_group": "n_subjects" in table}

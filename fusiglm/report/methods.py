@@ -101,7 +101,13 @@ def _adjustments(runs: list[dict[str, Any]]) -> Iterator[str]:
             yield f"In {count} of {len(runs)} runs {step}."
 
 
-def _design(first: dict[str, Any], runs: list[dict[str, Any]], has_noise_mask: bool) -> str:
+def _design(
+    first: dict[str, Any],
+    runs: list[dict[str, Any]],
+    has_noise_mask: bool,
+    *,
+    responds: bool = True,
+) -> str:
     hrf = parse_hrf(first["hrf_model"])
     if hrf.name == "fir":
         response = f"a finite impulse response at delays of {first.get('fir_delays', [0])} frames"
@@ -128,6 +134,8 @@ def _design(first: dict[str, Any], runs: list[dict[str, Any]], has_noise_mask: b
         others.append(f"{count} CompCor components")
     chosen = f" ({_series(first['conditions'])})" if first.get("conditions") else ""
     nuisance = _series([*others, "a constant"])
+    if not responds:
+        return f"Each run's design held {nuisance}."
     return f"Each run's design held {response} per condition{chosen}, with {nuisance}."
 
 
@@ -173,6 +181,25 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
     if model == "ols":
         return "Models were fitted by ordinary least squares."
     return f"Noise was modelled in each voxel as AR({model[2:]}), estimated by Yule-Walker."
+
+
+def _readouts(first: dict[str, Any], courses: dict[str, Any] | None) -> Iterator[str]:
+    if seeds := first.get("seeds"):
+        yield (
+            f"The mean signal of each seed ({_series(seeds)}) was correlated with every other "
+            "signal, given the design, tested under that signal's own residual spectrum, and "
+            "expressed as Fisher's z."
+        )
+    if method := first.get("single_trials"):
+        how = "all at once" if method == "lsa" else "each against the rest"
+        yield f"Single trials were estimated {how}."
+    if courses is not None and parse_hrf(first["hrf_model"]).name == "phases":
+        yield "Time courses were the means of bins of frames, less that of the baseline."
+    elif courses is not None:
+        yield (
+            "Time courses were cubic splines of the time from each onset, fitted together by least "
+            "squares and referred to their mean before the onset, with pointwise 95% intervals."
+        )
 
 
 def _stated(contrast: Any) -> str:
@@ -359,14 +386,15 @@ def methods_text(
             | ({"mask": "file"} if {"mask", "template_mask"} & files.keys() else {}),
             "regions" in files and model["inputs"].get("analyse") != "both",
         )
-        sentences.append(
-            _design(first, runs, bool({"noise_mask", "template_noise_mask"} & files.keys()))
-        )
+        responds = bool(first["regressors"]) or any("events" in r.files for r in record.study.runs)
+        has_noise_mask = bool({"noise_mask", "template_noise_mask"} & files.keys())
+        sentences.append(_design(first, runs, has_noise_mask, responds=responds))
         if parse_hrf(first["hrf_model"]).name == "phases":
             sentences.append(_phases(first))
-        if parse_hrf(first["hrf_model"]).name == "auto":
+        if parse_hrf(first["hrf_model"]).name == "auto" and responds:
             sentences += _learning(hrfs)
-        sentences += [_noise(first, runs), *_adjustments(runs)]
+        sentences += [_noise(first, runs), *_adjustments(runs)] if responds else []
+        sentences += _readouts(first, model.get("time_courses"))
     sentences += _spaces(model["inputs"], record.study)
     sentences += _within_subjects(model, record.study, groups)
     sentences += _inference(model, groups)

@@ -80,6 +80,13 @@ class Template:
     def mask(self, mask: Any, name: str = "mask") -> Flags:
         if mask is None:
             return np.ones(self.grid.size, dtype=bool)
+        if (
+            isinstance(mask, xr.DataArray)
+            and not mask.attrs
+            and mask.coords.equals(self.blank.coords)
+        ):
+            # A comparison drops the attributes that hold the affine.
+            mask = mask.assign_attrs(self.blank.attrs)
         return as_mask(self.flatten(mask, name), name)
 
     def wrap(self, values: Array, name: str, rows: str = "contrast_dim") -> xr.DataArray:

@@ -24,7 +24,8 @@ DESCRIPTIVE = (
 
 def _numbers(values: Array) -> list[float]:
     """Return values with no more digits than float32 holds."""
-    return [float(f"{value:.6g}") for value in values.ravel().tolist()]
+    rounded = (float(f"{value:.6g}") for value in values.ravel().tolist())
+    return [int(value) if value.is_integer() else value for value in rounded]
 
 
 def _places(stored: StoredCourses, n_rows: int) -> Columns:
