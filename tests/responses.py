@@ -69,6 +69,10 @@ def said(call, *arguments, **options):
     return result, " ".join(ours)
 
 
+def warned(call, *arguments, **options):
+    return said(call, *arguments, **options)[1]
+
+
 def effect(model, contrast="a"):
     return model.compute_contrast(contrast, output_type="effect").values
 

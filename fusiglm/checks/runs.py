@@ -77,7 +77,9 @@ class _RunCheck:
                 hrf = load_hrf(files["hrf"])
             designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
             names, design = list(designs.matrices[0].columns), designs.matrices[0].to_numpy()
-            request = FitRequest(names, [design], kept=kept[None], notes=designs.notes)
+            request = FitRequest(
+                names, [design], kept=kept[None], notes=designs.notes, seeded=bool(first.seeds)
+            )
             with naming(run.main):
                 self.summary = foresee_fit(recording, first, request)
             if model.time_courses and designs.notes.events:

@@ -234,6 +234,7 @@ class FitFirstLevel(DesignStep):
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
         request, seeds, made = self.request(recording, folder), self._seeds(recording), {}
+        request = replace(request, seeded=bool(self.inputs.seeds))
         if covariance := self.given("covariance_file"):
             request = replace(request, noise_covariance=read_matrices(covariance))
         prepare_kernels("run.first_level")

@@ -248,6 +248,7 @@ class FirstLevelModel(BaseEstimator):
                 noise_covariance=self.noise_covariance,
                 n_jobs=self.n_jobs,
                 notes=built.notes[index],
+                seeded=bool(readouts.seeds),
             )
             run, data = fit_recording(recording, spec, request)
             run = readouts.add(recording, spec, request, run, data)

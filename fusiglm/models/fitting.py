@@ -41,6 +41,7 @@ class FitRequest:
     n_jobs: int | None = None
     scratch: Path | None = None
     notes: DesignNotes | None = None
+    seeded: bool = False  # whether seeds are to be correlated after it
 
 
 def _clocks(recording: Recording, spec: FitSpec) -> list[Clock]:
@@ -114,8 +115,9 @@ def foresee_fit(recording: Recording, spec: FitSpec, request: FitRequest) -> Des
 
 
 def _options(recording: Recording, spec: FitSpec, request: FitRequest) -> FitOptions:
+    only_seeds = request.seeded and request.notes is not None and not request.notes.stimuli
     return FitOptions(
-        noise_model=spec.noise_model,
+        noise_model="ols" if only_seeds else spec.noise_model,
         percent=spec.signal_scaling == "percent",
         baseline_window=spec.baseline_window,
         noise_covariance=request.noise_covariance,
@@ -125,6 +127,7 @@ def _options(recording: Recording, spec: FitSpec, request: FitRequest) -> FitOpt
         timed=recording.timing is not None,
         passband=spec.passband,
         proportional=spec.signal_scaling == "proportional",
+        only_seeds=only_seeds,
     )
 
 

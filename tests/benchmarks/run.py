@@ -11,6 +11,7 @@ PARTS = {
     "fits": ("fits", "main"),
     "long": ("fits", "long_run"),
     "designs": ("designs", "main"),
+    "trials": ("trials", "main"),
     "permutations": ("permutations", "main"),
     "studies": ("studies", "main"),
     "report": ("studies", "report"),

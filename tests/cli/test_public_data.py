@@ -6,10 +6,17 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.glm import first_level as nilearn_glm
 from nilearn.mass_univariate import permuted_ols
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from fusiglm import FirstLevelModel, FusiglmWarning, load_recording
+from fusiglm.core.design.flexible import FlexibleColumns
+from fusiglm.core.run import clock_fit
 
 from support import (
     analyse,
@@ -86,16 +93,76 @@ def test_kothapallis_signal_follows_its_calcium(data):
         model.set_params(hrf_model="verhoef2025").fit(trace, regressors=regressor)
 
 
-def test_kothapallis_calcium_is_taken_as_it_is(data, tmp_path):
-    folder = data / "kothapalli"
-    table = {
-        "subject": ["m"],
-        "recording": folder / "traces.tsv",
-        "confounds": folder / "calcium.tsv",
-    }
+def kothapalli_z(data, folder, confounds):
+    table = {"subject": ["m"], "recording": data / "kothapalli/traces.tsv", "confounds": confounds}
     model = '[first_level]\nhrf_model = "mouse"\nsignal_scaling = "none"\nregressors = "calcium"'
-    analyse(save_table(tmp_path / "runs.tsv", table), tmp_path / "out", model)
-    assert read_tsv(one(tmp_path, "out/sub-m/*_regions.tsv")).z[0] == pytest.approx(5.3, rel=0.1)
+    analyse(save_table(folder / "runs.tsv", table), folder / "out", model)
+    return read_tsv(one(folder, "out/sub-m/*_regions.tsv")).z[0]
+
+
+def test_kothapallis_calcium_as_it_is_does_as_well_as_interpolated(data, tmp_path):
+    times, path = read_tsv(data / "kothapalli/traces.tsv").time, data / "kothapalli/calcium.tsv"
+    by_frame = {"calcium": np.interp(times, *read_tsv(path)[["time", "calcium"]].to_numpy().T)}
+    interpolated = kothapalli_z(data, tmp_path, save_table(tmp_path / "frames.tsv", by_frame))
+    assert kothapalli_z(data, tmp_path, path) == pytest.approx(interpolated, rel=0.1)
+
+
+def test_kothapallis_calcium_gives_the_reference_z_under_the_references_noise_model(
+    data, tmp_path, monkeypatch
+):
+    # The reference took the noise to be steady and the HRF to be right. This trace is neither.
+    monkeypatch.setattr(clock_fit, "prepared", lambda problem, n_jobs: [problem])
+    monkeypatch.setattr(
+        FlexibleColumns, "of", lambda _, found, __, kept: FlexibleColumns.none(found, kept.sum())
+    )
+    z = kothapalli_z(data, tmp_path, data / "kothapalli/calcium.tsv")
+    assert z == pytest.approx(5.3, rel=0.1)
+
+
+def test_erols_time_courses_peak_where_plain_event_averages_do(data, tmp_path):
+    model = '[first_level]\nhrf_model = "auto"\nsignal_scaling = "none"\n[time_courses]'
+    analyse(erol_study(data, tmp_path), tmp_path / "out", model)
+    features = read_tsv(one(tmp_path, "out/sub-m1/*_features.tsv")).set_index("region")
+    traces, events = (read_tsv(data / f"erol2022/{name}.tsv") for name in ("traces", "events"))
+    lags = np.arange(-2, 10, 0.25)
+    for region, found in features.iterrows():
+        average = np.mean(
+            [np.interp(t + lags, traces.time, traces[region]) for t in events.onset], 0
+        )
+        assert found.time_to_peak == pytest.approx(lags[average.argmax()], abs=0.5)
+        assert found.peak == pytest.approx(average.max() - average[lags < 0].mean(), rel=0.2)
+
+
+def nilearns_trials(path, events, mask):
+    """Fit one model for each face or house, as nilearn's beta-series example does."""
+    settings = {"hrf_model": "spm", "noise_model": "ar1", "signal_scaling": 0, "mask_img": mask}
+    for index in events.index[events.trial_type.isin(["face", "house"])]:
+        own = events.assign(trial_type=events.trial_type.mask(events.index == index, "trial"))
+        model = nilearn_glm.FirstLevelModel(2.5, **settings).fit(path, own)
+        yield model.compute_contrast("trial", output_type="effect_size").get_fdata()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+def test_haxbys_faces_and_houses_decode_as_well_as_from_nilearns_trials(data, tmp_path):
+    study, mask = data / "haxby2001", data / "haxby2001/mask.nii.gz"
+    analyse(study, tmp_path / "out", '[first_level]\nhrf_model = "spm"\nsingle_trials = true')
+    ours, theirs, rows = [], [], []
+    for number, path in enumerate(sorted(study.glob("sub-01/*/*_bold.nii*")), start=1):
+        table = read_tsv(one(tmp_path, f"out/sub-01/*run-{number:02d}_trials.tsv"))
+        wanted = table.trial_type.isin(["face", "house"]).to_numpy()
+        volumes = voxels(one(tmp_path, f"out/sub-01/*run-{number:02d}_stat-effect_trials.nii.gz"))
+        ours += list(np.moveaxis(volumes, -1, 0)[wanted])
+        theirs += nilearns_trials(path, table[["onset", "duration", "trial_type"]], mask)
+        rows += [(name, number) for name in table.trial_type[wanted]]
+    labels, runs = zip(*rows, strict=True)
+
+    def accuracy(maps):
+        decoder = make_pipeline(StandardScaler(), LogisticRegression())
+        patterns = np.array(maps)[:, voxels(mask) != 0]
+        return cross_val_score(decoder, patterns, labels, groups=runs, cv=LeaveOneGroupOut()).mean()
+
+    assert accuracy(ours) >= accuracy(theirs) > 0.75
 
 
 def test_erol_reproduces_the_reference_pvalues(data, tmp_path):

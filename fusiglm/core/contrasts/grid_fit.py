@@ -15,6 +15,7 @@ from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, spanned
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
+from fusiglm.core.design.hrf_names import seed_column
 from fusiglm.core.errors import InputError, NotEstimableError, warn
 from fusiglm.core.numerics.basis import independent_rows
 
@@ -97,6 +98,10 @@ class GridFit:
         kind = choose_stat_type(len(rows), stat_type)
         if seed := seed_tested(rows, list(self.seeds)):
             return estimate_seed(self.seeds, seed, kind, baseline)
+        for name in (n for n in rows[0] if n.startswith(seed_column("")) and n not in self.names):
+            raise NotEstimableError(
+                f"the run has no map of {name!r}. Check that it has the region."
+            )
         matrix = self._matrix(rows)
         matrix = matrix[independent_rows(matrix, baseline)]
         first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)

@@ -117,6 +117,11 @@ class Bands:
         if self.frame_weights is not None:
             basis, flexible = basis.mapped(self._weighted), flexible.mapped(self._weighted)
         self.basis, first, self.n_drift = _drifts_first(basis, slots, n_slots)
+        if self.n_drift == self.basis.rank:
+            raise InputError(
+                "the design has nothing but drifts, so there is no effect to estimate. Add events "
+                "or regressors."
+            )
         centred = sample - sample.mean(axis=0)
         self.sample_gamma, residuals = self.least_squares(sample)
         noise = _without_misfit(residuals, self.sample_gamma, self.basis, flexible)

@@ -95,6 +95,11 @@ def _of_events(
     stimuli = {name: own for name, own in notes.events.items() if own.onset.size}
     longest = max(own.duration.max() for own in stimuli.values())
     chosen = Window.given(window, step) if window else Window.for_events(longest, step)
+    if window and chosen.stop - chosen.start > np.ptp(clock.times):
+        raise InputError(
+            f"the window from {chosen.start:g} to {chosen.stop:g} s is longer than the run. Give "
+            "it in seconds from an event's onset."
+        )
     spline = choose_spline(stimuli, clock, chosen)
     _report_reach(spline, chosen)
     _report_durations(stimuli)

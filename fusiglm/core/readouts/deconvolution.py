@@ -5,9 +5,10 @@ any grid. If they do, and the knots are a frame apart, this is the usual FIR mod
 least squares, and counted from its own mean before the onset.
 """
 
-from bisect import bisect_left
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -24,8 +25,9 @@ from fusiglm.core.readouts.window import Window
 # In seconds: a response has surely ended, and has nearly ended, this long after its stimulus.
 _SURELY_OVER, _NEARLY_OVER = 20.0, 10.0
 _SHORTEST_BASELINE, _SLOW_SCALE = 2.0, 5.0
-# Factors by which overlap raises a variance: one worth paying for safety, and the most to bear.
-_SMALL_COST, _HIGHEST_COST = 4.0, 50.0
+# Factors by which overlap raises a variance: what is worth paying to model more than the window, to
+# show more than the response, and to model the response itself.
+_SMALL_COST, _LARGE_COST, _HIGHEST_COST = 4.0, 10.0, 50.0
 # Frames resolve a spline if its worst-sampled shape has this share of the usual information.
 _LEAST_RESOLVED = 0.1
 # A point with this many times the usual variance of its curve rests on next to no frames.
@@ -98,6 +100,13 @@ def _spacing(stimuli: Mapping[str, Stimulus], clock: Clock, step: float, least: 
 
 def _overlap_cost(spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats) -> float:
     """Return the most that overlap raises the variance of a point, or of a few seconds' mean."""
+    # Regular events can be told apart by the first and the last alone, with one trial's noise.
+    onsets = np.concatenate([stimulus.onset for stimulus in stimuli.values()])
+    inner = times[
+        (times > onsets.min() + spline.knots[-1]) & (times < onsets.max() + spline.knots[0])
+    ]
+    if inner.size and np.ptp(inner) > 2 * np.ptp(spline.knots):
+        times = inner
     columns, apart = zip(*(spline.columns(own, times) for own in stimuli.values()), strict=True)
     size, design = spline.knots.size, np.hstack(columns)
     design -= design.mean(axis=0)
@@ -130,17 +139,20 @@ def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window)
         first, last = np.floor(start / spacing + 1e-6), np.ceil(seconds / spacing - 1e-6)
         return Spline(int(first), max(int(last), 2), spacing)
 
-    def is_too_long(spline: Spline) -> bool:
-        return _overlap_cost(spline, stimuli, clock.times) > _HIGHEST_COST
-
-    if _overlap_cost(up_to(end), stimuli, clock.times) <= _SMALL_COST:
+    cost = cache(partial(_overlap_cost, stimuli=stimuli, times=clock.times))
+    if cost(up_to(end)) <= _SMALL_COST:
         return up_to(end)
     needed = up_to(max(window.stop, longest + _NEARLY_OVER))
-    if not is_too_long(needed):
+    if cost(needed) <= _LARGE_COST:
         return needed
-    shorter = [needed.shortened(n_steps) for n_steps in range(3, needed.last - needed.first)]
-    # If not even the shortest will do, events coincide, and the others should not suffer for it.
-    return [needed, *shorter][bisect_left(shorter, True, key=is_too_long)]
+    splines = [needed.shortened(count) for count in range(3, needed.last - needed.first)] + [needed]
+
+    def longest_within(limit: float) -> Spline:
+        # If not even the shortest will do, events coincide, and others should not suffer for it.
+        return splines[bisect_right(splines, limit, key=cost) - 1]
+
+    cheap = longest_within(_SMALL_COST)
+    return cheap if cheap.knots[-1] >= longest + _NEARLY_OVER else longest_within(_HIGHEST_COST)
 
 
 @dataclass(frozen=True)

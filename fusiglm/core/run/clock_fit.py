@@ -43,6 +43,7 @@ class FitOptions:
     timed: bool = True  # false if the clocks only count frames
     passband: Passband = "auto"
     proportional: bool = False  # whether each frame was divided by its global mean
+    only_seeds: bool = False  # whether they alone are tested, which the noise model has no part in
 
     @property
     def of_phases(self) -> bool:

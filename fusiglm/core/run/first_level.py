@@ -126,14 +126,15 @@ def fit_run(
         misfit = measure_misfit([each.suspects for each in fitted], n_voxels, notes)
     shown = max((each.whiteness for each in fitted), key=lambda test: test.pvalues.size)
     whiteness = replace(shown, pvalues=np.concatenate([each.whiteness.pvalues for each in fitted]))
-    report_whiteness(whiteness, options.noise_model)
-    if options.timed:
-        report_slow(problem.responses.labels(names), found, phases=options.of_phases)
-    if options.noise_model == "auto":
-        report_length(problem.series.frames.size * problem.stream.clock.step)
-    report_filter(found)
-    report_noise(found, options.noise_model)
-    report_misfit(misfit, notes, timed=options.timed)
+    if not options.only_seeds:
+        report_whiteness(whiteness, options.noise_model)
+        if options.timed:
+            report_slow(problem.responses.labels(names), found, phases=options.of_phases)
+        if options.noise_model == "auto":
+            report_length(problem.series.frames.size * problem.stream.clock.step)
+        report_filter(found)
+        report_noise(found, options.noise_model)
+        report_misfit(misfit, notes, timed=options.timed)
     origin, gain = np.zeros(data.shape[1]), np.ones(data.shape[1])
     if options.percent:
         if options.baseline_window and options.of_phases:

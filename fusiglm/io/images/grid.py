@@ -197,7 +197,7 @@ class Grid:
         """Return where each of this grid's voxels is in `other`; -1 for a region that it lacks."""
         if self.regions is not None and other.regions is not None:
             places = {name: index for index, name in enumerate(other.regions)}
-            return np.array([places.get(name, -1) for name in self.regions])
+            return np.array([places.get(name, -1) for name in self.regions], dtype=np.intp)
         flat = np.arange(other.size)
         if set(self.dims) == set(other.dims):
             order = [other.dims.index(dim) for dim in self.dims]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusiglm import FirstLevelModel, load_recording
-from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
+from fusiglm.interfaces import AverageTimeCourses, CombineFixedEffects, ComputeContrast
 from fusiglm.io.stored.contrast import load_contrast
 from fusiglm.io.stored.record import load_record
 from fusiglm.io.stored.responses import load_hrf, load_notes
@@ -64,6 +64,17 @@ def test_contrasts_and_fits_on_a_template_open(stored, tmp_path):
     for name, expected in read_tsv(folder / "zscores.tsv").items():
         found = voxels(steps[name].run(tmp_path).outputs.zscore_file).ravel()
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@holding("readouts")
+def test_time_courses_seeds_and_correlations_open(stored, tmp_path):
+    folder = stored / "readouts"
+    expected = read_tsv(folder / "expected.tsv")
+    courses = AverageTimeCourses(course_files=folder / "timecourses.nc").run(tmp_path).outputs
+    np.testing.assert_allclose(voxels(courses.ci_low_file)[..., 4].ravel(), expected.ci_low, 1e-5)
+    for name in ("a", "seed_1"):
+        found = ComputeContrast(fit_file=folder / "fit.nc", contrast=name).run(tmp_path).outputs
+        np.testing.assert_allclose(voxels(found.correlation_file).ravel(), expected[name], 1e-5)
 
 
 @holding("hrf.json")
