@@ -82,9 +82,10 @@ def contrasts_of_runs(
     first = model.require_first_level()
     choice = parse_hrf(first.hrf_model)
     suffixes = choice.suffixes(first.fir_delays)
-    responses = [name for name in responses if name not in first.seed_columns]
-    conditions = {name + s: name for name in (*responses, *qualified) for s in suffixes}
-    conditions |= {name: name for name in first.seed_columns}
+    named = (*responses, *qualified)
+    seeds = [n for n in named if {n, n.partition(".")[2]} & set(first.seed_columns)]
+    responses = [name for name in responses if name not in seeds]
+    conditions = {name + s: name for name in named for s in ([""] if name in seeds else suffixes)}
     wanted = model.contrasts or {
         name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
     }

@@ -6,10 +6,11 @@ from typing import Any
 
 from fusiglm.checks.conditions import modelled_rows
 from fusiglm.checks.outline import Outline
+from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.studies.covariates import Covariates
-from fusiglm.io.studies.names import check_distinct
+from fusiglm.io.studies.names import check_distinct, spelled
 from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.specs.model import ModelSpec
 
@@ -34,7 +35,7 @@ class CourseUnit:
 
     @property
     def cell(self) -> str:
-        return " ".join(map(str, self.levels.values()))
+        return " ".join(spelled(str(level)) for level in self.levels.values())
 
 
 def _conditions(run: Run, outline: Outline, model: ModelSpec) -> list[str]:
@@ -43,6 +44,23 @@ def _conditions(run: Run, outline: Outline, model: ModelSpec) -> list[str]:
         return []
     first, tested = model.require_first_level(), outline.conditions[id(run)]
     return [name for name in condition_names(modelled_rows(run.events, first)) if name in tested]
+
+
+def with_common_window(study: Study, model: ModelSpec) -> ModelSpec:
+    """Return the model with the default window that suits all of a study's events."""
+    first, courses = model.first_level, model.time_courses
+    if not courses or not first or study.of_maps or parse_hrf(first.hrf_model).name == "phases":
+        return model
+    tables = (
+        modelled_rows(paths, first)
+        for paths in dict.fromkeys(tuple(r.events) for r in study.runs)
+        if paths
+    )
+    durations = [
+        {str(name): own.to_numpy() for name, own in table.groupby("trial_type")["duration"]}
+        for table in tables
+    ]
+    return model.model_copy(update={"time_courses": courses.for_runs(durations)})
 
 
 def _factors(study: Study, outline: Outline, model: ModelSpec) -> dict[str, dict[str, Any]]:
@@ -77,6 +95,6 @@ def course_units(study: Study, outline: Outline, model: ModelSpec) -> list[Cours
             names = list(dict.fromkeys(name for run in own for name in conditions[id(run)]))
             within = {model.fixed_effects.session_column or "session": session} if session else {}
             units += [CourseUnit(subject, session, own, names, levels | within)] if own else []
-    check_distinct((name for unit in units for name in unit.conditions), "conditions")
+    check_distinct((spelled(name) for unit in units for name in unit.conditions), "conditions")
     check_distinct((unit.cell for unit in units if unit.has_levels and unit.cell), "levels")
     return units

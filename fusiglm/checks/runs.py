@@ -107,8 +107,11 @@ class _RunCheck:
         """Return the columns of a contrast that the design can estimate, each on its own."""
         names, columns = self.design or ([], None)
         prefix, found = f"{self.run.entities.get('task')}.", set()
-        rows = parse_contrast(contrast.definition, [*names, *(prefix + name for name in names)])
+        terms = [*names, *self.seeds]
+        rows = parse_contrast(contrast.definition, [*terms, *(prefix + name for name in terms)])
         for name in (name for row in rows for name in row):
+            if self.seeds.get(name.removeprefix(prefix), "absent") is None:
+                found.add(name)
             with suppress(NotEstimableError):
                 row = contrast_matrix([{name.removeprefix(prefix): 1.0}], names)
                 found |= set() if columns is None or columns.stray(row).any() else {name}

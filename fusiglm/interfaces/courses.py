@@ -15,6 +15,7 @@ from fusiglm.interfaces.naming import NamedStep
 from fusiglm.interfaces.spaces import TransformInputs, registration_of
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording, read_map_on
+from fusiglm.io.studies.names import spelled
 from fusiglm.specs.settings import CourseSpec, CoverageSpec, FitSpec
 
 SCALING = ("signal_scaling", "smoothing_fwhm", "baseline_window")
@@ -118,7 +119,7 @@ class AverageTimeCourses(NamedStep):
         return 1.0
 
     def own_entities(self) -> dict[str, str]:
-        return {"condition": self.inputs.condition} if self.given("condition") else {}
+        return {"condition": spelled(self.inputs.condition)} if self.given("condition") else {}
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.members import check_one_animal

@@ -17,7 +17,7 @@ from fusiglm.core.contrasts.fixed_effects import (
     weigh,
 )
 from fusiglm.core.contrasts.grid_fit import GridFit
-from fusiglm.core.contrasts.seeded import SEED_UNITS, seed_tested
+from fusiglm.core.contrasts.seeded import SEED_UNITS
 from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify, warn
@@ -75,8 +75,10 @@ def contrast_of(
     fit, info = stored.fit, {"contrast": contrast, "units": stored.info["units"]}
     background = fit.gather("mean")
     with naming(path):
-        own = [f"{task}.{name}" for name in fit.names] if task else []
+        own = [f"{task}.{name}" for name in fit.terms] if task else []
         rows = parse_contrast(contrast, [*fit.terms, *own], fit.names)
+        if any(name.removeprefix(f"{task}.") in fit.seeds for row in rows for name in row):
+            info["units"] = SEED_UNITS
         try:
             estimate = fit.estimate(rows, spec.stat_type, spec.baseline, 1)
         except NotEstimableError as error:
@@ -88,8 +90,6 @@ def contrast_of(
                 nothing, stored.grid, info | {"left_out": str(error)}, background
             )
             return _left_out(absent, fit.pieces(rows, task, 1) if _is_by_name(contrast) else None)
-    if seed_tested(rows, list(fit.seeds)):
-        info["units"] = SEED_UNITS
     if len(rows) == len(estimate.effect) > 1:
         info["rows"] = list(map(describe, rows))
     return StoredContrast(estimate, stored.grid, info, background, _compared(fit, rows))

@@ -105,7 +105,7 @@ class FirstLevelModel(BaseEstimator):
         Under "auto", each responding voxel's own time to peak: `seconds`, and its `se`.
     time_courses_ : Dataset or None
         The runs' mean `effect`, with `se`, `dof`, `ci_low` and `ci_high`, over `condition` and
-        `delay`; and each curve's `peak`, `time_to_peak`, `width` and `area`.
+        `delay`; and each curve's `peak`, `time_to_peak`, `width` and `area` `until` its end.
     trial_effects_ : DataArray or None
         Over `trial`, for the events of all runs.
     trials_ : DataFrame or None

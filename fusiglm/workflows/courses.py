@@ -9,7 +9,7 @@ from fusiglm.checks.outline import Outline
 from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import AverageTimeCourses, EstimateTimeCourse
 from fusiglm.interfaces.figures import DrawTimeCourses
-from fusiglm.io.studies.names import RESULT, stem
+from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.first_level import RunNodes, add_mean_courses
@@ -46,7 +46,7 @@ class CourseWiring:
         mean = add_mean_courses(wiring, entities, [self.nodes[id(r)].courses for r in unit.runs])
         for name in () if self.outline.regions else unit.conditions:
             wiring.add(
-                entities | {"condition": name},
+                entities | {"condition": spelled(name)},
                 "course_images",
                 AverageTimeCourses(condition=name),
                 _IMAGES,
@@ -71,7 +71,9 @@ class CourseWiring:
                 cells.setdefault((name, unit.cell), []).append((unit, port))
         for (name, cell), own in cells.items():
             entities = (
-                self.outline.entities | {"condition": name} | ({"level": cell} if cell else {})
+                self.outline.entities
+                | {"condition": spelled(name)}
+                | ({"level": cell} if cell else {})
             )
             step = AverageTimeCourses(condition=name)
             self.wiring.add(entities, "course_images", step, _IMAGES, **self._across(own))

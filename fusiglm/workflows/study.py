@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from fusiglm.checks.courses import with_common_window
 from fusiglm.checks.outline import outline_study
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.engine.execution import execute, without_collection
@@ -73,7 +74,7 @@ def build_study(
         if problems.messages or not all(path.exists() for path in files):
             check()
             study.require_files()
-        wiring = StudyWiring(study, model)
+        wiring = StudyWiring(study, with_common_window(study, model))
         for outline in outlines:
             with problems.gather():
                 wiring.add_analysis(outline, problems)

@@ -12,6 +12,8 @@ PARTS = {
     "long": ("fits", "long_run"),
     "designs": ("designs", "main"),
     "trials": ("trials", "main"),
+    "usual": ("usual", "studies"),
+    "wide": ("usual", "wide_designs"),
     "permutations": ("permutations", "main"),
     "studies": ("studies", "main"),
     "report": ("studies", "report"),

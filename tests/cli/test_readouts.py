@@ -254,6 +254,30 @@ def test_rest_and_task_are_analysed_together_and_an_animal_may_lack_a_seed(study
     ]
 
 
+def test_a_seed_is_compared_between_tasks(study):
+    rows = read_tsv(study).query("run == 1").drop(columns="events")
+    both = rows.assign(subject=rows.subject // 2, task=rows.genotype)
+    model = SEEDS + '[contrasts]\nd = "`ko.seed_$left$` - `wt.seed_$left$`"'
+    analyse(save_table("both.tsv", both), "out", model)
+    name = "out/group/{}_test-mean_stat-effect_statmap.nii.gz"
+    ko, wt = (voxels(name.format(f"task-{task}_contrast-seedLeft")) for task in SIZES)
+    np.testing.assert_allclose(voxels(name.format("contrast-d")), ko - wt, atol=1e-5)
+
+
+def test_signs_in_names_keep_conditions_and_levels_apart(study):
+    rows = read_tsv(study).query("run == 1").replace({"ko": "-/-", "wt": "+/+"})
+    for number, path in enumerate(rows.events):
+        events = read_tsv(path).assign(duration=2.0 + 10 * (number == 0))
+        save_table(path, events.assign(trial_type=np.resize(["CS+", "CS-"], len(events))))
+    model = FIRST + 'noise_model = "ols"\n[contrasts]\np = "`CS+`"\n'
+    model += '[time_courses]\n[group]\nformula = "genotype"'
+    assert "differ in duration" in analyse(save_table("signs.tsv", rows), "out", model)
+    name = "out/group/condition-CSMinus_level-plusPlus_stat-effect_timecourse"
+    about = json.loads(Path(f"{name}.json").read_text())
+    assert (about["Conditions"], about["Levels"]) == (["CS-"], [{"genotype": "+/+"}])
+    assert voxels(f"{name}.nii.gz").shape[3] == 71
+
+
 @pytest.mark.parametrize(
     ("model", "text"),
     [

@@ -75,11 +75,13 @@ class GridFit:
     ) -> Pieces | None:
         """Return the columns of a contrast that this run has, by their names or as `task.name`."""
         local = {n: n.removeprefix(f"{task}.") if task else n for row in rows for n in row}
-        own = {name: {column: 1.0} for name, column in local.items() if self.has_column(column)}
+        own = {n: {c: 1.0} for n, c in local.items() if c in self.seeds or self.has_column(c)}
         if not own:
             return None
         variances = {
-            name: self.design.variance(self._matrix([row])) if self.design else 1.0
+            name: self.design.variance(self._matrix([row]))
+            if self.design and row.keys().isdisjoint(self.seeds)
+            else 1.0
             for name, row in own.items()
         }
         estimate = self.estimate(list(own.values()), n_jobs=n_jobs)

@@ -45,15 +45,22 @@ class FrameTimes:
             return False
         known = np.isfinite(times)
         numbers = np.arange(self.count)[known]
-        if any(np.array_equal(times[known], numbers + first) for first in (0, 1)):
-            return True
+
+        def distance(frames: Floats) -> float:
+            return min(np.abs(times[known] * unit - frames[known]).max() for unit in _UNITS)
 
         def match(frames: Floats) -> bool:
             # A frame may be stamped at its start or at its end.
-            errors = (np.abs(times[known] * unit - frames[known]).max() for unit in _UNITS)
-            return min(errors) <= 1.001 * self.step
+            return distance(frames) <= 1.001 * self.step
 
-        if any(map(match, self.times)):
+        counts = any(np.array_equal(times[known], numbers + first) for first in (0, 1))
+        if counts or any(map(match, self.times)):
+            if (least := min(map(distance, self.times))) > self.step / 4:
+                how = "count the frames" if counts else f"are up to {least:.3g} s from the frames'"
+                notify(
+                    f"a table has a row per frame, and times that {how}, so its rows were taken as "
+                    "the frames. To have it aligned by those times, add a row at its end."
+                )
             return True
         start = self.times[0, 0]
         if times[0] == 0 and match(self.times[0] - start):

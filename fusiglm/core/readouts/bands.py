@@ -21,6 +21,7 @@ _MOST_TRIALS = 48
 class _Trials:
     """One condition's `(delays, frames)` weights, cut into a stretch of frames for each trial."""
 
+    @np.errstate(invalid="ignore")
     def __init__(self, weights: Floats, starts: Indices, spread: Spread) -> None:
         starts = starts[:: -(-starts.size // _MOST_TRIALS)]
         self.weights = weights

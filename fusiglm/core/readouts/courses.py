@@ -19,13 +19,13 @@ from fusiglm.core.readouts.bands import CourseErrors
 from fusiglm.core.readouts.curves import Axes, Curves
 from fusiglm.core.readouts.deconvolution import Spline, choose_spline, deconvolve
 from fusiglm.core.readouts.injection import bin_weights_of
-from fusiglm.core.readouts.window import Window
+from fusiglm.core.readouts.window import Window, report_durations
 from fusiglm.core.response.notes import DesignNotes
 
 # Takes `(kept frames, voxels)` values, which it may overwrite, to effects, variances and dof.
 Reader: TypeAlias = Callable[[Floats], tuple[Floats, Floats | float, Floats | float]]
 
-_FEWEST_DOF = 8
+_FEWEST_DOF, _FAR_LONGER = 8, 5
 # The share of the window that may be lost without a warning.
 _LITTLE_LOST = 0.1
 
@@ -42,18 +42,6 @@ def _report_reach(spline: Spline, window: Window) -> None:
         notify(
             f"this run resolves time courses only to {spline.spacing:.3g} s, so they are smoother "
             f"than their step of {window.step:g} s."
-        )
-
-
-def _report_durations(stimuli: Mapping[str, Stimulus]) -> None:
-    unlike = [
-        name
-        for name, own in stimuli.items()
-        if np.ptp(own.duration) > max(1.0, own.duration.mean() / 2)
-    ]
-    if unlike:
-        notify(
-            f"the events of {listing(unlike, 4)} differ in duration; a time course is their mean."
         )
 
 
@@ -95,14 +83,14 @@ def _of_events(
     stimuli = {name: own for name, own in notes.events.items() if own.onset.size}
     longest = max(own.duration.max() for own in stimuli.values())
     chosen = Window.given(window, step) if window else Window.for_events(longest, step)
-    if window and chosen.stop - chosen.start > np.ptp(clock.times):
+    if window and chosen.stop - chosen.start > _FAR_LONGER * np.ptp(clock.times):
         raise InputError(
-            f"the window from {chosen.start:g} to {chosen.stop:g} s is longer than the run. Give "
-            "it in seconds from an event's onset."
+            f"the window from {chosen.start:g} to {chosen.stop:g} s is far longer than the run. "
+            "Give it in seconds from an event's onset."
         )
     spline = choose_spline(stimuli, clock, chosen)
     _report_reach(spline, chosen)
-    _report_durations(stimuli)
+    report_durations([{name: own.duration for name, own in stimuli.items()}])
     stems = [re.sub(r"_(derivative|dispersion|delay_-?\d+)$", "", name) for name in names]
     others = [
         index

@@ -30,8 +30,9 @@ _SHORTEST_BASELINE, _SLOW_SCALE = 2.0, 5.0
 _SMALL_COST, _LARGE_COST, _HIGHEST_COST = 4.0, 10.0, 50.0
 # Frames resolve a spline if its worst-sampled shape has this share of the usual information.
 _LEAST_RESOLVED = 0.1
-# A point with this many times the usual variance of its curve rests on next to no frames.
-_UNSEEN = 25.0
+# A point with this many times the usual variance of its curve rests on next to no frames. At a
+# spline's free end a lower limit holds, since noise there would often pass for the peak.
+_UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window)
     """Model responses to their end, even beyond the window, or as far as events can be parted."""
     longest = max(stimulus.duration.max() for stimulus in stimuli.values())
     start, end = min(window.start, -_SHORTEST_BASELINE), max(window.stop, longest + _SURELY_OVER)
-    affordable = min(clock.times.size // 2, limits.REGRESSORS // 2) // len(stimuli) - 3
+    affordable = min(clock.times.size // 2, limits.REGRESSORS // 2) // len(stimuli) - 5
     if affordable < 3:
         raise InputError(
             f"{clock.times.size} frames are too few for the time courses of {len(stimuli)} "
@@ -136,13 +137,15 @@ def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window)
     spacing = _spacing(stimuli, clock, window.step, (end - start) / affordable)
 
     def up_to(seconds: float) -> Spline:
+        # A spline is least certain at its end, so that lies beyond the window.
+        seconds = max(seconds, window.stop + 2 * spacing)
         first, last = np.floor(start / spacing + 1e-6), np.ceil(seconds / spacing - 1e-6)
         return Spline(int(first), max(int(last), 2), spacing)
 
     cost = cache(partial(_overlap_cost, stimuli=stimuli, times=clock.times))
     if cost(up_to(end)) <= _SMALL_COST:
         return up_to(end)
-    needed = up_to(max(window.stop, longest + _NEARLY_OVER))
+    needed = up_to(longest + _NEARLY_OVER)
     if cost(needed) <= _LARGE_COST:
         return needed
     splines = [needed.shortened(count) for count in range(3, needed.last - needed.first)] + [needed]
@@ -177,7 +180,8 @@ def deconvolve(
         known &= spline.holds(delays)
         if known.any():
             variances = np.sum(weights**2, axis=1)
-            known &= variances <= _UNSEEN * np.median(variances[known])
+            limit = np.where(delays > spline.knots[-2], _UNSEEN_AT_END, _UNSEEN)
+            known &= variances <= limit * np.median(variances[known])
         rows[number, known] = weights[known]
     starts = [np.searchsorted(times, own.onset + spline.knots[0]) for own in stimuli.values()]
     trials = [np.unique(np.append(0, own[1:][own[1:] < times.size])) for own in starts]

@@ -1,11 +1,13 @@
 """The peak, time to peak, width and area of time courses."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.readouts.curves import Curves
 
-FEATURES = ("peak", "time_to_peak", "width", "area")
+FEATURES = ("peak", "time_to_peak", "width", "area", "until")
 
 
 def _at(values: Floats, rows: Indices) -> Floats:
@@ -38,11 +40,19 @@ def _of_condition(delays: Floats, effect: Array) -> list[Floats]:
     # Points at the middles of bins each stand for a whole step; others are joined by lines.
     strips = (after[1:] + after[:-1]) / 2 if (delays == 0).any() else after
     area = np.nansum(strips, axis=0) * step
-    found = (sign * peak, delays[top] + offset * step, width * step, area)
+    until = np.where(np.isfinite(after), delays[:, None], -np.inf).max(axis=0)
+    found = (sign * peak, delays[top] + offset * step, width * step, area, until)
     return [np.where(np.isfinite(sign), feature, np.nan) for feature in found]
 
 
-def features_of(curves: Curves) -> dict[str, Floats]:
+def common_span(animals: Sequence[Curves]) -> Flags:
+    """Flag the points that all animals with that curve have, over which features compare."""
+    known = np.isfinite([own.effect for own in animals])
+    return np.asarray((known | ~known.any(axis=2, keepdims=True)).all(axis=0))
+
+
+def features_of(curves: Curves, span: Flags | None = None) -> dict[str, Floats]:
     """Return `(conditions, voxels)` values, of the largest excursion after the onset."""
-    each = [_of_condition(curves.axes.delays, effect) for effect in curves.effect]
+    effects = curves.effect if span is None else np.where(span, curves.effect, np.nan)
+    each = [_of_condition(curves.axes.delays, effect) for effect in effects]
     return dict(zip(FEATURES, np.swapaxes(each, 0, 1), strict=True))

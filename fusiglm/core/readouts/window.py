@@ -1,13 +1,13 @@
 """The seconds from an onset at which a time course is given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fusiglm.core import limits
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, listing, notify
 
 _ROUND_STEPS = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0, 120.0, 300.0)
 _POINTS = 60
@@ -63,3 +63,14 @@ class Window:
     def middles(self) -> Floats:
         """Of the bins between the points."""
         return ((self.multiples[:-1] + 0.5) * self.step).round(6)
+
+
+def report_durations(runs: Sequence[Mapping[str, Floats]]) -> None:
+    """Tell of conditions whose events differ much in duration, given those of each run."""
+    names = dict.fromkeys(name for run in runs for name in run)
+    pooled = {name: np.concatenate([run[name] for run in runs if name in run]) for name in names}
+    unlike = [name for name, own in pooled.items() if np.ptp(own) > max(1.0, own.mean() / 2)]
+    if unlike:
+        notify(
+            f"the events of {listing(unlike, 4)} differ in duration; a time course is their mean."
+        )

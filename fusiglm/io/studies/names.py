@@ -28,6 +28,12 @@ def label(text: str) -> str:
     return joined
 
 
+def spelled(text: str) -> str:
+    """Put into letters what a label would lose: CS+ becomes CS plus, and 1.5 becomes 1p5."""
+    text = re.sub(r"(?<=\d)\.(?=\d)", "p", text).replace("+", " plus ")
+    return re.sub(r"(?<!\w)-|-(?!\w)", " minus ", text).strip()
+
+
 def check_distinct(names: Iterable[str], what: str) -> None:
     """Refuse names that would share a file, also where file names ignore case."""
     seen: dict[str, str] = {}

@@ -164,7 +164,9 @@ def read_header(path: PathLike) -> list[str]:
         start = list(itertools.islice(read_cells(Path(path))[0], 30))
     except csv.Error:
         return []
-    names = list(filter(None, _names(start[_header_index(start, {})][1], ()))) if start else []
+    names = (
+        list(filter(None, _names(start[_header_index(start, {})][1], ("time",)))) if start else []
+    )
     is_bare = all(map(NUMBER.fullmatch, names)) and not is_row_number(names)
     return numbered_motion(names) if is_bare else names
 

@@ -81,6 +81,10 @@ class Readouts:
                 "time_courses and single_trials need events, which a ready-made design does not "
                 "tell. Give events instead of design_matrices."
             )
+        of_events = [own.events for own in notes if own and own.baseline is None]
+        if self.window and of_events:
+            each = [{n: s.duration for n, s in own.items() if s.onset.size} for own in of_events]
+            self.window = self.window.for_runs(each)
 
     def add(
         self, recording: Recording, spec: FitSpec, request: FitRequest, run: RunFit, data: Array

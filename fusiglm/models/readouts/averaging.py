@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from fusiglm.core.errors import InputError, listing, suggest
+from fusiglm.core.errors import InputError, listing, suggest, warn
 from fusiglm.core.readouts.curves import Axes, Curves, mean_of_animals, mean_of_runs
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.grid import Grid, common_grid
@@ -62,6 +62,12 @@ class Collection:
             yield file.read(self.axes.conditions).placed(self.axes, voxels)
 
     def animal(self, files: Sequence[CourseFile]) -> Curves:
+        # The bins of a phase, which have no point at the onset, reach as far as each run does.
+        if len({file.axes.delays[-1] for file in files if 0 in file.axes.delays}) > 1:
+            warn(
+                "the runs' time courses end at different delays, so their mean may have a step "
+                "there. Give one window for all."
+            )
         return next(self._each(files)) if len(files) == 1 else mean_of_runs(self._each(files))
 
     def group(self, animals: Sequence[Sequence[CourseFile]], min_coverage: float) -> Curves:

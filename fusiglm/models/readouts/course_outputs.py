@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fusiglm.core.arrays import Array
-from fusiglm.core.readouts.features import features_of
+from fusiglm.core.arrays import Array, Flags
+from fusiglm.core.readouts.features import common_span, features_of
 from fusiglm.io.images.recordings import write_stack
 from fusiglm.io.stored.courses import StoredCourses, save_courses
 from fusiglm.io.tables.tables import side_by_side, write_table
@@ -53,8 +53,8 @@ def _course_rows(stored: StoredCourses, *, of_group: bool = False) -> Columns:
     return _places(stored, curves.axes.delays.size) | numbers
 
 
-def _feature_rows(stored: StoredCourses) -> Columns:
-    features = features_of(stored.curves)
+def _feature_rows(stored: StoredCourses, span: Flags | None = None) -> Columns:
+    features = features_of(stored.curves, span)
     return _places(stored, 1) | {name: _numbers(values) for name, values in features.items()}
 
 
@@ -72,6 +72,7 @@ def _write_metadata(folder: Path, stored: StoredCourses, more: Mapping[str, Any]
     delays = stored.curves.axes.delays
     metadata = {
         "Units": stored.info["units"],
+        "Conditions": list(stored.curves.axes.conditions),
         "FirstDelay": delays[0],
         "DelayStep": round(delays[1] - delays[0], 6),
     }
@@ -120,12 +121,14 @@ def write_group(
         made = _write_images(folder, mean)
         made["course_file"] = save_courses(folder / "timecourses.nc", mean)
     if animals:
+        span = common_span([own.curves for _, own in animals])
         tables = {
             "table": [(labels, _course_rows(own, of_group=True)) for labels, own in means],
             "animals": [(labels, _course_rows(own)) for labels, own in animals],
-            "features": [(labels, _feature_rows(own)) for labels, own in animals],
+            "features": [(labels, _feature_rows(own, span)) for labels, own in animals],
         }
         for name, parts in tables.items():
             made[f"{name}_file"] = write_table(folder / f"{name}.tsv", _stacked(parts))
     about = {"NumberOfSubjects": len(set(subjects)), "Subjects": list(dict.fromkeys(subjects))}
-    return made | {"metadata_file": _write_metadata(folder, mean, about)}
+    levels = {"Levels": [labels for labels, _ in means]} if factors else {}
+    return made | {"metadata_file": _write_metadata(folder, mean, about | levels)}

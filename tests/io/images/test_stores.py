@@ -196,7 +196,7 @@ def test_run_maps_can_be_left_out(finished):
     finished.model.write_text(finished.model.read_text() + "[outputs]\nrun_maps = false\n")
     assert "0 steps ran" in finished.run()
     left = {path.name.rpartition("_")[2] for path in finished.out.glob("sub-01/*run-01*")}
-    assert (left, len(before)) == ({"design.tsv", "diagnostics.json"}, 16)
+    assert (left, len(before)) == ({"design.tsv", "diagnostics.json"}, 18)
     assert "run_maps = false" in command("init", finished.study).text
 
 

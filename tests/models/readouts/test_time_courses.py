@@ -12,7 +12,7 @@ from scipy import linalg, stats
 import fusiglm
 from fusiglm import FirstLevelModel, InputError
 from fusiglm.core.readouts.curves import Axes, Curves
-from fusiglm.core.readouts.features import features_of
+from fusiglm.core.readouts.features import common_span, features_of
 from fusiglm.core.readouts.spread import Spread
 
 from null_noise import covariance, noise
@@ -138,6 +138,27 @@ def test_conditions_that_coincide_have_no_curve_and_spare_the_others():
     np.testing.assert_allclose(found[:, 0], locked.response("a", found.delay.values), atol=0.02)
 
 
+def test_runs_with_events_of_other_durations_share_one_window():
+    tables = [table([20, 130, 260], duration=seconds) for seconds in (5.0, 30.0)]
+    found = courses(list(map(quiet, tables)), tables, time_courses=True).effect[0, :, 0]
+    truth = [locked.response("a", found.delay.values, seconds) for seconds in (5.0, 30.0)]
+    np.testing.assert_allclose(found, np.mean(truth, axis=0), atol=0.02)
+
+
+def test_the_last_point_is_no_noisier_than_the_others():
+    random = np.random.default_rng(0)
+    events = table(np.cumsum(random.uniform(35, 45, 9)), duration=3.0)
+    spread = courses(as_run(random.normal(size=(400, 500)), 1.0), events).effect.std("x")
+    assert spread[0, -1] < 1.3 * spread.median()
+
+
+def test_features_of_a_group_span_what_all_animals_have():
+    short, whole = np.ones((2, 1, 6, 1))
+    short[:, 4:] = np.nan
+    each = [Curves(Axes(("a",), np.arange(6) + 0.5), own, own, own) for own in (short, whole)]
+    assert [features_of(own, common_span(each))["area"] for own in each] == [4, 4]
+
+
 def test_a_curve_stops_where_the_run_does():
     events = table([390.0])
     found = courses(quiet(events), events).effect[0, :, 0].dropna("delay")
@@ -175,7 +196,7 @@ def test_features_are_those_of_a_gaussian(sign):
     bell = sign * 4 * np.exp(-0.5 * ((delays - 8.2) / 2) ** 2)
     values = np.stack([bell, sign * np.clip(delays, 0, 3), delays * np.nan], axis=1)[None]
     found = features_of(Curves(Axes(("a",), delays), values, values, values))
-    expected = [sign * 4, 8.2, 2 * np.sqrt(8 * np.log(2)), sign * 8 * np.sqrt(2 * np.pi)]
+    expected = [sign * 4, 8.2, 2 * np.sqrt(8 * np.log(2)), sign * 8 * np.sqrt(2 * np.pi), 25]
     np.testing.assert_allclose([own[0, 0] for own in found.values()], expected, rtol=3e-3)
     assert np.isnan([found["width"][0, 1], *(own[0, 2] for own in found.values())]).all()
 
