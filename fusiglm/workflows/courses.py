@@ -6,17 +6,46 @@ from typing import Any
 
 from fusiglm.checks.courses import CourseUnit
 from fusiglm.checks.outline import Outline
-from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import AverageTimeCourses, EstimateTimeCourse
+from fusiglm.interfaces.courses import SCALING
 from fusiglm.interfaces.figures import DrawTimeCourses
 from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.first_level import RunNodes, add_mean_courses
-from fusiglm.workflows.spaces import transform_inputs
+from fusiglm.workflows.spaces import add_carried_courses, transform_inputs
 from fusiglm.workflows.wiring import Port, Wiring, course_outputs, figures, section
 
 _IMAGES = course_outputs("effect", "ci_low", "ci_high")
+
+
+@dataclass(frozen=True)
+class RunSource:
+    """A run's entities, its files by role, and the inputs that its fit and its courses share."""
+
+    entities: Mapping[str, str]
+    files: Mapping[str, Any]
+    inputs: Mapping[str, Any]
+
+    def course_inputs(self, model: ModelSpec) -> dict[str, Any]:
+        scaling = {name: getattr(model.first_level, name) for name in SCALING}
+        return {**self.inputs, **scaling, **dict(model.time_courses or {})}
+
+
+def add_animal_courses(
+    wiring: Wiring, entities: Mapping[str, str], runs: Sequence[RunSource], model: ModelSpec
+) -> BaseNode:
+    """Add each run's time courses, carried to any template, and return their mean."""
+    ports = []
+    for run in runs:
+        inputs = run.course_inputs(model)
+        node = wiring.add(run.entities, "run_courses", EstimateTimeCourse(), **inputs)
+        port = Port(node, "course_file")
+        if "template" in run.files and "regions" not in run.files:
+            port = add_carried_courses(wiring, run.entities, run.files, model, port)
+        ports.append(port)
+    publish = course_outputs("table", "features") | {"course_file": Publication("timecourses")}
+    return wiring.add(entities, "courses", AverageTimeCourses(), publish, course_files=ports)
 
 
 @dataclass(frozen=True)
@@ -37,13 +66,14 @@ class CourseWiring:
     wiring: Wiring
     outline: Outline
     model: ModelSpec
-    nodes: Mapping[int, RunNodes]  # by the run's id
+    sources: Mapping[int, RunSource]  # by the run's id
     units: Sequence[CourseUnit]
 
     def _of_unit(self, unit: CourseUnit) -> BaseNode:
         """Average an animal's runs. Of voxels, each condition then gets its images."""
         entities, wiring = {**self.outline.entities, **unit.entities}, self.wiring
-        mean = add_mean_courses(wiring, entities, [self.nodes[id(r)].courses for r in unit.runs])
+        runs = [self.sources[id(run)] for run in unit.runs]
+        mean = add_animal_courses(wiring, entities, runs, self.model)
         for name in () if self.outline.regions else unit.conditions:
             wiring.add(
                 entities | {"condition": spelled(name)},
@@ -70,17 +100,15 @@ class CourseWiring:
             for name in unit.conditions:
                 cells.setdefault((name, unit.cell), []).append((unit, port))
         for (name, cell), own in cells.items():
-            entities = (
-                self.outline.entities
-                | {"condition": spelled(name)}
-                | ({"level": cell} if cell else {})
-            )
+            entities = self.outline.entities | {"condition": spelled(name)}
+            entities |= {"level": cell} if cell else {}
             step = AverageTimeCourses(condition=name)
             self.wiring.add(entities, "course_images", step, _IMAGES, **self._across(own))
 
     def _of_clusters(self, run: Run, maps: Sequence[ShownMap]) -> Port:
         """Go through a run once more, for the clusters of all maps."""
-        inputs = dict(self.nodes[id(run)].course_inputs, smoothing_fwhm=None, auto_mask=False)
+        inputs = self.sources[id(run)].course_inputs(self.model)
+        inputs |= {"smoothing_fwhm": None, "auto_mask": False}
         if "template" in run.files:
             inputs |= transform_inputs(run.files, self.model)
             # A mask of the template's space has shaped the clusters already.

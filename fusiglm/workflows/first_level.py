@@ -9,17 +9,14 @@ from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import (
-    AverageTimeCourses,
     BuildDesign,
     CombineFixedEffects,
     ComputeContrast,
     EstimateConfounds,
     EstimateHRF,
-    EstimateTimeCourse,
     ExtractRegions,
     FitFirstLevel,
 )
-from fusiglm.interfaces.courses import SCALING
 from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.interfaces.listing import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
@@ -34,9 +31,9 @@ from fusiglm.specs.settings import (
     FramesSpec,
     TimingSpec,
 )
+from fusiglm.workflows.courses import RunSource, add_animal_courses
 from fusiglm.workflows.spaces import (
     add_carried,
-    add_carried_courses,
     add_check,
     add_seed_regions,
     atlas_inputs,
@@ -48,7 +45,6 @@ from fusiglm.workflows.wiring import (
     OpenWiring,
     Port,
     Wiring,
-    course_outputs,
     diagnostic,
     map_lists,
     section,
@@ -61,8 +57,7 @@ class RunNodes:
     design: BaseNode
     fit: BaseNode
     contrasts: dict[str, BaseNode]
-    course_inputs: dict[str, Any]  # those of EstimateTimeCourse, if the run has time courses
-    courses: Port | None  # on the template, if there is one
+    source: RunSource
 
 
 def _add_nuisance(
@@ -193,15 +188,6 @@ def _add_design(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> BaseNode:
     )
 
 
-def _add_courses(
-    wiring: Wiring, run: _RunInputs, model: ModelSpec, inputs: Mapping[str, Any]
-) -> Port:
-    node = wiring.add(run.entities, "run_courses", EstimateTimeCourse(), **inputs)
-    if "template" not in run.files or "regions" in run.files:
-        return Port(node, "course_file")
-    return add_carried_courses(wiring, run.entities, run.files, model, Port(node, "course_file"))
-
-
 def _add_fit(
     wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
 ) -> RunNodes:
@@ -229,11 +215,6 @@ def _add_fit(
         **inputs,
         **add_seed_regions(wiring, entities, run.files, model),
     )
-    course_inputs, courses = {}, None
-    if model.time_courses and run.events:
-        scaling = {name: getattr(first, name) for name in SCALING}
-        course_inputs = inputs | scaling | dict(model.time_courses)
-        courses = _add_courses(wiring, run, model, course_inputs)
     # A session's only run has no label, and its maps are the session's, unless those are carried.
     labels, computed = ({"run": "01", **entities} if model.inputs.template else entities), {}
     for contrast in contrasts:
@@ -258,7 +239,7 @@ def _add_fit(
         condition_column=first.condition_column,
         contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
     )
-    return RunNodes(design, fit, computed, course_inputs, courses)
+    return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs))
 
 
 def add_runs(
@@ -285,11 +266,6 @@ def add_runs(
         **{name: Port(learner, name) for name in learner.duty.publish},
     )
     return nodes, learner
-
-
-def add_mean_courses(wiring: Wiring, entities: Mapping[str, str], runs: Sequence[Any]) -> BaseNode:
-    publish = course_outputs("table", "features") | {"course_file": Publication("timecourses")}
-    return wiring.add(entities, "courses", AverageTimeCourses(), publish, course_files=list(runs))
 
 
 def averaging(model: ModelSpec) -> dict[str, Any]:
@@ -465,8 +441,8 @@ def init_first_level_wf(
             f"{name}s": Port(run.fit, name) for name in ("trials_file", "trials_table_file")
         }
     of_animal = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
-    if run.courses:
-        mean = add_mean_courses(wiring, animal, [run.courses])
+    if spec.time_courses:
+        mean = add_animal_courses(wiring, animal, [run.source], spec)
         of_animal["course_file"] = Port(mean, "course_file")
     wiring.outputnode({**per_run, **map_lists(combined), **of_animal})
     return wiring.workflow(name)

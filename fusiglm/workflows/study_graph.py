@@ -310,4 +310,5 @@ class StudyWiring(Wiring):
         if self.model.time_courses and not self.study.of_maps and not problems.messages:
             # The runs of a contrast across tasks have their courses in their own tasks.
             units = [] if outline.across_tasks else course_units(self.study, outline, self.model)
-            CourseWiring(self, outline, self.model, self.runs, units).add(self.shown)
+            sources = {key: nodes.source for key, nodes in self.runs.items()}
+            CourseWiring(self, outline, outline.model(self.model), sources, units).add(self.shown)

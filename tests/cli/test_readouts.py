@@ -168,6 +168,12 @@ def test_curves_are_carried_to_a_template(study):
     assert_true_curves(read_tsv("out/group/desc-clusters_timecourses.tsv").query("cluster == 1"), 1)
 
 
+def test_a_run_without_the_chosen_conditions_has_no_part_in_the_curves(study):
+    save_table("r02.tsv", read_tsv("r02.tsv").assign(trial_type="other"))
+    analyse(save_table("two.tsv", read_tsv(study)[:2]), "out", ATLAS + COURSES + "[time_courses]")
+    assert_true_curves(read_tsv("out/sub-0/sub-0_timecourses.tsv").query("region != 'right'"), 2)
+
+
 @pytest.mark.parametrize("size", [0, 1])
 def test_one_animal_has_the_curves_of_its_own_clusters_if_any(study, size):
     table = save_table("one.tsv", [{"subject": 1, **write_run("alone", 0, 2.0, size)}])

@@ -28,9 +28,10 @@ Reader: TypeAlias = Callable[[Floats], tuple[Floats, Floats | float, Floats | fl
 _FEWEST_DOF, _FAR_LONGER = 8, 5
 # The share of the window that may be lost without a warning.
 _LITTLE_LOST = 0.1
+_STILL_RESPONDING = 5.0  # seconds after a stimulus
 
 
-def _report_reach(spline: Spline, window: Window) -> None:
+def _report_reach(spline: Spline, window: Window, longest: float) -> None:
     reach = spline.knots[-1]
     if reach < window.stop - 2 * spline.spacing:
         (warn if reach < (1 - _LITTLE_LOST) * window.stop else notify)(
@@ -38,6 +39,8 @@ def _report_reach(spline: Spline, window: Window) -> None:
             "from the next, so the time courses end there, and count from whatever level precedes "
             "an event. Shorten the window; or of conditions that always come together, model one."
         )
+    elif reach < longest + _STILL_RESPONDING:
+        notify("events follow so closely that the last response may still be in a curve's zero.")
     if spline.spacing > 2 * window.step:
         notify(
             f"this run resolves time courses only to {spline.spacing:.3g} s, so they are smoother "
@@ -89,7 +92,7 @@ def _of_events(
             "Give it in seconds from an event's onset."
         )
     spline = choose_spline(stimuli, clock, chosen)
-    _report_reach(spline, chosen)
+    _report_reach(spline, chosen, longest)
     report_durations([{name: own.duration for name, own in stimuli.items()}])
     stems = [re.sub(r"_(derivative|dispersion|delay_-?\d+)$", "", name) for name in names]
     others = [
