@@ -82,7 +82,7 @@ class EstimateTimeCourse(DesignStep):
         request = CourseRequest(
             recording, self.request(recording, folder), frames, self.spec(CourseSpec)
         )
-        prepare_kernels("numerics.series")
+        prepare_kernels("run.smoothing")
         if self.given("cluster_files"):
             return write_animal(folder, cluster_courses(request, *self._clusters(recording)))
         return write_animal(folder, voxel_courses(request))

@@ -7,8 +7,8 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.numerics.series import Series
-from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.numerics.series import Series, mean_and_variance
+from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.run.blank import blank_frames, report_blank
 from fusiglm.core.run.confounds import find_bursts, principal_signals
 from fusiglm.io.images.frames import Recording
@@ -39,31 +39,24 @@ def _sound(censored: Flags) -> Flags:
     return np.asarray(~censored.any(axis=0))
 
 
-def _means(data: Array, groups: list[Indices]) -> Floats:
-    """Return the `(frames, groups)` mean over each group of voxels."""
-    step = max(2**20 // data.shape[1], 1)
-    rows = (data[start : start + step] for start in range(0, len(data), step))
-    return np.vstack(
-        [np.array([r[:, g].mean(1, dtype=np.float64) for g in groups]).T for r in rows]
-    )
+def _mean_of(data: Array, voxels: Indices) -> Floats:
+    """Return each frame's mean over some voxels, which ascend."""
+    if voxels[-1] - voxels[0] + 1 == voxels.size:
+        return np.asarray(data[:, voxels[0] : voxels[-1] + 1].mean(axis=1, dtype=np.float64))
+    step = max(2**18 // voxels.size, 1)
+    parts = (data[start : start + step].take(voxels, axis=1) for start in range(0, len(data), step))
+    return np.concatenate([part.mean(axis=1, dtype=np.float64) for part in parts])
 
 
-@np.errstate(all="ignore")
 def _variances(data: Array, kept: Flags, voxels: Indices) -> Floats:
-    series = Series(data, np.flatnonzero(kept), voxels)
-
-    @np.errstate(all="ignore")
-    def work(part: slice) -> Floats:
-        block = series.take(part)
-        return block.read(block.first()).var(axis=0)
-
-    return np.concatenate(map_blocks(work, voxels.size, 256, 1))
+    return np.asarray(mean_and_variance(Series(data, np.flatnonzero(kept), voxels), 1)[1])
 
 
 def _bursts(recording: Recording, data: Array, voxels: Indices, threshold: float) -> Flags:
     plane = _plane_of_voxel(recording)[voxels]
     groups = [voxels[plane == index] for index in np.unique(plane)]
-    bursts = find_bursts(_means(data, groups), recording.clocks()[0].step, threshold)
+    power = np.column_stack([_mean_of(data, group) for group in groups])
+    bursts = find_bursts(power, recording.clocks()[0].step, threshold)
     censored = np.zeros((recording.n_clocks, recording.n_frames), dtype=bool)
     for group, flags in zip(groups, bursts.T, strict=True):
         censored[recording.clock_of_voxel[group[0]]] |= flags
@@ -118,7 +111,7 @@ def estimate_nuisance(
             censored |= _bursts(recording, data, inside, spec.burst_threshold)
         kept = _sound(censored)
         if spec.global_signal:
-            signal = _means(data, [inside])[:, 0]
+            signal = _mean_of(data, inside)
             confounds["global_signal"] = np.where(kept, signal - signal[kept].mean(), 0.0)
         if n_components:
             fraction = spec.compcor_fraction if noise_mask is None else 1.0

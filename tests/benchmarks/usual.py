@@ -36,6 +36,8 @@ def responding(workload, seed):
         values[:, :, 30:50, left : left + 20] += design[name].to_numpy(np.float32)[
             :, None, None, None
         ]
+    # Vessels, which are what CompCor should find.
+    values[:, :, 100:104] += 3 * random.standard_normal((len(values), 1, 4, 1), dtype=np.float32)
     values[random.choice(len(values), int(workload.times[-1] / 100), replace=False)] *= 1.5
     return values
 

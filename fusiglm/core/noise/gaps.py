@@ -5,6 +5,7 @@ weighting as if no frame were missing, is the same as GLS on the remaining frame
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,8 @@ from fusiglm.core.noise.passband import log_bands, pooled_level
 
 _MOST_GROUPS = 6
 _DYNAMIC_RANGE = 1e6
+# Up to this many missing frames, a product with the others is quicker than two more transforms.
+_FEW_MISSING = 160
 
 
 def to_cosines(values: Floats, *, overwrite: bool = False) -> Floats:
@@ -36,6 +39,12 @@ def smoothness(residuals: Floats, slots: Indices) -> Floats:
     return np.log(np.clip(ratio, 0.25, 1e4))
 
 
+def _precision(weights: Floats, rows: Indices, columns: Indices) -> Floats:
+    """Return a part of the matrix that cosines diagonalise: a Toeplitz plus a Hankel one."""
+    taps = np.fft.irfft(np.append(weights, 0.0))
+    return np.asarray(taps[np.abs(rows[:, None] - columns)] + taps[rows[:, None] + columns + 1])
+
+
 @dataclass(frozen=True)
 class Bridge:
     """The conditional mean of the missing frames under one working spectrum."""
@@ -47,12 +56,12 @@ class Bridge:
 
     @classmethod
     def build(cls, slots: Indices, weights: Floats) -> "Bridge":
-        n = weights.size
-        missing = np.setdiff1d(np.arange(n), slots)
-        # A matrix that cosines diagonalise is a Toeplitz plus a Hankel one.
-        taps = np.fft.irfft(np.append(weights, 0.0))
-        precision = taps[np.abs(missing[:, None] - missing)] + taps[missing[:, None] + missing + 1]
-        return cls(slots, missing, weights, np.linalg.inv(precision))
+        missing = np.setdiff1d(np.arange(weights.size), slots)
+        return cls(slots, missing, weights, np.linalg.inv(_precision(weights, missing, missing)))
+
+    @cached_property
+    def _to_pull(self) -> Floats:
+        return _precision(self.weights, self.missing, self.slots)
 
     def cosines(self, values: Floats) -> Floats:
         """Return the cosine transform of `(kept frames, voxels)` values, with the gaps filled."""
@@ -60,12 +69,15 @@ class Bridge:
             return np.empty((self.weights.size, 0))
         if not self.missing.size:
             return to_cosines(values)
-        whole = np.zeros((self.weights.size, values.shape[1]))
-        whole[self.slots] = values
-        pull = to_cosines(whole)
-        pull *= self.weights[:, None]
-        pull = fft.idct(pull, axis=0, norm="ortho", overwrite_x=True)
-        whole[self.missing] = -self.covariance @ pull[self.missing]
+        whole = np.empty((self.weights.size, values.shape[1]))
+        whole[self.slots], whole[self.missing] = values, 0.0
+        if self.missing.size <= _FEW_MISSING:
+            pull = self._to_pull @ values
+        else:
+            pull = to_cosines(whole)
+            pull *= self.weights[:, None]
+            pull = fft.idct(pull, axis=0, norm="ortho", overwrite_x=True)[self.missing]
+        whole[self.missing] = -self.covariance @ pull
         return to_cosines(whole, overwrite=True)
 
     def observed(self) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.numerics.jit import kernel
+from fusiglm.core.numerics.threads import map_blocks
 
 # Large enough that threads rarely wait for the interpreter, small enough to stay in the cache.
 _TILE_VALUES = 2**18
@@ -118,3 +119,19 @@ def moments(series: Series, offset: Floats, probes: Floats, order: int) -> Momen
         products += probes[start : start + height].T @ filled[order:]
         tile[:order] = filled[frames.size :]
     return Moments(products, lag_sums, tile[:order])
+
+
+def mean_and_variance(series: Series, n_jobs: int | None) -> Floats:
+    """Return them as `(2, voxels)`. The variance of a constant voxel is exactly zero."""
+    count = series.frames.size
+
+    @np.errstate(all="ignore")
+    def work(part: slice) -> Floats:
+        block = series.take(part)
+        found = moments(block, block.first(), np.ones((count, 1)), 0)
+        change = found.products[0] / count
+        return np.array(
+            [block.first() + change, np.maximum(found.lag_sums[0] / count - change**2, 0)]
+        )
+
+    return np.hstack([np.empty((2, 0)), *map_blocks(work, series.voxels.size, 2040, n_jobs)])

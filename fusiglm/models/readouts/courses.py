@@ -10,8 +10,8 @@ from scipy import sparse
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import FusiglmWarning, InputError, naming
-from fusiglm.core.numerics.series import Series
-from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.numerics.series import Series, mean_and_variance
+from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.readouts.courses import Plan, estimate_courses, plan_courses
 from fusiglm.core.readouts.curves import Curves
 from fusiglm.core.run.scaling import baseline_mean, find_centred
@@ -53,15 +53,8 @@ def _gains(data: Array, streams: Sequence[Stream], request: CourseRequest) -> Fl
     window = request.frames.baseline_window or (notes and notes.baseline)
     for stream in (stream for stream in streams if stream.voxels.size):
         series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
-
-        @np.errstate(all="ignore")
-        def work(part: slice, series: Series = series) -> None:
-            block = series.take(part)
-            values = block.read(block.first())
-            means[block.voxels] = block.first() + values.mean(axis=0)
-            spreads[block.voxels] = values.std(axis=0)
-
-        map_blocks(work, stream.voxels.size, 248, request.fit.n_jobs)
+        means[stream.voxels], variances = mean_and_variance(series, request.fit.n_jobs)
+        spreads[stream.voxels] = np.sqrt(variances)
         if window:
             means[stream.voxels] = baseline_mean(series, stream.clock, window)
     usable = spreads > 0
