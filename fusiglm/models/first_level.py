@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fusiglm.core.contrasts.estimate import Estimate, StatType
-from fusiglm.core.contrasts.grid_fit import GridFit, estimate_across
+from fusiglm.core.contrasts.grid_fit import GridFit, columns_across, estimate_across
 from fusiglm.core.design.hrf_names import HrfModel
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
@@ -317,7 +317,7 @@ class FirstLevelModel(BaseEstimator):
         steps = [summary["FrameInterval"] for summary in self.diagnostics_]
         if not np.allclose(steps, steps[0], rtol=0.02):
             raise InputError("the runs differ in frame rate, so their FIR delays do not match.")
-        estimates = [self._estimate({name: 1.0}) for name in columns.values()]
+        estimates = columns_across(self._fits, [*columns.values()], self.weighting, self.n_jobs)
         curves = {
             "effect": np.array([estimate.effect[0] for estimate in estimates]),
             "se": np.sqrt([estimate.variance for estimate in estimates]),

@@ -1,6 +1,7 @@
 import pickle
 import tracemalloc
 
+import locked
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from sklearn.base import clone
 import fusiglm
 from fusiglm import FirstLevelModel, FusiglmNotice, FusiglmWarning, InputError
 
+import null_noise
 from support import as_run, blocks, dense_ar_fit, noise_run, read_tsv
 
 EVENTS = blocks()
@@ -376,3 +378,23 @@ def test_a_burst_in_one_swept_slice_censors_only_that_slice():
 def test_misuse_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::fusiglm.FusiglmWarning")
+@pytest.mark.parametrize("noise_model", ["ols", "ar2", "auto", "auto, filtered"])
+def test_a_response_curve_is_its_delays_contrasts(noise_model):
+    random, events = (
+        np.random.default_rng(0),
+        locked.events("jittered", 400, np.random.default_rng(1)),
+    )
+    # Half the voxels respond for longer than the delays reach.
+    signal = locked.signal(events, np.arange(800) / 2) * np.repeat([0, 3], 30)
+    values = [signal + null_noise.noise("ar + white", 2, 800, 60, random) for _ in range(2)]
+    values = [null_noise.low_pass(own, 2) for own in values] if "," in noise_model else values
+    model = FirstLevelModel(
+        "fir", fir_delays=range(6), noise_model=noise_model.split(",")[0], weighting="precision"
+    )
+    curve = model.fit(list(map(as_run, values)), events).response_curve("a")
+    for name, kind, power in (("effect", "effect", 1), ("se", "variance", 2)):
+        each = [model.compute_contrast(f"a_delay_{n}", output_type=kind) for n in range(6)]
+        np.testing.assert_allclose(curve[name] ** power, each, rtol=1e-8)

@@ -114,3 +114,25 @@ class Fit:
         rank = rows.shape[1]
         size = block_size(8 * rank * (rank + 4 * q), 2**24, most=4096)
         return replace(estimate, satterthwaite=any(map_blocks(work, n_voxels, size, n_jobs)))
+
+    def estimate_each(self, contrast: Floats, n_jobs: int | None) -> list[Estimate]:
+        """Return each row of a run's contrast as one of its own, for little more than one costs."""
+        rows, own_variances = self.columns.rows(contrast), getattr(self.noise, "variances", None)
+        variances, dof = np.full((2, len(rows), self.dispersion.size), float(self.dof))
+
+        @np.errstate(all="ignore")
+        def work(voxels: slice) -> None:
+            if own_variances:
+                found, dof.T[voxels] = own_variances(rows, voxels)
+            else:
+                found = np.diagonal(self.noise.covariance(rows, voxels)[0], axis1=1, axis2=2)
+            variances.T[voxels] = found * self.dispersion[voxels, None]
+
+        size = block_size(8 * rows.shape[1] * (rows.shape[1] + 16 * len(rows)), 2**24)
+        map_blocks(work, self.dispersion.size, size, n_jobs)
+        return [
+            Estimate(
+                effect[None], variance[:, None, None], self.dispersion, own, bool(own_variances)
+            )
+            for effect, variance, own in zip(contrast @ self.theta, variances, dof, strict=True)
+        ]

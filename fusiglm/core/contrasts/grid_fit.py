@@ -106,9 +106,30 @@ class GridFit:
             )
         matrix = self._matrix(rows)
         matrix = matrix[independent_rows(matrix, baseline)]
-        first, *others = (part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts)
-        whole = first.scattered(self.parts[0].voxels, self.n_voxels)
-        for part, estimate in zip(self.parts[1:], others, strict=True):
+        whole = self._joined(
+            [part.fit.estimate(matrix, self.names, n_jobs) for part in self.parts], matrix
+        )
+        if self.design:
+            # Each condition on its own was checked when it was fitted.
+            mixed = [row for row in rows if len(row) > 1]
+            labels = list(map(describe, mixed))
+            self.design.check(contrast_matrix(mixed, self.names), labels, self.names)
+        return replace(whole, stat_type=kind, baseline=float(baseline))
+
+    def estimate_columns(self, names: Sequence[str], n_jobs: int | None) -> dict[str, Estimate]:
+        """Return the estimate of each of some columns that the design can estimate on its own."""
+        known = list(filter(self.has_column, names))
+        if not known:
+            return {}
+        matrix = self._matrix([{name: 1.0} for name in known])
+        by_part = [part.fit.estimate_each(matrix, n_jobs) for part in self.parts]
+        each = zip(known, matrix, *by_part, strict=True)
+        return {name: self._joined(parts, row[None]) for name, row, *parts in each}
+
+    def _joined(self, estimates: Sequence[Estimate], matrix: Floats) -> Estimate:
+        """Put the parts' estimates of a contrast on the whole grid."""
+        whole = estimates[0].scattered(self.parts[0].voxels, self.n_voxels)
+        for part, estimate in zip(self.parts[1:], estimates[1:], strict=True):
             whole.fill(part.voxels, estimate)
         if self.selection:
             theta = self.gather("theta")
@@ -116,12 +137,7 @@ class GridFit:
             whole = replace(whole, covariance=covariance, search=self.selection.search)
         if self.design:
             whole = replace(whole, design_variance=self.design.variance(matrix))
-            # Each condition on its own was checked when it was fitted.
-            mixed = [row for row in rows if len(row) > 1]
-            labels = list(map(describe, mixed))
-            self.design.check(contrast_matrix(mixed, self.names), labels, self.names)
-        varying = any(estimate.satterthwaite for estimate in (first, *others))
-        return replace(whole, satterthwaite=varying, stat_type=kind, baseline=float(baseline))
+        return replace(whole, satterthwaite=any(estimate.satterthwaite for estimate in estimates))
 
 
 def estimate_across(
@@ -148,10 +164,30 @@ def estimate_across(
         if covers(columns_of(pieces), rows):
             return spanned(pieces, rows, stat_type, baseline, weighting)
         raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))
+    return _of_runs(estimates, reasons, weighting)
+
+
+def columns_across(
+    fits: Sequence[GridFit], names: Sequence[str], weighting: str, n_jobs: int | None
+) -> list[Estimate]:
+    """Return what `estimate_across` gives for each of many columns, such as FIR delays."""
+    each, combined = [fit.estimate_columns(names, n_jobs) for fit in fits], []
+    for name in names:
+        if all(name in own for own in each):
+            estimates = {number: own[name] for number, own in enumerate(each, start=1)}
+            combined.append(_of_runs(estimates, {}, weighting))
+        else:
+            combined.append(estimate_across(fits, {name: 1.0}, None, 0.0, weighting, n_jobs))
+    return combined
+
+
+def _of_runs(estimates: dict[int, Estimate], reasons: dict[int, str], weighting: str) -> Estimate:
+    """Combine runs by their numbers. `reasons` say why the others have no estimate."""
+    n_runs = len(estimates) + len(reasons)
     if weighting == "mean":
         variances = [estimate.design_variance for estimate in estimates.values()]
         for index, reason in find_swamping(variances, SWAMPING_RUN).items():
             reasons[list(estimates)[index]] = reason
     for number, reason in sorted(reasons.items()):
-        warn(f"run {number} of {len(fits)} was left out of the contrast: {reason}")
+        warn(f"run {number} of {n_runs} was left out of the contrast: {reason}")
     return combine([own for n, own in estimates.items() if n not in reasons], weighting)

@@ -33,3 +33,7 @@ class SandwichNoise(SpectralNoise):
             dof[which], scale = match_f(left, right)
             covariance[which] *= scale[:, None, None]
         return covariance, np.minimum(dof, self.counts[0].sum())
+
+    def variances(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats]:
+        variances, dofs = zip(*(self.covariance(row[None], voxels) for row in rows), strict=True)
+        return np.hstack(variances)[:, :, 0], np.column_stack(dofs)

@@ -9,6 +9,7 @@ makes ReML a few Newton steps on sums over bands.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,9 @@ _DELAYS = (0, 2.0, 0, 0.7, 3.0, 1.4, 0.3, 2.0, 1.0, 4.0, 0.5, 3.0, 0, 2.0, 6.0, 
 _LENGTH_PER_MEMORY = 16
 # A short run's delays, as shares of that memory. It takes two long ones to describe an oscillation.
 _SHORT_DELAYS = (0, 0.5, 0.5, 0.2)
+# Kenward and Roger's allowance is true to first order. This factor of the next term was set by
+# simulating null data.
+_SECOND_ORDER = 4
 _TOLERANCE = 2e-3
 _MOST_ITERATIONS = 40
 
@@ -135,30 +139,52 @@ class BandModel:
             self.information(self.spare(weights, inverse), 1 / weights)
         )
 
-    def covariance(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        """Return a contrast's covariance and degrees of freedom, after Kenward and Roger."""
+    def _sensitivity(self, coefficients: Floats, rows: Floats) -> "_Sensitivity":
         weights = self.shapes @ coefficients
         inverse, uncertainty = self.uncertainty(weights)
         weight_variance = packed.doubled(packed.outer(self.shapes.T).T) @ uncertainty
         noisy = packed.unpack((weight_variance / weights).T @ self.grams)
         inverse, uncertainty = packed.unpack(inverse.T), packed.unpack(uncertainty.T)
+        inverse, noisy = np.ascontiguousarray(inverse), np.ascontiguousarray(noisy)
         n_voxels, rank, q = len(inverse), rows.shape[1], len(rows)
-        gain = inverse @ rows.T
-        # (voxels, order + 1, rank, q): how the normal equations move with each coefficient.
+        gain = (inverse.reshape(-1, rank) @ rows.T).reshape(n_voxels, rank, q)
         slopes = packed.unpack(self.shapes.T @ self.grams).reshape(-1, rank) @ gain
-        mixed = (uncertainty @ slopes.reshape(n_voxels, -1, rank * q)).reshape(
-            n_voxels, -1, rank, q
-        )
-        slopes = slopes.reshape(mixed.shape)
+        mixed = uncertainty @ slopes.reshape(n_voxels, -1, rank * q)
+        shape = (n_voxels, -1, rank, q)
+        return _Sensitivity(gain, slopes.reshape(shape), mixed.reshape(shape), inverse, noisy)
+
+    def covariance(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Return a contrast's covariance and degrees of freedom, after Kenward and Roger."""
+        gain, slopes, mixed, inverse, noisy = self._sensitivity(coefficients, rows)
         plain = rows @ gain
         # Weights that are estimated both add variance and hide some, in equal measure.
         added = gain.mT @ noisy @ gain - np.sum(slopes.mT @ (inverse[:, None] @ mixed), axis=1)
         relative = np.linalg.solve(plain, gain.mT)[:, None]
         dof, scale = match_f(relative @ slopes, relative @ mixed)
-        # That is true to first order. The next term's factor was set by simulating null data.
-        share = np.trace(np.linalg.solve(plain, added), axis1=1, axis2=2) / q
-        covariance = plain + 2 * added * (1 + 4 * share)[:, None, None]
+        share = np.trace(np.linalg.solve(plain, added), axis1=1, axis2=2) / len(rows)
+        covariance = plain + 2 * added * (1 + _SECOND_ORDER * share)[:, None, None]
         return covariance * scale[:, None, None], np.minimum(dof, self.counts.sum())
+
+    def variances(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the same for each row as a contrast of its own, as `(voxels, rows)` arrays."""
+        gain, slopes, mixed, inverse, noisy = self._sensitivity(coefficients, rows)
+        plain = np.einsum("qr,vrq->vq", rows, gain)
+        added = np.einsum("vrq,vrq->vq", gain, noisy @ gain)
+        added -= np.einsum("vjrq,vjrq->vq", slopes, inverse[:, None] @ mixed)
+        left, right = (np.einsum("vrq,vjrq->vjq", gain, own) for own in (slopes, mixed))
+        dof = 2 * plain**2 / np.sum(left * right, axis=1)
+        variances = plain + 2 * added * (1 + _SECOND_ORDER * added / plain)
+        return variances, np.clip(dof, 1.0, self.counts.sum())
+
+
+class _Sensitivity(NamedTuple):
+    """How the GLS estimates of some rows move with the coefficients of the noise."""
+
+    gain: Floats  # (voxels, rank, rows): the fit's covariance times the rows
+    slopes: Floats  # (voxels, order + 1, rank, rows): of the normal equations, by each coefficient
+    mixed: Floats  # those, times the coefficients' own covariance
+    inverse: Floats  # (voxels, rank, rank): the fit's covariance
+    noisy: Floats  # (voxels, rank, rank): the grams, weighted by the weights' relative variance
 
 
 def match_f(left: Floats, right: Floats) -> tuple[Floats, Floats]:
@@ -194,15 +220,23 @@ class SpectralNoise:
     common_weights: Floats | None = None  # (bands,)
     corrected_grams: Floats | None = None  # (groups / 2, bands, packed): of the design less leaks
 
+    def _under_common_weights(
+        self, group: int, coefficients: Floats, rows: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """For an odd group, return `(voxels, bands)` weights on `(bands, q, q)` covariances."""
+        weights = self.common_weights
+        if weights is None or self.corrected_grams is None or group % 2 == 0:
+            return None
+        gain = np.linalg.solve(packed.unpack(weights @ self.grams[group - 1]), rows.T)
+        by_band = gain.T @ packed.unpack(self.corrected_grams[group // 2]) @ gain
+        return weights**2 / (self.shapes @ coefficients).T, by_band
+
     def _of_group(self, group: int, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
         model = BandModel(self.shapes, self.counts[group], self.grams[group])
         own, dof = model.covariance(coefficients, rows)
-        weights = self.common_weights
-        if weights is None or self.corrected_grams is None or group % 2 == 0:
+        if not (common := self._under_common_weights(group, coefficients, rows)):
             return own, dof
-        gain = np.linalg.solve(packed.unpack(weights @ self.grams[group - 1]), rows.T)
-        by_band = gain.T @ packed.unpack(self.corrected_grams[group // 2]) @ gain
-        sandwich = np.tensordot(weights**2 / (self.shapes @ coefficients).T, by_band, 1)
+        sandwich = np.tensordot(*common, 1)
         # The common weights are estimated too, which matters where they are near a voxel's own.
         # Only `own` allows for that, so the larger of the two is taken.
         larger = np.trace(np.linalg.solve(own, sandwich), axis1=1, axis2=2) > len(rows)
@@ -223,3 +257,18 @@ class SpectralNoise:
             part, dof[which] = self._of_group(group, coefficients[:, which], right[real])
             covariance[which] += mixing @ part @ mixing.T
         return covariance, dof
+
+    def variances(self, rows: Floats, voxels: slice) -> tuple[Floats, Floats]:
+        """Return `(voxels, rows)` variances and dof, of rows that involve more than drifts."""
+        coefficients, groups = self.coefficients[:, voxels], self.group[voxels]
+        slow, rest = rows[:, : self.n_drift], rows[:, self.n_drift :]
+        variances = np.sum(slow**2, axis=1) / (self.shapes[0] @ coefficients)[:, None]
+        dof, fitted = np.full(variances.shape, np.nan), np.isfinite(coefficients[0])
+        for group in np.unique(groups[fitted]):
+            which = fitted & (groups == group)
+            model = BandModel(self.shapes, self.counts[group], self.grams[group])
+            own, dof[which] = model.variances(coefficients[:, which], rest)
+            if common := self._under_common_weights(group, coefficients[:, which], rest):
+                own = np.maximum(own, common[0] @ np.diagonal(common[1], axis1=1, axis2=2))
+            variances[which] += own
+        return variances, dof
