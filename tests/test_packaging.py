@@ -51,6 +51,11 @@ def test_an_installed_package_runs_the_demo(folder, tmp_path, source):
     site = one(folder, "venv/lib/*/site-packages")
     assert (site / "fusiglm" / "py.typed").exists()
     assert not (site / "workflows").exists()
+    helped = call(scripts / "fusiglm", "--help", cwd=tmp_path).splitlines()
+    manual, examples = (Path(line.partition(": ")[2]) for line in helped[-2:])
+    assert manual.is_relative_to((folder / "venv").resolve())
+    assert (manual.with_name("docs") / "running.md").is_file()
+    assert (examples / "group_analysis.toml").is_file()
     prefix = read_only(site) if source.startswith("read-only") else []
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert "recovered" in call(

@@ -72,8 +72,15 @@ def _add_resources(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        from fusiglm.cli.manual import directions
+
+        return f"{super().format_help()}\n{directions()}\n"
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="fusiglm",
         description="The general linear model for functional ultrasound imaging.",
         epilog="Exit status: 0 done; 1 a step failed or a check found a difference; 2 bad input.",

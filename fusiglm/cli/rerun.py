@@ -11,13 +11,13 @@ def command(arguments: Namespace) -> int:
     resources = Resources(
         arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
     )
-    with watching(arguments.new_out) as progress:
+    with watching(arguments.new_out) as forecast:
         request = Request(
             arguments.new_out,
             arguments.work_dir,
             resources,
             dry_run=arguments.dry_run,
-            progress=progress,
+            forecast=forecast,
         )
         found = rerun(arguments.out, arguments.study, request)
     for line in found.changed_inputs:

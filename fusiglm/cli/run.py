@@ -24,9 +24,9 @@ def analyse(
     )
     given = load_study(study, model)
     show_inventory(given.inventory)
-    with watching(arguments.out) as progress:
+    with watching(arguments.out) as forecast:
         request = Request(
-            arguments.out, arguments.work_dir, resources, dry_run=dry_run, progress=progress
+            arguments.out, arguments.work_dir, resources, dry_run=dry_run, forecast=forecast
         )
         result = run_loaded(given, request, level, participants)
     if dry_run:

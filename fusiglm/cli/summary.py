@@ -2,11 +2,12 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from fusiglm.core.errors import FusiglmError, listing
+from fusiglm.engine.forecast import Forecast
 from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.io.stored.record import Inventory, Notice
 from fusiglm.report.page import grouped
@@ -15,21 +16,16 @@ _MOST_LINES = 12
 
 
 @contextmanager
-def watching(out: Path) -> Iterator[Callable[[int, int], None] | None]:
+def watching(out: Path) -> Iterator[Forecast | None]:
     """Show a progress bar on a terminal, and the summary of a run that fails."""
     try:
         if not sys.stderr.isatty():
             yield None
             return
-        from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
+        from fusiglm.cli.progress import live_bar
 
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("Checking inputs", total=None)
-            yield lambda done, total: bar.update(
-                task, description="Steps", completed=done, total=total
-            )
+        with live_bar(forecast := Forecast()):
+            yield forecast
     except WorkflowError as error:
         summarise(error.result, out)
         raise FusiglmError(

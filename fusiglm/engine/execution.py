@@ -13,6 +13,7 @@ from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.account import Account, Post
 from fusiglm.engine.failures import StepError, explain
+from fusiglm.engine.forecast import Forecast
 from fusiglm.engine.lineage import Carried, Lineage, branch_of
 from fusiglm.engine.locks import claiming, publishing
 from fusiglm.engine.nodes.adoption import adopt, is_quick
@@ -137,7 +138,7 @@ class _Execution:
         self.chosen = {node for node in self.graph if request.scope.holds(node.duty.subject)}
         self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
         self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
-        self.n_finished = 0
+        self.n_finished, self.forecast = 0, request.forecast or Forecast()
 
     def _own_files(self, nodes: Any) -> set[str]:
         return {p for node in nodes for each in self.lineage.own_files(node).values() for p in each}
@@ -177,6 +178,7 @@ class _Execution:
     def _report(self, node: Any, failure: StepError | None) -> None:
         self.outcomes[node] = failure
         self.sinks.note_inputs(node)
+        self.forecast.finished(node)
         if self.request.progress and node in self.chosen:
             self.n_finished += 1
             self.request.progress(self.n_finished, len(self.chosen))
@@ -192,8 +194,10 @@ class _Execution:
                 self.presenter.check()
             stale = [node for node in self.chosen if self.lineage.names[node] in result.planned]
             digests.prefetch(self._own_files(stale), resources.cores)
+            self.forecast.expect(stale, resources.cores)
             if resources.plugin in LOCAL:
-                Scheduler(self.graph, workers, resources.cores, resources.memory).run(self._report)
+                scheduler = Scheduler(self.graph, workers, resources.cores, resources.memory)
+                scheduler.run(self._report, self.forecast.started)
             else:
                 config = self.workflow.config
                 run_on_cluster(self.graph, resources, self.work, config, self._report)

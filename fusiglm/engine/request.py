@@ -10,6 +10,7 @@ from nipype.utils.profiler import get_system_total_memory_gb
 
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.threads import available_cores
+from fusiglm.engine.forecast import Forecast
 from fusiglm.io.text import PathLike
 
 
@@ -61,3 +62,4 @@ class Request:
     dry_run: bool = False
     progress: Callable[[int, int], None] | None = None
     repeats: Path | None = None  # the output folder of the analysis that this run repeats
+    forecast: Forecast | None = None

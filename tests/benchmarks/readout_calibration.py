@@ -1,11 +1,11 @@
 """The coverage of time courses and the error rates of seed maps, for docs/calibration.md."""
 
-import locked
 import numpy as np
 from group_calibration import header, row
 
 import fusiglm
 
+import locked
 from null_noise import KINDS, OTHER_KINDS, RATES
 
 MIXED_RATES = (1.0, 2.5, 7.0)

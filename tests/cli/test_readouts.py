@@ -5,7 +5,6 @@ import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
-import locked
 import nibabel
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from fusiglm import FirstLevelModel, FusiglmWarning, load_map, load_recording
 from fusiglm.interfaces import AverageTimeCourses, BuildDesign, EstimateTimeCourse
 from fusiglm.workflows import init_first_level_wf, run_workflow
 
+import locked
 from null_noise import noise
 from support import AFFINE, analyse, fusiglm, one, read_tsv, results, save_image, save_table, voxels
 

@@ -1,7 +1,6 @@
 import pickle
 import tracemalloc
 
-import locked
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +12,7 @@ from sklearn.base import clone
 import fusiglm
 from fusiglm import FirstLevelModel, FusiglmNotice, FusiglmWarning, InputError
 
+import locked
 import null_noise
 from support import as_run, blocks, dense_ar_fit, noise_run, read_tsv
 

@@ -57,7 +57,8 @@ class Bridge:
     @classmethod
     def build(cls, slots: Indices, weights: Floats) -> "Bridge":
         missing = np.setdiff1d(np.arange(weights.size), slots)
-        return cls(slots, missing, weights, np.linalg.inv(_precision(weights, missing, missing)))
+        covariance = np.linalg.inv(_precision(weights, missing, missing))
+        return cls(slots, missing, weights, np.asarray(covariance, np.float64))
 
     @cached_property
     def _to_pull(self) -> Floats:

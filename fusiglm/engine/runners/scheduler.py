@@ -86,7 +86,7 @@ class Scheduler:
             node.n_procs = int(self.free_cores // max(int(side_by_side), 1))
         return int(node.n_procs)
 
-    def _start(self, node: Any, report: Report) -> bool:
+    def _start(self, node: Any, report: Report, announce: Callable[[Any], None]) -> bool:
         """Run or submit a node. Return false if it has to wait for cores or memory."""
         if node in self.opened:
             self._finish(node, run_node(node), report)
@@ -104,6 +104,7 @@ class Scheduler:
             return True
         if self.running and (cores > self.free_cores or memory > self.free_memory):
             return False
+        announce(node)
         if self.pool is None or node.run_without_submitting:
             self._finish(node, run_node(node), report)
         else:
@@ -124,11 +125,12 @@ class Scheduler:
         else:
             self._finish(node, failure, report)
 
-    def run(self, report: Report) -> None:
+    def run(self, report: Report, announce: Callable[[Any], None] = lambda node: None) -> None:
+        """`announce` is told of each node that starts, and `report` of each that ends."""
         while self.ready or self.running:
             while self.ready and self.free_cores > 0:
                 entry = heapq.heappop(self.ready)
-                if not self._start(entry[-1], report):
+                if not self._start(entry[-1], report, announce):
                     heapq.heappush(self.ready, entry)
                     break
             for future in wait(self.running, return_when=FIRST_COMPLETED).done:

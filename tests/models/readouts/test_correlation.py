@@ -1,12 +1,12 @@
 """Partial correlations against SciPy's, and the p-values of seeds."""
 
-import locked
 import numpy as np
 import pytest
 from scipy import stats
 
 from fusiglm import FirstLevelModel, InputError, SecondLevelModel
 
+import locked
 from null_noise import noise
 from responses import warned
 from support import as_run, blocks

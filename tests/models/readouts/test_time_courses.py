@@ -1,6 +1,5 @@
 """Time courses against known responses, plain averages and dense least squares."""
 
-import locked
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +14,7 @@ from fusiglm.core.readouts.curves import Axes, Curves
 from fusiglm.core.readouts.features import common_span, features_of
 from fusiglm.core.readouts.spread import Spread
 
+import locked
 from null_noise import covariance, noise
 from responses import warned
 from support import as_run
