@@ -15,7 +15,7 @@ from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.nifti import write_recording
 
 from harness import call, environment, peak_memory, row
-from support import save_table
+from support import one, save_table
 
 FIT = """
 import sys, time
@@ -60,11 +60,8 @@ def fit(workload, name, noise_model="ar1"):
         ) as process:
             memory = peak_memory(process.wait, process.pid)
             seconds = float(process.stdout.read())
-        return (
-            seconds,
-            memory,
-            (folder / "fit.nc").stat().st_size / (4 * workload.n_frames * np.prod(workload.shape)),
-        )
+        stored = one(folder, "*fit.nc").stat().st_size
+        return seconds, memory, stored / (4 * workload.n_frames * np.prod(workload.shape))
     finally:
         shutil.rmtree(folder)
 

@@ -95,7 +95,8 @@ def our_curves(run, events):
 def their_curves(run, events):
     import confusius.glm
 
-    model = confusius.glm.FirstLevelModel("fir", fir_delays=list(range(40))).fit(run, events)
+    model = confusius.glm.FirstLevelModel(hrf_model="fir", fir_delays=list(range(40)))
+    model.fit(run, events)
     return [
         model.compute_contrast(f"{name}_delay_{delay}", output_type=kind)
         for name in "ab"
