@@ -168,6 +168,27 @@ def test_curves_are_carried_to_a_template(study):
     assert_true_curves(read_tsv("out/group/desc-clusters_timecourses.tsv").query("cluster == 1"), 1)
 
 
+def test_a_cluster_across_slices_with_their_own_clocks_keeps_its_size(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # The run ends within the response, and for one slice sooner than for the other.
+    events = pd.DataFrame({"onset": [180.0], "duration": 30.0, "trial_type": "a"})
+    each = [locked.signal(events, np.arange(200.0) + delay)[:, 0] for delay in (0, 0.9)]
+    jitter = 0.01 * np.random.default_rng(0).normal(size=(3, 3, 2, 200))
+    save_image("swept.nii", 100 + np.array(each) + jitter, 1.0)
+    Path("swept.json").write_text('{"RepetitionTime": 1.0, "SliceTiming": [0, 0.9]}')
+    design = BuildDesign(
+        in_file="swept.nii",
+        events_file=save_table("e.tsv", events),
+        hrf_model="none",
+        drift_model="none",
+    )
+    step = EstimateTimeCourse(in_file="swept.nii", design_file=design.run().outputs.design_file)
+    step.inputs.cluster_files = save_image("labels.nii", np.ones((3, 3, 2)))
+    rows = read_tsv(step.run().outputs.table_file).dropna(subset="effect")
+    assert rows.delay.max() > 17
+    np.testing.assert_allclose(rows.effect, locked.response("a", rows.delay, 30.0), atol=0.1)
+
+
 def test_a_run_without_the_chosen_conditions_has_no_part_in_the_curves(study):
     save_table("r02.tsv", read_tsv("r02.tsv").assign(trial_type="other"))
     analyse(save_table("two.tsv", read_tsv(study)[:2]), "out", ATLAS + COURSES + "[time_courses]")

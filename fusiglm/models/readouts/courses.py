@@ -108,9 +108,11 @@ def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Cur
 
 def _added(parts: Sequence[Curves]) -> Curves:
     """Add up the clocks' shares of some means, as if all shared their noise."""
+    has_share = np.isfinite([part.effect for part in parts]).any(axis=(1, 2), keepdims=True)
 
     def total(each: list[Array]) -> Array:
-        return np.where(np.isnan(each).all(axis=0), np.nan, np.nansum(each, axis=0))
+        # A point that one of the clocks lacks would come out too small, so it stays NaN.
+        return np.where(has_share.any(axis=0), np.where(has_share, each, 0).sum(axis=0), np.nan)
 
     errors = total([np.sqrt(part.variance) for part in parts])
     dof = np.fmin.reduce([part.dof for part in parts])
