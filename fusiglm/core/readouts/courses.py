@@ -78,7 +78,7 @@ class _OfEvents:
 
 def _of_events(
     names: Sequence[str],
-    clock: Clock,
+    clocks: Sequence[Clock],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
@@ -86,12 +86,12 @@ def _of_events(
     stimuli = {name: own for name, own in notes.events.items() if own.onset.size}
     longest = max(own.duration.max() for own in stimuli.values())
     chosen = Window.given(window, step) if window else Window.for_events(longest, step)
-    if window and chosen.stop - chosen.start > _FAR_LONGER * np.ptp(clock.times):
+    if window and chosen.stop - chosen.start > _FAR_LONGER * np.ptp(clocks[0].times):
         raise InputError(
             f"the window from {chosen.start:g} to {chosen.stop:g} s is far longer than the run. "
             "Give it in seconds from an event's onset."
         )
-    spline = choose_spline(stimuli, clock, chosen)
+    spline = choose_spline(stimuli, clocks, chosen)
     _report_reach(spline, chosen, longest)
     report_durations([{name: own.duration for name, own in stimuli.items()}])
     stems = [re.sub(r"_(derivative|dispersion|delay_-?\d+)$", "", name) for name in names]
@@ -123,12 +123,12 @@ class _OfPhases:
 
 def _of_phases(
     names: Sequence[str],
-    clock: Clock,
+    clocks: Sequence[Clock],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
 ) -> _OfPhases:
-    phases, times = Phases.of(notes.events, clock), clock.times
+    phases, times = Phases.of(notes.events, clocks[0]), clocks[0].times
     onsets = [float(notes.events[name].onset.min()) for name in phases.elapsed]
     if window:
         chosen = Window.given(window, step)
@@ -147,7 +147,7 @@ Plan: TypeAlias = _OfEvents | _OfPhases
 
 def plan_courses(
     names: Sequence[str],
-    clock: Clock,
+    clocks: Sequence[Clock],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
@@ -155,7 +155,9 @@ def plan_courses(
     """Settle what follows from the design alone, and give its warnings."""
     if not any(stimulus.onset.size for stimulus in notes.events.values()):
         raise InputError("time courses are locked to events, and this run has none. Add them.")
-    return (_of_events if notes.baseline is None else _of_phases)(names, clock, notes, window, step)
+    return (_of_events if notes.baseline is None else _of_phases)(
+        names, clocks, notes, window, step
+    )
 
 
 def _fill(curves: Curves, series: Series, read: Reader, gains: Floats, n_jobs: int | None) -> None:

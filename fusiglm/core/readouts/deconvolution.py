@@ -6,7 +6,7 @@ least squares, and counted from its own mean before the onset.
 """
 
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -28,8 +28,9 @@ _SHORTEST_BASELINE, _SLOW_SCALE = 2.0, 5.0
 # Factors by which overlap raises a variance: what is worth paying to model more than the window, to
 # show more than the response, and to model the response itself.
 _SMALL_COST, _LARGE_COST, _HIGHEST_COST = 4.0, 10.0, 50.0
-# Frames resolve a spline if its worst-sampled shape has this share of the usual information.
-_LEAST_RESOLVED = 0.1
+# Frames resolve a spline if its worst-sampled shape has this share of the usual information, and a
+# part of that at its ends. Each clock has its own place among the events, but a few stand for many.
+_LEAST_RESOLVED, _AT_ENDS, _MOST_CLOCKS = 0.1, 0.3, 16
 # A point with this many times the usual variance of its curve rests on next to no frames. At a
 # spline's free end a lower limit holds, since noise there would often pass for the peak.
 _UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
@@ -76,25 +77,29 @@ class Spline:
         return sparse.csr_array(pairs, (times.size, event.size)) @ values, values.T @ values
 
 
-def _is_resolved(spacing: float, stimulus: Stimulus, clock: Clock) -> bool:
+def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
     """Say whether the events fall among the frames so that they sample every shape of a spline."""
-    spline = Spline(-1, 12, spacing)
     following = clock.times[np.searchsorted(clock.times[:-1], stimulus.onset[:200])]
     phases = (following - stimulus.onset[:200] + clock.slack) % clock.step - clock.slack
-    frames = np.arange(-np.ceil(spacing / clock.step) - 1, 13 * spacing / clock.step)
-    lags = np.add.outer(phases, frames * clock.step).ravel()
-    values = spline.at(lags[spline.holds(lags)])[:, 1:-1]
-    information = np.linalg.eigvalsh(values.T @ values)
-    return bool(information[0] > _LEAST_RESOLVED * information.mean())
+    first, last = spline.knots[[0, -1]] / clock.step
+    lags = np.add.outer(phases, np.arange(np.floor(first) - 1, last + 1) * clock.step).ravel()
+    values = spline.at(lags[spline.holds(lags)])
+    gram = values.T @ values
+    inner, whole = np.linalg.eigvalsh(gram[1:-1, 1:-1]), np.linalg.eigvalsh(gram)
+    return bool(min(inner[0], whole[0] / _AT_ENDS) > _LEAST_RESOLVED * inner.mean())
 
 
-def _spacing(stimuli: Mapping[str, Stimulus], clock: Clock, step: float, least: float) -> float:
-    """Return the finest spacing of knots, from `step` and `least` up, that the frames resolve."""
-    step = max(step, least)
-    finer = [step * factor for factor in (1, 1.5, 2, 3, 4, 6) if step * factor < 0.99 * clock.step]
-    coarser = [max(step, clock.step) * factor for factor in (1, 1.25, 1.5, 2)]
+def _spacing(
+    stimuli: Mapping[str, Stimulus], clocks: Sequence[Clock], start: float, least: float
+) -> float:
+    """Return the finest spacing of knots, from `least` up, that all clocks resolve."""
+    step, some = clocks[0].step, clocks[:: -(-len(clocks) // _MOST_CLOCKS)]
+    finer = [least * factor for factor in (1, 1.5, 2, 3, 4, 6) if least * factor < 0.99 * step]
+    coarser = [max(least, step) * factor for factor in (1, 1.25, 1.5, 2)]
     for spacing in (*finer, *coarser):
-        if all(_is_resolved(spacing, stimulus, clock) for stimulus in stimuli.values()):
+        first = int(np.floor(start / spacing + 1e-6))
+        sample = Spline(first, first + 12, spacing)
+        if all(_is_resolved(sample, own, clock) for own in stimuli.values() for clock in some):
             break
     return spacing
 
@@ -124,9 +129,11 @@ def _overlap_cost(spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats
     return worst
 
 
-def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window) -> Spline:
+def choose_spline(
+    stimuli: Mapping[str, Stimulus], clocks: Sequence[Clock], window: Window
+) -> Spline:
     """Model responses to their end, even beyond the window, or as far as events can be parted."""
-    longest = max(stimulus.duration.max() for stimulus in stimuli.values())
+    clock, longest = clocks[0], max(stimulus.duration.max() for stimulus in stimuli.values())
     start, end = min(window.start, -_SHORTEST_BASELINE), max(window.stop, longest + _SURELY_OVER)
     affordable = min(clock.times.size // 2, limits.REGRESSORS // 2) // len(stimuli) - 5
     if affordable < 3:
@@ -134,7 +141,7 @@ def choose_spline(stimuli: Mapping[str, Stimulus], clock: Clock, window: Window)
             f"{clock.times.size} frames are too few for the time courses of {len(stimuli)} "
             "conditions. Choose fewer, with conditions."
         )
-    spacing = _spacing(stimuli, clock, window.step, (end - start) / affordable)
+    spacing = _spacing(stimuli, clocks, start, max(window.step, (end - start) / affordable))
 
     def up_to(seconds: float) -> Spline:
         # A spline is least certain at its end, so that lies beyond the window.

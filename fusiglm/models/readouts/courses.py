@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import FusiglmWarning, InputError, naming
 from fusiglm.core.numerics.series import Series, mean_and_variance
@@ -40,9 +40,9 @@ class CourseRequest:
                 f"{self.recording.source}: time courses need the events behind the design, which "
                 "a ready-made one lacks. Build it from events, or give BuildDesign's notes_file."
             )
-        clock = self.recording.clocks()[0]
+        clocks = self.recording.clocks()
         with naming(self.recording.source), single_blas():
-            return plan_courses(names, clock, notes, self.window.window, self.window.step)
+            return plan_courses(names, clocks, notes, self.window.window, self.window.step)
 
 
 @np.errstate(all="ignore")
@@ -95,20 +95,24 @@ def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Cur
     owners, members = owners[usable], members[usable]
     shares = gains[members] / np.bincount(owners)[owners]
     weights = sparse.csc_array((shares, (owners, members)), (len(sets), mask.size))
-    parts = []
+    parts, has_share = [], []
     for stream in (stream for stream in streams if stream.voxels.size):
         own = stream.voxels[np.isfinite(gains[stream.voxels])]
         traces = np.zeros((len(data), len(sets)))
         for some in np.array_split(own, own.size // 512 + 1):
             traces += (weights[:, some] @ data[:, some].T).T
+        has_share.append(np.isin(np.arange(len(sets)), owners[np.isin(members, own)]))
         whole = replace(stream, voxels=np.arange(len(sets)))
         parts.append(estimate_courses(traces, [whole], plan, np.ones(len(sets)), 1))
-    return _added(parts) if parts else Curves.empty(plan.axes, len(sets))
+    return (
+        _added(parts, np.array(has_share)[:, None, None])
+        if parts
+        else Curves.empty(plan.axes, len(sets))
+    )
 
 
-def _added(parts: Sequence[Curves]) -> Curves:
+def _added(parts: Sequence[Curves], has_share: Flags) -> Curves:
     """Add up the clocks' shares of some means, as if all shared their noise."""
-    has_share = np.isfinite([part.effect for part in parts]).any(axis=(1, 2), keepdims=True)
 
     def total(each: list[Array]) -> Array:
         # A point that one of the clocks lacks would come out too small, so it stays NaN.

@@ -166,6 +166,18 @@ def test_a_curve_stops_where_the_run_does():
     np.testing.assert_allclose(found, locked.response("a", found.delay.values), atol=0.02)
 
 
+@pytest.mark.parametrize("rate", [1.0, 2.0])
+@pytest.mark.parametrize("phase", [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+def test_events_at_one_place_between_the_frames_have_a_whole_and_quiet_curve(rate, phase):
+    times, events = np.arange(int(400 * rate)) / rate, table(np.arange(20, 360, 50) + phase / rate)
+    values = locked.signal(events, times) + np.random.default_rng(0).normal(size=(times.size, 2000))
+    found = courses(as_run(values, 1 / rate), events).effect[0]
+    truth = locked.response("a", found.delay.values)
+    np.testing.assert_allclose(found.mean("x"), truth, atol=0.15)
+    # A plain average of seven trials has an SD of 0.38.
+    assert found.std("x")[2:].max() < 2 * 0.38
+
+
 def test_slices_are_read_on_their_own_clocks():
     events, delays = table(np.arange(20, 380, 37.3)), np.array([0, 0.4, 0.8])
     times = np.arange(400.0)[:, None] + delays
