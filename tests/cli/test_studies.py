@@ -59,7 +59,8 @@ def test_the_demo_recovers_its_regions_and_reruns_identically(tmp_path):
     found = voxels(one(tmp_path, "demo/group/*leftVsRight*thresholded*.gz"))
     assert np.mean(found[truth == 1] > 0) > 0.95
     assert np.mean(found[truth == 2] < 0) > 0.95
-    assert np.mean(found[truth == 0] != 0) < 0.02
+    # What only some animals cover of the template is NaN.
+    assert np.mean(found[(truth == 0) & np.isfinite(found)] != 0) < 0.02
     again = command("rerun", tmp_path / "demo", tmp_path / "again", "--nprocs", 1)
     assert (again.status, "identical" in again.text) == (0, True)
     # The report grows by one section per run, subject and group contrast.

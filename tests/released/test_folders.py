@@ -28,6 +28,12 @@ run_workflow(workflow, "custom", nprocs=1)
 """
 
 
+def names_in_release(folder):
+    """Leave out the kinds of file that have been added since."""
+    added = ("_stat-r_statmap.", "_figure.svg", "_desc-clusters_dseg.")
+    return {name for name in contents(folder) if not any(kind in name for kind in added)}
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("commit", RELEASES)
 def test_a_releases_folders(project, commit):
@@ -41,7 +47,7 @@ def test_a_releases_folders(project, commit):
     before = {name: contents(name) for name in ("out", "custom")}
     assert [fusiglm("verify", name).status for name in before] == [0, 0]
     assert "maps and tables" in fusiglm("rerun", "out", "again").text
-    assert contents("again").keys() == before["out"].keys()
+    assert names_in_release("again") == before["out"].keys()
 
     run_study("s", "out", graphs.MODEL, participants=["01"], nprocs=1)
     others = {name: data for name, data in before["out"].items() if "sub-01" not in name}
@@ -52,5 +58,5 @@ def test_a_releases_folders(project, commit):
     assert (contents("out"), record("out")["kept"]) == (contents("again"), [])
 
     graphs.ours(graphs.first_level("02", n_runs=1, subject="02"), "custom")
-    assert (contents("custom").keys(), record("custom")["kept"]) == (before["custom"].keys(), [])
+    assert (names_in_release("custom"), record("custom")["kept"]) == (before["custom"].keys(), [])
     assert Path("custom/provenance/provenance-0001.json").exists()
