@@ -104,9 +104,10 @@ def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path):
     analyse(*arguments)
     assert results(tmp_path / "cluster") == results(tmp_path / "local")
     jobs = output("squeue", "-h", "--states=all", "-o", "%j %m %c").splitlines()
-    steps = [re.fullmatch(r"\S+_(fit|hrf)\.\S+ \d{3}M 1", job) for job in jobs]
+    steps = [re.fullmatch(r"\S+?_(fit|hrf|[a-z]+_courses)\.\S+ \d{3}M 1", job) for job in jobs]
     assert all(steps), jobs
-    assert Counter(step[1] for step in steps) == {"hrf": 8, "fit": 16}
+    expected = {"hrf": 8, "fit": 16, "run_courses": 16, "cluster_courses": 16}
+    assert Counter(step[1] for step in steps) == expected
     broken = next(study.glob("sub-03/fusi/*.nii.gz"))
     blank(broken)
     printed = analyse(*arguments, status=1)
