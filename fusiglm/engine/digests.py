@@ -4,13 +4,13 @@ import hashlib
 import json
 import os
 import re
-import time
 from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from fusiglm.io.stamps import is_settled, stamp
 from fusiglm.io.text import PathLike, write_atomically
 
 # Smaller files, the kind that people edit, are read every time.
@@ -26,17 +26,6 @@ def of_bytes(content: bytes) -> str:
 
 def of_json(value: Any) -> str:
     return of_bytes(json.dumps(value, sort_keys=True).encode())
-
-
-def stamp(path: PathLike) -> list[int]:
-    """Return what changes when a file does. Unlike mtime, ctime cannot be set back."""
-    status = os.stat(path)
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
-
-
-def _settled(changed_ns: int) -> bool:
-    """Say whether a further change would get a later ctime, given the clock's granularity."""
-    return time.time_ns() - changed_ns > (2e9 if changed_ns % 10**7 == 0 else 2e7)
 
 
 def _read(path: str) -> str:
@@ -61,7 +50,7 @@ def of_path(path: PathLike, *, afresh: bool = False) -> str:
     before = stamp(name)
     if not afresh and _known.get(name, [None])[0] == before:
         return str(_known[name][1])
-    trusted, digest = _settled(before[2]), _read(name)
+    trusted, digest = is_settled(before), _read(name)
     if before[0] >= _REMEMBER_FROM and trusted and stamp(name) == before:
         _known[name] = [before, digest]
     return digest

@@ -34,6 +34,7 @@ from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
+from fusiglm.io.images.held import HELD
 from fusiglm.io.stored.record import FinishedStep, Invocation, place_of, raw_inputs
 from fusiglm.io.text import absolute
 
@@ -185,8 +186,11 @@ class _Execution:
 
     def run(self, result: RunResult) -> None:
         resources = self.request.resources
-        workers = Workers() if resources.plugin == "MultiProc" and resources.cores > 1 else None
+        held_bytes = int(resources.held_gb * 2**30) if resources.plugin in LOCAL else 0
+        is_parallel = resources.plugin == "MultiProc" and resources.cores > 1
+        workers = Workers(held_bytes) if is_parallel else None
         try:
+            HELD.allow(0 if workers else held_bytes)
             if workers:
                 workers.start(min(resources.cores, (len(result.planned) + 3) // 4))
             # Steps that are all up to date have accepted these same inputs before.
@@ -196,12 +200,14 @@ class _Execution:
             digests.prefetch(self._own_files(stale), resources.cores)
             self.forecast.expect(stale, resources.cores)
             if resources.plugin in LOCAL:
-                scheduler = Scheduler(self.graph, workers, resources.cores, resources.memory)
+                memory = resources.memory - resources.cores * resources.held_gb
+                scheduler = Scheduler(self.graph, workers, resources.cores, memory)
                 scheduler.run(self._report, self.forecast.started)
             else:
                 config = self.workflow.config
                 run_on_cluster(self.graph, resources, self.work, config, self._report)
         finally:
+            HELD.allow(0)
             if workers:
                 workers.close()
 

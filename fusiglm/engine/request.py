@@ -13,6 +13,9 @@ from fusiglm.core.numerics.threads import available_cores
 from fusiglm.engine.forecast import Forecast
 from fusiglm.io.text import PathLike
 
+# Three of the largest recordings that are read into memory.
+_HELD_GB = 0.75
+
 
 @dataclass(frozen=True)
 class Scope:
@@ -49,6 +52,11 @@ class Resources:
             with suppress(Exception):  # Nipype cannot measure it on Windows.
                 return float(0.9 * get_system_total_memory_gb())
         return 8.0 if stated is None else stated
+
+    @property
+    def held_gb(self) -> float:
+        """What each process may hold of frames between steps: nothing where memory is short."""
+        return _HELD_GB if self.memory / self.cores >= 4 * _HELD_GB else 0.0
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What is done to each frame before a fit: global scaling and smoothing."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,13 @@ from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import FitSpec
 
 _GLIMPSE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class _Change:
+    sigmas: tuple[float, ...]  # in voxels, along each axis
+    scaling: str | None  # by the global mean
+    dtype: type
 
 
 class _Range:
@@ -103,15 +111,35 @@ def prepare(
     folder: Path | None,
 ) -> Array:
     """Return the `(frames, voxels)` array to fit; the recording itself if nothing changes it."""
-    grid, gains = recording.grid, None
-    widths = grid.in_voxels(spec.smoothing_fwhm) if spec.smoothing_fwhm else []
-    if spec.signal_scaling in ("proportional", "grand_mean"):
-        recording = recording.loaded(folder)
-        gains = _frame_gains(recording, kept, spec.signal_scaling)
-    elif not any(widths):
+    grid = recording.grid
+    widths = grid.in_voxels(spec.smoothing_fwhm) if spec.smoothing_fwhm else [0.0] * len(grid.shape)
+    scaling = spec.signal_scaling if spec.signal_scaling in ("proportional", "grand_mean") else None
+    if not scaling and not any(widths):
         return recording.matrix(folder)
-    dtype = np.float32 if recording.dtype == np.float32 and gains is None else np.float64
-    sigmas = [width * SIGMA_PER_FWHM for width in widths] or [0.0] * len(grid.shape)
+    change = _Change(
+        sigmas=tuple(width * SIGMA_PER_FWHM for width in widths),
+        scaling=scaling,
+        dtype=np.float32 if recording.dtype == np.float32 and not scaling else np.float64,
+    )
+    recipe = (change, grid.shape, mask.tobytes(), kept.tobytes())
+    return recording.derived(
+        recipe, change.dtype, lambda: _changed(recording, change, mask, kept, n_jobs, folder)
+    )
+
+
+def _changed(
+    recording: Recording,
+    change: _Change,
+    mask: Flags,
+    kept: Flags,
+    n_jobs: int | None,
+    folder: Path | None,
+) -> Array:
+    grid, dtype, gains = recording.grid, change.dtype, None
+    if change.scaling:
+        recording = recording.loaded(folder)
+        gains = _frame_gains(recording, kept, change.scaling)
+    recording = recording.taken_over()
 
     def transformed(smoother: Smoother, extremes: _Range) -> Iterator[Array]:
         for span, frames, used in _kept_frames(recording, kept):
@@ -123,7 +151,7 @@ def prepare(
     valid = mask & _guess_varying(recording, kept)
     while True:
         extremes = _Range(grid.size)
-        smoother = Smoother(sigmas, valid.reshape(grid.shape))
+        smoother = Smoother(change.sigmas, valid.reshape(grid.shape))
         data = recording.collect(transformed(smoother, extremes), dtype, folder)
         if np.array_equal(valid, mask & extremes.varying):
             return data

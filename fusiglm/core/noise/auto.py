@@ -16,12 +16,8 @@ from fusiglm.core.noise.screen import Screen
 from fusiglm.core.noise.spectrum import BandSums, SpectralNoise
 from fusiglm.core.noise.whiteness import Whitened, Whitener
 from fusiglm.core.numerics import packed
-from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.series import Series, columns_of
 from fusiglm.core.numerics.threads import block_size, map_blocks
-
-
-def _columns(values: Floats, which: Indices) -> Floats:
-    return values if which.size == values.shape[1] else values[:, which]
 
 
 def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
@@ -96,30 +92,31 @@ def fit_auto(
         first = block.first()
         offset = first if columns.has_constant else np.zeros_like(first)
         values = block.read(offset)
-        varies = (values != values[0]).any(axis=0)
-        mean = values.mean(axis=0)
-        total = np.einsum("tv,tv->v", values, values) - n_frames * mean**2
+        mean, total = values.mean(axis=0), np.einsum("tv,tv->v", values, values)
+        varies = total > 0 if columns.has_constant else (values != values[0]).any(axis=0)
+        total -= n_frames * mean**2
         gamma, residuals = bands.least_squares(values)
         screen.record(voxels, screen.vectors.T @ residuals)
         squares = np.einsum("tv,tv->v", residuals, residuals)
         correlations.record(voxels, gamma, squares)
         dispersion = squares / fit.dof
-        transformed, groups = bands.bridges.cosines(residuals)
         usable = varies & np.isfinite(squares) & (squares > 0)
-        left, kinds = bands.noise(transformed, groups, gamma)
+        groups = bands.bridges.groups(residuals)
         for group in np.unique(groups[usable]):
             inside = np.flatnonzero(usable & (groups == group))
-            sums = bands.sums(_columns(left, inside), group)
-            amounts = bands.guards[group].main_amounts(_columns(transformed, inside))
-            for kind in np.unique(kinds[inside]):
-                which = np.flatnonzero(kinds[inside] == kind)
-                places = inside[which]
+            transformed = bands.bridges.members[group].cosines(columns_of(residuals, inside))
+            guard = bands.guards[group]
+            cleaned = guard.remove(transformed, gamma[n_drift:, inside], everywhere=False)
+            sums, kinds = bands.sums(cleaned.noise, group), 2 * group + cleaned.clear
+            for kind in np.unique(kinds):
+                which = np.flatnonzero(kinds == kind)
+                places, amounts = inside[which], cleaned.amounts[:, which]
                 coefficients, step = _fit_kind(
-                    bands, shapes, kind, sums.take(which), amounts[:, which], dispersion[places]
+                    bands, shapes, kind, sums.take(which), amounts, dispersion[places]
                 )
                 gamma[n_drift:, places] += 0 if unweighted else step
                 noise.coefficients[:, voxels.start + places] = coefficients
-        noise.group[voxels] = kinds
+                noise.group[voxels.start + places] = kind
         fit.theta[:, voxels] = columns.to_theta @ gamma
         if columns.has_constant:
             fit.shift(voxels, offset)

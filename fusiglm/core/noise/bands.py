@@ -17,7 +17,7 @@ from fusiglm.core.noise.spectrum import BandModel, BandSums, band_edges, delays,
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis, orthonormal_mix
 from fusiglm.core.numerics.jit import kernel
-from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.series import Series, columns_of
 
 _SAMPLE = 512
 # A voxel has a misfit if the flexible columns take this many times what noise would give them.
@@ -294,17 +294,14 @@ class Bands:
     ) -> tuple[Floats, Indices]:
         """Return the cosines of residuals without any misfit, and the kind of each voxel."""
         gamma = gamma[self.n_drift :]
-        if len(self.guards) == 1:
-            noise, needed = self.guards[0].remove(transformed, gamma, everywhere=everywhere)
-            return noise, needed.astype(np.intp)
         noise, kinds = np.empty_like(transformed), 2 * groups
         for group in np.unique(groups):
             which = np.flatnonzero(groups == group)
-            left, needed = self.guards[group].remove(
-                transformed[:, which], gamma[:, which], everywhere=everywhere
+            cleaned = self.guards[group].remove(
+                columns_of(transformed, which), gamma[:, which], everywhere=everywhere
             )
-            noise[:, which] = left
-            kinds[which] += needed
+            noise[:, which] = cleaned.noise
+            kinds[which] += cleaned.clear
         return noise, kinds
 
     def sums(self, transformed: Floats, group: int) -> BandSums:

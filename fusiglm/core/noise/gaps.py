@@ -128,13 +128,18 @@ class Bridges:
             [_fit_bridge(residuals[:, group], slots, n_slots, n_drift) for group in groups],
         )
 
+    def groups(self, residuals: Floats) -> Indices:
+        """Return which bridge each voxel takes."""
+        if len(self.members) == 1:
+            return np.zeros(residuals.shape[1], dtype=np.intp)
+        distance = np.abs(smoothness(residuals, self.members[0].slots) - self.centres[:, None])
+        return np.argmin(np.nan_to_num(distance), axis=0)
+
     def cosines(self, residuals: Floats) -> tuple[Floats, Indices]:
         """Return the transform of each voxel under its own bridge, and which bridge that is."""
-        first = self.members[0]
+        first, groups = self.members[0], self.groups(residuals)
         if len(self.members) == 1:
-            return first.cosines(residuals), np.zeros(residuals.shape[1], dtype=np.intp)
-        distance = np.abs(smoothness(residuals, first.slots) - self.centres[:, None])
-        groups = np.argmin(np.nan_to_num(distance), axis=0)
+            return first.cosines(residuals), groups
         cosines = np.empty((first.weights.size, groups.size))
         for group in np.unique(groups):
             which = np.flatnonzero(groups == group)

@@ -1,6 +1,7 @@
 """What a response of any shape explains, taken out of residuals before they count as noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
@@ -43,8 +44,16 @@ class _Test:
 
     which: slice
     level: Floats  # takes squared noise to its variance along them
-    gram: Floats  # of all the vectors, under those weights
     limit: float  # of the F ratio
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Residuals without the main columns or, where it is clear, without their whole misfit."""
+
+    noise: Floats  # (cosines, voxels)
+    clear: Flags  # (voxels,)
+    amounts: Floats  # (main columns, voxels): what the residuals had of each
 
 
 class Guard:
@@ -79,9 +88,7 @@ class Guard:
         self.free *= weights > 0
         n_main = self.main.shape[1]
         self.tests = [self._test(slice(0, n_main)), self._test(slice(n_main, None))]
-        self.probes = np.vstack(
-            [self.vectors.T * weights, *(self.vectors.T * test.level for test in self.tests)]
-        )
+        self.probes = self.vectors.T * weights
         coordinates = np.tensordot(self.fitted.T * weights, flexible.values, 1)
         inside = inside_others(coordinates, responses, to_theta[responses.whole] @ mix)
         self.leaks = self._leaks(flexible, inside)
@@ -118,7 +125,7 @@ class Guard:
         # slow noise, since it comes from faster cosines. Only a larger misfit counts there.
         lowest = np.flatnonzero(self.weights)[:_WINDOW]
         limit /= max(self.free[lowest].mean(), 0.3) ** 2
-        return _Test(which, level, self.vectors.T * level @ self.vectors, float(limit))
+        return _Test(which, level, float(limit))
 
     def _leaks(self, flexible: FlexibleColumns, inside: Floats) -> Floats:
         """Return the coordinates that other conditions take up, per unit of each vector.
@@ -136,9 +143,6 @@ class Guard:
                 return taken @ mix @ np.linalg.pinv(amounts @ mix)
         return np.zeros((self.fitted.shape[1], self.vectors.shape[1]))
 
-    def main_amounts(self, residuals: Floats) -> Floats:
-        return self.probes[: self.main.shape[1]] @ residuals
-
     def beyond_design(self, values: Floats) -> Floats:
         return self._beyond(values, self.fitted)
 
@@ -152,7 +156,7 @@ class Guard:
 
         Also return the weighted sum of squares that this explains.
         """
-        amounts = self.probes[: self.vectors.shape[1]] @ residuals
+        amounts = self.probes @ residuals
         left, explained = _less(residuals, self.vectors, amounts), np.sum(amounts**2, axis=0)
         if own := self._own_misfits(residuals, coefficients):
             left[:, own.voxels] = residuals[:, own.voxels] - own.outside
@@ -161,26 +165,32 @@ class Guard:
 
     def only_noise(self, residuals: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """Do the same, and also take out what the weighted design still fits."""
-        left, explained = self.remove_all(residuals, coefficients)
-        return self.beyond_design(left), explained
+        if self.mixture is not None:
+            left, explained = self.remove_all(residuals, coefficients)
+            return self.beyond_design(left), explained
+        # The columns are orthogonal to the design, so both go at once.
+        amounts = self._probes_of_both @ residuals
+        explained = np.sum(amounts[: self.vectors.shape[1]] ** 2, axis=0)
+        return _less(residuals, self._both, amounts), explained
+
+    @cached_property
+    def _both(self) -> Floats:
+        return np.hstack([self.vectors, self.fitted])
+
+    @cached_property
+    def _probes_of_both(self) -> Floats:
+        return (self.weights * self._both).T
 
     @np.errstate(all="ignore")
     def ratios(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Return the amounts of all columns, and the F ratios of the main ones and of the rest."""
-        amounts, *at_levels = np.split(self.probes @ residuals, 1 + len(self.tests))
-        levels = np.array([test.level for test in self.tests]) @ np.square(residuals)
-        ratios = np.empty_like(levels)
-        for index, (test, at_level) in enumerate(zip(self.tests, at_levels, strict=True)):
-            # The noise level that all the columns would leave, without forming what they leave.
-            level = levels[index] + np.sum(amounts * (test.gram @ amounts - 2 * at_level), axis=0)
-            own = amounts[test.which]
-            ratios[index] = np.sum(own**2, axis=0) / len(own) / level
-        return amounts, ratios
+        amounts = self.probes @ residuals
+        left = _less(residuals, self.vectors, amounts)
+        levels = np.array([test.level for test in self.tests]) @ np.square(left, out=left)
+        parts = [amounts[test.which] for test in self.tests]
+        return amounts, np.array([np.sum(part**2, axis=0) / len(part) for part in parts]) / levels
 
-    def remove(
-        self, residuals: Floats, coefficients: Floats, *, everywhere: bool
-    ) -> tuple[Floats, Flags]:
-        """Take out the main columns or, where it is clear, the whole misfit. Say where that is."""
+    def remove(self, residuals: Floats, coefficients: Floats, *, everywhere: bool) -> Cleaned:
         amounts, ratios = self.ratios(residuals)
         over = ratios > [[test.limit] for test in self.tests]
         clear = over[0] | over[1] | everywhere
@@ -194,4 +204,4 @@ class Guard:
             better = clear[own.voxels] | (ratio > rest.limit * len(amounts))
             left -= self.fitted @ own.leaked
             noise[:, own.voxels[better]], clear[own.voxels[better]] = left[:, better], True
-        return noise, clear
+        return Cleaned(noise, clear, amounts[:n_main])

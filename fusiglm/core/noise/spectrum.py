@@ -61,7 +61,7 @@ class BandSums:
     cross: Floats  # (bands, rank, voxels): products with the basis
 
     def take(self, voxels: Indices) -> "BandSums":
-        return BandSums(self.power[:, voxels], self.cross[:, :, voxels])
+        return BandSums(self.power.take(voxels, axis=1), self.cross.take(voxels, axis=2))
 
 
 @dataclass(frozen=True)

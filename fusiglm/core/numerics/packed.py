@@ -38,8 +38,10 @@ def unpack(triangles: Floats) -> Floats:
 
 def outer(vectors: Floats) -> Floats:
     """Return the packed outer product of each column of `(n, voxels)` with itself."""
-    rows, columns = _triangle(len(vectors))
-    return np.ascontiguousarray(vectors[rows] * vectors[columns])
+    count, width = vectors.shape
+    stack = np.zeros((count * (count + 1) // 2, width))
+    add_outer(stack, np.ascontiguousarray(vectors, np.float64), 1.0)
+    return stack
 
 
 def doubled(triangles: Floats) -> Floats:

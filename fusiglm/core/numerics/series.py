@@ -77,6 +77,11 @@ def _load(data: Array, frames: Indices, voxels: Indices, offset: Floats, out: Fl
                 target[v] = source[voxels[v]] - offset[v]
 
 
+def columns_of(values: Floats, which: Indices) -> Floats:
+    """Return some columns, which ascend, without a copy if they are all."""
+    return values if which.size == values.shape[1] else values.take(which, axis=1)
+
+
 @kernel("f8[2] f8[2]!")
 def _add_lag_products(tile: Floats, sums: Floats) -> None:
     """Add y[t] y[t - lag] over a tile whose first rows are the frames before it."""

@@ -10,59 +10,66 @@ from fusiglm.core.numerics.jit import kernel
 
 SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 # So many values at a time stay in the first-level cache while all taps are added.
-_STRETCH = 512
+_STRETCH = 1024
 
 
 def _taps(sigma: float, length: int) -> Floats:
+    """Return the weights at one voxel's distance, at two, and so on. The centre's is one."""
     reach = min(int(4 * sigma + 0.5), length - 1)
-    return np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.exp(-0.5 * (np.arange(1, reach + 1) / sigma) ** 2)
 
 
-@kernel("f8[2] f8[1] i8 f8[2]!")
-def _filter_rows(rows: Floats, taps: Floats, stride: int, out: Floats) -> None:
-    """Filter each row with taps that are `stride` values apart, and zeros beyond its ends."""
-    length, reach = rows.shape[1], taps.size // 2
-    for row in range(len(rows)):
-        for start in range(0, length, _STRETCH):
-            stop = min(start + _STRETCH, length)
-            out[row, start:stop] = 0.0
-            for tap in range(taps.size):
-                shift, weight = (tap - reach) * stride, taps[tap]
-                low, high = max(start, -shift), min(stop, length - shift)
-                if low < high:
-                    source, target = rows[row, low + shift : high + shift], out[row, low:high]
-                    for index in range(target.size):
-                        target[index] += weight * source[index]
+@kernel("f8[1] f8[1] i8 i8 f8[1]!")
+def _filter(values: Floats, taps: Floats, stride: int, margin: int, out: Floats) -> None:
+    """Add to each value its neighbours at multiples of `stride`, except in the two margins."""
+    for start in range(margin, values.size - margin, _STRETCH):
+        stop = min(start + _STRETCH, values.size - margin)
+        total, centre = out[start:stop], values[start:stop]
+        for index in range(total.size):
+            total[index] = centre[index]
+        for tap in range(0, taps.size, 2):
+            # Two taps at once halve the writes. An odd one out is paired with a weight of zero.
+            other = min(tap + 1, taps.size - 1)
+            near, far = (tap + 1) * stride, (other + 1) * stride
+            first, second = taps[tap], taps[other] * (other - tap)
+            a, b = values[start - near : stop - near], values[start + near : stop + near]
+            c, d = values[start - far : stop - far], values[start + far : stop + far]
+            for index in range(total.size):
+                total[index] += first * (a[index] + b[index]) + second * (c[index] + d[index])
 
 
 class Smoother:
-    """Replaces each voxel in `valid` by the Gaussian-weighted mean of the valid ones near it."""
+    """Replaces each voxel in `valid` by the Gaussian-weighted mean of the valid ones near it.
+
+    Frames are laid out flat, with as many zeros after each row, and each plane, as the filter
+    reaches. Then every axis is filtered in one long run that needs no test for an edge.
+    """
 
     def __init__(self, sigmas: Sequence[float], valid: Flags) -> None:
         self.valid, self.is_whole = valid, bool(valid.all())
-        self.filters = {
-            axis: _taps(sigma, length)
-            for axis, (sigma, length) in enumerate(zip(sigmas, valid.shape, strict=True))
-            if sigma > 0 and length > 1
-        }
+        pairs = list(zip(sigmas, valid.shape, strict=True))
+        taps = [_taps(sigma, length) if sigma > 0 else np.empty(0) for sigma, length in pairs]
+        self.padded = [length + own.size for length, own in zip(valid.shape, taps, strict=True)]
+        # The outer axes come first, since filtering along one spoils its own zeros.
+        self.filters = [
+            (own, math.prod(self.padded[axis + 1 :])) for axis, own in enumerate(taps) if own.size
+        ]
+        self.margin = max((own.size * stride for own, stride in self.filters), default=0)
         with np.errstate(divide="ignore"):
-            total = self._blur(valid[None].astype(np.float64, order="C"))[0]
-            self.scale = np.where(valid, 1 / total, np.nan)
+            self.scale = np.where(valid, 1 / self._blur(valid[None])[0], np.nan)
 
-    def _blur(self, frames: Floats) -> Floats:
-        """The frames may be overwritten."""
-        shape, spare = self.valid.shape, np.empty_like(frames)
-        for axis, taps in self.filters.items():
-            length, stride = math.prod(shape[axis:]), math.prod(shape[axis + 1 :])
-            _filter_rows(frames.reshape(-1, length), taps, stride, spare.reshape(-1, length))
-            frames, spare = spare, frames
-        return frames
+    def _frames_in(self, flat: Floats) -> Floats:
+        padded = flat[self.margin : flat.size - self.margin].reshape(-1, *self.padded)
+        return padded[(slice(None), *map(slice, self.valid.shape))]
+
+    def _blur(self, frames: Array) -> Floats:
+        values, spare = np.zeros((2, len(frames) * math.prod(self.padded) + 2 * self.margin))
+        np.copyto(self._frames_in(values), frames, where=self.is_whole or self.valid)
+        for taps, stride in self.filters:
+            _filter(values, taps, stride, self.margin, spare)
+            values, spare = spare, values
+        return self._frames_in(values)
 
     def __call__(self, frames: Array) -> Floats:
         """Smooth `(frames, *shape)` values. Voxels that are not valid become NaN."""
-        values = np.array(frames, dtype=np.float64, order="C")
-        if not self.is_whole:
-            np.copyto(values, 0.0, where=~self.valid)
-        values = self._blur(values)
-        values *= self.scale
-        return values
+        return self._blur(frames) * self.scale

@@ -16,6 +16,7 @@ from fusiglm.engine.nodes.inputs import Contents
 from fusiglm.engine.nodes.values import MARK, files_in, fingerprint, folder_states
 from fusiglm.engine.versions import versions
 from fusiglm.io.bids_names import companions
+from fusiglm.io.stamps import stamp
 from fusiglm.io.stored.record import Role
 
 
@@ -106,7 +107,7 @@ def _with_absolute_paths(outputs: Any, folder: Path) -> dict[str, Any]:
 def run_foreign(interface: Any, folder: Path) -> Outcome:
     """Run an interface in a folder, and tell the files that it wrote from those that it found."""
     before = {
-        path: digests.stamp(path)[:2]
+        path: stamp(path)[:2]
         for paths in ForeignInputs(interface).files().values()
         for path in paths
     }
@@ -120,7 +121,7 @@ def run_foreign(interface: Any, folder: Path) -> Outcome:
     values = _with_absolute_paths(result.outputs, folder) if result.outputs else {}
     roles: dict[str, Role] = {}
     for path in files_in(values):
-        if before.get(path) == digests.stamp(path)[:2]:
+        if before.get(path) == stamp(path)[:2]:
             roles[path] = "passed"
         elif not Path(path).is_relative_to(folder):
             is_new = isinstance(interface, DataSink) or os.stat(path).st_mtime_ns >= started

@@ -21,6 +21,7 @@ from fusiglm.engine.nodes.inputs import Contents, bare
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.values import is_made
 from fusiglm.engine.versions import versions
+from fusiglm.io.stamps import stamp
 from fusiglm.io.stored.record import Notice
 
 _ITEM = re.compile(r"(\w+)@(\d+)")
@@ -122,7 +123,7 @@ class StepNode(BaseNode):
                 watched = [path for path in paths if path not in self._known]
             else:  # It may write to a file that one of its inputs names, but not to a node's.
                 watched = [path for path in paths if _is_a_result(path)]
-            self._stamps = {path: digests.stamp(path) for path in watched}
+            self._stamps = {path: stamp(path) for path in watched}
             self.contents = self.given.contents(self._known)
             self._key = digests.of_json([self.given.key(self.contents), self.code, self._prefix()])
         return self._key
@@ -225,7 +226,7 @@ class StepNode(BaseNode):
             warnings.simplefilter("always")
             outcome = self._outcome()
         for path, before in self._stamps.items():
-            if os.path.exists(path) and digests.stamp(path)[:2] == before[:2]:
+            if os.path.exists(path) and stamp(path)[:2] == before[:2]:
                 continue
             if self.runs_step:
                 raise StepError(f"{path}: the file changed while it was being read. Run again.")

@@ -13,6 +13,7 @@ import cloudpickle
 from nipype.interfaces.base import Bunch, isdefined
 
 from fusiglm.engine import digests
+from fusiglm.io.stamps import stamp
 
 MARK = ".fusiglm-node"  # in the folder of each node that runs an interface of the user's
 _SHOWN = 200
@@ -51,7 +52,7 @@ def _listing(root: str) -> Iterator[list[Any]]:
         names[:] = sorted(name for name in names if name not in ours and name[0] != ".")
         for path in (os.path.join(folder, name) for name in sorted(files) if name[0] != "."):
             with suppress(OSError):
-                yield [path, *digests.stamp(path)[:3]]
+                yield [path, *stamp(path)[:3]]
 
 
 def folder_states(value: Any) -> list[str]:

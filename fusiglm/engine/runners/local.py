@@ -16,6 +16,7 @@ from typing import Any
 
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.runners.job import packed, run_packed
+from fusiglm.io.images.held import HELD
 
 _KILLED = (
     "its worker process was killed, most often for lack of memory. "
@@ -23,7 +24,8 @@ _KILLED = (
 )
 
 
-def _start_worker() -> None:
+def _start_worker(held_bytes: int) -> None:
+    HELD.allow(held_bytes)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def exit_with_parent() -> None:
@@ -41,13 +43,16 @@ def _start_worker() -> None:
 class Workers:
     """Processes that each have their own pool, so that one's death fails only its own node."""
 
-    def __init__(self) -> None:
+    def __init__(self, held_bytes: int) -> None:
+        self.held_bytes = held_bytes
+        self.subjects: dict[ProcessPoolExecutor, str] = {}  # whose frames each may hold
         self.idle: list[ProcessPoolExecutor] = []
         self.busy: dict[Future[Any], ProcessPoolExecutor] = {}
 
     def start(self, count: int) -> None:
         while len(self.idle) < count:
-            pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+            context = multiprocessing.get_context("spawn")
+            pool = ProcessPoolExecutor(1, context, _start_worker, (self.held_bytes,))
             # With the caller's script hidden, workers do not import it, so it needs no main guard.
             script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
             try:
@@ -56,9 +61,18 @@ class Workers:
                 sys.modules["__main__"] = script
             self.idle.append(pool)
 
-    def submit(self, node: Any) -> Future[Any]:
+    def _take(self, subject: str | None) -> ProcessPoolExecutor:
+        """Take the idle worker that last had this subject, or else the one that last worked."""
         self.start(1)
-        pool = self.idle.pop()
+        own = [pool for pool in self.idle if subject and self.subjects.get(pool) == subject]
+        pool = (own or self.idle)[-1]
+        self.idle.remove(pool)
+        if subject:
+            self.subjects[pool] = subject
+        return pool
+
+    def submit(self, node: Any) -> Future[Any]:
+        pool = self._take(node.duty.subject)
         try:
             future = pool.submit(run_packed, packed(node))
         except BrokenProcessPool as error:

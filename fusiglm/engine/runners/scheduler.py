@@ -11,8 +11,11 @@ from typing import Any, Protocol, TypeAlias
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.nodes.adoption import has_our_class
 from fusiglm.engine.nodes.mapped import StepMapNode
+from fusiglm.io.images.held import HELD
 
 Report: TypeAlias = Callable[[Any, StepError | None], None]
+# How many of the nodes that are ready bear on a choice, which keeps its cost bounded.
+_LOOKAHEAD = 64
 
 
 class CannotSendError(StepError):
@@ -30,6 +33,7 @@ class Pool(Protocol):
 
 
 def run_node(node: Any) -> StepError | None:
+    HELD.turn_to(node.duty.subject)
     try:
         if has_our_class(node):
             node.settle()
@@ -80,7 +84,7 @@ class Scheduler:
 
     def _share_of_cores(self, node: Any) -> int:
         if node.duty.any_threads and math.isfinite(self.free_cores):
-            rivals = [entry[-1] for entry in self.ready[:64]] if self.pool else []
+            rivals = [entry[-1] for entry in self.ready[:_LOOKAHEAD]] if self.pool else []
             others = sum(getattr(rival, "record", None) is None for rival in rivals)
             side_by_side = min(1 + others, self.free_cores, self.free_memory // node.mem_gb)
             node.n_procs = int(self.free_cores // max(int(side_by_side), 1))
@@ -125,11 +129,26 @@ class Scheduler:
         else:
             self._finish(node, failure, report)
 
+    def _next(self) -> tuple[int, int, Any]:
+        """Take the first node of a subject that no worker is on, or failing that the first of all.
+
+        A subject's steps then stay with the worker that holds its frames.
+        """
+        busy = {node.duty.subject for node, _, _ in self.running.values()} - {None}
+        passed: list[tuple[int, int, Any]] = []
+        while self.ready and self.ready[0][-1].duty.subject in busy and len(passed) < _LOOKAHEAD:
+            passed.append(heapq.heappop(self.ready))
+        is_found = self.ready and len(passed) < _LOOKAHEAD
+        entry = heapq.heappop(self.ready) if is_found else passed.pop(0)
+        for other in passed:
+            heapq.heappush(self.ready, other)
+        return entry
+
     def run(self, report: Report, announce: Callable[[Any], None] = lambda node: None) -> None:
         """`announce` is told of each node that starts, and `report` of each that ends."""
         while self.ready or self.running:
             while self.ready and self.free_cores > 0:
-                entry = heapq.heappop(self.ready)
+                entry = self._next()
                 if not self._start(entry[-1], report, announce):
                     heapq.heappush(self.ready, entry)
                     break

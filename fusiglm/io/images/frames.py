@@ -1,7 +1,7 @@
 """A recording, read lazily, and the array that a fit reads from."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, naming
 from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.held import HELD
 
 CHUNK_BYTES = 2**22
 IN_MEMORY_BYTES = 2**28
@@ -59,6 +60,7 @@ class Recording:
     read: Callable[[int, int], Array]  # frames start to stop, as (frames, voxels)
     direct: Callable[[], Array] | None = None  # all of it, if that takes no copy
     stride: int = 1  # frames per stored chunk
+    identity: Hashable | None = None  # equal only for recordings whose frames are the same
 
     @classmethod
     def of_array(cls, source: str, grid: Grid, timing: Timing | None, data: Array) -> "Recording":
@@ -105,12 +107,30 @@ class Recording:
     def matrix(self, folder: Path | None = None) -> Array:
         if self.direct:
             return self.direct()
-        return self.collect((frames for _, frames in self.chunks()), self.dtype, folder)
+        chunks = (frames for _, frames in self.chunks())
+        return self.derived((), self.dtype, lambda: self.collect(chunks, self.dtype, folder))
+
+    def derived(self, recipe: Hashable, dtype: Any, make: Callable[[], Array]) -> Array:
+        """Return the frames after some change, which an earlier step may have made already.
+
+        `recipe` is all that the result depends on, besides the frames.
+        """
+        n_bytes = self.n_frames * self.grid.size * np.dtype(dtype).itemsize
+        if self.identity is None or n_bytes > IN_MEMORY_BYTES:
+            return make()
+        return HELD.fetch((self.identity, recipe), n_bytes, make)
+
+    def _reading(self, data: Array) -> "Recording":
+        return replace(self, read=lambda a, b: data[a:b], direct=lambda: data, stride=1)
 
     def loaded(self, folder: Path | None = None) -> "Recording":
         """Return a copy that can be read many times without decoding the file again."""
-        data = self.matrix(folder)
-        return replace(self, read=lambda a, b: data[a:b], direct=lambda: data, stride=1)
+        return self._reading(self.matrix(folder))
+
+    def taken_over(self) -> "Recording":
+        """Return a copy that reads any frames held from an earlier step, and frees them after."""
+        data = HELD.take((self.identity, ()))
+        return self if data is None else self._reading(data)
 
     def collect(self, chunks: Iterable[Array], dtype: Any, folder: Path | None) -> Array:
         """Join frames into one array: in memory if small, else mapped from a temporary file."""

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from fusiglm.io.images.frames import Recording, check_size
 from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, Grid
 from fusiglm.io.images.sidecar import HeaderTiming, read_timing
 from fusiglm.io.images.sparse import gzip_sparse
+from fusiglm.io.stamps import is_settled, stamp
 from fusiglm.io.text import file_size, replacing, write_atomically
 
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, zlib.error, isal_zlib.error)
@@ -93,6 +94,12 @@ class _Voxels:
         if self.scaled:
             return frames.astype(np.float64) * self.slope + self.intercept
         return frames.astype(self.dtype, copy=False)
+
+    def identity(self) -> Hashable | None:
+        found = stamp(self.path)
+        layout = (self.offset, self.stored.str, self.n_frames, self.size)
+        scale = (self.slope, self.intercept)
+        return (self.path, *found, *layout, *scale) if is_settled(found) else None
 
     def mapped(self) -> Array:
         return np.memmap(self.path, self.stored, "r", self.offset, (self.n_frames, self.size))
@@ -169,7 +176,8 @@ def open_image(path: Path, *, timed: bool) -> Recording:
             f"{path}: the image has shape {image.shape} and so no time axis. "
             "Save it as (x, y, z, time), with z of length one for a single slice."
         )
-    return replace(recording, timing=read_timing(path, header, shape[3], grid))
+    timing = read_timing(path, header, shape[3], grid)
+    return replace(recording, timing=timing, identity=voxels.identity())
 
 
 def read_vectors(path: Path) -> tuple[Floats, Grid, str]:
