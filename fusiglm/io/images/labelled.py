@@ -74,22 +74,23 @@ def _common_unit(array: xr.DataArray, names: Sequence[Any]) -> tuple[str, float]
     return found.pop()
 
 
-def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
+def _placed(array: xr.DataArray, grid: Grid) -> Grid:
+    """Return a grid with its affine and unit, if the array says where it lies."""
     index = array.xindexes.get("x")
     stated = getattr(index, "voxel_to_world", array.attrs.get("voxel_to_world"))
     if stated is None and has_places(array, grid):
         unit, factor = _common_unit(array, [name for name in WORLD_AXES if name in array.coords])
         fitted = affine_of_places(array, grid, 1 / (factor * MM_PER_UNIT[unit]))
         if fitted is None:
-            return None, "unknown"
+            return grid
         fitted[..., :3, :] *= factor
-        return fitted, unit
+        return replace(grid, affine=fitted.tolist(), unit=unit)
     axes = grid.image_dims if stated is None else VOXEL_AXES
     steps = [_even_steps(array, dim) for dim in axes[::-1]]
-    placed = [dim for dim in grid.image_dims if dim in array.coords]
+    placed = [dim for dim in grid.image_dims if dim and dim in array.coords]
     unplaced = [d for d in grid.image_dims if d not in array.coords and grid.length(d) > 1]
     if None in steps or (stated is None and (unplaced or not placed)):
-        return None, "unknown"
+        return grid
     affine = np.eye(4)
     affine[:3, 3], affine[[0, 1, 2], [0, 1, 2]] = np.array(steps).T
     if stated is None:
@@ -98,13 +99,17 @@ def _affine(array: xr.DataArray, grid: Grid) -> tuple[Floats | None, str]:
             if grid.length(dim) == 1 and not (dim in placed and "voxdim" in array[dim].attrs):
                 # One coordinate gives no spacing, so the slice counts as 1 mm thick in any unit.
                 affine[axis, axis] = 1 / (factor * MM_PER_UNIT[unit])
+        if factor != 1:
+            # A grid has one unit, with which its coordinates are written again.
+            scaled = {dim: [factor * value for value in grid.coords[dim]] for dim in placed}
+            grid = replace(grid, coords=grid.coords | scaled)
     else:
         name = getattr(index, "units", array.attrs.get("voxel_to_world_units", "mm"))
         unit, factor = _lookup(_SPACE_UNITS, name, "spatial")
         matrices = np.array(stated, dtype=np.float64).reshape(-1, 4, 4)
         affine = swap_axes(matrices if "pose" in grid.dims else matrices[0]) @ affine
     affine[..., :3, :] *= factor
-    return affine, unit
+    return replace(grid, affine=affine.tolist(), unit=unit)
 
 
 def _as_text(values: Array) -> Array:
@@ -117,14 +122,20 @@ def grid_of(array: xr.DataArray, skip: tuple[str, ...] = ("time",)) -> Grid:
     labelled = [dim for dim in dims if dim in array.coords]
     values = {dim: array[dim].values for dim in labelled}
     coords = {d: (v if v.dtype.kind in "iuf" else _as_text(v)).tolist() for d, v in values.items()}
-    grid = Grid(dims, tuple(array.sizes[dim] for dim in dims), coords=coords)
-    affine, unit = _affine(array, grid)
-    if affine is None:
+    grid = _placed(array, Grid(dims, tuple(array.sizes[dim] for dim in dims), coords=coords))
+    if grid.affine is None:
         return grid
     forms = json.loads(array.attrs.get("nifti_forms", "{}"))
-    if forms.pop("affine", None) != affine.tolist():
-        forms = {}
-    return replace(grid, affine=affine.tolist(), unit=unit, nifti=forms)
+    return replace(grid, nifti=forms) if forms.pop("affine", None) == grid.affine else grid
+
+
+def _axis_attrs(grid: Grid, dim: str) -> dict[str, Any]:
+    if dim not in grid.image_dims:
+        return {}
+    attrs: dict[str, Any] = {} if grid.unit == "unknown" else {"units": grid.unit}
+    if grid.length(dim) == 1 and (sizes := grid.voxel_size_mm()) is not None:
+        attrs["voxdim"] = float(sizes[grid.image_dims.index(dim)] / MM_PER_UNIT[grid.unit])
+    return attrs
 
 
 def grid_labels(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -133,8 +144,7 @@ def grid_labels(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
     if grid.affine is None:
         return coords, {}
     if not set(grid.image_dims) & set(VOXEL_AXES):
-        units = {} if grid.unit == "unknown" else {"units": grid.unit}
-        return {d: (d, v, units if d in grid.image_dims else {}) for d, v in coords.items()}, {}
+        return {dim: (dim, values, _axis_attrs(grid, dim)) for dim, values in coords.items()}, {}
     coords |= {dim: np.arange(grid.length(dim)) for dim in grid.image_dims if dim}
     unit = {"meter": "m", "micron": "um"}.get(grid.unit, grid.unit)
     attrs = {"voxel_to_world": swap_axes(grid.affine).tolist(), "voxel_to_world_units": unit}

@@ -148,6 +148,22 @@ def test_a_saved_map_gets_a_fresh_float_header_with_the_inputs_geometry(tmp_path
     np.testing.assert_allclose(cropped.affine, image.slicer[2:].affine, atol=1e-6)
 
 
+@pytest.mark.parametrize(("unit", "mm"), [("mm", 1), ("um", 1000), ("cm", 0.1)])
+def test_a_netcdf_map_keeps_its_place_and_its_slices_thickness_in_any_unit(tmp_path, unit, mm):
+    coords = {
+        "z": ("z", [2 * mm], {"units": unit, "voxdim": 0.4 * mm}),
+        "y": ("y", np.array([1, 1.2]) * mm, {"units": unit}),
+        "x": ("x", np.array([3, 3.1, 3.2]) * mm, {"units": unit}),
+    }
+    z = xr.DataArray([[[9.0, 9, 9], [9, 9, 10]]], coords, ("z", "y", "x"))
+    z.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    for path in (tmp_path / "theirs.nc", fusiglm.save_map(z, tmp_path / "ours.nc")):
+        cluster = fusiglm.threshold_map(fusiglm.load_map(path))[1].iloc[0]
+        found = cluster[["x", "y", "z", "volume_mm3"]].tolist()
+        assert found == pytest.approx([3.2, 1.2, 2, 6 * 0.1 * 0.2 * 0.4])
+        assert fusiglm.threshold_map(z, corrected_pvalues=path)[1].empty
+
+
 def test_maps_with_poses_are_netcdf(data, tmp_path):
     mean = load_recording(data / "confusius-saved" / "poses.zarr").mean("time", keep_attrs=True)
     with pytest.raises(InputError, match=r"single affine.*\.nc"):
