@@ -160,7 +160,9 @@ def _learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
         )
 
 
-def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
+def _noise(
+    first: dict[str, Any], runs: list[dict[str, Any]], *, has_covariance: bool = False
+) -> str:
     model = first["noise_model"]
     if model == "auto":
         orders = f", of order {_span([run['NoiseOrder'] for run in runs])}," if runs else ""
@@ -170,6 +172,13 @@ def _noise(first: dict[str, Any], runs: list[dict[str, Any]]) -> str:
             f"Noise was modelled in each voxel by a frequency-warped autoregression{orders} "
             "estimated by ReML from what a flexible response to each condition left, with "
             "Kenward-Roger variances and Satterthwaite degrees of freedom."
+        )
+    if model == "gls":
+        return "Models were fitted by generalised least squares, with a given noise covariance."
+    if model == "reml" and has_covariance:
+        return (
+            "Noise was modelled as given covariance components, weighted by ReML pooled over "
+            "voxels."
         )
     if model == "reml":
         constants = _series([f"{value:g}" for value in first["reml_time_constants"]] or ["no"])
@@ -346,7 +355,8 @@ def _custom(
         yield _design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
         if stated == "auto":
             yield from _learning(hrfs)
-        yield from (_noise(first, runs), *_adjustments(runs))
+        yield _noise(first, runs, has_covariance=("FitFirstLevel", "covariance_file") in used)
+        yield from _adjustments(runs)
     if ("ApplyTransform", "contrast_file") in used:
         yield "Effects and their variances were carried to a template with one interpolation."
     group = _shared(part, "FitSecondLevel", GroupSpec)
