@@ -122,7 +122,8 @@ def _design(
         kinds = ["temporal", "dispersion"][: len(hrf.derivatives)]
         response = f"a boxcar convolved with the {hrf.name} haemodynamic response"
         response += f" ({parameters})" if parameters else ""
-        response += f" and its {_series(kinds)} derivative{'s' * (len(kinds) - 1)}" if kinds else ""
+        noun = "derivatives" if len(kinds) > 1 else "derivative"
+        response += f" and its {_series(kinds)} {noun}" if kinds else ""
     others = [
         f"each condition modulated by its centred {name}" for name in first.get("modulators", ())
     ]
@@ -275,52 +276,82 @@ def _left_out(groups: list[dict[str, Any]]) -> Iterator[str]:
         yield f"Subjects that lacked what a test needed were left out of it: {'; '.join(each)}."
 
 
-def _inference(model: dict[str, Any], groups: list[dict[str, Any]]) -> Iterator[str]:
-    group, inference = model["group"], model["inference"]
-    permutes = CORRECTIONS[inference["correction"]].startswith("permutation")
-    if n_subjects := [section["n_subjects"] for section in groups]:
-        method = f"{'weighted' if group.get('variance_groups') else 'ordinary'} least squares"
-        if group["method"] == "mixed" and not all(each.get("repeated") for each in groups):
-            method = (
-                "a mixed model, with the between-animal variance estimated by ReML and a "
-                "modified Knapp-Hartung test"
-            )
-        design = (
-            "a one-sample design"
-            if group["formula"].strip() == "1"
-            else (f"the design {group['formula']} (numeric covariates centred)")
+def _group_fit(
+    group: dict[str, Any], groups: list[dict[str, Any]], *, permutes: bool
+) -> Iterator[str]:
+    method = f"{'weighted' if group.get('variance_groups') else 'ordinary'} least squares"
+    if group["method"] == "mixed" and not all(each.get("repeated") for each in groups):
+        method = (
+            "a mixed model, with the between-animal variance estimated by ReML and a "
+            "modified Knapp-Hartung test"
         )
-        size = _span([*n_subjects])
-        yield f"The effects of {size} subjects entered {design}, fitted by {method}."
-        yield from _left_out(groups)
-        if names := group.get("variance_groups"):
-            flips = (
-                ", and permutation flipped the signs of null-model residuals" if permutes else ""
-            )
-            yield (
-                f"Each level of {_series(names)} had its own variance, with the ratios moderated "
-                f"across voxels and Satterthwaite degrees of freedom{flips}."
-            )
-        if any(section.get("repeated") for section in groups):
-            yield (
-                "The rows of a within-subject F contrast were tested together, with no assumption "
-                "of sphericity, by Wilks's lambda (Rao's F) after least squares."
-            )
-        if group["min_coverage"] < 1:
-            yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
-    correction = CORRECTIONS[inference["correction"] if n_subjects or not permutes else "fdr"]
-    if permutes and n_subjects:
-        correction += (
-            f" (up to {inference['n_permutations']} rearrangements, seed {inference['seed']}"
+    design = f"the design {group['formula']} (numeric covariates centred)"
+    if group["formula"].strip() == "1":
+        design = "a one-sample design"
+    size = _span([section["n_subjects"] for section in groups])
+    yield f"The effects of {size} subjects entered {design}, fitted by {method}."
+    yield from _left_out(groups)
+    if names := group.get("variance_groups"):
+        flips = ", and permutation flipped the signs of null-model residuals" if permutes else ""
+        yield (
+            f"Each level of {_series(names)} had its own variance, with the ratios moderated "
+            f"across voxels and Satterthwaite degrees of freedom{flips}."
         )
-        if inference["correction"] == "cluster_mass":
-            correction += f", clusters formed at p < {inference['cluster_forming_p']:g}"
-        correction += f", in blocks of {inference['blocks']})" if "blocks" in inference else ")"
-    size = inference["min_cluster_size"]
-    yield (
-        f"Tests were {'two' if inference['two_sided'] else 'one'}-sided, at {inference['alpha']:g} "
-        f"with {correction}" + f", in clusters of at least {size} voxels" * (size > 1) + "."
-    )
+    if any(section.get("repeated") for section in groups):
+        yield (
+            "The rows of a within-subject F contrast were tested together, with no assumption "
+            "of sphericity, by Wilks's lambda (Rao's F) after least squares."
+        )
+    if group["min_coverage"] < 1:
+        yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
+
+
+def _resampling(inference: dict[str, Any]) -> str:
+    details = [f"up to {inference['n_permutations']} rearrangements", f"seed {inference['seed']}"]
+    if inference["correction"] == "cluster_mass":
+        details.append(f"clusters formed at p < {inference['cluster_forming_p']:g}")
+    if "blocks" in inference:
+        details.append(f"in blocks of {inference['blocks']}")
+    return ", ".join(details)
+
+
+def _inference(
+    group: dict[str, Any], inference: dict[str, Any], groups: list[dict[str, Any]]
+) -> Iterator[str]:
+    correction = CORRECTIONS[inference["correction"]]
+    permutes = correction.startswith("permutation")
+    if groups:
+        yield from _group_fit(group, groups, permutes=permutes)
+    if permutes:
+        # Only a group can be permuted, so the maps of single animals get the FDR.
+        correction = f"{correction} ({_resampling(inference)})" if groups else CORRECTIONS["fdr"]
+    sides, size = "two" if inference["two_sided"] else "one", inference["min_cluster_size"]
+    clusters = f", in clusters of at least {size} voxels" if size > 1 else ""
+    yield f"Tests were {sides}-sided, at {inference['alpha']:g} with {correction}{clusters}."
+
+
+def _first_level(
+    model: dict[str, Any],
+    study: RecordedStudy,
+    runs: list[dict[str, Any]],
+    hrfs: list[dict[str, Any]],
+) -> Iterator[str]:
+    first, inputs, roles = model["first_level"], model["inputs"], study.runs[0].files.keys()
+    masks = {"mask": "file"} if {"mask", "template_mask"} & roles else {}
+    of_regions = "regions" in roles and inputs.get("analyse") != "both"
+    yield from _preparation(first, inputs | masks, of_regions)
+    responds = bool(first["regressors"]) or any("events" in run.files for run in study.runs)
+    has_noise_mask = bool({"noise_mask", "template_noise_mask"} & roles)
+    yield _design(first, runs, has_noise_mask, responds=responds)
+    hrf = parse_hrf(first["hrf_model"]).name
+    if hrf == "phases":
+        yield _phases(first)
+    if hrf == "auto" and responds:
+        yield from _learning(hrfs)
+    if responds:
+        yield _noise(first, runs)
+        yield from _adjustments(runs)
+    yield from _readouts(first, model.get("time_courses"))
 
 
 def _shared(part: Part, interface: str, spec: type[Spec]) -> dict[str, Any] | None:
@@ -366,7 +397,7 @@ def _custom(
         inference = dict(ResamplingSpec()) | (resampling or {}) | inference
         if resampling and ("ThresholdMap", "pvalue_file") in used:
             inference["correction"] = resampling["statistic"]
-        yield from _inference({"group": group, "inference": inference}, groups)
+        yield from _inference(group, inference, groups)
     own = [s.name for s in part.steps if s.code and not all(f.role for f in s.outputs.values())]
     if names := dict.fromkeys(name.partition("[")[0].rpartition(".")[2] for name in own):
         yield f"The workflow also had nodes of its own ({_series(list(names))})."
@@ -387,27 +418,11 @@ def methods_text(
         return " ".join([*sentences, *_custom(record, runs, hrfs, groups)])
     if excluded := model["inputs"].get("exclude"):
         sentences.append(f"The analysis excluded {_series(excluded)}.")
-    files = record.study.runs[0].files
-    if "recording" in files:
-        first = model["first_level"]
-        sentences += _preparation(
-            first,
-            model["inputs"]
-            | ({"mask": "file"} if {"mask", "template_mask"} & files.keys() else {}),
-            "regions" in files and model["inputs"].get("analyse") != "both",
-        )
-        responds = bool(first["regressors"]) or any("events" in r.files for r in record.study.runs)
-        has_noise_mask = bool({"noise_mask", "template_noise_mask"} & files.keys())
-        sentences.append(_design(first, runs, has_noise_mask, responds=responds))
-        if parse_hrf(first["hrf_model"]).name == "phases":
-            sentences.append(_phases(first))
-        if parse_hrf(first["hrf_model"]).name == "auto" and responds:
-            sentences += _learning(hrfs)
-        sentences += [_noise(first, runs), *_adjustments(runs)] if responds else []
-        sentences += _readouts(first, model.get("time_courses"))
+    if "recording" in record.study.runs[0].files:
+        sentences += _first_level(model, record.study, runs, hrfs)
     sentences += _spaces(model["inputs"], record.study)
     sentences += _within_subjects(model, record.study, groups)
-    sentences += _inference(model, groups)
+    sentences += _inference(model["group"], model["inference"], groups)
     if record.changes and record.changes.exceptions:
         sentences.append(f"The exceptions to this were: {'; '.join(record.changes.exceptions)}.")
     return " ".join(sentences)
