@@ -5,7 +5,7 @@ which leaves each its own variance.
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,9 @@ from fusiglm.core.inference.statistics import PlainStatistics, Statistics, WaldS
 from fusiglm.core.numerics.basis import independent_rows
 from fusiglm.core.numerics.layout import Layout
 from fusiglm.core.numerics.threads import map_blocks, single_blas
+
+# Arrangements in one task, and of those, how many have their whole maps in memory together.
+_BATCH, _MAPS_AT_ONCE = 64, 16
 
 
 @dataclass(frozen=True)
@@ -142,9 +145,8 @@ def _statistics(
     if not tested.any():
         raise InputError("no voxel is covered by all subjects and varies. Check the maps and mask.")
     if (groups := design.variance_groups) is not None:
-        return _grouped_statistics(
-            effects[:, :, tested], design, groups, contrast, two_sided
-        ), tested
+        grouped = _grouped_statistics(effects[:, :, tested], design, groups, contrast, two_sided)
+        return grouped, tested
     if n_rows == 1:
         return PlainStatistics(residuals[:, 0, tested], vectors, q, two_sided), tested
     dof = n_animals - vectors.shape[1]
@@ -154,6 +156,11 @@ def _statistics(
 
 def _bases(statistics: Statistics, arrangements: Arrangements, which: slice) -> Floats:
     return np.ascontiguousarray(arrangements.apply(statistics.columns, which).transpose(0, 2, 1))
+
+
+def _each_map(statistics: Statistics, bases: Floats) -> Iterator[Floats]:
+    for some in np.array_split(bases, -(-len(bases) // _MAPS_AT_ONCE)):
+        yield from statistics.heights(some)
 
 
 def _stepped_down(
@@ -167,14 +174,17 @@ def _stepped_down(
     Flips of a small group leave much of a real effect in place, which would hide weaker ones.
     """
     order, counts, lock = np.argsort(observed), np.zeros(observed.size), threading.Lock()
+    ascending = observed[order]
 
     def work(which: slice) -> None:
-        heights = statistics.heights(_bases(statistics, arrangements, which))[:, order]
-        highest = np.maximum.accumulate(np.abs(heights) if options.two_sided else heights, axis=1)
+        exceeded = np.zeros(order.size, dtype=np.intp)
+        for heights in _each_map(statistics, _bases(statistics, arrangements, which)):
+            ordered = np.abs(heights[order]) if options.two_sided else heights[order]
+            exceeded += np.maximum.accumulate(ordered) >= ascending
         with lock:
-            counts[order] += np.sum(highest >= observed[order], axis=0)
+            counts[order] += exceeded
 
-    map_blocks(work, arrangements.count, 64, options.n_jobs)
+    map_blocks(work, arrangements.count, _BATCH, options.n_jobs)
     # With few regions, flips of a small, noisy group give less than the uncorrected p-value.
     alone = special.fdtrc(statistics.dim, statistics.dof, observed**2)
     alone /= 2 if statistics.dim == 1 and not options.two_sided else 1
@@ -215,9 +225,8 @@ def permutation_pvalues(
         bases = _bases(statistics, arrangements, which)
         if options.statistic == "max_t":
             return statistics.maxima(bases)
-        few = np.array_split(bases, -(-len(bases) // 16))
-        return np.array([enhance(h).max() for some in few for h in statistics.heights(some)])
+        return np.array([enhance(heights).max() for heights in _each_map(statistics, bases)])
 
-    null = np.sort(np.concatenate(map_blocks(work, arrangements.count, 64, options.n_jobs)))
+    null = np.sort(np.concatenate(map_blocks(work, arrangements.count, _BATCH, options.n_jobs)))
     pvalues[tested] = (null.size - np.searchsorted(null, observed)) / null.size
     return pvalues

@@ -101,6 +101,7 @@ class WaldStatistics:
         self.residuals = residuals / np.linalg.norm(residuals, axis=0)
         totals = np.einsum("n,niv,njv->vij", error_weights, self.residuals, self.residuals)
         self.totals = packed.pack(totals).T
+        self.tiles = [slice(s, s + _SMALL_TILE) for s in range(0, self.n_voxels, _SMALL_TILE)]
 
     def _tile(self, bases: Floats, voxels: slice) -> Floats:
         data, count = self.residuals[:, :, voxels], len(bases)
@@ -124,12 +125,18 @@ class WaldStatistics:
     @np.errstate(all="ignore")
     def heights(self, bases: Floats) -> Floats:
         """Return t, or the root of F, as `(arrangements, voxels)`."""
-        starts = range(0, self.n_voxels, _SMALL_TILE)
-        return np.hstack([self._tile(bases, slice(s, s + _SMALL_TILE)) for s in starts])
+        heights = np.empty((len(bases), self.n_voxels))
+        for voxels in self.tiles:
+            heights[:, voxels] = self._tile(bases, voxels)
+        return heights
 
+    @np.errstate(all="ignore")
     def maxima(self, bases: Floats) -> Floats:
-        heights = self.heights(bases)
-        return (np.abs(heights) if self.two_sided else heights).max(axis=1)
+        best = np.full(len(bases), -np.inf)
+        for voxels in self.tiles:
+            heights = self._tile(bases, voxels)
+            best = np.maximum(best, (np.abs(heights) if self.two_sided else heights).max(axis=1))
+        return best
 
 
 Statistics: TypeAlias = PlainStatistics | WaldStatistics
