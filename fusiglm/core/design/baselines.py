@@ -29,19 +29,17 @@ class Drifts:
     order: int
 
 
-class _Draft:
-    """The columns so far, to try further ones on."""
+def _tried_with(
+    columns: Columns, more: Sequence[Floats], conditions: Collection[str], nuisance: Collection[str]
+) -> tuple[Floats, Floats]:
+    """Put a constant and `more` after the columns so far, to see what those would cost.
 
-    def __init__(self, columns: Columns, conditions: Collection[str], n_frames: int) -> None:
-        self.names = [*(name for name, _ in columns), "constant"]
-        self.design = np.column_stack([*(column for _, column in columns), np.ones(n_frames)])
-        self.conditions = conditions
-
-    def with_more(self, more: Sequence[Floats], nuisance: Collection[str]) -> tuple[Floats, Floats]:
-        """Return a few rows with the columns' cross-products, and each condition's weights."""
-        design = np.column_stack([self.design, *more])
-        responses = find_responses(self.names, self.design, self.conditions, nuisance)
-        return compressed(design), responses.contrasts(design.shape[1])
+    Return a few rows with the cross-products of that design, and each condition's weights.
+    """
+    names = [*(name for name, _ in columns), "constant"]
+    design = np.column_stack([*(column for _, column in columns), np.ones(more[0].size), *more])
+    responses = find_responses(names, design, conditions, nuisance)
+    return compressed(design), responses.contrasts(design.shape[1])
 
 
 def _segments(
@@ -51,7 +49,7 @@ def _segments(
         return {}
     steps = step_columns(clock.breaks, clock.times.size)
     found = f"long gaps in the frame times divide the run into {len(steps) + 1} segments"
-    design, contrasts = _Draft(columns, conditions, clock.times.size).with_more(steps, confounds)
+    design, contrasts = _tried_with(columns, steps, conditions, confounds)
     if baselines_absorb(design, contrasts, len(steps), _RUINOUS_COST):
         warn(
             f"{found}, but they share one baseline, since their own would absorb "
@@ -87,8 +85,8 @@ def baseline_columns(
     if drifts.model == "cosine" and segments and 2 * clock.longest_segment * float(cutoff) < 1:
         slow = []  # The baselines already hold all that is this slow.
     if drifts.model == "cosine" and automatic and slow and responses:
-        nuisance = [*confounds, *segments.items()]
-        draft = _Draft([*responses, *nuisance], conditions, clock.times.size)
-        design, contrasts = draft.with_more([column for _, column in slow], dict(nuisance))
+        nuisance, cosines = [*confounds, *segments.items()], [column for _, column in slow]
+        so_far = [*responses, *nuisance]
+        design, contrasts = _tried_with(so_far, cosines, conditions, dict(nuisance))
         slow = slow[: _affordable_count(design, contrasts, len(slow))]
     return segments | dict([*slow, constant])
