@@ -73,7 +73,5 @@ def estimate_confounds(
     recording = recording_of(run, "run")
     noise = None if noise_mask is None else template.mask(noise_mask, "noise_mask")
     found = estimate_nuisance(recording, spec, template.mask(mask), noise)
-    kept = ~found.censored
-    return pd.DataFrame(found.confounds, range(recording.n_frames)), kept[0] if len(
-        kept
-    ) == 1 else kept
+    confounds, kept = pd.DataFrame(found.confounds, range(recording.n_frames)), ~found.censored
+    return confounds, kept[0] if len(kept) == 1 else kept

@@ -226,10 +226,8 @@ def simulate_study(
             shift, turn = random.normal(0, shift_sd, 2), random.normal(0, turn_sd)
             placement = probe_placement(shape, _VOXEL_MM, shift, turn)
             write_matrix(root / _TRANSFORM.format(subject=subject[4:]), placement)
-        random, places = (
-            np.random.default_rng([seed, number]),
-            brain_places(shape, _VOXEL_MM, placement),
-        )
+        random = np.random.default_rng([seed, number])
+        places = brain_places(shape, _VOXEL_MM, placement)
         effects = {
             name: faded(own, fade) * random.normal(effect, between_sd)
             for name, own in region_radii(names, places).items()

@@ -100,10 +100,11 @@ class GridFit:
         kind = choose_stat_type(len(rows), stat_type)
         if seed := seed_tested(rows, list(self.seeds)):
             return estimate_seed(self.seeds, seed, kind, baseline)
-        for name in (n for n in rows[0] if n.startswith(seed_column("")) and n not in self.names):
-            raise NotEstimableError(
-                f"the run has no map of {name!r}. Check that it has the region."
-            )
+        for name in rows[0]:
+            if name.startswith(seed_column("")) and name not in self.names:
+                raise NotEstimableError(
+                    f"the run has no map of {name!r}. Check that it has the region."
+                )
         matrix = self._matrix(rows)
         matrix = matrix[independent_rows(matrix, baseline)]
         whole = self._joined(

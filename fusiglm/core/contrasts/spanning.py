@@ -37,11 +37,12 @@ def _averaging(pieces: Sequence[Pieces], weighting: str) -> list[Floats]:
     names = columns_of(pieces)
     variances = np.array([[p.design_variances.get(n, np.inf) for n in names] for p in pieces])
     weights = 1 / variances if weighting == "precision" else np.isfinite(variances) * 1.0
-    for column, name in enumerate(names if weighting == "mean" else ()):
-        own = [each.design_variances.get(name) for each in pieces]
-        for run, reason in find_swamping(own, SWAMPING_RUN).items():
-            warn(f"run {run + 1} was left out of the mean of {name!r}: {reason}")
-            weights[run, column] = 0.0
+    if weighting == "mean":
+        for column, name in enumerate(names):
+            own = [each.design_variances.get(name) for each in pieces]
+            for run, reason in find_swamping(own, SWAMPING_RUN).items():
+                warn(f"run {run + 1} was left out of the mean of {name!r}: {reason}")
+                weights[run, column] = 0.0
     weights /= weights.sum(axis=0)
     return [
         np.diag(shares)[:, [names.index(name) for name in each.design_variances]]

@@ -1,5 +1,6 @@
 """Linear contrast expressions, parsed into weights by name."""
 
+import itertools
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -215,8 +216,8 @@ def parse_for(contrast: Any, designs: Sequence[Sequence[str]]) -> list[Weights]:
     """Parse a contrast over the columns of several designs. An array refers to the first."""
     known = list(dict.fromkeys(name for names in designs for name in names))
     rows = parse_contrast(contrast, known, designs[0])
-    for name in (name for row in rows for name in row if name not in known):
-        if bin_weights(name, known):
+    for name in itertools.chain(*rows):
+        if name in known or bin_weights(name, known):
             continue
         delays = any(column.startswith(f"{name}_delay_") for column in known)
         remedy = (

@@ -126,7 +126,8 @@ def incomplete(covariates: pd.DataFrame, names: Sequence[str]) -> dict[int, str]
 def _warn_of_misspelling(name: str, column: pd.Series) -> None:
     """Warn of a level that one subject has, if its letters are nearly those of another."""
     counts = Counter(column)
-    for level in (level for level, count in counts.items() if count == 1):
+    alone = [level for level, count in counts.items() if count == 1]
+    for level in alone:
         others = [other for other in counts if re.sub(r"\d", "", other) != re.sub(r"\d", "", level)]
         if meant := nearest(level, others):
             warn(
@@ -208,7 +209,8 @@ def _terms(coded: Sequence[str], levels: dict[str, list[str]]) -> Terms:
 
 def _warn_of_empty_cells(terms: Terms, factors: dict[str, list[str]]) -> None:
     crossed = (tuple(name for name in term if name in factors) for term in terms.columns.values())
-    for names in (names for names in dict.fromkeys(crossed) if len(names) > 1):
+    interactions = [names for names in dict.fromkeys(crossed) if len(names) > 1]
+    for names in interactions:
         found = set(zip(*(factors[name] for name in names), strict=True))
         for cell in itertools.product(*(terms.levels[name] for name in names)):
             if cell not in found:

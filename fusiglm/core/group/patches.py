@@ -83,7 +83,9 @@ def find_patches(
     twins = (white[1:] * white[:-1])[:_MOST_TWINS]
     shape = np.array(layout.shape)
     axes = np.array(layout.joined) & (shape > 1)
-    for scale in _SCALES if axes.any() else ():
+    if not axes.any():
+        return zones
+    for scale in _SCALES:
         if inside.sum() < _FEWEST_KERNELS * np.minimum(shape, 3.5 * scale)[axes].prod():
             break
         sigmas, tests = scale * axes, len(members) * max(inside.sum() / scale ** axes.sum(), 1)

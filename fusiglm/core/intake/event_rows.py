@@ -97,11 +97,10 @@ def _chosen(rows: pd.DataFrame, conditions: Sequence[str]) -> pd.DataFrame:
 
 
 def _check_values(rows: pd.DataFrame) -> None:
+    has_duration = rows["duration"].between(0, np.inf, inclusive="left")
     faults = {
         "an onset that is not finite": np.isinf(rows["onset"]),
-        "a duration that is negative or not finite (use 0 for an impulse)": ~rows[
-            "duration"
-        ].between(0, np.inf, inclusive="left"),
+        "a duration that is negative or not finite (use 0 for an impulse)": ~has_duration,
         "no modulation (use 1 for none)": ~np.isfinite(rows["modulation"]),
     }
     for fault, faulty in faults.items():
@@ -175,7 +174,8 @@ def condition_names(events: pd.DataFrame | None) -> list[str]:
 def check_conditions(conditions: Sequence[str] | None, present: Sequence[str]) -> None:
     """Refuse a chosen condition that none of the runs has."""
     wanted = [conditions] if isinstance(conditions, str) else conditions or ()
-    for name in (name for name in wanted if name not in present):
-        raise InputError(
-            f"conditions names {name!r}, which no events have. {suggest(name, present)}"
-        )
+    for name in wanted:
+        if name not in present:
+            raise InputError(
+                f"conditions names {name!r}, which no events have. {suggest(name, present)}"
+            )

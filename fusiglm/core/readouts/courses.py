@@ -155,9 +155,9 @@ def plan_courses(
     """Settle what follows from the design alone, and give its warnings."""
     if not any(stimulus.onset.size for stimulus in notes.events.values()):
         raise InputError("time courses are locked to events, and this run has none. Add them.")
-    return (_of_events if notes.baseline is None else _of_phases)(
-        names, clocks, notes, window, step
-    )
+    if notes.baseline is None:
+        return _of_events(names, clocks, notes, window, step)
+    return _of_phases(names, clocks, notes, window, step)
 
 
 def _fill(curves: Curves, series: Series, read: Reader, gains: Floats, n_jobs: int | None) -> None:
@@ -180,7 +180,9 @@ def estimate_courses(
 ) -> Curves:
     """Return the courses of a `(frames, voxels)` array, in its units times each voxel's gain."""
     curves = Curves.empty(plan.axes, data.shape[1])
-    for stream in (stream for stream in streams if stream.voxels.size):
+    for stream in streams:
+        if not stream.voxels.size:
+            continue
         series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
         _fill(curves, series, plan.reader(stream), gains, n_jobs)
     pairs = zip(plan.axes.conditions, curves.effect, strict=True)

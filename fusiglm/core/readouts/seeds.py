@@ -90,7 +90,9 @@ def correlate_seeds(
 ) -> dict[str, Estimate]:
     """Return Fisher's z for each seed, which is given by its voxels."""
     estimates = {name: seed_estimate(*np.full((3, data.shape[1]), np.nan)) for name in seeds}
-    for stream in (stream for stream in streams if stream.voxels.size):
+    for stream in streams:
+        if not stream.voxels.size:
+            continue
         times = stream.clock.times[stream.kept]
         signals = {name: _mean_signal(data, streams, own, times) for name, own in seeds.items()}
         _correlate(data, stream, signals, estimates, n_jobs)

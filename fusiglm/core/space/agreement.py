@@ -87,9 +87,8 @@ class Judge:
         """Say whether the recording lies outside the template's grid, and not only its brain."""
         frame, transform = self.placement.template, self.placement.transform
         places = frame.places(self.placement.in_template(self.voxels))
-        return not sampling.is_inside(places, frame.shape).any() and not self._share_of_brain(
-            transform
-        )
+        reaches_grid = sampling.is_inside(places, frame.shape).any()
+        return not reaches_grid and not self._share_of_brain(transform)
 
     def agreement(self, transform: Chain) -> Agreement:
         frame = self.placement.template

@@ -165,10 +165,11 @@ def _trial_period(period: float | None, seconds: float) -> float:
 
 
 def refuse_to_replace(*paths: Path) -> None:
-    for path in (path for path in paths if path.exists()):
-        raise InputError(
-            f"{path}: the file exists, and is not replaced. Remove it, or choose another name."
-        )
+    for path in paths:
+        if path.exists():
+            raise InputError(
+                f"{path}: the file exists, and is not replaced. Remove it, or choose another name."
+            )
 
 
 def _chosen(source: Path, variables: dict[str, Variable], name: str, out: Path) -> Variable:

@@ -19,7 +19,8 @@ def has_places(array: xr.DataArray, grid: Grid) -> bool:
 
 def _with_thickness(affine: Floats, lengths: list[int], thickness: Floats) -> Floats:
     """Give each axis of length one a direction, at right angles to the others."""
-    for axis in (axis for axis, length in enumerate(lengths) if length == 1):
+    thin = [axis for axis, length in enumerate(lengths) if length == 1]
+    for axis in thin:
         known = affine[:3, :3][:, affine[:3, :3].any(axis=0)]
         free = np.eye(3) - known @ np.linalg.pinv(known) if known.size else np.eye(3)
         along = axis if free[axis, axis] > 0.25 else int(np.argmax(np.diag(free)))

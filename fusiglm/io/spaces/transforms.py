@@ -120,9 +120,10 @@ def read_transform(path: PathLike) -> Chain:
                 f"this is no readable transform, or it is truncated ({error}). {_FORMATS}"
             ) from None
         check_invertible(chain.matrix, "the transform")
-        for link in (link for link in chain.links if isinstance(link, Warp)):
-            scaled = link.affine / np.maximum(np.abs(link.affine).max(axis=0), 1e-300)
-            check_invertible(scaled, "the field's grid")
+        for link in chain.links:
+            if isinstance(link, Warp):
+                scaled = link.affine / np.maximum(np.abs(link.affine).max(axis=0), 1e-300)
+                check_invertible(scaled, "the field's grid")
     return chain
 
 

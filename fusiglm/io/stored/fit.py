@@ -78,8 +78,9 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
                 variables |= free_variable(f"part{number}_{name}", _compact(name, value))
             else:
                 entry[name] = {"empty": value.shape}
-        for name, value in vars(part.fit.correlations).items() if part.fit.correlations else ():
-            variables |= free_variable(f"part{number}_correlation_{name}", value)
+        if part.fit.correlations:
+            for name, value in vars(part.fit.correlations).items():
+                variables |= free_variable(f"part{number}_correlation_{name}", value)
         parts.append(entry)
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
     variables |= grid_variables(grid)

@@ -102,7 +102,8 @@ def load_hrf(path: PathLike) -> StoredHrf:
             "Keep one, or name it hrf."
         )
     values = table.numbers("hrf" if "hrf" in table else others[0])
-    for row in np.flatnonzero(~np.isfinite(times + values))[:1]:
+    if (missing := ~np.isfinite(times + values)).any():
+        row = int(np.argmax(missing))
         raise table.error("a time or a value is missing. Fill it in, or remove the row.", row)
     with naming(table.path):
         response = HrfTable.checked(times, values)

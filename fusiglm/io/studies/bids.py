@@ -29,15 +29,13 @@ def _most_specific(paths: list[Path], recording: Path) -> Path | None:
     if not paths:
         return None
     *others, best = paths
-    for rival in (path for path in others if is_from_raw(path, recording)):
+    for rival in others:
         is_closer = entities_in(rival.name).keys() > entities_in(best.name).keys()
-        if (
-            is_closer
-            and not is_from_raw(best, recording)
-            and rival.read_bytes() != best.read_bytes()
-        ):
+        is_replaced = is_from_raw(rival, recording) and not is_from_raw(best, recording)
+        if is_closer and is_replaced and rival.read_bytes() != best.read_bytes():
             warn(f"the derivative's {best.name} takes the place of the raw data's {rival.name}.")
-    for rival in (path for path in others if path.parent == best.parent):
+    beside = [path for path in others if path.parent == best.parent]
+    for rival in beside:
         if rival.stem == best.stem:
             raise InputError(f"{rival}: {best.name} has the same name. Remove one of them.")
         if rival.read_bytes() == best.read_bytes():
@@ -77,8 +75,10 @@ def _runs_in(parent: Path, root: Path, problems: Problems) -> list[Run]:
     """Return the runs of a subject's or a session's folder."""
     runs, place = [], _labels(dict(p.split("-", 1) for p in parent.relative_to(root).parts))
     for folder in (parent / name for name in DATA_FOLDERS):
+        if not folder.is_dir():
+            continue
         suffix = DATA_FOLDERS[folder.name]
-        for name in sorted(os.listdir(folder)) if folder.is_dir() else ():
+        for name in sorted(os.listdir(folder)):
             stem, extension = split_extension(name)
             if (
                 name.startswith(".")

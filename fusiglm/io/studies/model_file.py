@@ -76,8 +76,9 @@ def with_paths(model: ModelSpec, locate: Callable[[str], Path]) -> ModelSpec:
 def model_values(model: ModelSpec) -> dict[str, Any]:
     """Return every setting that has a value, as TOML and JSON can hold them."""
     values = model.model_dump(exclude_none=True)
-    for name in ("hrf_model", "drift_model", "signal_scaling") if model.first_level else ():
-        values["first_level"].setdefault(name, "none")
+    if model.first_level:
+        for name in ("hrf_model", "drift_model", "signal_scaling"):
+            values["first_level"].setdefault(name, "none")
     return values
 
 

@@ -110,7 +110,8 @@ def _warn_of_extra_maps(path: Path, runs: list[Run]) -> None:
     """Warn of a condition that has more maps than is usual, as when one is mislabelled."""
     alike = group_by(runs, lambda run: tuple(run.entities.items())).values()
     usual = statistics.median_low(map(len, alike))
-    for same in (same for same in alike if len(same) > usual):
+    crowded = [same for same in alike if len(same) > usual]
+    for same in crowded:
         warn(
             f"{path.name}: subject {same[0].subject!r} has {len(same)} maps of the condition "
             f"{same[0].entities[CONDITION]!r}, which are averaged. Check their conditions, or "

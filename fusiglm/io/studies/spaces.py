@@ -66,7 +66,8 @@ def _with_placed_images(
     run: Run, study: Study, inputs: InputsSection, grid_of: Callable[[Path], Grid]
 ) -> Run:
     files = dict(run.files)
-    for role in (role for role in _IMAGES if role in files and "template" in files):
+    to_place = [role for role in _IMAGES if role in files and "template" in files]
+    for role in to_place:
         if inputs.in_template_space is None:
             for_all = _is_for_all(study, inputs, role, files[role])
             is_carried = _in_template_space(run, role, for_all, grid_of)

@@ -157,8 +157,9 @@ def raw_of(run: Run, raw: Study) -> Run | None:
 
 def strays_of_raw(study: Study, raw: Study) -> Iterator[Unused]:
     """Yield the raw dataset's misnamed files, and its runs that a derivative lacks."""
-    for stray in (each for each in find_strays(raw) if each.warns and raw.runs):
-        yield replace(stray, what=f"the raw data's {stray.what}")
+    for stray in find_strays(raw):
+        if stray.warns and raw.runs:
+            yield replace(stray, what=f"the raw data's {stray.what}")
     made = [_whose(run.main) for run in study.runs]
     tasks = {labels.get("task") for labels in made}
     for run in raw.runs:
@@ -173,7 +174,9 @@ def find_strays(study: Study) -> list[Unused]:
     used |= {path for run in study.runs for path in companions(run.main)}
     analysed = [_whose(run.main) for run in study.runs]
     strays, overridden = list(_empty_subjects(study)), None
-    for path in (path for path in _walk(study.path) if path not in used):
+    for path in _walk(study.path):
+        if path in used:
+            continue
         stem, extension = split_extension(path.name)
         parts, suffix = path.relative_to(study.path).parts, stem.rpartition("_")[2]
         if set(parts[:-1]) & set(_OTHER_DATA) and not _is_a_run(path):

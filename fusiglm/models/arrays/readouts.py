@@ -102,10 +102,8 @@ class Readouts:
     def time_courses(self, spec: FitSpec) -> xr.Dataset | None:
         if not self.courses:
             return None
-        axes, voxels = (
-            Axes.spanning([own.axes for own in self.courses]),
-            np.arange(self.template.grid.size),
-        )
+        axes = Axes.spanning([own.axes for own in self.courses])
+        voxels = np.arange(self.template.grid.size)
         mean = mean_of_runs(own.placed(axes, voxels) for own in self.courses)
         return course_dataset(mean, self.template, spec.units, of_group=False)
 

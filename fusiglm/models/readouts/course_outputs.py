@@ -114,9 +114,10 @@ def write_group(
         labels = dict(zip(factors, cell, strict=True))
         mean = collection.stored(collection.group(list(members.values()), min_coverage))
         means.append((labels, mean))
-        for subject, files in members.items() if collection.grid.regions is not None else ():
-            own = collection.stored(collection.animal(files))
-            animals.append((side_by_side({"subject": subject}, labels), own))
+        if collection.grid.regions is not None:
+            for subject, files in members.items():
+                own = collection.stored(collection.animal(files))
+                animals.append((side_by_side({"subject": subject}, labels), own))
     if len(cells) == 1:
         made = _write_images(folder, mean)
         made["course_file"] = save_courses(folder / "timecourses.nc", mean)

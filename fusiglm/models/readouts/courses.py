@@ -51,7 +51,9 @@ def _gains(data: Array, streams: Sequence[Stream], request: CourseRequest) -> Fl
     means, spreads = np.full((2, data.shape[1]), np.nan)
     notes = request.fit.notes
     window = request.frames.baseline_window or (notes and notes.baseline)
-    for stream in (stream for stream in streams if stream.voxels.size):
+    for stream in streams:
+        if not stream.voxels.size:
+            continue
         series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
         means[stream.voxels], variances = mean_and_variance(series, request.fit.n_jobs)
         spreads[stream.voxels] = np.sqrt(variances)
@@ -96,7 +98,9 @@ def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Cur
     shares = gains[members] / np.bincount(owners)[owners]
     weights = sparse.csc_array((shares, (owners, members)), (len(sets), mask.size))
     parts, has_share = [], []
-    for stream in (stream for stream in streams if stream.voxels.size):
+    for stream in streams:
+        if not stream.voxels.size:
+            continue
         own = stream.voxels[np.isfinite(gains[stream.voxels])]
         traces = np.zeros((len(data), len(sets)))
         for some in np.array_split(own, own.size // 512 + 1):
@@ -104,11 +108,9 @@ def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Cur
         has_share.append(np.isin(np.arange(len(sets)), owners[np.isin(members, own)]))
         whole = replace(stream, voxels=np.arange(len(sets)))
         parts.append(estimate_courses(traces, [whole], plan, np.ones(len(sets)), 1))
-    return (
-        _added(parts, np.array(has_share)[:, None, None])
-        if parts
-        else Curves.empty(plan.axes, len(sets))
-    )
+    if not parts:
+        return Curves.empty(plan.axes, len(sets))
+    return _added(parts, np.array(has_share)[:, None, None])
 
 
 def _added(parts: Sequence[Curves], has_share: Flags) -> Curves:

@@ -19,8 +19,9 @@ def seed_masks(
 ) -> dict[str, Flags]:
     """With `allow_missing`, other runs may have a region that this lacks."""
     present = {names[label]: label for label in np.unique(labels).tolist() if label}
-    for name in (name for name in seeds if name not in present and not allow_missing):
-        raise InputError(f"seeds names {name!r}, which is no region. {suggest(name, present)}")
+    for name in seeds:
+        if name not in present and not allow_missing:
+            raise InputError(f"seeds names {name!r}, which is no region. {suggest(name, present)}")
     return {name: labels == present[name] for name in seeds if name in present}
 
 

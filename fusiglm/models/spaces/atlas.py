@@ -33,10 +33,11 @@ class Regions:
 def _chosen(structures: Structures, wanted: list[str]) -> set[int]:
     known = {name: label for label, name in structures.aliases.items()}
     known |= {name: label for label, name in structures.names.items()}
-    for name in (name for name in wanted if name not in known):
-        raise InputError(
-            f"merge_regions names {name!r}, which is not listed. {suggest(name, known)}"
-        )
+    for name in wanted:
+        if name not in known:
+            raise InputError(
+                f"merge_regions names {name!r}, which is not listed. {suggest(name, known)}"
+            )
     return {known[name] for name in wanted}
 
 

@@ -136,8 +136,9 @@ def _warn_of_two_affines(image: Image) -> None:
 
 def _warn_of_headers(registration: Registration) -> None:
     recording, template = registration.recording, registration.template
-    for image in () if registration.affine_name else (template, recording):
-        _warn_of_two_affines(image)
+    if not registration.affine_name:
+        _warn_of_two_affines(template)
+        _warn_of_two_affines(recording)
     sizes = np.asarray(recording.grid.voxel_size_mm())
     is_thin = np.array(recording.grid.image_shape) == 1
     if 1 not in template.volume.shape and np.isclose(sizes[is_thin], 1).any() and sizes.min() < 0.5:
