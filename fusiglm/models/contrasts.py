@@ -151,6 +151,10 @@ def mean_background(stored: Sequence[StoredContrast]) -> Floats:
     return mean_of_known([each.background for each in stored])
 
 
+def left_out_reasons(stored: Sequence[StoredContrast]) -> dict[int, str]:
+    return {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
+
+
 def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
     """Find those that would swamp the rest. Different contrasts have no common scale for that."""
     if any(each.info["contrast"] != stored[0].info["contrast"] for each in stored):
@@ -207,7 +211,7 @@ def _weighted(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
 
 
 def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
-    reasons = {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
+    reasons = left_out_reasons(stored)
     if given.weighting == "mean":
         reasons |= swamping(stored, SWAMPING_RUN)
     for index, reason in sorted(reasons.items()):

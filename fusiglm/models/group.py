@@ -25,10 +25,7 @@ from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import (
-    load_effects,
-    swamping,
-)
+from fusiglm.models.contrasts import left_out_reasons, load_effects, swamping
 from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
@@ -137,7 +134,7 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     subjects = files.labels or named_subjects(files.in_files)
     labels = [bare_label(label) for label in subjects or range(1, n + 1)]
     check_labels(labels, n)
-    reasons = {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
+    reasons = left_out_reasons(stored)
     if len(reasons) == n:
         raise InputError(f"{files.in_files[0]}: no animal has an estimate, because {reasons[0]}")
     # A design of the user's own may well model several maps of each animal.

@@ -15,7 +15,7 @@ from fusiglm.core.errors import InputError, NotEstimableError, suggest
 Weights: TypeAlias = dict[str, float]
 
 _TOKEN = re.compile(
-    r"\s*(?:`(?P<quoted>(?:[^`]|``)+)`"
+    r"\s*(?:(?P<quoted>`(?:[^`]|``)+`)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))"
     r"|(?P<name>\w[\w.]*)"
     r"|(?P<sign>[-+*/()]))"
@@ -37,7 +37,7 @@ def describe(row: Weights) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def _unquote(text: str) -> str:
+def unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
 
 
@@ -118,7 +118,7 @@ class _Parser:
         self.position = token.end()
         if token["number"]:
             return float(token["number"])
-        return {token["name"] or token["quoted"].replace("``", "`"): 1.0}
+        return {token["name"] or unquote(token["quoted"]): 1.0}
 
     def refuse_bare_name(self) -> None:
         """Stop where the text spells a column that would be read as arithmetic."""
@@ -160,14 +160,14 @@ def _parse(text: str, columns: Sequence[str]) -> list[Weights]:
     for name in (text, text.strip()):
         if name in columns:
             return [{name: 1.0}]
-    called = list(map(_unquote, _BASIS_CALL.findall(text)))
+    called = list(map(unquote, _BASIS_CALL.findall(text)))
     if not called:
         return [_Parser(text, columns).whole()]
     rows = []
     # A run may lack the first condition, and have a later one.
     for suffix in next(filter(None, (_suffixes(name, columns) for name in called)), [""]):
         pieces = _BASIS_CALL.split(text)
-        pieces[1::2] = [quote(_unquote(name) + suffix) for name in pieces[1::2]]
+        pieces[1::2] = [quote(unquote(name) + suffix) for name in pieces[1::2]]
         rows.append(_Parser("".join(pieces), columns).whole())
     return rows
 

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.core.design.expression import Weights, parse_for, quote
+from fusiglm.core.design.expression import Weights, parse_for, quote, unquote
 from fusiglm.core.errors import InputError, listing, suggest, warn
 
 _TEXT = r"`(?:[^`]|``)*`|'[^']*'|\"[^\"]*\""
@@ -63,7 +63,7 @@ class Terms:
 
 def _bare(text: str) -> str:
     if text[0] == "`":
-        return text[1:-1].replace("``", "`")
+        return unquote(text)
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
 
 

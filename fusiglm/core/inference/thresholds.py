@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.adjustment import adjust_pvalues
+from fusiglm.core.contrasts.estimate import two_sided_pvalue
 from fusiglm.core.numerics.layout import Layout
 
 
@@ -41,7 +42,7 @@ def threshold(
 ) -> Thresholded:
     """Threshold a flat map. Clusters are of one sign, and join by faces."""
     joined = layout.joined or (False,)
-    pvalue = 2 * special.ndtr(-np.abs(z)) if two_sided else special.ndtr(-z)
+    pvalue = two_sided_pvalue(z) if two_sided else special.ndtr(-z)
     corrected = adjust_pvalues(pvalue, correction) if corrected is None else corrected
     structure = ndimage.generate_binary_structure(len(joined), 1)
     for axis in np.flatnonzero(~np.array(joined)):

@@ -67,6 +67,11 @@ class Curves:
         margin = quantiles.astype(np.float32) * np.sqrt(self.variance)
         return self.effect - margin, self.effect + margin
 
+    def with_errors(self) -> dict[str, Array]:
+        """Return the effects, their standard errors and their band, by their published names."""
+        low, high = self.band()
+        return {"effect": self.effect, "se": np.sqrt(self.variance), "ci_low": low, "ci_high": high}
+
 
 @np.errstate(all="ignore")
 def mean_of_runs(each: Iterable[Curves]) -> Curves:

@@ -8,7 +8,7 @@ import xarray as xr
 from fusiglm.core.contrasts.estimate import OUTPUT_TYPES
 from fusiglm.core.errors import InputError, naming
 from fusiglm.io.bids_names import LABELLED, split_extension
-from fusiglm.io.images.labelled import grid_labels, grid_of, open_store, recording_of
+from fusiglm.io.images.labelled import grid_of, labelled_volumes, open_store, recording_of
 from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.io.images.recordings import (
     extension_of,
@@ -43,11 +43,7 @@ def load_recording(path: PathLike) -> xr.DataArray:
 def load_map(path: PathLike) -> xr.DataArray:
     """Read a map or a mask, with the dimensions that `load_recording` gives its recording."""
     volumes, grid = read_volumes(path)
-    coords, attrs = grid_labels(grid)
-    dims = ("contrast_dim", *grid.dims)
-    array = xr.DataArray(
-        volumes.reshape(-1, *grid.shape), coords, dims, attrs=attrs | read_kind(absolute(path))
-    )
+    array = labelled_volumes(volumes, grid).assign_attrs(read_kind(absolute(path)))
     return array[0] if len(volumes) == 1 else array
 
 

@@ -17,7 +17,7 @@ from fusiglm.io.images.frames import Recording, Timing, check_size
 from fusiglm.io.images.grid import MM_PER_UNIT, VOXEL_AXES, WORLD_AXES, Grid, swap_axes
 from fusiglm.io.images.sidecar import timing_of_store
 from fusiglm.io.images.world import affine_of_places, has_places
-from fusiglm.io.text import file_size
+from fusiglm.io.text import file_size, replacing
 
 _SPACE_UNITS = {
     **dict.fromkeys(("mm", "millimeter", "millimetre"), ("mm", 1.0)),
@@ -151,6 +151,12 @@ def grid_labels(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
     if grid.nifti:
         attrs["nifti_forms"] = json.dumps(grid.nifti | {"affine": grid.affine})
     return coords, attrs
+
+
+def labelled_volumes(volumes: Array, grid: Grid, axis: str = "contrast_dim") -> xr.DataArray:
+    """Return `(volumes, voxels)` values over `axis` and the grid's dimensions."""
+    coords, attrs = grid_labels(grid)
+    return xr.DataArray(volumes.reshape(-1, *grid.shape), coords, (axis, *grid.dims), attrs=attrs)
 
 
 def seconds_per_unit(array: xr.DataArray, name: str = "time") -> float:
@@ -292,9 +298,11 @@ def open_array(path: Path, *, timed: bool) -> xr.DataArray:
     return arrays[0]
 
 
-def write_array(path: Path, array: xr.DataArray) -> None:
+def write_array(path: Path, array: xr.DataArray) -> Path:
     stored = array.copy(deep=False)
     if "voxel_to_world" in stored.attrs:
         # NetCDF attributes are flat.
         stored.attrs["voxel_to_world"] = np.ravel(stored.attrs["voxel_to_world"])
-    stored.to_netcdf(path, engine="h5netcdf")
+    with replacing(path) as partial:
+        stored.to_netcdf(partial, engine="h5netcdf")
+    return path

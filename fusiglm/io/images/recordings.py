@@ -11,7 +11,7 @@ from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.tables.tables import read_table, side_by_side, write_table
-from fusiglm.io.text import PathLike, absolute, file_size, replacing
+from fusiglm.io.text import PathLike, absolute, file_size
 
 IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
 TABLES = (".tsv", ".csv", ".txt", ".xlsx")
@@ -191,18 +191,10 @@ def write_map(
 
         intent = kind.partition(" ")[2] if name == "statistic" else name
         return write_image(path, volumes, grid, description, (intent, dof), fill=fill)
-    import xarray as xr
+    from fusiglm.io.images.labelled import labelled_volumes, write_array
 
-    from fusiglm.io.images.labelled import grid_labels, write_array
-
-    coords, attrs = grid_labels(grid)
-    shaped = volumes.reshape(-1, *grid.shape)
-    array = xr.DataArray(
-        shaped, coords, ("contrast_dim", *grid.dims), name, attrs | {"description": description}
-    )
-    with replacing(path) as partial:
-        write_array(partial, array[0] if len(volumes) == 1 else array)
-    return path
+    array = labelled_volumes(volumes, grid).rename(name).assign_attrs(description=description)
+    return write_array(path, array[0] if len(volumes) == 1 else array)
 
 
 def write_stack(stem: Path, volumes: Array, grid: Grid, axis: str, labels: Array) -> Path:
@@ -215,12 +207,7 @@ def write_stack(stem: Path, volumes: Array, grid: Grid, axis: str, labels: Array
         from fusiglm.io.images.nifti import write_image
 
         return write_image(path, volumes, grid, times=labels if axis == "delay" else None)
-    import xarray as xr
+    from fusiglm.io.images.labelled import labelled_volumes, write_array
 
-    from fusiglm.io.images.labelled import grid_labels, write_array
-
-    coords, attrs = grid_labels(grid)
-    shaped, dims = volumes.reshape(-1, *grid.shape), (axis, *grid.dims)
-    with replacing(path) as partial:
-        write_array(partial, xr.DataArray(shaped, coords | {axis: labels}, dims, "effect", attrs))
-    return path
+    array = labelled_volumes(volumes, grid, axis).rename("effect")
+    return write_array(path, array.assign_coords({axis: labels}))

@@ -73,6 +73,11 @@ def _same_data(stored: Sequence[StoredContrast], paths: Sequence[str]) -> Iterat
             )
 
 
+def _mismatches(stored: Sequence[StoredContrast], paths: Sequence[str]) -> list[str]:
+    """Describe the first map that is of another contrast, and the first that is a copy."""
+    return [*_other_contrasts(stored, paths)][:1] + [*_same_data(stored, paths)][:1]
+
+
 def _same_subjects(paths: Sequence[str]) -> Iterator[tuple[str, bool]]:
     """Find two names with one subject. If they are alike in all, it may be a default label."""
     first: dict[str, int] = {}
@@ -90,8 +95,7 @@ def check_members(
     stored: Sequence[StoredContrast], files: Sequence[PathLike], *, labelled: bool, strict: bool
 ) -> None:
     paths = [os.fspath(file) for file in files]
-    certain = [*_other_contrasts(stored, paths)][:1] + [*_same_data(stored, paths)][:1]
-    doubtful = []
+    certain, doubtful = _mismatches(stored, paths), []
     for text, differ in _same_subjects(paths):
         if differ and not labelled:
             certain.append(text)
@@ -107,7 +111,7 @@ def check_members(
 def check_runs(stored: Sequence[StoredContrast], files: Sequence[PathLike]) -> None:
     """Warn if what is averaged within an animal is not its different runs of one contrast."""
     paths = [os.fspath(file) for file in files]
-    for text in [*_other_contrasts(stored, paths)][:1] + [*_same_data(stored, paths)][:1]:
+    for text in _mismatches(stored, paths):
         warn(f"{text}.")
     check_one_animal(paths, "use a second-level fit")
 

@@ -49,14 +49,17 @@ def _most_specific(paths: list[Path], recording: Path) -> Path | None:
     return best
 
 
-def _run(path: Path, entities: dict[str, str]) -> Run:
-    events = inherited(path, "events", TABLES)
-    confounds = [
+def inherited_confounds(path: Path) -> list[Path]:
+    return [
         table
         for suffix in ("regressors", "timeseries")  # before and after fMRIPrep 20.2
         for table in inherited(path, suffix, TABLES, desc="confounds")
-        if "desc-confounds" in table.name
     ]
+
+
+def _run(path: Path, entities: dict[str, str]) -> Run:
+    events = inherited(path, "events", TABLES)
+    confounds = [table for table in inherited_confounds(path) if "desc-confounds" in table.name]
     confounds = [p for p in confounds if p.stem.endswith("timeseries")] or confounds
     files = {
         "recording": path,

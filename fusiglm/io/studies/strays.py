@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fusiglm.core.intake.labels import likeness, nearest
 from fusiglm.io.bids_names import DATA_FOLDERS, companions, entities_in, inherited, split_extension
-from fusiglm.io.studies.bids import RECORDINGS, TABLES
+from fusiglm.io.studies.bids import RECORDINGS, TABLES, inherited_confounds
 from fusiglm.io.studies.study import Run, Study, Unused
 
 _NOT_THE_STUDY = ("derivatives", "sourcedata", "code", "stimuli", "phenotype", "docs", "logs")
@@ -113,11 +113,9 @@ def _text(path: Path, study: Study, suffix: str, extension: str) -> Unused | Non
 
 
 def _overridden(study: Study) -> set[Path]:
-    found = set()
+    found: set[Path] = set()
     for run in study.runs:
-        found.update(inherited(run.main, "events", TABLES))
-        for suffix in ("timeseries", "regressors"):
-            found.update(inherited(run.main, suffix, TABLES, desc="confounds"))
+        found.update(inherited(run.main, "events", TABLES), inherited_confounds(run.main))
     return found
 
 

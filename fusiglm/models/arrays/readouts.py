@@ -49,13 +49,7 @@ def _wrapped(values: Array, name: str, template: Template, labels: dict[str, Any
 
 
 def course_dataset(curves: Curves, template: Template, units: str, *, of_group: bool) -> xr.Dataset:
-    conditions, (low, high) = {"condition": list(curves.axes.conditions)}, curves.band()
-    over_time = {
-        "effect": curves.effect,
-        "se": np.sqrt(curves.variance),
-        "ci_low": low,
-        "ci_high": high,
-    }
+    conditions, over_time = {"condition": list(curves.axes.conditions)}, curves.with_errors()
     over_time |= {"n_subjects": curves.dof + 1} if of_group else {"dof": curves.dof}
     labels = conditions | {"delay": curves.axes.delays}
     arrays = {name: _wrapped(own, name, template, labels) for name, own in over_time.items()}

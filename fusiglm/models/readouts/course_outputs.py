@@ -40,14 +40,9 @@ def _places(stored: StoredCourses, n_rows: int) -> Columns:
 
 
 def _course_rows(stored: StoredCourses, *, of_group: bool = False) -> Columns:
-    curves, (low, high) = stored.curves, stored.curves.band()
-    values = {
-        "delay": np.broadcast_to(curves.axes.delays[:, None], curves.effect.shape),
-        "effect": curves.effect,
-        "se": np.sqrt(curves.variance),
-        "ci_low": low,
-        "ci_high": high,
-    }
+    curves = stored.curves
+    delays = np.broadcast_to(curves.axes.delays[:, None], curves.effect.shape)
+    values = {"delay": delays, **curves.with_errors()}
     values |= {"n_subjects": curves.dof + 1} if of_group else {"dof": curves.dof.round(1)}
     numbers = {name: _numbers(np.swapaxes(own, 1, 2)) for name, own in values.items()}
     return _places(stored, curves.axes.delays.size) | numbers
