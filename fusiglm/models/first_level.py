@@ -14,20 +14,11 @@ from fusiglm.core.contrasts.estimate import Estimate, StatType
 from fusiglm.core.contrasts.grid_fit import GridFit, columns_across, estimate_across
 from fusiglm.core.design.hrf_names import HrfModel
 from fusiglm.core.errors import InputError, naming, warn
-from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.run.run_results import RunResults
-from fusiglm.io.images.labelled import seconds_per_unit
 from fusiglm.models.arrays.designs import AnimalDesigns, animal_designs, unstack
 from fusiglm.models.arrays.readouts import Readouts
-from fusiglm.models.arrays.runs import (
-    events_in_seconds,
-    kept_frames,
-    open_runs,
-    per_run,
-    per_run_tables,
-)
+from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables
 from fusiglm.models.arrays.template import Template
-from fusiglm.models.designs import RunTables
 from fusiglm.models.fitting import FitRequest, fit_recording, summarise
 from fusiglm.models.learning import AnimalRun, LearningOptions
 from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec
@@ -214,21 +205,7 @@ class FirstLevelModel(BaseEstimator):
         if design_matrices is not None:
             built = AnimalDesigns(per_run(design_matrices, n, "design_matrices"), [None] * n)
         else:
-            chosen, listed = EventsSpec.taken_from(self), per_run(events, n, "events tables")
-            present = [name for table in listed for name in condition_names(table)]
-            check_conditions(chosen.conditions, present)
-            signals = per_run_tables(confounds, n, "confounds")
-            convolved = per_run_tables(regressors, n, "regressors")
-            tables = [
-                RunTables(
-                    events=events_in_seconds(listed[index], run),
-                    confounds=signals[index],
-                    regressors=convolved[index],
-                    chosen=chosen,
-                    unit=seconds_per_unit(run),
-                )
-                for index, run in enumerate(runs)
-            ]
+            tables = run_tables(runs, events, confounds, regressors, EventsSpec.taken_from(self))
             animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
             options = LearningOptions(
                 DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs

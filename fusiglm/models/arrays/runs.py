@@ -9,11 +9,13 @@ import xarray as xr
 
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.intake.event_rows import OFFSETS
+from fusiglm.core.intake.event_rows import OFFSETS, check_conditions, condition_names
 from fusiglm.core.intake.signals import is_several
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.labelled import recording_of, seconds_per_unit
 from fusiglm.models.arrays.template import Template
+from fusiglm.models.designs import RunTables
+from fusiglm.specs.settings import EventsSpec
 
 
 def per_run(value: Any, n_runs: int, name: str) -> list[Any]:
@@ -25,7 +27,7 @@ def per_run(value: Any, n_runs: int, name: str) -> list[Any]:
     return list(value)
 
 
-def per_run_tables(value: Any, n_runs: int, name: str) -> list[Any]:
+def _per_run_tables(value: Any, n_runs: int, name: str) -> list[Any]:
     """The same for tables of signals, of which a single run may be given several."""
     return [value] if n_runs == 1 and is_several(value) else per_run(value, n_runs, name)
 
@@ -45,7 +47,7 @@ def kept_frames(sample_mask: Any, recording: Recording) -> Flags | None:
     return np.isin(np.arange(n), mask)[None]
 
 
-def events_in_seconds(events: Any, run: xr.DataArray) -> Any:
+def _events_in_seconds(events: Any, run: xr.DataArray) -> Any:
     factor = seconds_per_unit(run)
     if factor == 1 or not isinstance(events, pd.DataFrame):
         return events
@@ -57,6 +59,28 @@ def events_in_seconds(events: Any, run: xr.DataArray) -> Any:
         )
     times = ("onset", "duration", *(() if "duration" in events else OFFSETS))
     return events.assign(**{c: events[c] * factor for c in times if c in events})
+
+
+def run_tables(
+    runs: list[xr.DataArray], events: Any, confounds: Any, regressors: Any, chosen: EventsSpec
+) -> list[RunTables]:
+    """Give each run its own tables, from one item for all or a list with one each."""
+    n_runs = len(runs)
+    listed = per_run(events, n_runs, "events tables")
+    present = [name for table in listed for name in condition_names(table)]
+    check_conditions(chosen.conditions, present)
+    signals = _per_run_tables(confounds, n_runs, "confounds")
+    convolved = _per_run_tables(regressors, n_runs, "regressors")
+    return [
+        RunTables(
+            events=_events_in_seconds(listed[index], run),
+            confounds=signals[index],
+            regressors=convolved[index],
+            chosen=chosen,
+            unit=seconds_per_unit(run),
+        )
+        for index, run in enumerate(runs)
+    ]
 
 
 def open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
