@@ -105,14 +105,10 @@ def test_unlike_runs_are_combined_by_name_with_their_full_covariance(weighting):
     assert model.compute_contrast([1], output_type="variance").item() == pytest.approx(
         covariance[0, 0]
     )
-    added = sum(
-        (
-            fusiglm.Contrast.from_results(r, np.eye(2)[::step])
-            for r, step in [(model.results_[1], -1)]
-        ),
-        fusiglm.Contrast.from_results(model.results_[0], np.eye(2)),
-    )
-    assert added.statistic.item() == pytest.approx(f)
+    # The second run has its conditions in the other order.
+    first = fusiglm.Contrast.from_results(model.results_[0], np.eye(2))
+    second = fusiglm.Contrast.from_results(model.results_[1], np.eye(2)[::-1])
+    assert (first + second).statistic.item() == pytest.approx(f)
 
 
 def test_a_run_without_the_condition_is_left_out():

@@ -10,6 +10,7 @@ from statsmodels.stats.multitest import multipletests
 import fusiglm
 from fusiglm import InputError, SecondLevelModel, make_second_level_design_matrix
 
+from groups import maps
 from support import blocks, noise_run
 
 RANDOM = np.random.default_rng(0)
@@ -23,10 +24,6 @@ TABLE = pd.DataFrame(
         "sex": list("FFFMMM") * 2,
     }
 )
-
-
-def maps(values):
-    return [xr.DataArray(row) for row in values]
 
 
 def pvalues(model, contrast="intercept"):

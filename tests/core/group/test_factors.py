@@ -9,6 +9,7 @@ from statsmodels.stats.anova import anova_lm
 from fusiglm import FusiglmWarning, InputError, SecondLevelModel
 
 from groups import maps
+from responses import effect
 
 RANDOM = np.random.default_rng(0)
 COUNTS = [3, 6, 2, 5, 7, 4]
@@ -24,10 +25,6 @@ VALUES = RANDOM.standard_normal((27, 3)) + (TABLE.g == "ko").to_numpy()[:, None]
 
 def fitted(formula, table=TABLE):
     return SecondLevelModel(formula=formula).fit(maps(VALUES), confounds=table)
-
-
-def effect(model, contrast):
-    return model.compute_contrast(contrast, output_type="effect").values
 
 
 @pytest.mark.parametrize(
