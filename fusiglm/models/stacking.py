@@ -86,7 +86,9 @@ def stack_animals(
         effects[animal] = pick(own.estimate.effect[rows[animal]], index)
         if variances is not None:
             # "mixed" makes up for variances that are too small, but not for those too large.
-            variances[animal] = pick(own.estimate.variance, index) * own.independent_share
+            row = rows[animal][0]
+            variance = own.estimate.covariance[:, row, row] * own.independent_share
+            variances[animal] = pick(variance, index)
         for name, values in compared.items():
             values[animal] = pick(own.compared[name], index)
         if not backgrounds or not np.isnan(own.background).all():
