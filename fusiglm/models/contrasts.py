@@ -181,7 +181,10 @@ def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> Stored
     if not places:
         return stored[0]
     aligned = align([stored[i] for i in places], [given.contrast_files[i] for i in places])
-    pieces = [Pieces(each.info["pieces"], each.estimate) for each in aligned]
+    pieces = [
+        Pieces(each.info["pieces"], each.estimate, run=place + 1)
+        for place, each in zip(places, aligned, strict=True)
+    ]
     first, names = replace(aligned[0], background=mean_background(aligned)), columns_of(pieces)
     rows, together = parse_contrast(first.info["contrast"], names), pooled(pieces, given.weighting)
     if not covers(names, rows):

@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -394,3 +395,16 @@ def test_a_response_curve_is_its_delays_contrasts(noise_model):
     for name, kind, power in (("effect", "effect", 1), ("se", "variance", 2)):
         each = [model.compute_contrast(f"a_delay_{n}", output_type=kind) for n in range(6)]
         np.testing.assert_allclose(curve[name] ** power, each, rtol=1e-8)
+
+
+def test_a_run_left_out_of_a_contrast_across_runs_is_named_by_its_own_number():
+    def events(name, onsets):
+        return pd.DataFrame({"onset": onsets, "duration": 4.0, "trial_type": name})
+
+    usual = [20, 45, 70]
+    tables = [events("c", usual), events("a", usual), events("b", usual), events("a", [98.9])]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = FirstLevelModel("mouse").fit([noise_run(seed) for seed in range(4)], tables)
+        model.compute_contrast("a - b")
+    assert any("run 4 was left out of the mean of 'a'" in str(each.message) for each in caught)

@@ -161,7 +161,8 @@ def estimate_across(
         except NotEstimableError as error:
             reasons[number] = str(error)
     if not estimates:
-        pieces = list(filter(None, (fit.pieces(rows, None, n_jobs) for fit in fits)))
+        found = [fit.pieces(rows, None, n_jobs) for fit in fits]
+        pieces = [replace(own, run=number) for number, own in enumerate(found, start=1) if own]
         if covers(columns_of(pieces), rows):
             return spanned(pieces, rows, stat_type, baseline, weighting)
         raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))

@@ -22,6 +22,7 @@ class Pieces:
 
     design_variances: dict[str, float]  # by column
     estimate: Estimate  # with a row for each
+    run: int = 1  # its number, for a message
 
 
 def columns_of(pieces: Sequence[Pieces]) -> list[str]:
@@ -40,9 +41,9 @@ def _averaging(pieces: Sequence[Pieces], weighting: str) -> list[Floats]:
     if weighting == "mean":
         for column, name in enumerate(names):
             own = [each.design_variances.get(name) for each in pieces]
-            for run, reason in find_swamping(own, SWAMPING_RUN).items():
-                warn(f"run {run + 1} was left out of the mean of {name!r}: {reason}")
-                weights[run, column] = 0.0
+            for place, reason in find_swamping(own, SWAMPING_RUN).items():
+                warn(f"run {pieces[place].run} was left out of the mean of {name!r}: {reason}")
+                weights[place, column] = 0.0
     weights /= weights.sum(axis=0)
     return [
         np.diag(shares)[:, [names.index(name) for name in each.design_variances]]
