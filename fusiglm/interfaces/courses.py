@@ -39,7 +39,7 @@ class _EstimateTimeCourseInputSpec(DesignStepInputs, TransformInputs, settings_o
     baseline_window = Setting(FitSpec, "baseline_window")
     cluster_files = input_paths(
         desc="ThresholdMap's labels_file, or several: the courses are then of their first ten "
-        "clusters, not of voxels."
+        "clusters, unsmoothed, and not of voxels."
     )
     cluster_names = OneOrMore(traits.Str, desc="What to call each of those; by default its number.")
     template_file = InputPath(desc="If given, the clusters are in this image's space.")

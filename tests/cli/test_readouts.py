@@ -189,6 +189,22 @@ def test_a_cluster_across_slices_with_their_own_clocks_keeps_its_size(tmp_path, 
     np.testing.assert_allclose(rows.effect, locked.response("a", rows.delay, 30.0), atol=0.1)
 
 
+def test_a_cluster_is_not_smoothed_into_its_neighbour(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    events = pd.DataFrame({"onset": [30.0, 90.0, 150.0], "duration": 5.0, "trial_type": "a"})
+    labels = np.repeat([1.0, 2.0], 6).reshape(4, 3, 1)
+    signal = locked.signal(events, np.arange(200.0))[:, 0] * np.where(labels == 1, 1, -1)[..., None]
+    jitter = 0.01 * np.random.default_rng(0).normal(size=signal.shape)
+    save_image("run.nii", 100 + signal + jitter, 1.0)
+    design = BuildDesign(
+        in_file="run.nii", events_file=save_table("e.tsv", events), hrf_model="none"
+    )
+    step = EstimateTimeCourse(in_file="run.nii", design_file=design.run().outputs.design_file)
+    step.inputs.trait_set(cluster_files=save_image("labels.nii", labels), smoothing_fwhm=0.5)
+    rows = read_tsv(step.run().outputs.table_file).query("cluster == 1")
+    np.testing.assert_allclose(rows.effect, locked.response("a", rows.delay, 5.0), atol=0.15)
+
+
 def test_a_run_without_the_chosen_conditions_has_no_part_in_the_curves(study):
     save_table("r02.tsv", read_tsv("r02.tsv").assign(trial_type="other"))
     analyse(save_table("two.tsv", read_tsv(study)[:2]), "out", ATLAS + COURSES + "[time_courses]")

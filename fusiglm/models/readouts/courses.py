@@ -90,7 +90,9 @@ def _of_sets(request: CourseRequest, plan: Plan, sets: Sequence[Indices]) -> Cur
     mask[members] = True
     if request.fit.mask is not None:
         mask &= request.fit.mask
-    request = replace(request, fit=replace(request.fit, mask=mask))
+    # A cluster's mean is of its own voxels, which smoothing would mix with those of the others.
+    frames = request.frames.model_copy(update={"smoothing_fwhm": None})
+    request = replace(request, fit=replace(request.fit, mask=mask), frames=frames)
     data, streams = _open(request)
     gains = _gains(data, streams, request)
     usable = np.isfinite(gains[members])
