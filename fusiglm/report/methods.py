@@ -397,6 +397,9 @@ def _custom(
         inference = dict(ResamplingSpec()) | (resampling or {}) | inference
         if resampling and ("ThresholdMap", "pvalue_file") in used:
             inference["correction"] = resampling["statistic"]
+        tests = [step for step in part.steps if step.interface == "PermutationTest"]
+        if blocks := next((s.settings["blocks"] for s in tests if s.settings.get("blocks")), None):
+            inference["blocks"] = blocks if isinstance(blocks, str) else "given labels"
         yield from _inference(group, inference, groups)
     own = [s.name for s in part.steps if s.code and not all(f.role for f in s.outputs.values())]
     if names := dict.fromkeys(name.partition("[")[0].rpartition(".")[2] for name in own):

@@ -7,9 +7,11 @@ import pytest
 from nipype import Node, Workflow
 
 from fusiglm.interfaces import BuildDesign, FitFirstLevel
+from fusiglm.workflows import init_group_wf
 
 from graphs import HRF, ours
 from small_study import EVENTS, nifti, put
+from support import save_image, save_table
 
 
 @pytest.mark.usefixtures("empty_folder")
@@ -29,3 +31,19 @@ def test_a_given_covariance_is_not_described_as_autoregressive(noise_model, stat
     report = Path("out/report.html").read_text("utf-8")
     assert "AR(" not in report
     assert stated in report
+
+
+@pytest.mark.usefixtures("empty_folder")
+def test_the_blocks_of_a_builder_s_permutations_are_stated():
+    random, labels = np.random.default_rng(0), list("abcdefgh")
+    maps = [save_image(f"{label}.nii", random.normal(size=(4, 4, 1))) for label in labels]
+    table = {"subject": labels, "dose": random.normal(size=8), "cage": ["x", "y"] * 4}
+    inference = {"correction": "max_t", "blocks": "cage", "n_permutations": 100}
+    workflow = init_group_wf({"group": {"formula": "dose"}, "inference": inference})
+    workflow.get_node("inputnode").inputs.trait_set(
+        contrast_files=[Path(path).absolute() for path in maps],
+        labels=labels,
+        covariates_file=Path(save_table("animals.tsv", table)).absolute(),
+    )
+    ours(workflow)
+    assert "in blocks of cage" in Path("out/report.html").read_text("utf-8")
