@@ -34,7 +34,7 @@ from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
-from fusiglm.io.images.held import HELD
+from fusiglm.io.held import HELD
 from fusiglm.io.stored.record import FinishedStep, Invocation, place_of, raw_inputs
 from fusiglm.io.text import absolute
 

@@ -52,6 +52,8 @@ def _clocks(recording: Recording, spec: FitSpec) -> list[Clock]:
 
 
 def _check_censoring(kept: Flags, clock: Clock) -> None:
+    if not kept.all(axis=0).any():
+        raise InputError("every frame is censored. Check the censoring settings.")
     lost = 1 - kept.sum(axis=1).min() / clock.n_slots
     if lost:
         (warn if lost > _HEAVY_CENSORING else notify)(
@@ -85,8 +87,6 @@ def open_streams(
         if spec.smoothing_fwhm or spec.signal_scaling in ("proportional", "grand_mean"):
             # These mix the slices of a frame, so a bad slice spoils all of them.
             kept = everything & shared
-        if not shared.any():
-            raise InputError("every frame is censored. Check the censoring settings.")
         _check_censoring(kept, clocks[0])
         mask = np.ones(recording.grid.size, dtype=bool) if request.mask is None else request.mask
         if request.auto_mask:
@@ -107,8 +107,6 @@ def foresee_fit(recording: Recording, spec: FitSpec, request: FitRequest) -> Des
     kept = np.ones(recording.n_frames, dtype=bool)
     if request.kept is not None:
         kept &= request.kept.all(axis=0)
-    if not kept.any():
-        raise InputError("every frame is censored. Check the censoring settings.")
     _check_censoring(kept[None], clock)
     stream = Stream(np.zeros(1, dtype=np.intp), clock, request.designs[0], kept)
     return foresee_run(request.names, stream, _options(recording, spec, request))

@@ -123,7 +123,9 @@ class Mosaic:
     def draw(self, ax: Any, colours: Floats) -> None:
         """Draw `(planes, height, width, 3)` colours, with the planes' numbers and a scale."""
         (rows, columns), (count, height, width) = self._rows_and_columns, self.voxels.shape
-        picture = self._tiled(colours, 1.0)
+        # Matplotlib resamples bytes several times as fast as floats.
+        opaque = np.pad(colours, [(0, 0)] * 3 + [(0, 1)], constant_values=1.0)
+        picture = self._tiled(np.rint(255 * opaque).astype(np.uint8), 255)
         ax.imshow(picture, aspect=self._stretch, interpolation="nearest", origin="upper")
         ax.set_autoscale_on(False)
         style = {"color": "w", "va": "top", "size": 7, "bbox": {"fc": "k", "lw": 0, "pad": 1}}

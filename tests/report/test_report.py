@@ -101,6 +101,10 @@ def ax():
     plt.close(figure)
 
 
+def colours_of(ax):
+    return ax.images[-1].get_array()[..., :3]
+
+
 @pytest.mark.parametrize("dims", ["zyx", "xzy"])
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_slice_has_its_true_aspect_with_depth_down(ax, dims, direction):
@@ -110,7 +114,7 @@ def test_a_slice_has_its_true_aspect_with_depth_down(ax, dims, direction):
     )
     z.loc[0, z.y.max(), 0] = 4
     assert plotting.plot_map(z.transpose(*dims), xr.ones_like(z), ax=ax) is ax
-    picture = ax.images[0].get_array()
+    picture = colours_of(ax)
     assert ax.get_aspect() == pytest.approx(3)
     assert ax.yaxis_inverted()
     assert np.argwhere(np.ptp(picture, axis=2) > 0).tolist() == [[5, 0]]
@@ -121,9 +125,8 @@ def test_a_slice_has_its_true_aspect_with_depth_down(ax, dims, direction):
 
 
 def test_a_volume_is_a_mosaic(ax):
-    assert plotting.plot_map(xr.DataArray(np.ones((6, 4, 5))), ax=ax).images[
-        0
-    ].get_array().shape == (8, 15, 3)
+    plotting.plot_map(xr.DataArray(np.ones((6, 4, 5))), ax=ax)
+    assert colours_of(ax).shape == (8, 15, 3)
 
 
 def test_the_event_average_shows_a_late_model(ax):
@@ -137,9 +140,7 @@ def test_a_nifti_whose_third_axis_points_up_is_drawn_with_the_cortex_on_top(ax, 
     regions = fusiglm.load_map(data / "opioids-template" / "rois.nii.gz")
     cortex = (regions >= 1) & (regions <= 6)
     for image in (regions, fusiglm.load_map(data / "opioids-template" / "template.nii.gz")):
-        picture = (
-            plotting.plot_map(image.copy(data=4.0 * cortex.values), ax=ax).images[-1].get_array()
-        )
+        picture = colours_of(plotting.plot_map(image.copy(data=4.0 * cortex.values), ax=ax))
         assert np.nonzero(np.ptp(picture, axis=2))[0].mean() < len(picture) / 3
 
 
@@ -150,5 +151,5 @@ def test_a_picture_does_not_depend_on_how_its_array_is_stored(ax, tmp_path, orde
     z[1, 2] = 4
     stored = z[:: signs[0], :: signs[1]].transpose(*order, 2)
     path = save_image(tmp_path / "z.nii", stored, None, affine[:, [*order, 2, 3]])
-    picture = plotting.plot_map(fusiglm.load_map(path), ax=ax).images[0].get_array()
+    picture = colours_of(plotting.plot_map(fusiglm.load_map(path), ax=ax))
     assert (picture.shape, np.argwhere(np.ptp(picture, axis=2)).tolist()) == ((7, 5, 3), [[2, 1]])

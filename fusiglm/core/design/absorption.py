@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -11,7 +12,8 @@ from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.drift import cosines
 from fusiglm.core.errors import listing, warn
-from fusiglm.core.numerics.basis import compressed, orthonormalise
+from fusiglm.core.numerics.basis import ColumnMap, compressed, orthonormalise
+from fusiglm.core.numerics.threads import single_blas
 
 # Factors by which a variance grows: one that is worth paying for drifts, and one that is not.
 LITTLE_COST, HIGH_COST = 1.5, 3.0
@@ -21,7 +23,11 @@ def variances(design: Floats, contrasts: Floats, used: Flags) -> Floats:
     """Return each row's variance under white noise, with only some columns; inf if it has none."""
     if not design[:, used].any():
         return np.full(len(contrasts), np.inf)
-    columns, rows = orthonormalise(design[:, used]).columns, contrasts[:, used]
+    with single_blas():
+        return _variances(orthonormalise(design[:, used]).columns, contrasts[:, used])
+
+
+def _variances(columns: ColumnMap, rows: Floats) -> Floats:
     own = np.sum((rows @ columns.to_theta) ** 2, axis=1)
     return np.where(columns.stray(rows).any(axis=1), np.inf, own)
 
@@ -94,8 +100,13 @@ class DesignSummary:
     def _without(self, contrasts: Floats, columns: Sequence[int] | Indices = ()) -> Floats:
         return variances(self.root, contrasts, ~np.isin(np.arange(self.root.shape[1]), columns))
 
+    @cached_property
+    def _columns(self) -> ColumnMap:
+        with single_blas():
+            return orthonormalise(self.root).columns
+
     def variance(self, contrast: Floats) -> float:
-        return float(self._without(contrast).sum())
+        return float(_variances(self._columns, contrast).sum())
 
     def _drift_advice(self, contrasts: Floats, names: Sequence[str]) -> tuple[list[str], str]:
         order = np.argsort(self.frequencies)[: np.isfinite(self.frequencies).sum()]

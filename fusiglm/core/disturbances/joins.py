@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.numerics.tails import SD_PER_MAD
 
-_SD_PER_MAD = 1.4826
 # A jump stands this many standard deviations above all steps, and this factor above its neighbours.
 _RARE, _SUDDEN = 5.5, 1.8
 # Its square is at least this share of the residuals' variance.
@@ -18,7 +18,7 @@ def _rare(squares: Floats) -> Flags:
     # The cube root of a mean square is nearly normal, whatever its degrees of freedom.
     roots = np.cbrt(squares)
     centre = np.median(roots)
-    return np.asarray(roots > centre + _RARE * _SD_PER_MAD * np.median(np.abs(roots - centre)))
+    return np.asarray(roots > centre + _RARE * SD_PER_MAD * np.median(np.abs(roots - centre)))
 
 
 @np.errstate(all="ignore")
@@ -27,7 +27,7 @@ def find_joins(data: Floats, residuals: Floats, frames: Indices, step: float) ->
     reach = max(round(_LASTING / step), _FEWEST_FRAMES)
     if len(residuals) < 8 * reach:
         return np.empty(0, np.intp)
-    scale = _SD_PER_MAD * np.median(np.abs(np.diff(residuals, axis=0)), axis=0)
+    scale = SD_PER_MAD * np.median(np.abs(np.diff(residuals, axis=0)), axis=0)
     values = residuals[:, scale > 0] / scale[scale > 0]
     steps = np.diff(values, axis=0, prepend=values[:1])
     sizes = np.mean(steps**2, axis=1)

@@ -13,7 +13,7 @@ from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.noise.bands import Bands
 from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.screen import Screen
-from fusiglm.core.noise.spectrum import BandSums, SpectralNoise
+from fusiglm.core.noise.spectrum import BandModel, BandSums, SpectralNoise
 from fusiglm.core.noise.whiteness import Whitened, Whitener
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.series import Series, columns_of
@@ -36,13 +36,12 @@ def _whitener(bands: Bands, noise: SpectralNoise) -> Whitener:
 
 
 def _fit_kind(
-    bands: Bands, shapes: Floats, kind: int, sums: BandSums, amounts: Floats, dispersion: Floats
+    bands: Bands, model: BandModel, kind: int, sums: BandSums, amounts: Floats, dispersion: Floats
 ) -> tuple[Floats, Floats]:
     """Return some voxels' noise coefficients, and the step from least squares to their GLS fit.
 
     `sums` are of their noise, which lacks `amounts` of the main flexible columns.
     """
-    model = replace(bands.model(kind), shapes=shapes)
     scaled = BandSums(sums.power / dispersion, sums.cross / np.sqrt(dispersion))
     coefficients = model.estimate(scaled)
     if kind % 2:
@@ -50,7 +49,7 @@ def _fit_kind(
         weights = np.outer(bands.common_weights, np.ones_like(dispersion))
         cross = sums.cross
     else:
-        weights = shapes @ coefficients
+        weights = model.shapes @ coefficients
         cross = sums.cross + bands.main_crosses[kind // 2] @ amounts
     score = np.einsum("bv,brv->rv", weights, cross)
     return coefficients, packed.solve(model.factor(weights), score)
@@ -84,6 +83,7 @@ def fit_auto(
     if unweighted:
         noise = SandwichNoise(**vars(noise), spread=bands.spread_of_basis())
     fit = Fit.empty(columns, n_voxels, n_frames - bands.basis.rank, noise)
+    models = [replace(bands.model(kind), shapes=shapes) for kind in range(len(bands.counts))]
     correlations = Correlations.empty(columns.to_theta, n_voxels)
 
     @np.errstate(all="ignore")
@@ -112,7 +112,7 @@ def fit_auto(
                 which = np.flatnonzero(kinds == kind)
                 places, amounts = inside[which], cleaned.amounts[:, which]
                 coefficients, step = _fit_kind(
-                    bands, shapes, kind, sums.take(which), amounts, dispersion[places]
+                    bands, models[kind], kind, sums.take(which), amounts, dispersion[places]
                 )
                 gamma[n_drift:, places] += 0 if unweighted else step
                 noise.coefficients[:, voxels.start + places] = coefficients

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -91,11 +92,14 @@ class Problem:
                 break
         return values[:, noisy[some.take(noisy).sample(_SAMPLE)]]
 
+    @cached_property
+    def _span(self) -> Floats:
+        columns = np.hstack([self.basis.vectors, self.flexible.common])
+        return columns @ orthonormal_mix(columns)
+
     def beyond_responses(self, values: Floats) -> Floats:
         """Return what neither the design nor the flexible columns fit, by least squares."""
-        columns = np.c_[self.basis.vectors, self.flexible.common]
-        columns = columns @ orthonormal_mix(columns)
-        return values - columns @ (columns.T @ values)
+        return values - self._span @ (self._span.T @ values)
 
     def quiet_sample(self) -> Floats:
         """Return the sample without the voxels that have a large misfit.

@@ -9,6 +9,7 @@ makes ReML a few Newton steps on sums over bands.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,23 +73,37 @@ class BandModel:
     counts: Floats  # (bands,): how many independent values each band holds
     grams: Floats  # (bands, packed)
 
+    @cached_property
+    def _doubled_grams(self) -> Floats:
+        return packed.doubled(self.grams)
+
+    @cached_property
+    def _shape_products(self) -> Floats:
+        return packed.outer(self.shapes.T)
+
+    @cached_property
+    def _gram_slopes(self) -> Floats:
+        """How the normal equations change with each coefficient, one matrix below the other."""
+        slopes = packed.unpack(self.shapes.T @ self.grams)
+        return slopes.reshape(-1, slopes.shape[-1])
+
     def factor(self, weights: Floats) -> Floats:
         return packed.factorise(self.grams.T @ weights)
 
     def spare(self, weights: Floats, inverse: Floats) -> Floats:
         """Return the counts less the design's leverage: ReML's correction for the fit."""
         counts = self.counts[:, None]
-        return np.maximum(counts - weights * (packed.doubled(self.grams) @ inverse), 1e-3 * counts)
+        return np.maximum(counts - weights * (self._doubled_grams @ inverse), 1e-3 * counts)
 
     def information(self, spare: Floats, variances: Floats) -> Floats:
         """Return the factor of twice the Fisher information of the coefficients."""
-        return packed.factorise(packed.outer(self.shapes.T) @ (spare * variances**2))
+        return packed.factorise(self._shape_products @ (spare * variances**2))
 
     def solve(self, weights: Floats, sums: BandSums) -> tuple[Floats, Floats, Floats]:
         """Return the GLS step from least squares, and each band's power and count after it."""
         factor = self.factor(weights)
         step = packed.solve(factor, np.einsum("bv,brv->rv", weights, sums.cross))
-        power = sums.power + packed.doubled(self.grams) @ packed.outer(step)
+        power = sums.power + self._doubled_grams @ packed.outer(step)
         power -= 2 * np.einsum("rv,brv->bv", step, sums.cross)
         return step, power, self.spare(weights, packed.invert(factor))
 
@@ -142,13 +157,12 @@ class BandModel:
     def _sensitivity(self, coefficients: Floats, rows: Floats) -> "_Sensitivity":
         weights = self.shapes @ coefficients
         inverse, uncertainty = self.uncertainty(weights)
-        weight_variance = packed.doubled(packed.outer(self.shapes.T).T) @ uncertainty
+        weight_variance = packed.doubled(self._shape_products.T) @ uncertainty
         noisy = packed.unpack((weight_variance / weights).T @ self.grams)
         inverse, uncertainty = packed.unpack(inverse.T), packed.unpack(uncertainty.T)
-        inverse, noisy = np.ascontiguousarray(inverse), np.ascontiguousarray(noisy)
         n_voxels, rank, q = len(inverse), rows.shape[1], len(rows)
         gain = (inverse.reshape(-1, rank) @ rows.T).reshape(n_voxels, rank, q)
-        slopes = packed.unpack(self.shapes.T @ self.grams).reshape(-1, rank) @ gain
+        slopes = self._gram_slopes @ gain
         mixed = uncertainty @ slopes.reshape(n_voxels, -1, rank * q)
         shape = (n_voxels, -1, rank, q)
         return _Sensitivity(gain, slopes.reshape(shape), mixed.reshape(shape), inverse, noisy)
@@ -220,6 +234,10 @@ class SpectralNoise:
     common_weights: Floats | None = None  # (bands,)
     corrected_grams: Floats | None = None  # (groups / 2, bands, packed): of the design less leaks
 
+    @cached_property
+    def _models(self) -> list[BandModel]:
+        return [BandModel(self.shapes, *own) for own in zip(self.counts, self.grams, strict=True)]
+
     def _under_common_weights(
         self, group: int, coefficients: Floats, rows: Floats
     ) -> tuple[Floats, Floats] | None:
@@ -232,8 +250,7 @@ class SpectralNoise:
         return weights**2 / (self.shapes @ coefficients).T, by_band
 
     def _of_group(self, group: int, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        model = BandModel(self.shapes, self.counts[group], self.grams[group])
-        own, dof = model.covariance(coefficients, rows)
+        own, dof = self._models[group].covariance(coefficients, rows)
         if not (common := self._under_common_weights(group, coefficients, rows)):
             return own, dof
         sandwich = np.tensordot(*common, 1)
@@ -266,8 +283,7 @@ class SpectralNoise:
         dof, fitted = np.full(variances.shape, np.nan), np.isfinite(coefficients[0])
         for group in np.unique(groups[fitted]):
             which = fitted & (groups == group)
-            model = BandModel(self.shapes, self.counts[group], self.grams[group])
-            own, dof[which] = model.variances(coefficients[:, which], rest)
+            own, dof[which] = self._models[group].variances(coefficients[:, which], rest)
             if common := self._under_common_weights(group, coefficients[:, which], rest):
                 own = np.maximum(own, common[0] @ np.diagonal(common[1], axis1=1, axis2=2))
             variances[which] += own

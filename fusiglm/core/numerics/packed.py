@@ -27,13 +27,18 @@ def pack(matrices: Floats) -> Floats:
     return np.ascontiguousarray(matrices[..., rows, columns])
 
 
+@cache
+def _places(n: int) -> Indices:
+    """Return where each entry of a matrix lies in its packed triangle."""
+    rows, columns = _triangle(n)
+    places = np.empty((n, n), dtype=np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(rows.size)
+    return places
+
+
 def unpack(triangles: Floats) -> Floats:
     """Undo `pack`."""
-    n = side(triangles.shape[-1])
-    rows, columns = _triangle(n)
-    index = np.empty((n, n), dtype=np.intp)
-    index[rows, columns] = index[columns, rows] = np.arange(rows.size)
-    return triangles[..., index]
+    return triangles.take(_places(side(triangles.shape[-1])), axis=-1)
 
 
 def outer(vectors: Floats) -> Floats:
@@ -58,31 +63,29 @@ def diagonal(stack: Floats) -> Floats:
 @kernel("f8[2]! i8")
 def cholesky(stack: Floats, n: int) -> None:
     """Overwrite each matrix with its Cholesky factor, whose diagonal is stored inverted."""
-    # So many voxels at a time that their matrices stay in the second-level cache.
-    lanes = max(2**15 // len(stack), 32)
-    for start in range(0, stack.shape[1], lanes):
-        stop = min(start + lanes, stack.shape[1])
-        for i in range(n):
-            row = i * (i + 1) // 2
-            for j in range(i + 1):
-                other = j * (j + 1) // 2
-                entry = stack[row + j, start:stop]
-                for k in range(0, j - 1, 2):
-                    a, b = stack[row + k, start:stop], stack[other + k, start:stop]
-                    c, d = stack[row + k + 1, start:stop], stack[other + k + 1, start:stop]
-                    for v in range(entry.size):
-                        entry[v] -= a[v] * b[v] + c[v] * d[v]
-                if j % 2:
-                    a, b = stack[row + j - 1, start:stop], stack[other + j - 1, start:stop]
-                    for v in range(entry.size):
-                        entry[v] -= a[v] * b[v]
-                if j < i:
-                    pivot = stack[other + j, start:stop]
-                    for v in range(entry.size):
-                        entry[v] *= pivot[v]
-                else:
-                    for v in range(entry.size):
-                        entry[v] = 1.0 / np.sqrt(entry[v])
+    width = stack.shape[1]
+    entry = np.empty(width)
+    for i in range(n):
+        row = i * (i + 1) // 2
+        for j in range(i + 1):
+            other, fours = j * (j + 1) // 2, j - j % 4
+            for v in range(width):
+                entry[v] = stack[row + j, v]
+            for k in range(0, fours, 4):
+                a, b = row + k, other + k
+                for v in range(width):
+                    first = stack[a, v] * stack[b, v] + stack[a + 1, v] * stack[b + 1, v]
+                    second = stack[a + 2, v] * stack[b + 2, v] + stack[a + 3, v] * stack[b + 3, v]
+                    entry[v] -= first + second
+            for k in range(fours, j):
+                for v in range(width):
+                    entry[v] -= stack[row + k, v] * stack[other + k, v]
+            if j < i:
+                for v in range(width):
+                    stack[row + j, v] = entry[v] * stack[other + j, v]
+            else:
+                for v in range(width):
+                    stack[row + j, v] = 1.0 / np.sqrt(entry[v])
 
 
 @kernel("f8[2] f8[2]!")

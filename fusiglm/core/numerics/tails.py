@@ -6,6 +6,8 @@ from scipy import special
 from fusiglm.core.arrays import Floats
 
 _UNDERFLOW = 1e-250
+# The standard deviation of a normal variable, over its median absolute deviation.
+SD_PER_MAD = 1.4826
 
 
 def _log_incomplete_beta(a: Floats, b: Floats, odds: Floats) -> Floats:

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, warn
+from fusiglm.core.numerics.tails import SD_PER_MAD
 
-_SD_PER_MAD = 1.4826
 _TASK_CORRELATION = 0.5
 
 
@@ -26,7 +26,7 @@ def find_bursts(power: Floats, step: float, threshold: float) -> Flags:
     spread = np.maximum(
         np.median(np.abs(excess), axis=0), np.median(np.abs(np.diff(filled, axis=0)), 0) / 2**0.5
     )
-    return np.asarray((excess > threshold * _SD_PER_MAD * spread) & (excess > 0.1 * np.abs(trend)))
+    return np.asarray((excess > threshold * SD_PER_MAD * spread) & (excess > 0.1 * np.abs(trend)))
 
 
 def principal_signals(values: Floats, kept: Flags, count: int) -> Floats:

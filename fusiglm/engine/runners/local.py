@@ -16,7 +16,7 @@ from typing import Any
 
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.runners.job import packed, run_packed
-from fusiglm.io.images.held import HELD
+from fusiglm.io.held import HELD
 
 _KILLED = (
     "its worker process was killed, most often for lack of memory. "

@@ -11,9 +11,10 @@ from typing import Any, Protocol, TypeAlias
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.nodes.adoption import has_our_class
 from fusiglm.engine.nodes.mapped import StepMapNode
-from fusiglm.io.images.held import HELD
+from fusiglm.io.held import HELD
 
 Report: TypeAlias = Callable[[Any, StepError | None], None]
+_Entry: TypeAlias = tuple[int, int, int, Any]  # what orders a node, and then the node
 # How many of the nodes that are ready bear on a choice, which keeps its cost bounded.
 _LOOKAHEAD = 64
 
@@ -52,16 +53,22 @@ class Scheduler:
         self.pool, self.free_cores, self.free_memory = pool, cores, memory_gb
         self.after = {node: list(graph.successors(node)) for node in graph}
         self.waiting = dict(graph.in_degree())
-        self.ready: list[tuple[int, int, Any]] = []
+        self.ready: list[_Entry] = []
         self.running: dict[Future[Any], tuple[Any, int, float]] = {}
         self.opened: set[Any] = set()  # the MapNodes whose items have been queued
         self._tickets = itertools.count()
+        self._starts: dict[str, int] = {}  # the index of each subject's first node
+        for node in sorted(graph, key=lambda node: node.index):
+            if node.duty.subject is not None:
+                self._starts.setdefault(node.duty.subject, node.index)
         for node in graph:
             if not self.waiting[node]:
                 self._queue(node)
 
     def _queue(self, node: Any) -> None:
-        heapq.heappush(self.ready, (node.index, next(self._tickets), node))
+        """A subject's nodes go together, while its frames are held."""
+        start = self._starts.get(node.duty.subject, node.index)
+        heapq.heappush(self.ready, (start, node.index, next(self._tickets), node))
 
     def _finish(self, node: Any, failure: StepError | None, report: Report) -> None:
         report(node, failure)
@@ -129,13 +136,13 @@ class Scheduler:
         else:
             self._finish(node, failure, report)
 
-    def _next(self) -> tuple[int, int, Any]:
+    def _next(self) -> _Entry:
         """Take the first node of a subject that no worker is on, or failing that the first of all.
 
         A subject's steps then stay with the worker that holds its frames.
         """
         busy = {node.duty.subject for node, _, _ in self.running.values()} - {None}
-        passed: list[tuple[int, int, Any]] = []
+        passed: list[_Entry] = []
         while self.ready and self.ready[0][-1].duty.subject in busy and len(passed) < _LOOKAHEAD:
             passed.append(heapq.heappop(self.ready))
         is_found = self.ready and len(passed) < _LOOKAHEAD

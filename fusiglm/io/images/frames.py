@@ -12,8 +12,8 @@ from fusiglm.core import limits
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, naming
+from fusiglm.io.held import HELD
 from fusiglm.io.images.grid import Grid
-from fusiglm.io.images.held import HELD
 
 CHUNK_BYTES = 2**22
 IN_MEMORY_BYTES = 2**28

@@ -1,6 +1,6 @@
 """The fit file of either level: what any later contrast needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,11 @@ def _compact(name: str, values: Array) -> Array:
     return values
 
 
+def _fields(instance: Any) -> dict[str, Any]:
+    """Return a dataclass's own values, without any that it has cached."""
+    return {each.name: getattr(instance, each.name) for each in fields(instance)}
+
+
 def save_fit(path: Path, stored: StoredFit) -> Path:
     fit, grid = stored.fit, stored.grid
     owner = np.full(grid.size, -1, dtype=np.int16)
@@ -71,7 +76,7 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         owner[part.voxels] = number
         kind = next(name for name, noise in _NOISE.items() if isinstance(part.fit.noise, noise))
         entry: dict[str, Any] = {"noise": kind, "dof": part.fit.dof}
-        for name, value in (vars(part.fit.columns) | vars(part.fit.noise)).items():
+        for name, value in (_fields(part.fit.columns) | _fields(part.fit.noise)).items():
             if not isinstance(value, np.ndarray):
                 entry[name] = value
             elif value.size:

@@ -62,7 +62,8 @@ def finite_matrix(table: Table, names: Sequence[str]) -> Floats:
     if not names:
         raise table.error("the design has no regressors. Add at least a constant.")
     values = np.column_stack([table.numbers(name) for name in names])
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
         raise table.error(f"column {names[column]!r} has no finite value. Fill it in.", row)
     return values
 

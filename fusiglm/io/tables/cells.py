@@ -44,8 +44,11 @@ def _lines(text: str, *, stripped: bool) -> Iterator[str]:
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     lines = _lines(text, stripped=delimiter == " ")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip(_PADDING) for cell in cells]) for cells in reader)
-    return (row for row in rows if any(row[1]))
+    is_padded = '"' in text or any(mark in text for mark in _PADDING if mark != delimiter)
+    for cells in reader:
+        stripped = [cell.strip(_PADDING) for cell in cells] if is_padded else cells
+        if any(stripped):
+            yield reader.line_num, stripped
 
 
 def _fits(rows: list[Row], delimiter: str) -> bool:
