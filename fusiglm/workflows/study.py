@@ -23,8 +23,8 @@ from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
+from fusiglm.workflows.graph.study import StudyWiring
 from fusiglm.workflows.loading import LoadedStudy, load_study
-from fusiglm.workflows.study_graph import StudyWiring
 
 _MOST_HINTS = 8
 

@@ -13,8 +13,8 @@ from fusiglm.interfaces.figures import DrawTimeCourses
 from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.spaces import add_carried_courses, transform_inputs
-from fusiglm.workflows.wiring import Port, Wiring, course_outputs, figures, section
+from fusiglm.workflows.graph.spaces import add_carried_courses, transform_inputs
+from fusiglm.workflows.graph.wiring import Port, Wiring, course_outputs, figures, section
 
 _IMAGES = course_outputs("effect", "ci_low", "ci_high")
 

@@ -11,7 +11,7 @@ from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import one_or_all
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import RegionSpec, TransformSpec
-from fusiglm.workflows.wiring import Port, Wiring, section
+from fusiglm.workflows.graph.wiring import Port, Wiring, section
 
 
 def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str]:

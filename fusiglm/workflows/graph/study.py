@@ -24,11 +24,11 @@ from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.courses import CourseWiring, ShownMap
-from fusiglm.workflows.first_level import RunNodes, add_combination, add_runs, averaging
-from fusiglm.workflows.group import add_group
-from fusiglm.workflows.spaces import add_carried, add_check, atlas_inputs, of_recording
-from fusiglm.workflows.wiring import Port, Wiring, add_result, figures, section
+from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
+from fusiglm.workflows.graph.group import add_group
+from fusiglm.workflows.graph.runs import RunNodes, add_combination, add_runs, averaging
+from fusiglm.workflows.graph.spaces import add_carried, add_check, atlas_inputs, of_recording
+from fusiglm.workflows.graph.wiring import Port, Wiring, add_result, figures, section
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The nodes and connections of an analysis, which a study and the two builders share."""

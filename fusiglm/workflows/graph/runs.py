@@ -1,0 +1,290 @@
+"""The nodes of an animal's runs, from recordings to fixed effects."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fusiglm.checks.contrasts import NamedContrast
+from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.engine.nodes.base import BaseNode, Publication
+from fusiglm.interfaces import (
+    BuildDesign,
+    CombineFixedEffects,
+    ComputeContrast,
+    EstimateConfounds,
+    EstimateHRF,
+    ExtractRegions,
+    FitFirstLevel,
+)
+from fusiglm.interfaces.figures import DrawHRF, DrawRun
+from fusiglm.io.studies.study import one_or_all, with_role
+from fusiglm.specs.model import FirstLevelSection, ModelSpec
+from fusiglm.specs.settings import (
+    ColumnsSpec,
+    ConfoundSpec,
+    DesignSpec,
+    FitSpec,
+    FramesSpec,
+    TimingSpec,
+)
+from fusiglm.workflows.graph.courses import RunSource
+from fusiglm.workflows.graph.spaces import (
+    add_seed_regions,
+    atlas_inputs,
+    of_recording,
+    transform_inputs,
+    with_carried_masks,
+)
+from fusiglm.workflows.graph.wiring import (
+    Port,
+    Wiring,
+    diagnostic,
+    section,
+    statmaps,
+)
+
+
+@dataclass(frozen=True)
+class RunNodes:
+    design: BaseNode
+    fit: BaseNode
+    contrasts: dict[str, BaseNode]
+    source: RunSource
+
+
+def _add_nuisance(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], first: FirstLevelSection
+) -> tuple[Port | None, Port | None]:
+    """Return the ports of the estimated confounds and of the censored frames, if any."""
+    compcor = "noise_mask" in files if first.compcor is None else first.compcor
+    estimates = first.global_signal or compcor
+    if not (estimates or first.censor_bursts or first.censor_columns or first.drop_first):
+        return None, None
+    node = wiring.once(
+        entities,
+        "confounds",
+        EstimateConfounds(**first.subset(ConfoundSpec), allow_missing=True),
+        {"censor_file": Publication("desc-censored_timeseries")},
+        in_file=files["recording"],
+        mask_file=files.get("mask"),
+        noise_mask_file=files.get("noise_mask"),
+        confounds_file=one_or_all(files, "confounds") if first.censor_columns else None,
+    )
+    return Port(node, "confounds_file") if estimates else None, Port(node, "censor_file")
+
+
+@dataclass(frozen=True)
+class _RunInputs:
+    """What a run's design and fit take: each is a file, a port or None."""
+
+    entities: Mapping[str, str]
+    recording: Any
+    events: Any
+    confounds: Any
+    extra_confounds: Any
+    censor: Any
+    mask: Any
+    auto_mask: bool
+    hrf: Any
+    place: tuple[Any, ...]  # the same for runs that lie alike in the brain
+    files: Mapping[str, Any]  # all, by role
+
+
+def _add_preparation(
+    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+) -> _RunInputs:
+    files = with_carried_masks(wiring, entities, files, model)
+    first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
+    estimated, censored = _add_nuisance(wiring, of_recording(entities, model), files, first)
+    if "regions" in files:
+        is_carried = {"template", "atlas"} <= files.keys()
+        extract = wiring.add(
+            entities,
+            "regions",
+            ExtractRegions(),
+            {"traces_file": Publication("desc-regions_timeseries")},
+            in_file=recording,
+            mask_file=mask,
+            censor_file=censored,
+            **atlas_inputs(files, model, "regions"),
+            **(transform_inputs(files, model) if is_carried else {}),
+        )
+        recording, mask = Port(extract, "traces_file"), None
+    return _RunInputs(
+        entities=entities,
+        recording=recording,
+        events=one_or_all(files, "events"),
+        confounds=one_or_all(files, "confounds") if first.confounds or first.regressors else None,
+        extra_confounds=estimated,
+        censor=censored,
+        mask=mask,
+        auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
+        hrf=files.get("hrf"),
+        place=() if "regions" in files else tuple(with_role(files, "transform")),
+        files=files,
+    )
+
+
+def _add_learning(
+    wiring: Wiring, animal: Mapping[str, str], runs: Sequence[_RunInputs], first: FirstLevelSection
+) -> BaseNode:
+    lists = {
+        f"{role}_files": [getattr(run, role) for run in runs]
+        for role in ("events", "confounds", "extra_confounds", "censor", "mask")
+    }
+    places = [run.place for run in runs]
+    about = "Seconds from an impulse to the peak of the response, where there is one."
+    return wiring.add(
+        animal,
+        "hrf",
+        EstimateHRF(
+            **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(FramesSpec)
+        ),
+        {
+            "hrf_file": Publication("hrf"),
+            "summary_file": Publication("hrf"),
+            "time_to_peak_file": diagnostic("timeToPeak", Units="s", Description=about),
+            "time_to_peak_se_file": diagnostic(
+                "timeToPeakSE", Units="s", Description="The time to peak's standard error."
+            ),
+        },
+        in_files=[run.recording for run in runs],
+        positions=list(map(places.index, places)) if len(set(places)) > 1 else None,
+        auto_mask=all(run.auto_mask for run in runs),
+        **{name: files for name, files in lists.items() if any(files)},
+    )
+
+
+def _add_design(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> BaseNode:
+    first = model.require_first_level()
+    settings = first.subset(DesignSpec) | first.subset(ColumnsSpec)
+    if parse_hrf(first.hrf_model).file:
+        # The run's own file takes its place, so that the step does not depend on where it is.
+        del settings["hrf_model"]
+    elif first.hrf_model is None or (model.learns_hrf and not run.hrf):
+        settings["hrf_model"] = "none"
+    publish = {"design_file": Publication("design")}
+    if model.time_courses:
+        # The group level needs the events behind the design, for the courses of its clusters.
+        publish["notes_file"] = Publication("design")
+    return wiring.add(
+        run.entities,
+        "design",
+        BuildDesign(**settings, allow_missing=True),
+        publish,
+        in_file=run.recording,
+        events_file=run.events,
+        confounds_file=run.confounds,
+        extra_confounds_file=run.extra_confounds,
+        hrf_file=run.hrf,
+    )
+
+
+def _add_fit(
+    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
+) -> RunNodes:
+    first, with_maps = model.require_first_level(), model.outputs.run_maps
+    entities, design = run.entities, _add_design(wiring, run, model)
+    publish = {"diagnostics_file": Publication("diagnostics")}
+    if with_maps:
+        publish["r_squared_file"] = diagnostic("rsquared", Description="R² of least squares.")
+    if first.single_trials:
+        publish["trials_file"] = Publication("stat-effect_trials", {"Units": first.units})
+        publish["trials_table_file"] = Publication("trials")
+    inputs = {
+        "in_file": run.recording,
+        "design_file": Port(design, "design_file"),
+        "notes_file": Port(design, "notes_file"),
+        "mask_file": run.mask,
+        "auto_mask": run.auto_mask,
+        "censor_file": run.censor,
+    }
+    fit = wiring.add(
+        entities,
+        "fit",
+        FitFirstLevel(**first.subset(FitSpec), seeds=first.seeds, allow_missing=True),
+        publish,
+        **inputs,
+        **add_seed_regions(wiring, entities, run.files, model),
+    )
+    # A session's only run has no label, and its maps are the session's, unless those are carried.
+    labels, computed = ({"run": "01", **entities} if model.inputs.template else entities), {}
+    for contrast in contrasts:
+        named = {**labels, "contrast": contrast.name}
+        computed[contrast.name] = wiring.add(
+            named,
+            "contrast",
+            ComputeContrast(allow_missing=True, stat_type="F" if contrast.is_f else "t"),
+            statmaps(contrast.is_f, contrast.about) if with_maps and "run" in labels else {},
+            fit_file=Port(fit, "fit_file"),
+            contrast=contrast.definition,
+            contrast_name=contrast.name,
+        )
+    wiring.add(
+        entities,
+        "figure",
+        DrawRun(heading=wiring.heading("run", entities)),
+        section("run"),
+        fit_file=Port(fit, "fit_file"),
+        design_file=Port(design, "design_file"),
+        events_file=run.events,
+        condition_column=first.condition_column,
+        contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
+    )
+    return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs))
+
+
+def add_runs(
+    wiring: Wiring,
+    animal: Mapping[str, str],
+    runs: Sequence[tuple[Mapping[str, str], Mapping[str, Any]]],
+    model: ModelSpec,
+    contrasts: Sequence[NamedContrast],
+) -> tuple[list[RunNodes], BaseNode | None]:
+    """Add an animal's runs, as entities and files. Also return the node that learns its HRF."""
+    first = model.require_first_level()
+    prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
+    if not model.learns_hrf or not (first.regressors or any(run.events for run in prepared)):
+        return [_add_fit(wiring, run, model, contrasts) for run in prepared], None
+    learner = _add_learning(wiring, animal, prepared, first)
+    hrf = Port(learner, "hrf_file")
+    nodes = [_add_fit(wiring, replace(run, hrf=hrf), model, contrasts) for run in prepared]
+    wiring.add(
+        animal,
+        "hrf_figure",
+        DrawHRF(heading=wiring.heading("hrf", animal)),
+        section("hrf"),
+        fit_files=[Port(nodes[0].fit, "fit_file")],
+        **{name: Port(learner, name) for name in learner.duty.publish},
+    )
+    return nodes, learner
+
+
+def averaging(model: ModelSpec) -> dict[str, Any]:
+    """Return the settings of a mean. With a template, runs may be of different planes."""
+    return {
+        "weighting": model.fixed_effects.weighting,
+        "allow_partial": bool(model.inputs.template),
+    }
+
+
+def add_combination(
+    wiring: Wiring,
+    entities: Mapping[str, str],
+    contrast: NamedContrast,
+    parts: Mapping[str, Any],
+    **inputs: Any,
+) -> BaseNode:
+    """Combine the contrast files of `parts`, which are nodes or plain maps, by label."""
+    publish = statmaps(contrast.is_f, contrast.about)
+    if "ses" not in entities:
+        publish["contrast_file"] = Publication("contrast")
+    sources = [Port(p, "contrast_file") if isinstance(p, BaseNode) else p for p in parts.values()]
+    return wiring.add(
+        entities,
+        "combine",
+        CombineFixedEffects(),
+        publish,
+        contrast_files=sources,
+        **{"labels": list(parts)} | inputs,
+    )
