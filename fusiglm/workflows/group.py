@@ -4,7 +4,7 @@ from typing import Any
 
 from fusiglm.core.errors import warn
 from fusiglm.core.group.formula import formula_variables
-from fusiglm.interfaces.listing import SplitContrasts
+from fusiglm.interfaces.regrouping import SplitContrasts
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.group import add_group

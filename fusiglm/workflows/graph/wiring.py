@@ -13,7 +13,7 @@ from fusiglm.engine.nodes.node import StepNode
 from fusiglm.engine.nodes.step import Step
 from fusiglm.interfaces import ThresholdMap
 from fusiglm.interfaces.figures import DrawResult
-from fusiglm.interfaces.listing import Gather, GatherOne
+from fusiglm.interfaces.regrouping import Gather, GatherOne
 from fusiglm.io.studies.names import node_name, stem, title
 from fusiglm.specs.settings import ThresholdSpec
 
