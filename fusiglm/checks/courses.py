@@ -12,6 +12,7 @@ from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import check_distinct, spelled
 from fusiglm.io.studies.study import Run, Study, group_by
+from fusiglm.models.readouts.window import common_window
 from fusiglm.specs.model import ModelSpec
 
 
@@ -60,7 +61,7 @@ def with_common_window(study: Study, model: ModelSpec) -> ModelSpec:
         {str(name): own.to_numpy() for name, own in table.groupby("trial_type")["duration"]}
         for table in tables
     ]
-    return model.model_copy(update={"time_courses": courses.for_runs(durations)})
+    return model.model_copy(update={"time_courses": common_window(courses, durations)})
 
 
 def _factors(study: Study, outline: Outline, model: ModelSpec) -> dict[str, dict[str, Any]]:

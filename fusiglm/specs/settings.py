@@ -1,7 +1,6 @@
 """The settings of each step, shared by the estimators, the nodes and the model file."""
 
 import re
-from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -153,18 +152,6 @@ class CourseSpec(Spec):
         description="Seconds between the points. By default about a sixtieth of a given window, "
         "and otherwise 0.5, or 30 for 'phases'.",
     )
-
-    def for_runs(self, durations: Sequence[Mapping[str, Any]]) -> Self:
-        """Return the settings with one window for all runs, given the durations of their events."""
-        from fusiglm.core.readouts.window import Window, report_durations
-
-        report_durations(durations)
-        if self.window or not any(durations):
-            return self
-        longest = max(own.max() for run in durations for own in run.values())
-        chosen = Window.for_events(longest, self.step)
-        window = [float(chosen.start), float(chosen.stop)]
-        return self.model_copy(update={"window": window, "step": chosen.step})
 
 
 class EventsSpec(Spec):

@@ -19,6 +19,7 @@ from fusiglm.models.fitting import FitRequest
 from fusiglm.models.readouts.courses import CourseRequest, voxel_courses
 from fusiglm.models.readouts.seeds import own_regions, seed_masks, with_seeds
 from fusiglm.models.readouts.trials import Trials, trials_of
+from fusiglm.models.readouts.window import common_window
 from fusiglm.specs.settings import CourseSpec, FitSpec, SeedSpec
 
 
@@ -78,7 +79,7 @@ class Readouts:
         of_events = [own.events for own in notes if own and own.baseline is None]
         if self.window and of_events:
             each = [{n: s.duration for n, s in own.items() if s.onset.size} for own in of_events]
-            self.window = self.window.for_runs(each)
+            self.window = common_window(self.window, each)
 
     def add(
         self, recording: Recording, spec: FitSpec, request: FitRequest, run: RunFit, data: Array
