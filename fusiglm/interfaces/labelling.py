@@ -44,6 +44,7 @@ class _LabelRunsOutputSpec(TraitedSpec):
     transform = traits.List()
     runs = traits.List(desc="Each run's entities.")
     labels = traits.List(desc="The same, as text.")
+    positions = traits.List(desc="A number per run, if their transforms differ.")
     animal = traits.Dict(desc="The subject's entities.")
     mask = traits.Any()
     noise_mask = traits.Any()
@@ -116,6 +117,16 @@ class LabelRuns(Lister):
             )
         return named[0] if named else None
 
+    def _chains(self, paths: Sequence[str], entities: Sequence[dict[str, str]]) -> list[Any]:
+        """Return each run's transforms: those given, or else the model's, or none."""
+        if given := self.inputs.transform_files:
+            chains = list(given) * len(paths) if len(given) == 1 else list(given)
+            _check_pairing(paths, chains, "transform_files")
+            return chains
+        if not (patterns := self.inputs.transforms):
+            return []
+        return [[str(fill(pattern, Run(own, {}))) for pattern in patterns] for own in entities]
+
     def _run_interface(self, runtime: Any) -> Any:
         inputs, paths = self.inputs, list(self.inputs.in_files)
         if not paths or len(paths) != (inputs.n_runs or len(paths)):
@@ -134,15 +145,11 @@ class LabelRuns(Lister):
             if tables := getattr(inputs, f"{role}_files"):
                 _check_pairing(paths, tables, f"{role}_files")
                 self._results[role] = list(tables)
-        if chains := inputs.transform_files:
-            chains = list(chains) * (len(paths) if len(chains) == 1 else 1)
-            _check_pairing(paths, chains, "transform_files")
+        if chains := self._chains(paths, [{"sub": "01"} | own | animal for own in found]):
             self._results["transform"] = chains
-        elif inputs.transforms:
-            named = (Run({"sub": "01"} | own | animal, {}) for own in found)
-            self._results["transform"] = [
-                [str(fill(t, run)) for t in inputs.transforms] for run in named
-            ]
+            positions = [chains.index(chain) for chain in chains]
+            if any(positions):
+                self._results["positions"] = positions
         masks = {"mask": inputs.mask_file} if inputs.mask_file else {}
         for role, path in (inputs.shared_files | masks).items():
             self._results[role] = str(path).replace("{subject}", subject or "01")

@@ -137,10 +137,12 @@ def init_first_level_wf(
         files["mask"] = Port(labeller, "mask")
     animal = {"sub": str(subject)}
     entities = animal | {"run": "01"}
+    positions = None
     if "template" in files:
         files["transform"] = Port(labeller, "transform", each=True)
+        positions = Port(labeller, "positions")
         add_check(wiring, entities, files, spec)
-    (run,), learner = add_runs(wiring, animal, [(entities, files)], spec, contrasts)
+    (run,), learner = add_runs(wiring, animal, [(entities, files)], spec, contrasts, positions)
     parts = dict(run.contrasts)
     for name in parts if "template" in files and "regions" not in files else ():
         parts[name] = add_carried(wiring, entities | {"contrast": name}, files, spec, parts[name])

@@ -61,6 +61,25 @@ def test_the_first_level_takes_a_chain_for_each_run(run):
     assert placed.dice(effects > placed.EFFECT / 2, placed.TRUTH & np.isfinite(effects)) > 0.85
 
 
+def test_the_first_level_learns_an_hrf_without_mixing_voxels_of_runs_that_lie_apart():
+    placed.write_template()
+    before = Animal.drawn(0, thin=True)
+    after = Animal(before.shape, before.affine, before.transform.copy())
+    after.transform[0, 3] += 1.8
+    model = placed.model(
+        {"transform": "xfm/sub-01_run-{run}.tfm"}, {"hrf_model": "auto"}, contrasts={"a": "a"}
+    )
+    first = init_first_level_wf(model)
+    inputs = first.inputs.inputnode
+    inputs.in_files = [
+        animal.write(f"sub-01_run-{n}", n).absolute() for n, animal in enumerate((before, after))
+    ]
+    inputs.events_files = [Path("s/task-x_events.tsv").absolute()] * 2
+    ours(first)
+    timed = np.isfinite(voxels(one("out", "sub-01/*timeToPeak_diagnostic.nii.gz")))
+    assert placed.dice(timed, placed.responds(before.points)) > 0.95
+
+
 def test_the_node_and_the_function_agree_and_mix_with_plain_maps():
     animal, template = Animal.drawn(0), placed.write_template()
     effect, variance = np.random.default_rng(0).uniform(1, 2, (2, *animal.shape))

@@ -125,14 +125,22 @@ def _add_preparation(
     )
 
 
+def _positions(runs: Sequence[_RunInputs]) -> list[int] | None:
+    places = [run.place for run in runs]
+    return list(map(places.index, places)) if len(set(places)) > 1 else None
+
+
 def _add_learning(
-    wiring: Wiring, animal: Mapping[str, str], runs: Sequence[_RunInputs], first: FirstLevelSection
+    wiring: Wiring,
+    animal: Mapping[str, str],
+    runs: Sequence[_RunInputs],
+    first: FirstLevelSection,
+    positions: Port | None,
 ) -> BaseNode:
     lists = {
         f"{role}_files": [getattr(run, role) for run in runs]
         for role in ("events", "confounds", "extra_confounds", "censor", "mask")
     }
-    places = [run.place for run in runs]
     about = "Seconds from an impulse to the peak of the response, where there is one."
     return wiring.add(
         animal,
@@ -149,7 +157,7 @@ def _add_learning(
             ),
         },
         in_files=[run.recording for run in runs],
-        positions=list(map(places.index, places)) if len(set(places)) > 1 else None,
+        positions=positions or _positions(runs),
         auto_mask=all(run.auto_mask for run in runs),
         **{name: files for name, files in lists.items() if any(files)},
     )
@@ -240,13 +248,17 @@ def add_runs(
     runs: Sequence[tuple[Mapping[str, str], Mapping[str, Any]]],
     model: ModelSpec,
     contrasts: Sequence[NamedContrast],
+    positions: Port | None = None,
 ) -> tuple[list[RunNodes], BaseNode | None]:
-    """Add an animal's runs, as entities and files. Also return the node that learns its HRF."""
+    """Add an animal's runs, as entities and files. Also return the node that learns its HRF.
+
+    A builder gives the `positions` of EstimateHRF, since its one entry stands for all its runs.
+    """
     first = model.require_first_level()
     prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
     if not model.learns_hrf or not (first.regressors or any(run.events for run in prepared)):
         return [_add_fit(wiring, run, model, contrasts) for run in prepared], None
-    learner = _add_learning(wiring, animal, prepared, first)
+    learner = _add_learning(wiring, animal, prepared, first, positions)
     hrf = Port(learner, "hrf_file")
     nodes = [_add_fit(wiring, replace(run, hrf=hrf), model, contrasts) for run in prepared]
     wiring.add(
