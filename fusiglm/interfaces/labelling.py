@@ -31,6 +31,7 @@ class _LabelRunsInputSpec(BaseInterfaceInputSpec):
     subject = traits.CStr()
     unused = traits.List(traits.Str, desc="The parts of the model that only a study has a use for.")
     n_runs = traits.Int(desc="The number of runs to insist on.")
+    takes_mask = traits.Bool(True, usedefault=True, desc="Whether mask_file reaches the fits.")
     # Paths in which {subject} is still to be filled in.
     mask_file = traits.Any()
     shared_files = traits.Dict(usedefault=True)
@@ -134,6 +135,11 @@ class LabelRuns(Lister):
             raise InputError(f"the workflow was built for {expected}, but got {len(paths)} files.")
         if inputs.unused:
             warn(f"this builder does not use {listing(inputs.unused)}. For that, run a study.")
+        if inputs.mask_file and not inputs.takes_mask:
+            warn(
+                "mask_file was not used, since the model's mask is 'auto' or in the template's "
+                "space. To use it, remove [inputs] mask."
+            )
         found = [recording_entities(path) for path in paths]
         subject = self._subject(found)
         animal = {} if subject is None else {"sub": subject}

@@ -80,6 +80,7 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
         transforms=model.inputs.transform,
         n_runs=n_runs if n_runs > 1 else None,
         unused=unused or None,
+        takes_mask=model.inputs.mask != "auto" and "template_mask" not in shared,
         **{field: Port(inputnode, field) for field in fields},
     )
     wiring.labels = {True: Port(labeller, "runs", each=True), False: Port(labeller, "animal")}

@@ -159,6 +159,17 @@ def test_a_stated_subject_wins_over_the_names_and_says_so():
     assert Path("out/sub-01/sub-01_run-01_design.tsv").exists()
 
 
+@pytest.mark.parametrize("inputs", [{}, {"mask": "auto"}])
+def test_a_builder_applies_its_mask_file_or_says_that_it_did_not(inputs):
+    workflow = first_level("01", MODEL | {"inputs": inputs})
+    mask = Path("s/derivatives/truth_dseg.nii.gz").absolute()
+    workflow.inputs.inputnode.mask_file = mask
+    warned = "mask_file was not used" in graphs.texts(ours(workflow))
+    fitted = np.isfinite(voxels("out/sub-01/sub-01_contrast-left_stat-effect_statmap.nii.gz"))
+    assert warned == bool(inputs)
+    assert warned or np.array_equal(fitted, voxels(mask) > 0)
+
+
 def test_list_runs_finds_what_the_command_does():
     listed = ListRuns(study="s", subject="sub-2").run().outputs
     assert (*listed.in_files, *listed.events_files) == graphs.files("02")
