@@ -6,7 +6,7 @@ from fusiglm.core.errors import warn
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.interfaces.regrouping import SplitContrasts
 from fusiglm.io.studies.model_file import ModelLike, load_model
-from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.model import InputsSection, ModelSpec
 from fusiglm.workflows.graph.group import add_group
 from fusiglm.workflows.graph.wiring import (
     OpenWiring,
@@ -15,10 +15,21 @@ from fusiglm.workflows.graph.wiring import (
 )
 
 
+def _is_of_regions(inputs: InputsSection) -> bool:
+    return bool(inputs.regions) and inputs.analyse not in ("voxels", "both")
+
+
+def _common_mask(inputs: InputsSection) -> str | None:
+    """Return the model's mask, unless it is one that only the first level can apply."""
+    if inputs.mask is None or inputs.mask == "auto" or "{" in inputs.mask:
+        return None
+    return None if inputs.template or _is_of_regions(inputs) else inputs.mask
+
+
 def _common_images(model: ModelSpec) -> dict[str, str]:
     """Return the model's template and atlas by role, if the group is of voxels."""
     inputs = model.inputs
-    if inputs.regions and inputs.analyse not in ("voxels", "both"):
+    if _is_of_regions(inputs):
         return {}
     roles = {"template": inputs.template, "atlas": inputs.regions}
     if inputs.in_template_space is not None and "regions" not in inputs.in_template_space:
@@ -34,7 +45,8 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     ----------
     model : path or mapping, optional
         Its [group], [inference], mask, template and atlas are used. The default is a one-sample
-        test with FDR.
+        test with FDR. A mask is left to the first level if it is each animal's own, or if the
+        model has a template or analyses regions.
 
     Inputs (`inputnode`)
     --------------------
@@ -60,9 +72,8 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
         )
     maps, shared = ["contrast_files", "variance_files"], ["labels", "covariates_file", "mask_file"]
     inputnode = wiring.identity("inputnode", maps + shared)
-    # On a template, the first level has applied the mask.
-    if spec.inputs.mask not in (None, "auto") and not spec.inputs.template:
-        inputnode.inputs.mask_file = spec.inputs.mask
+    if mask := _common_mask(spec.inputs):
+        inputnode.inputs.mask_file = mask
     n_terms = 1 + len(formula_variables(spec.group.formula))
     split = wiring.helper(
         "split", SplitContrasts(n_terms=n_terms), **{n: Port(inputnode, n) for n in maps}

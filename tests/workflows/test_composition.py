@@ -4,6 +4,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from nipype import IdentityInterface, JoinNode, Node, Workflow
@@ -15,7 +16,7 @@ from fusiglm.workflows import WorkflowError, init_first_level_wf, init_group_wf,
 
 import graphs
 from graphs import MODEL, SUBJECTS, each_subject, either_way, estimated, first_level, ours, sink
-from support import one, save_table, voxels
+from support import one, read_tsv, save_image, save_table, voxels
 
 pytestmark = pytest.mark.usefixtures("project")
 WIRES = [("rec", "inputnode.in_files"), ("ev", "inputnode.events_files")]
@@ -108,6 +109,26 @@ def test_the_joined_builders_may_leave_an_animal_out_of_one_contrast():
         made = voxels(f"out/group/contrast-{contrast}_test-mean_stat-effect_statmap.nii.gz")
         expected = np.mean([estimated(subject, contrast) for subject in subjects], axis=0)
         np.testing.assert_allclose(made, expected, atol=1e-5)
+
+
+def test_the_joined_builders_take_a_mask_for_each_animal():
+    effects = [estimated(subject) for subject in SUBJECTS]
+    affine = nibabel.load(graphs.files("01")[0]).affine
+    for row, (subject, effect) in enumerate(zip(SUBJECTS, effects, strict=True)):
+        effect[row] = np.nan
+        save_image(f"mask{subject}.nii", 1.0 * np.isfinite(effect), affine=affine)
+    ours(joined(MODEL | {"inputs": {"mask": "mask{subject}.nii"}, "contrasts": {"left": "left"}}))
+    made = voxels("out/group/contrast-left_test-mean_stat-effect_statmap.nii.gz")
+    np.testing.assert_allclose(made, np.mean(effects, axis=0), atol=1e-5)
+
+
+def test_the_joined_builders_take_a_mask_with_regions():
+    labels = "s/derivatives/truth_dseg.nii.gz"
+    inputs = {"mask": labels, "regions": labels}
+    ours(joined(MODEL | {"inputs": inputs, "contrasts": {"left": "left"}}))
+    names = [*(f"sub-{s}/sub-{s}_contrast-left" for s in SUBJECTS), "group/contrast-left_test-mean"]
+    *each, made = (read_tsv(f"out/{name}_stat-effect_statmap.tsv").iloc[:, -1] for name in names)
+    np.testing.assert_allclose(made, np.mean(each, axis=0), rtol=1e-5)
 
 
 @pytest.mark.long
