@@ -36,6 +36,8 @@ _SECTIONS_OF = {
     "EstimateHRF": ["first_level"],
     "BuildDesign": ["first_level"],
     "FitFirstLevel": ["first_level"],
+    "EstimateTimeCourse": ["first_level"],
+    "AverageTimeCourses": ["group"],
     "CombineFixedEffects": ["fixed_effects"],
     "FitSecondLevel": ["group"],
     "PermutationTest": ["group", "inference"],
@@ -59,6 +61,8 @@ def _state(node: StepNode, wires: set[tuple[str, str, Any]]) -> _State:
 
 def _model_keys(node: StepNode, setting: str) -> Iterator[tuple[str, ...]]:
     """Yield the place in the model that one of a node's settings came from, if any."""
+    if setting == "smoothing_fwhm" and getattr(node.inputs, "cluster_names", None):
+        return  # Whatever the model says, a cluster's course is of unsmoothed frames.
     entities = node.duty.entities
     if setting == "contrast" and "test" in entities:
         yield "group", "contrasts", entities["test"]

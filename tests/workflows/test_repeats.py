@@ -9,7 +9,7 @@ import pytest
 from nipype import Function, Node, Workflow
 
 from fusiglm import InputError
-from fusiglm.interfaces import FitFirstLevel
+from fusiglm.interfaces import EstimateTimeCourse, FitFirstLevel
 from fusiglm.workflows import init_study_wf, rerun_workflow
 
 import graphs
@@ -105,6 +105,21 @@ def test_a_change_to_every_fit_of_a_study_is_in_its_model_and_its_methods():
     assert text.startswith("# The workflow departed from this model: alpha = 0.2")
     assert ("as AR(3)" in report, "AR(1)" in report, "at 0.2, two" in report) == (True, False, True)
     assert fusiglm("rerun", "out", "again").status == 0
+
+
+@pytest.mark.parametrize("courses_too", [False, True])
+def test_a_change_to_the_fits_is_in_the_model_only_if_the_time_courses_share_it(courses_too):
+    workflow = init_study_wf("s", ONE | {"inputs": {"subject": "01"}, "time_courses": {}})
+    for node in workflow._graph:
+        is_course = isinstance(node.interface, EstimateTimeCourse)
+        if isinstance(node.interface, FitFirstLevel) or (is_course and courses_too):
+            node.inputs.signal_scaling = "none"
+            if "cluster" not in node.name:
+                node.inputs.smoothing_fwhm = 0.2
+    assert ("departs from model.toml" in texts(ours(workflow))) != courses_too
+    stated = tomllib.loads(Path("out/model.toml").read_text())["first_level"]
+    expected = ("none", 0.2) if courses_too else ("percent", None)
+    assert (stated["signal_scaling"], stated.get("smoothing_fwhm")) == expected
 
 
 def test_a_change_to_one_fit_is_named_and_repeated():
