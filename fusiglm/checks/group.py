@@ -1,9 +1,11 @@
 """The maps, covariates and contrasts of a group level, checked."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fusiglm.checks.members import covariate_columns
@@ -36,6 +38,21 @@ def _grid_of(run: Run, problems: Problems) -> Grid | None:
             read_mask(run.files["mask"], grid, run.main)
         return grid
     return None
+
+
+def common_mask(maps: Sequence[Run]) -> Path | None:
+    """Return the mask of a table of maps. Refuse several that differ, since the fit takes one."""
+    paths = list(dict.fromkeys(run.files["mask"] for run in maps if "mask" in run.files))
+    if len(paths) > 1:
+        grid = load_effect(maps[0].main).grid
+        first = read_mask(paths[0], grid, maps[0].main)
+        for path in paths[1:]:
+            if not np.array_equal(read_mask(path, grid, maps[0].main), first):
+                raise InputError(
+                    f"{path}: this mask differs from {paths[0].name}, but a table of maps takes "
+                    "one for all. Give one, or set the maps to NaN outside their masks."
+                )
+    return paths[0] if paths else None
 
 
 def _covariates(study: Study, outline: Outline, model: ModelSpec) -> pd.DataFrame:

@@ -318,3 +318,17 @@ def test_an_f_contrast_reaches_the_group_if_there_are_animals_enough():
     model = FIRST | {"contrasts": contrasts, "inference": {"correction": "max_t"}}
     assert "contrast 'wide' stops at the subject level" in run(model, "s")
     assert np.median(group("task-x_contrast-differ_test-mean", "p")) < 0.01
+
+
+def test_masks_of_maps_may_be_each_animals_own_only_if_they_are_the_same():
+    values = table_of_maps(ANIMALS[:3], [1, 2, 3])
+    mask, model = np.ones((5, 4, 1)), {"inputs": {"mask": "mask{subject}.nii"}}
+    mask[0] = np.nan
+    for subject in ANIMALS.subject[:3]:
+        save_image(f"mask{subject}.nii", mask)
+    run(model)
+    made = voxels(support.one("out/group", "*stat-effect_statmap.nii.gz"))
+    np.testing.assert_allclose(made, mask * values.mean(axis=0), rtol=1e-6)
+    save_image("mask03.nii", mask[::-1])
+    with pytest.raises(InputError, match=r"mask03\.nii: this mask differs from mask01\.nii"):
+        run(model)

@@ -240,8 +240,10 @@ class StudyWiring(Wiring):
             "strict": False,
             "covariates_file": self._covariates_port(outline),
         }
-        if self.study.of_maps:
-            shared["mask_file"] = outline.runs[0].files.get("mask")
+        if self.study.of_maps and "mask" in outline.runs[0].files:
+            from fusiglm.checks.group import common_mask
+
+            shared["mask_file"] = common_mask(outline.runs)
         for result in (result for result in results if self._has_group(outline, result)):
             labels = [subject for subject in outline.group if subject not in result.gaps]
             inputs = shared | {"labels": labels}
