@@ -9,7 +9,7 @@ from pathlib import Path
 from fusiglm.checks.inventory import take_inventory
 from fusiglm.checks.unused import find_unused
 from fusiglm.core.errors import Problems, listing, notify, warn
-from fusiglm.engine.nodes.node import notices_from
+from fusiglm.engine.notices import notices_from
 from fusiglm.io.stored.record import Inventory, Notice
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.reader import read_study

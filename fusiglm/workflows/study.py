@@ -12,7 +12,7 @@ from fusiglm.checks.outline import outline_study
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.engine.execution import execute, without_collection
 from fusiglm.engine.lineage import MissingResultsError
-from fusiglm.engine.nodes.node import notices_from
+from fusiglm.engine.notices import notices_from
 from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
 from fusiglm.io.stored.record import Inventory, Notice, Origin

@@ -11,7 +11,7 @@ from typing import Any
 from nipype import JoinNode
 from nipype.interfaces.base import Bunch, Undefined, isdefined, traits
 
-from fusiglm.core.errors import FusiglmNotice, FusiglmWarning
+from fusiglm.core.errors import FusiglmWarning
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError
 from fusiglm.engine.nodes.base import RECORD, BaseNode, Duty, read_record, write_record
@@ -20,23 +20,12 @@ from fusiglm.engine.nodes.foreign import ForeignInputs, Outcome, run_foreign
 from fusiglm.engine.nodes.inputs import Contents, bare
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.values import is_made
+from fusiglm.engine.notices import notices_from
 from fusiglm.engine.versions import versions
 from fusiglm.io.stamps import stamp
-from fusiglm.io.stored.record import Notice
 
 _ITEM = re.compile(r"(\w+)@(\d+)")
 _SLOT = re.compile(r"(\w+)J(\d+)")
-
-
-def notices_from(caught: list[warnings.WarningMessage]) -> list[Notice]:
-    """Return our own warnings among those caught, each once."""
-    notices = []
-    for each in caught:
-        if isinstance(each.message, FusiglmWarning):
-            mild, place = each.category is FusiglmNotice, each.message.place
-            notice = Notice(level="notice" if mild else "warning", text=str(each.message))
-            notices.append(notice.given_by(place) if place else notice)
-    return list(dict.fromkeys(notices))
 
 
 def _is_a_result(path: str) -> bool:
@@ -209,6 +198,25 @@ class StepNode(BaseNode):
             } | ({"role": role} if role else {})
         return listed
 
+    def _refuse_changed_inputs(self) -> None:
+        for path, before in self._stamps.items():
+            if os.path.exists(path) and stamp(path)[:2] == before[:2]:
+                continue
+            if self.runs_step:
+                raise StepError(f"{path}: the file changed while it was being read. Run again.")
+            raise StepError(
+                f"it changed its input {path}, which is another node's result. Let it write a new "
+                "file in its own folder."
+            )
+
+    def _pass_on(self, caught: list[warnings.WarningMessage]) -> None:
+        """Give again the warnings that no report will show: under Nipype's own run(), all."""
+        for each in caught:
+            if self.invocation is None:
+                warnings.warn(f"{self.name}: {each.message}", each.category, stacklevel=3)
+            elif not self.runs_step and not issubclass(each.category, FusiglmWarning):
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
     def _execute(self) -> None:
         started = datetime.now(UTC)
         record = {
@@ -225,26 +233,14 @@ class StepNode(BaseNode):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             outcome = self._outcome()
-        for path, before in self._stamps.items():
-            if os.path.exists(path) and stamp(path)[:2] == before[:2]:
-                continue
-            if self.runs_step:
-                raise StepError(f"{path}: the file changed while it was being read. Run again.")
-            raise StepError(
-                f"it changed its input {path}, which is another node's result. Let it write a new "
-                "file in its own folder."
-            )
+        self._refuse_changed_inputs()
         record["outputs"] = self._listed(outcome)
         record["notices"] = [notice.to_json() for notice in notices_from(caught)]
         if self.runs_step:
             self._store(record, self._step_result(record, started))
         else:
             self._store(record, self._make_result(Bunch(**outcome.values), started))
-        for each in caught:
-            if self.invocation is None:
-                warnings.warn(f"{self.name}: {each.message}", each.category, stacklevel=2)
-            elif not self.runs_step and not issubclass(each.category, FusiglmWarning):
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        self._pass_on(caught)
 
     def _forget(self) -> None:
         self.contents = self.record = self.code = None

@@ -11,7 +11,7 @@ from fusiglm.core.errors import listing, warn
 from fusiglm.engine import digests
 from fusiglm.engine.account import Account, Post, node_of
 from fusiglm.engine.lineage import Carried, Lineage
-from fusiglm.engine.nodes.node import notices_from
+from fusiglm.engine.notices import notices_from
 from fusiglm.engine.publishing.kept import Claims, Earlier, judge, out_of_date
 from fusiglm.engine.publishing.outputs import Output, OutputFolder
 from fusiglm.engine.publishing.prov_export import prov_json
