@@ -51,7 +51,7 @@ class Account:
         name = self.lineage.names[node]
         if not isinstance(node, StepMapNode):
             yield name, node
-        elif node.duty.folder and len(node.items or ()) == 1:
+        elif node.from_builder and len(node.items or ()) == 1:
             yield name, node.get_subnodes()[0]  # Its user did not ask a builder for a MapNode.
         else:
             yield from ((f"{name}[{n}]", item) for n, item in enumerate(node.items or ()))

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 # Seconds of a quick step, until one of its kind has run.
 _QUICK = 0.2
@@ -20,8 +20,13 @@ class Status:
     seconds_left: float | None
 
 
-def _kind(node: Any) -> tuple[str, bool]:
-    return type(node.interface).__name__, getattr(node.interface, "light", False)
+class _Kind(NamedTuple):
+    interface: str
+    is_quick: bool
+
+
+def _kind(node: Any) -> _Kind:
+    return _Kind(type(node.interface).__name__, getattr(node.interface, "light", False))
 
 
 class Forecast:
@@ -31,7 +36,7 @@ class Forecast:
         self._clock, self._lock = clock, threading.Lock()
         self._left: set[Any] = set()
         self._starts: dict[Any, float] = {}
-        self._seconds: dict[tuple[str, bool], list[float]] = {}  # times the cores, by kind
+        self._seconds: dict[_Kind, list[float]] = {}  # times the cores, by kind
         self._total: int | None = None
         self._cores = 1.0
 
@@ -56,12 +61,12 @@ class Forecast:
 
     def _seconds_left(self) -> float | None:
         usual = {kind: statistics.median(each) for kind, each in self._seconds.items()}
-        slow = [seconds for (_, is_quick), seconds in usual.items() if not is_quick]
+        slow = [seconds for kind, seconds in usual.items() if not kind.is_quick]
         counts = Counter(map(_kind, self._left))
         for kind in counts.keys() - usual.keys():
-            if not kind[1] and not slow:
+            if not kind.is_quick and not slow:
                 return None
-            usual[kind] = _QUICK if kind[1] else max(slow)
+            usual[kind] = _QUICK if kind.is_quick else max(slow)
         spent = sum(min(self._spent(n), usual[_kind(n)]) for n in self._starts if n in self._left)
         return (sum(usual[kind] * count for kind, count in counts.items()) - spent) / self._cores
 

@@ -28,13 +28,12 @@ def settings_of(*specs: type[Spec]) -> Any:
 
 
 @cache
-def _roles(kind: Any) -> tuple[list[str], list[str]]:
-    """Return the names of an input spec's files, and of its other inputs that affect results."""
-    found = {
-        n: t for n, t in sorted(kind.class_traits().items()) if t.type != "event" and not t.nohash
-    }
-    return [n for n, t in found.items() if t.content], [
-        n for n, t in found.items() if not t.content
+def _keyed(kind: Any, *, files: bool) -> list[str]:
+    """Return the names of an input spec's files, or of its other inputs that affect results."""
+    return [
+        name
+        for name, trait in sorted(kind.class_traits().items())
+        if trait.type != "event" and not trait.nohash and bool(trait.content) == files
     ]
 
 
@@ -65,24 +64,22 @@ class StepInputs(BaseInterfaceInputSpec):
                 twin.__dict__[name] = copy.deepcopy(value, memo)
         return twin
 
-    @property
-    def _kind(self) -> Any:
-        return type(self)
+    def _defined(self, skip: Collection[str], *, files: bool) -> dict[str, Any]:
+        kind: type = type(self)
+        values = {name: getattr(self, name) for name in _keyed(kind, files=files)}
+        return {n: value for n, value in values.items() if n not in skip and isdefined(value)}
 
     def files(self, skip: Collection[str] = ()) -> dict[str, list[str]]:
-        values = {name: getattr(self, name) for name in _roles(self._kind)[0] if name not in skip}
-        return {name: _flatten(value) for name, value in values.items() if isdefined(value)}
+        return {name: _flatten(value) for name, value in self._defined(skip, files=True).items()}
 
     def settings(self, skip: Collection[str] = ()) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _roles(self._kind)[1] if name not in skip}
-        settings = {name: plain(value) for name, value in values.items() if isdefined(value)}
-        for name in _roles(self._kind)[0]:
-            paths = getattr(self, name)
-            if name not in skip and isinstance(paths, list) and None in paths:
+        settings = {name: plain(value) for name, value in self._defined(skip, files=False).items()}
+        for name, paths in self._defined(skip, files=True).items():
+            if isinstance(paths, list) and None in paths:
                 settings[f"{name} given"] = [path is not None for path in paths]
             # A trait's `meaning` gives what is read from its files' names, if anything is.
             meaning = self.trait(name).meaning
-            if name not in skip and meaning and isdefined(paths) and (read := meaning(paths)):
+            if meaning and (read := meaning(paths)):
                 settings[f"{name} names"] = read
         return settings
 

@@ -23,6 +23,11 @@ class StepMapNode(BaseNode, MapNode):
         self._columns: dict[str, Any] = {}
         self._as_copied: dict[str, Any] = {}
 
+    @property
+    def from_builder(self) -> bool:
+        """Whether one of our builders made it. Only those name a node's folder."""
+        return bool(self.duty.folder)
+
     def _pass_settings_on(self) -> None:
         """Give the interface what was set on a copy's `inputs`, which Nipype would ignore."""
         for name, before in self._as_copied.items():
@@ -53,7 +58,7 @@ class StepMapNode(BaseNode, MapNode):
         value = self._columns.get(name, getattr(self.inputs, name))
         if isdefined(value):
             return list(value) if isinstance(value, list | tuple) else [value]
-        if not self.duty.folder:
+        if not self.from_builder:
             raise InputError(f"{name} is an iterfield, but has no value. Set or connect it.")
         return None
 
@@ -79,15 +84,15 @@ class StepMapNode(BaseNode, MapNode):
             base_dir=str(self.folder / "mapflow"),
             duty=self.duty,
         )
-        # A DataSink makes a folder for each name that starts with an underscore.
-        place = (
-            self.folder / str(index) if self.duty.folder else self.folder / "mapflow" / item.name
-        )
-        item._output_dir = str(place)
+        if self.from_builder:
+            # A DataSink makes a folder for each name that starts with an underscore.
+            item._output_dir = str(self.folder / str(index))
+        else:
+            item._output_dir = str(self.folder / "mapflow" / item.name)
         item.config, item.plugin_args = self.config, self.plugin_args
         item.invocation, item.code, item.sinks = self.invocation, self.code, self.sinks
         for name, value in row.items():
-            if value is not None or not self.duty.folder:
+            if value is not None or not self.from_builder:
                 item.set_input(name, value)
         return item
 

@@ -102,11 +102,12 @@ class Earlier:
             for name, file in part.outputs.items():
                 if name in dropped or not self.folder.exists(name):
                     continue
-                if stays := self._make_room(part, name, outputs[name]) if name in outputs else name:
+                stays = self._make_room(part, name, outputs[name]) if name in outputs else name
+                if stays == name:
+                    files[name] = file
+                elif stays:
                     # What has been moved out of the way is the user's to delete.
-                    files[stays] = (
-                        file if stays == name else file.model_copy(update={"custom": True})
-                    )
+                    files[stays] = file.model_copy(update={"custom": True})
             if any(file.step for file in files.values()):
                 steps = [step.carried() for step in part.steps_behind(files.values())]
                 rest = part.model_copy(update={"outputs": files, "steps": steps})
@@ -178,8 +179,10 @@ def _judged(part: Part, folder: OutputFolder, stale: Collection[str]) -> Part:
 
 def judge(parts: Sequence[Part], folder: OutputFolder) -> list[Part]:
     """Mark the kept files whose inputs or versions have changed, once the new ones are in place."""
-    judged, stale = list(parts), None
-    # One analysis may have read the results of another.
-    while stale != (stale := set(out_of_date(judged))):
+    judged = list(parts)
+    # One analysis may have read the results of another, so a mark can lead to more.
+    while True:
+        stale = out_of_date(judged).keys()
         judged = [_judged(part, folder, stale) for part in judged]
-    return judged
+        if out_of_date(judged).keys() == stale:
+            return judged

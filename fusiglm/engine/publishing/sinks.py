@@ -94,10 +94,14 @@ class Sinks:
         self.claims: dict[Path, _Claim | None] = {}  # None once two files have wanted the name
         self.moved: dict[str, str] = {}
         self.names: Mapping[Any, str] = {}
-        for part in folder.parts if folder else ():
+        if folder:
+            self._note_earlier(folder, presenter)
+
+    def _note_earlier(self, folder: OutputFolder, presenter: Presenter) -> None:
+        for part in folder.parts:
             own, data = presenter.made(part), presenter.data_behind(part)
             for name, file in part.outputs.items():
-                path = place_of(self.out or Path(), name)
+                path = place_of(folder.path, name)
                 if own and file.custom:
                     self.ours.setdefault(path, set()).add(file.sha256)
                     self.data[path] = data.get(file.step, set())
