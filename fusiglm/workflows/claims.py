@@ -126,18 +126,19 @@ class WorkflowClaims(_Claims):
                     own |= self.data[step.name]
 
     def _survey(self, part: Part) -> Any:
+        """Return the subjects, with None for the group, whose files are of this run's data."""
         data, own = data_behind(part.steps), set()
         for name, file in part.outputs.items():
             subject = entities_in(name).get("sub")
             if subject in self.data_of and file.step and not file.custom:
                 if _overlap(data.get(file.step, set()), self.data_of[subject]):
                     own.add(subject)
-        return data, own
+        return own
 
     def relation(self, part: Part, name: str) -> Relation:
-        if (survey := self.surveyed(part)) is None:
+        if (subjects := self.surveyed(part)) is None:
             return Relation.OTHER
-        within = entities_in(name).get("sub") in survey[1] and not part.outputs[name].custom
+        within = entities_in(name).get("sub") in subjects and not part.outputs[name].custom
         return Relation.OWN if within else Relation.BESIDE
 
     def is_same_result(self, part: Part, name: str, step: str) -> bool:

@@ -146,8 +146,9 @@ def _step_results(folder: Path, part: Part, steps: Sequence[FinishedStep]) -> di
 
 def _changed_steps(before: Part, after: Part) -> list[str]:
     lines, now = [], {step.name: step for step in after.steps}
-    for old in (step for step in before.steps if step.name in now):
-        new = now[old.name]
+    for old in before.steps:
+        if (new := now.get(old.name)) is None:
+            continue
         if old.code != new.code:
             lines.append(f"{old.name}: its code changed")
         for key in sorted(old.settings.keys() | new.settings.keys()):

@@ -14,6 +14,7 @@ from fusiglm.workflows.graph.runs import add_combination, add_runs, averaging
 from fusiglm.workflows.graph.spaces import (
     add_carried,
     add_check,
+    goes_to_template,
 )
 from fusiglm.workflows.graph.wiring import (
     OpenWiring,
@@ -83,7 +84,8 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
         takes_mask=model.inputs.mask != "auto" and "template_mask" not in shared,
         **{field: Port(inputnode, field) for field in fields},
     )
-    wiring.labels = {True: Port(labeller, "runs", each=True), False: Port(labeller, "animal")}
+    wiring.item_entities = Port(labeller, "runs", each=True)
+    wiring.entities = Port(labeller, "animal")
     return labeller
 
 
@@ -145,8 +147,11 @@ def init_first_level_wf(
         add_check(wiring, entities, files, spec)
     (run,), learner = add_runs(wiring, animal, [(entities, files)], spec, contrasts, positions)
     parts = dict(run.contrasts)
-    for name in parts if "template" in files and "regions" not in files else ():
-        parts[name] = add_carried(wiring, entities | {"contrast": name}, files, spec, parts[name])
+    if goes_to_template(files):
+        parts = {
+            key: add_carried(wiring, entities | {"contrast": key}, files, spec, node)
+            for key, node in parts.items()
+        }
     combined = [
         add_combination(
             wiring,

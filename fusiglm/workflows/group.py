@@ -78,7 +78,7 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     split = wiring.helper(
         "split", SplitContrasts(n_terms=n_terms), **{n: Port(inputnode, n) for n in maps}
     )
-    wiring.labels = {True: Port(split, "entities", each=True)}
+    wiring.item_entities = Port(split, "entities", each=True)
     inputs = {field: Port(inputnode, field) for field in shared}
     inputs |= {field: Port(split, field, each=True) for field in ("in_files", "variance_files")}
     nodes = add_group(wiring, {}, inputs, spec, {}, regions=False, spaces=_common_images(spec))

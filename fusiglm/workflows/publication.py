@@ -97,13 +97,14 @@ def _variants(branches: Sequence[Branch], workflow: str, attempt: int) -> dict[B
 
 
 def _with_free_section_names(files: Files, placed: Files, taken: Mapping[str, str]) -> Files:
-    """Number the report's sections that differ where the results do not."""
+    """Rename the report's sections that differ where the results do not."""
+
+    def digest_at(name: str) -> str | None:
+        return placed[name].sha256 if name in placed else taken.get(name)
+
     renamed = {}
     for name, file in files.items():
-        while (placed[name].sha256 if name in placed else taken.get(name)) not in (
-            None,
-            file.sha256,
-        ):
+        while digest_at(name) not in (None, file.sha256):
             name = f"{SECTIONS}/more_{name.removeprefix(f'{SECTIONS}/')}"
         renamed[name] = file
     return renamed

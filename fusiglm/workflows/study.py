@@ -35,6 +35,17 @@ def _is_simulated(study: Study) -> bool:
     return False
 
 
+def _add_hints(problems: Problems, notices: Sequence[Notice]) -> None:
+    """Add warnings to errors, whose cause is often a file or a column that was passed over."""
+    hints = [
+        notice
+        for notice in dict.fromkeys(notices)
+        if notice.level == "warning" and "out of the contrast" not in notice.text
+    ]
+    for hint in hints[:_MOST_HINTS]:
+        problems.add(f"Also, in {hint.step}: {hint.text}" if hint.step else f"Also: {hint.text}")
+
+
 def build_study(
     study: Study,
     model: ModelSpec,
@@ -56,13 +67,7 @@ def build_study(
             warnings.simplefilter("always")
             check_study(study, model, outlines, subjects, scope.group, problems)
         if problems.messages:
-            # A file or a column that was passed over is often the cause.
-            said = [*notices, *notices_from(caught), *notices_from(foreseen)]
-            hints = [n for n in dict.fromkeys(said) if n.level == "warning"]
-            for hint in [n for n in hints if "out of the contrast" not in n.text][:_MOST_HINTS]:
-                problems.add(
-                    f"Also, in {hint.step}: {hint.text}" if hint.step else f"Also: {hint.text}"
-                )
+            _add_hints(problems, [*notices, *notices_from(caught), *notices_from(foreseen)])
         problems.raise_any()
         return notices_from(foreseen)
 

@@ -13,7 +13,7 @@ from fusiglm.interfaces.figures import DrawTimeCourses
 from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.specs.model import ModelSpec
-from fusiglm.workflows.graph.spaces import add_carried_courses, transform_inputs
+from fusiglm.workflows.graph.spaces import add_carried_courses, goes_to_template, transform_inputs
 from fusiglm.workflows.graph.wiring import Port, Wiring, course_outputs, figures, section
 
 _IMAGES = course_outputs("effect", "ci_low", "ci_high")
@@ -41,7 +41,7 @@ def add_animal_courses(
         inputs = run.course_inputs(model)
         node = wiring.add(run.entities, "run_courses", EstimateTimeCourse(), **inputs)
         port = Port(node, "course_file")
-        if "template" in run.files and "regions" not in run.files:
+        if goes_to_template(run.files):
             port = add_carried_courses(wiring, run.entities, run.files, model, port)
         ports.append(port)
     publish = course_outputs("table", "features") | {"course_file": Publication("timecourses")}
@@ -74,7 +74,9 @@ class CourseWiring:
         entities, wiring = {**self.outline.entities, **unit.entities}, self.wiring
         runs = [self.sources[id(run)] for run in unit.runs]
         mean = add_animal_courses(wiring, entities, runs, self.model)
-        for name in () if self.outline.regions else unit.conditions:
+        if self.outline.regions:
+            return mean
+        for name in unit.conditions:
             wiring.add(
                 entities | {"condition": spelled(name)},
                 "course_images",
@@ -158,7 +160,8 @@ class CourseWiring:
             node = self._of_unit(unit)
             if is_alone or (unit.subject in outline.group and unit.has_levels):
                 members.append((unit, Port(node, "course_file")))
-        self.wiring.owner = self.wiring.owner if is_alone else None
+        if not is_alone:
+            self.wiring.owner = None
         if not outline.regions:
             if outline.group:
                 self._group_images(members)

@@ -30,9 +30,8 @@ from fusiglm.specs.settings import (
 from fusiglm.workflows.graph.courses import RunSource
 from fusiglm.workflows.graph.spaces import (
     add_seed_regions,
-    atlas_inputs,
     of_recording,
-    transform_inputs,
+    region_inputs,
     with_carried_masks,
 )
 from fusiglm.workflows.graph.wiring import (
@@ -97,7 +96,6 @@ def _add_preparation(
     first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
     estimated, censored = _add_nuisance(wiring, of_recording(entities, model), files, first)
     if "regions" in files:
-        is_carried = {"template", "atlas"} <= files.keys()
         extract = wiring.add(
             entities,
             "regions",
@@ -106,8 +104,7 @@ def _add_preparation(
             in_file=recording,
             mask_file=mask,
             censor_file=censored,
-            **atlas_inputs(files, model, "regions"),
-            **(transform_inputs(files, model) if is_carried else {}),
+            **region_inputs(files, model, "regions"),
         )
         recording, mask = Port(extract, "traces_file"), None
     return _RunInputs(
@@ -216,7 +213,8 @@ def _add_fit(
         **add_seed_regions(wiring, entities, run.files, model),
     )
     # A session's only run has no label, and its maps are the session's, unless those are carried.
-    labels, computed = ({"run": "01", **entities} if model.inputs.template else entities), {}
+    labels = {"run": "01", **entities} if model.inputs.template else entities
+    computed = {}
     for contrast in contrasts:
         named = {**labels, "contrast": contrast.name}
         computed[contrast.name] = wiring.add(

@@ -36,12 +36,27 @@ def atlas_inputs(files: Mapping[str, Any], model: ModelSpec, role: str = "atlas"
     }
 
 
+def region_inputs(files: Mapping[str, Any], model: ModelSpec, role: str) -> dict[str, Any]:
+    """Return the inputs that find regions in a run, through its transform if they need that."""
+    inputs = atlas_inputs(files, model, role)
+    if "template" in files and "atlas" in files:
+        inputs |= transform_inputs(files, model)
+    return inputs
+
+
+def goes_to_template(files: Mapping[str, Any]) -> bool:
+    """Say whether a run's results are carried. Those of regions are matched by name instead."""
+    return "template" in files and "regions" not in files
+
+
 def with_carried_masks(
     wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
 ) -> dict[str, Any]:
     """Return a run's files, with the masks of the template's space carried to its own grid."""
     carried = {}
-    for role in (role for role in ("mask", "noise_mask") if f"template_{role}" in files):
+    for role in ("mask", "noise_mask"):
+        if f"template_{role}" not in files:
+            continue
         node = wiring.once(
             of_recording(entities, model),
             role,
@@ -119,13 +134,11 @@ def add_seed_regions(
     """Return the inputs that tell a fit of voxels where its seeds are."""
     if "seed_regions" not in files:
         return {}
-    is_carried = {"template", "atlas"} <= files.keys()
     node = wiring.add(
         entities,
         "seeds",
         PlaceRegions(),
         in_file=files["recording"],
-        **atlas_inputs(files, model, "seed_regions"),
-        **(transform_inputs(files, model) if is_carried else {}),
+        **region_inputs(files, model, "seed_regions"),
     )
     return {name: Port(node, name) for name in ("regions_file", "names_file")}

@@ -27,7 +27,13 @@ from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
 from fusiglm.workflows.graph.runs import RunNodes, add_combination, add_runs, averaging
-from fusiglm.workflows.graph.spaces import add_carried, add_check, atlas_inputs, of_recording
+from fusiglm.workflows.graph.spaces import (
+    add_carried,
+    add_check,
+    atlas_inputs,
+    goes_to_template,
+    of_recording,
+)
 from fusiglm.workflows.graph.wiring import Port, Wiring, add_result, figures, section
 
 
@@ -87,7 +93,7 @@ class StudyWiring(Wiring):
             contrast=contrast.definition,
             task=run.entities["task"],
         )
-        if "template" not in run.files or "regions" in run.files:
+        if not goes_to_template(run.files):
             return node
         return add_carried(self, entities, run.files, self.model, node)
 
@@ -148,7 +154,9 @@ class StudyWiring(Wiring):
             for session, own in by_session.items()
             if session
         }
-        for result in (result for result in results if subject not in result.gaps):
+        for result in results:
+            if subject in result.gaps:
+                continue
             named, settings = entities | result.entities, {"allow_missing": may_lack}
             if pairing := result.pairings.get(subject):
                 kind = replace(contrast, is_f=contrast.is_f or pairing.n_rows > 1)
@@ -200,8 +208,9 @@ class StudyWiring(Wiring):
                 for name, each in pairings.items():
                     more = lacking_sessions(outline, contrast, name, each)
                     results.append(_Result(contrast, runs, gaps | more, name, each))
-        for name in (name for name in pairings if results):
-            if all(len(r.gaps) == len(outline.subjects) for r in results if r.pair == name):
+        for name in pairings:
+            paired = [result for result in results if result.pair == name]
+            if results and all(len(result.gaps) == len(outline.subjects) for result in paired):
                 problems.add(
                     f"[session_contrasts] {name}: it would have no map, since no subject has a "
                     "contrast's conditions in each of its sessions. Give them one name in all."
@@ -244,7 +253,9 @@ class StudyWiring(Wiring):
             from fusiglm.checks.group import common_mask
 
             shared["mask_file"] = common_mask(outline.runs)
-        for result in (result for result in results if self._has_group(outline, result)):
+        for result in results:
+            if not self._has_group(outline, result):
+                continue
             labels = [subject for subject in outline.group if subject not in result.gaps]
             inputs = shared | {"labels": labels}
             if result.nodes:
@@ -302,10 +313,11 @@ class StudyWiring(Wiring):
             return
         if outline.is_placed and not outline.across_tasks:
             self._add_checks(outline)
-        for subject in outline.subjects if needs_combining else ():
-            self.owner = None if self.study.of_maps else subject
-            with problems.gather():
-                self._add_subject(outline, subject, results)
+        if needs_combining:
+            for subject in outline.subjects:
+                self.owner = None if self.study.of_maps else subject
+                with problems.gather():
+                    self._add_subject(outline, subject, results)
         self.owner = None
         if outline.group and results and not problems.messages:
             self._add_groups(outline, results)

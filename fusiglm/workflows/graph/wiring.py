@@ -46,13 +46,13 @@ class Wiring:
 
     def _feed(self, node: Any, inputs: Mapping[str, Any]) -> None:
         for field, value in inputs.items():
-            ports = value if isinstance(value, list) and value else [None]
+            first = value[0] if isinstance(value, list) and value else None
             if isinstance(value, Port):
                 self.connections.setdefault((value.node, node), []).append((value.field, field))
-            elif isinstance(ports[0], Port) and ports[0].is_mapped:
-                self._feed(node, {field: ports[0]})
-            elif isinstance(ports[0], Port):
-                self._feed(node, {f"{field}@{index}": port for index, port in enumerate(ports)})
+            elif isinstance(first, Port) and first.is_mapped:
+                self._feed(node, {field: first})  # That one port gives the whole list.
+            elif isinstance(first, Port):
+                self._feed(node, {f"{field}@{index}": port for index, port in enumerate(value)})
             elif value is not None:
                 setattr(node.inputs, field, value)
 
@@ -109,7 +109,8 @@ class OpenWiring(Wiring):
     def __init__(self, open_entities: tuple[str, ...], prefix: str) -> None:
         super().__init__()
         self.open_entities, self.prefix = open_entities, prefix
-        self.labels: dict[bool, Port] = {}  # the entities of a MapNode's items, and of other nodes
+        self.item_entities: Port | None = None  # the labels of each of a MapNode's items
+        self.entities: Port | None = None  # those of any other node
 
     def add(
         self,
@@ -130,7 +131,7 @@ class OpenWiring(Wiring):
             folder=shortened(name, _BUILDER_FOLDER),
         )
         mapped = [field for field, port in inputs.items() if getattr(port, "is_mapped", False)]
-        inputs["entities"] = self.labels[bool(mapped)]
+        inputs["entities"] = self.item_entities if mapped else self.entities
         if mapped:
             return self._join(
                 StepMapNode(interface, [*mapped, "entities"], name, duty=duty), inputs
