@@ -1,7 +1,7 @@
 """The conditions that a study's runs have, by name."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -43,6 +43,11 @@ def _phases(runs: Sequence[Run], first: FirstLevelSection, problems: Problems) -
     return [[column for name in bins for column in tested[name]] for bins in each]
 
 
+def event_tables(runs: Iterable[Run]) -> list[tuple[Path, ...]]:
+    """Return the files of each run's events, once for all the runs that share them."""
+    return list(dict.fromkeys(tuple(run.events) for run in runs if run.events))
+
+
 def _events(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
     with warnings.catch_warnings():
         # The design gives these warnings, under its run's name.
@@ -73,16 +78,18 @@ def responses_of(
         each = _phases(runs, first, problems)
     else:
         found: dict[tuple[Path, ...], list[str]] = {}
-        for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
+        for paths in event_tables(runs):
             with problems.gather():
                 found[paths] = condition_names(modelled_rows(paths, first))
         each = [list(found.get(tuple(run.events), ())) for run in runs]
     _check_spellings(each)
     for run, names in zip(runs, each, strict=True):
-        with problems.gather():
-            for path in run.confounds if first.regressors else ():
-                columns = column_names(path)
-                names += [n for each in first.regressors for n in chosen_in(path, each, columns)]
+        if first.regressors:
+            with problems.gather():
+                for path in run.confounds:
+                    columns = column_names(path)
+                    for pattern in first.regressors:
+                        names += chosen_in(path, pattern, columns)
         names += first.seed_columns
     return each
 
@@ -91,7 +98,9 @@ def _warn_of_near_matches(headers: dict[Path, list[str]], chosen: list[str]) -> 
     """Warn of a column that a wildcard misses, in a run that lacks one of nearly that name."""
     for path, names in headers.items():
         lacking = [name for name in chosen if name not in names]
-        for name in (name for name in names if lacking and name not in chosen):
+        for name in names:
+            if not lacking or name in chosen:
+                continue
             is_own = not all(name in others for others in headers.values())
             if is_own and (meant := nearest(name, lacking, 0.85)):
                 warn(f"{path.name}: the column {name!r} is not used. Other runs have {meant!r}.")
@@ -100,7 +109,7 @@ def _warn_of_near_matches(headers: dict[Path, list[str]], chosen: list[str]) -> 
 def check_choices(study: Study, first: FirstLevelSection) -> None:
     """Refuse a condition or a wildcard that no run at all has."""
     if first.conditions:
-        tables = dict.fromkeys(tuple(run.events) for run in study.runs if run.events)
+        tables = event_tables(study.runs)
         present = [name for paths in tables for name in condition_names(_events(paths, first))]
         with naming("[first_level]"):
             check_conditions(first.conditions, list(dict.fromkeys(present)))
@@ -110,8 +119,9 @@ def check_choices(study: Study, first: FirstLevelSection) -> None:
         headers = {path: read_header(path) for path in paths}
         columns = list(dict.fromkeys(name for names in headers.values() for name in names))
         _warn_of_near_matches(headers, [n for each in patterns for n in matching(each, columns)])
-        for pattern in (pattern for pattern in wild if not matching(pattern, columns)):
-            raise InputError(
-                f"{paths[0]}: no column matches {pattern!r}, here or in any other run. "
-                f"{suggest(pattern, columns)}"
-            )
+        for pattern in wild:
+            if not matching(pattern, columns):
+                raise InputError(
+                    f"{paths[0]}: no column matches {pattern!r}, here or in any other run. "
+                    f"{suggest(pattern, columns)}"
+                )

@@ -105,7 +105,8 @@ def contrasts_of_maps(
     for name, definition in (model.contrasts or {name: name for name in conditions}).items():
         with problems.gather(), naming(f"[contrasts] {name}"):
             contrast = _resolve(name, definition, {each: each for each in conditions})
-            for column in contrast.others:
+            if contrast.others:
+                column = contrast.others[0]
                 raise InputError(
                     f"no map is of the condition {column!r}. {suggest(column, conditions)}"
                 )

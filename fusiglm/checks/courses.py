@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.checks.conditions import modelled_rows
+from fusiglm.checks.conditions import event_tables, modelled_rows
 from fusiglm.checks.outline import Outline
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.group.formula import formula_variables
@@ -52,11 +52,7 @@ def with_common_window(study: Study, model: ModelSpec) -> ModelSpec:
     first, courses = model.first_level, model.time_courses
     if not courses or not first or study.of_maps or parse_hrf(first.hrf_model).name == "phases":
         return model
-    tables = (
-        modelled_rows(paths, first)
-        for paths in dict.fromkeys(tuple(r.events) for r in study.runs)
-        if paths
-    )
+    tables = (modelled_rows(paths, first) for paths in event_tables(study.runs))
     durations = [
         {str(name): own.to_numpy() for name, own in table.groupby("trial_type")["duration"]}
         for table in tables
@@ -95,7 +91,8 @@ def course_units(study: Study, outline: Outline, model: ModelSpec) -> list[Cours
         for session, own in _sessions(study, [r for r in runs if conditions[id(r)]], model).items():
             names = list(dict.fromkeys(name for run in own for name in conditions[id(run)]))
             within = {model.fixed_effects.session_column or "session": session} if session else {}
-            units += [CourseUnit(subject, session, own, names, levels | within)] if own else []
+            if own:
+                units.append(CourseUnit(subject, session, own, names, levels | within))
     check_distinct((spelled(name) for unit in units for name in unit.conditions), "conditions")
     check_distinct((unit.cell for unit in units if unit.has_levels and unit.cell), "levels")
     return units

@@ -114,11 +114,15 @@ def obstacle(
 
 
 def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Problems) -> None:
-    runs = [r for s in outline.group for r in outline.subjects[s][: None if study.of_maps else 1]]
     model = outline.model(model)
-    for run in runs if study.of_maps else ():
-        with problems.gather():
-            check_map(run, model)
+    if study.of_maps:
+        runs = [run for subject in outline.group for run in outline.subjects[subject]]
+        for run in runs:
+            with problems.gather():
+                check_map(run, model)
+    else:
+        # The checks of the first level compare each animal's runs with its first.
+        runs = [outline.subjects[subject][0] for subject in outline.group]
     grids = [(run.files.get("template", run.main), _grid_of(run, problems)) for run in runs]
     check_grids(grids, problems)
     if study.of_maps and "variance" not in runs[0].files and model.group.method == "mixed":

@@ -19,15 +19,9 @@ _MOST_WARNINGS, _MOST_CONDITIONS = 20, 12
 
 
 def _range(values: Iterable[float]) -> str:
-    low, high = (
-        f"{extreme:.4g}" if extreme < 1e4 else f"{extreme:.0f}" for extreme in _ends(values)
-    )
-    return low if low == high else f"{low} to {high}"
-
-
-def _ends(values: Iterable[float]) -> tuple[float, float]:
     ordered = sorted(values)
-    return ordered[0], ordered[-1]
+    low, high = (f"{end:.4g}" if end < 1e4 else f"{end:.0f}" for end in (ordered[0], ordered[-1]))
+    return low if low == high else f"{low} to {high}"
 
 
 def _count(number: int, noun: str) -> str:

@@ -53,9 +53,8 @@ def _pairing(
     named = dict.fromkeys(value for row in rows for value in row)
     names = {s: value for s, value in zip(sessions, values, strict=True) if value in named}
     weights = [[row.get(v, 0.0) / values.count(v) for v in names.values()] for row in rows]
-    if (
-        missing := [value for value in named if value not in values]
-    ) and not model.group.allow_missing:
+    missing = [value for value in named if value not in values]
+    if missing and not model.group.allow_missing:
         raise InputError(
             f"subject {subject!r} has no session {listing(missing)} (it has {listing(values)}). "
             "Correct the name, or set [group] allow_missing to leave that subject out of it."

@@ -195,9 +195,8 @@ def outline_study(
             each = responses_of(runs, model.require_first_level(), problems)
             conditions |= zip(map(id, runs), each, strict=True)
     for runs in analyses:
-        outlines.append(
-            outline := _outline(runs, dict(runs[0].analysis), conditions, group_subjects)
-        )
+        outline = _outline(runs, dict(runs[0].analysis), conditions, group_subjects)
+        outlines.append(outline)
         if not outline.group:
             place = (
                 f" for {title(outline.entities)}" if len(analyses) > 1 and outline.entities else ""
@@ -214,21 +213,24 @@ def outline_study(
     return _placed(contrasts, outlines, bool(model.contrasts), problems)
 
 
+def _require_all_or_none(what: str, runs: Sequence[Run], lacking: Sequence[Run]) -> None:
+    if 0 < len(lacking) < len(runs):
+        raise InputError(
+            f"{lacking[0].main}: it has no {what}, but others do. Give all one, or none."
+        )
+
+
 def _check_uniform(subjects: dict[str, list[Run]]) -> None:
     """Refuse runs that could not be told apart, or combined, for want of a label or a file."""
     runs = [run for each in subjects.values() for run in each]
     sessions = group_by(
         runs, lambda run: (run.subject, run.session, run.entities.get(CONDITION))
     ).values()
-    mixed = [(runs, "files", "regions"), (runs, "files", "variance")]
-    mixed += [(each, "entities", "ses") for each in subjects.values()]
-    mixed += [(each, "entities", "run") for each in sessions]
-    for some, kind, key in mixed:
-        lacking = [run for run in some if key not in getattr(run, kind)]
-        if lacking and len(lacking) < len(some):
-            raise InputError(
-                f"{lacking[0].main}: it has no {key}, but others do. Give all one, or none."
-            )
+    for role in ("regions", "variance"):
+        _require_all_or_none(role, runs, [run for run in runs if role not in run.files])
+    for key, groups in (("ses", subjects.values()), ("run", sessions)):
+        for each in groups:
+            _require_all_or_none(key, each, [run for run in each if key not in run.entities])
     for each in sessions:
         with naming(each[0].main):
             check_distinct((run.entities.get("run", "") for run in each), "run labels")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from fusiglm.checks.conditions import modelled_rows
+from fusiglm.checks.conditions import event_tables, modelled_rows
 from fusiglm.checks.group_proposal import propose_group, term
 from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.errors import InputError, Problems, listing, warn
@@ -51,7 +51,8 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
         if len(labels := _distinct(run.entities.get(key) for run in usable)) > 1:
             yield f"# {key} = {_toml(labels)}  # each is analysed apart"
     yield '# exclude = ["sub-03", "sub-05_run-2"]'
-    yield '# mask = "mask.nii.gz"  # relative to this file' + ', or "auto"' * (not study.of_maps)
+    or_auto = "" if study.of_maps else ', or "auto"'
+    yield f'# mask = "mask.nii.gz"  # relative to this file{or_auto}'
     if found := find_registration(replace(study, runs=tuple(usable))):
         yield f"template = {_toml(str(found.template))}"
         yield f"transform = {_toml(found.transform)}"
@@ -111,7 +112,7 @@ def _warn_of_markers(runs: Sequence[Run]) -> None:
 def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     conditions: list[str] = []
     confounds: list[str] = []
-    for paths in dict.fromkeys(tuple(run.events) for run in runs if run.events):
+    for paths in event_tables(runs):
         with problems.gather():
             conditions += condition_names(modelled_rows(paths, ColumnsSpec()))
     for path in dict.fromkeys(path for run in runs for path in run.confounds):

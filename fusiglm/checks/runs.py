@@ -9,6 +9,7 @@ import numpy as np
 from fusiglm.checks.contrasts import NamedContrast
 from fusiglm.checks.outline import Outline
 from fusiglm.checks.spaces import check_images
+from fusiglm.core.arrays import Flags
 from fusiglm.core.contrasts.seeded import seed_tested
 from fusiglm.core.contrasts.spanning import covers
 from fusiglm.core.design.absorption import DesignSummary
@@ -43,14 +44,14 @@ class _RunCheck:
     """A run's grid and design, as far as its files allow."""
 
     def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
-        self.run, self.grid = run, None
+        self.run = run
+        self.grid: Grid | None = None  # unless a template makes the runs' grids free to differ
         self.summary: DesignSummary | None = None
         self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
         self.design: tuple[list[str], ColumnMap] | None = None
         first, files = model.require_first_level(), run.files
-        self.seeds: dict[str, str | None] = dict.fromkeys(
-            first.seed_columns
-        )  # with why it lacks one
+        # For each seed, why the run lacks it, if it does.
+        self.seeds: dict[str, str | None] = dict.fromkeys(first.seed_columns)
         if "events" not in files and not first.regressors and not first.seeds:
             problems.add(
                 f"{run.main}: no events table applies to this recording. Add one, or select the "
@@ -58,33 +59,38 @@ class _RunCheck:
             )
         with problems.gather():
             recording = open_recording(run.main)
-            self.grid = Grid.of_regions([]) if "regions" in files else recording.grid
-            if "template" in files:
-                self.grid = None
+            if "template" not in files:
+                self.grid = self._fitted_grid(recording)
             with problems.gather():
                 self._check_images(recording, model)
             kept = np.arange(recording.n_frames) >= first.drop_first
             with problems.gather():
-                table, patterns = run.confounds, first.censor_columns
-                if (
-                    flags := read_flags(table, patterns, recording, allow_missing=True)
-                ) is not None:
+                patterns = first.censor_columns
+                flags = read_flags(run.confounds, patterns, recording, allow_missing=True)
+                if flags is not None:
                     kept &= ~flags
-            confounds = run.confounds if first.confounds or first.regressors else None
-            tables = read_run_tables(recording, first, run.events, confounds, allow_missing=True)
-            hrf = PROVISIONAL_HRF if model.learns_hrf else None
-            if "hrf" in files:
-                hrf = load_hrf(files["hrf"])
-            designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
-            names, design = list(designs.matrices[0].columns), designs.matrices[0].to_numpy()
-            request = FitRequest(
-                names, [design], kept=kept[None], notes=designs.notes, seeded=bool(first.seeds)
-            )
-            with naming(run.main):
-                self.summary = foresee_fit(recording, first, request)
-            if model.time_courses and designs.notes.events:
-                CourseRequest(recording, request, first, model.time_courses).plan()
-            self.design = names, orthonormalise(design[kept]).columns
+            self._check_design(recording, kept, model)
+
+    def _fitted_grid(self, recording: Recording) -> Grid:
+        return Grid.of_regions([]) if "regions" in self.run.files else recording.grid
+
+    def _check_design(self, recording: Recording, kept: Flags, model: ModelSpec) -> None:
+        run, first = self.run, model.require_first_level()
+        confounds = run.confounds if first.confounds or first.regressors else None
+        tables = read_run_tables(recording, first, run.events, confounds, allow_missing=True)
+        hrf = PROVISIONAL_HRF if model.learns_hrf else None
+        if "hrf" in run.files:
+            hrf = load_hrf(run.files["hrf"])
+        designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
+        names, design = list(designs.matrices[0].columns), designs.matrices[0].to_numpy()
+        request = FitRequest(
+            names, [design], kept=kept[None], notes=designs.notes, seeded=bool(first.seeds)
+        )
+        with naming(run.main):
+            self.summary = foresee_fit(recording, first, request)
+        if model.time_courses and designs.notes.events:
+            CourseRequest(recording, request, first, model.time_courses).plan()
+        self.design = names, orthonormalise(design[kept]).columns
 
     def fault(self, contrast: NamedContrast) -> str | None:
         """Return why the design cannot estimate a contrast. Warn if its drifts absorb it."""
@@ -118,20 +124,17 @@ class _RunCheck:
         return found
 
     def _check_images(self, recording: Recording, model: ModelSpec) -> None:
-        first, (inside, regions) = (
-            model.require_first_level(),
-            check_images(self.run, recording, model),
-        )
+        first = model.require_first_level()
+        inside, regions = check_images(self.run, recording, model)
         if first.seeds and not regions:
             raise InputError(
                 "[first_level] seeds names regions. Give their image in [inputs] regions."
             )
         for name in (name for name in first.seeds or () if name not in regions):
             self.seeds[seed_column(name)] = f"it has no region {name!r}. {suggest(name, regions)}"
-        grid = Grid.of_regions([]) if "regions" in self.run.files else recording.grid
         if first.smoothing_fwhm:
             with naming(recording.source):
-                grid.in_voxels(first.smoothing_fwhm)
+                self._fitted_grid(recording).in_voxels(first.smoothing_fwhm)
         if model.inputs.mask != "auto":
             self.scalable = False
             with naming(recording.source):
@@ -162,8 +165,9 @@ def _subjects_fault(contrast: NamedContrast, checks: Sequence[_RunCheck]) -> str
             reasons |= dict.fromkeys(own)
     if all(reasons.values()):
         return None if _together(contrast, checks) else next(iter(reasons.values()))
-    for check in (check for check in checks if reasons[id(check.run)]):
-        warn(f"{stem(check.run.entities)} was left out of the contrast: {reasons[id(check.run)]}")
+    for check in checks:
+        if reason := reasons[id(check.run)]:
+            warn(f"{stem(check.run.entities)} was left out of the contrast: {reason}")
     return None
 
 
@@ -219,7 +223,10 @@ def check_runs(
                 checks[id(run)] = _RunCheck(run, outline.model(model), problems)
         _check_outline(outline, checks, problems)
     tested = {id(run) for outline in outlines if outline.contrasts for run in outline.runs}
-    for runs in (outline.runs for outline in outlines if not problems.messages):
+    for outline in outlines:
+        if problems.messages:
+            return
+        runs = outline.runs
         if tested.isdisjoint(map(id, runs)) and any(id(run) in checks for run in runs):
             problems.add(
                 f"{runs[0].main}: no contrast applies to this recording. Add events or a "

@@ -24,9 +24,8 @@ def _registration(run: Run, image: Image, model: ModelSpec) -> Registration:
 
 
 def _atlas(run: Run, model: ModelSpec) -> Atlas | None:
-    if not (
-        path := run.files.get("regions") or run.files.get("atlas") or run.files.get("seed_regions")
-    ):
+    path = run.files.get("regions") or run.files.get("atlas") or run.files.get("seed_regions")
+    if not path:
         return None
     names, sides = run.files.get("region_names"), run.files.get("hemisphere_map")
     return Atlas.of(path, names, sides, RegionSpec.taken_from(model.inputs))

@@ -1,6 +1,7 @@
 """Every input of a study checked before anything is fitted."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from fusiglm.checks.group import check_group
 from fusiglm.checks.outline import Outline
@@ -14,6 +15,13 @@ from fusiglm.io.text import file_size
 from fusiglm.specs.model import ModelSpec
 
 
+def _check_hrf(hrf_model: Any) -> None:
+    """Sample a preset, at any step, so that bad parameters are named once and not for each run."""
+    if parse_hrf(hrf_model).name in PRESETS:
+        with naming("[first_level] hrf_model"):
+            hrf_kernels(hrf_model, 1.0, 50)
+
+
 def check_study(
     study: Study,
     model: ModelSpec,
@@ -23,18 +31,15 @@ def check_study(
     problems: Problems,
 ) -> None:
     """Gather the problems of some subjects' first level, and of the group level if it runs."""
-    if (
-        not study.of_maps
-        and parse_hrf(hrf := model.require_first_level().hrf_model).name in PRESETS
-    ):
-        with naming("[first_level] hrf_model"):
-            hrf_kernels(hrf, 1.0, 50)
+    if not study.of_maps:
+        _check_hrf(model.require_first_level().hrf_model)
     for path in {p for run in study.runs if run.subject in subjects for p in run.needed_files}:
         with problems.gather():
             file_size(path)
     with single_blas():
         if not study.of_maps:
             check_runs(outlines, model, subjects, problems)
-        for outline in (outline for outline in outlines if group and outline.group):
-            with problems.gather():
-                check_group(study, outline, model, problems)
+        for outline in outlines:
+            if group and outline.group:
+                with problems.gather():
+                    check_group(study, outline, model, problems)

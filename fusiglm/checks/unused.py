@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from fusiglm.checks.conditions import event_tables
 from fusiglm.checks.members import covariate_columns
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.intake.event_rows import OFFSETS
@@ -147,7 +148,7 @@ def _run_columns(study: Study, first: FirstLevelSection) -> Iterator[Unused]:
     with warnings.catch_warnings(), suppress(InputError):
         # The designs give these warnings, and the checks these errors.
         warnings.simplefilter("ignore")
-        for paths in dict.fromkeys(tuple(run.events) for run in study.runs if run.events):
+        for paths in event_tables(study.runs):
             events |= dict.fromkeys(read_events(paths, first.condition_column))
         for path in {path for run in study.runs for path in run.confounds}:
             confounds |= dict.fromkeys(column_names(path))
@@ -183,8 +184,10 @@ def _seconds(path: Path) -> tuple[float, float, float]:
 def _warn_of_shortened_runs(study: Study) -> None:
     """Warn if preprocessing has dropped frames, and the onsets still count from the raw start."""
     raw = raw_study(study.path) if study.path.is_dir() else None
-    for run in study.runs if raw else ():
-        original = raw and raw_of(run, raw)
+    if not raw:
+        return
+    for run in study.runs:
+        original = raw_of(run, raw)
         if not original or not run.events or not is_from_raw(run.events[0], run.main):
             continue
         with suppress(InputError):
