@@ -2,15 +2,14 @@
 
 from argparse import Namespace
 
+from fusiglm.cli.run import resources_of
 from fusiglm.cli.summary import show_plan, summarise, watching
-from fusiglm.engine.request import Request, Resources
+from fusiglm.engine.request import Request
 from fusiglm.workflows.rerun import rerun
 
 
 def command(arguments: Namespace) -> int:
-    resources = Resources(
-        arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
-    )
+    resources = resources_of(arguments)
     with watching(arguments.new_out) as forecast:
         request = Request(
             arguments.new_out,

@@ -10,6 +10,10 @@ from fusiglm.workflows.loading import load_study
 from fusiglm.workflows.study import run_loaded
 
 
+def resources_of(arguments: Namespace) -> Resources:
+    return Resources(arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb)
+
+
 def analyse(
     study: Path,
     model: Path | None,
@@ -19,9 +23,7 @@ def analyse(
     participants: Sequence[str] | None = None,
     dry_run: bool = False,
 ) -> None:
-    resources = Resources(
-        arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
-    )
+    resources = resources_of(arguments)
     given = load_study(study, model)
     show_inventory(given.inventory)
     with watching(arguments.out) as forecast:

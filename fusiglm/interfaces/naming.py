@@ -53,8 +53,11 @@ class NamedStep(Step):
     def _check_pairs(self) -> None:
         files = self.inputs.files()
         main = files.get(self.named_after, [])
-        for name in (name for name in _PAIRED if len(files.get(name, ())) == len(main)):
-            for own, other in zip(main, files.get(name, ()), strict=True):
+        for name in _PAIRED:
+            paired = files.get(name, [])
+            if len(paired) != len(main):
+                continue
+            for own, other in zip(main, paired, strict=True):
                 if disagree(own, other):
                     warn(
                         f"{os.path.basename(own)} was paired with {os.path.basename(other)}, whose "

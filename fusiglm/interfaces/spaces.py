@@ -47,8 +47,8 @@ def atlas_of(step: Any) -> Any:
         return None
     from fusiglm.models.spaces.atlas import Atlas
 
-    files = map(step.given, ("regions_file", "names_file", "hemispheres_file"))
-    return Atlas.of(*files, step.spec(RegionSpec))  # type: ignore[call-arg]
+    names, sides = step.given("names_file"), step.given("hemispheres_file")
+    return Atlas.of(step.inputs.regions_file, names, sides, step.spec(RegionSpec))
 
 
 class _ApplyTransformInputSpec(TransformInputs, settings_of(ResampleSpec)):  # type: ignore[misc]
