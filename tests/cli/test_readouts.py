@@ -27,7 +27,7 @@ SIZES = {"ko": 2.0, "wt": 1.0}
 LEFT = np.repeat([True, False], 3)[:, None, None] & np.ones((6, 5, 1), bool)
 
 
-def write_run(stem, seed, rate, size, *, shift=0):
+def write_run(stem, seed, rate, size):
     """Write a run whose left half responds, and has a slow signal in common."""
     random, count = np.random.default_rng(seed), int(200 * rate)
     events = locked.events("jittered", 200, random).assign(trial_type="a", note="=1+1")
@@ -39,7 +39,7 @@ def write_run(stem, seed, rate, size, *, shift=0):
         + LEFT[..., None] * (change - change.mean())[:, 0]
         + 0.3 * random.normal(size=(6, 5, 1, count))
     )
-    save_image(f"{stem}.nii", np.roll(values, shift, axis=1), 1 / rate)
+    save_image(f"{stem}.nii", values, 1 / rate)
     return {"recording": f"{stem}.nii", "events": save_table(f"{stem}.tsv", events)}
 
 
@@ -60,8 +60,7 @@ def write_study():
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def study(empty_folder):
     return write_study()
 
 
@@ -168,8 +167,7 @@ def test_curves_are_carried_to_a_template(study):
     assert_true_curves(read_tsv("out/group/desc-clusters_timecourses.tsv").query("cluster == 1"), 1)
 
 
-def test_a_cluster_across_slices_with_their_own_clocks_keeps_its_size(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_cluster_across_slices_with_their_own_clocks_keeps_its_size(empty_folder):
     # The run ends within the response, and for one slice sooner than for the other.
     events = pd.DataFrame({"onset": [180.0], "duration": 30.0, "trial_type": "a"})
     each = [locked.signal(events, np.arange(200.0) + delay)[:, 0] for delay in (0, 0.9)]
