@@ -2,9 +2,10 @@
 
 import tempfile
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -142,10 +143,19 @@ class Recording:
                 done += len(frames)
             return data
         with tempfile.TemporaryFile(dir=folder) as spool:
-            for frames in chunks:
-                spool.write(np.ascontiguousarray(frames, dtype).data)
-            spool.flush()
+            _write_behind(spool, (np.ascontiguousarray(frames, dtype) for frames in chunks))
             return np.memmap(spool, dtype, "r", shape=shape)
+
+
+def _write_behind(file: IO[bytes], chunks: Iterable[Array]) -> None:
+    """Write each chunk while the next is being made."""
+    with ThreadPoolExecutor(1) as writer:
+        written = writer.submit(file.write, b"")
+        for frames in chunks:
+            written.result()
+            written = writer.submit(file.write, frames.data)
+        written.result()
+    file.flush()
 
 
 def check_size(source: object, n_frames: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
