@@ -1,6 +1,7 @@
 """`fusiglm demo`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,24 +9,29 @@ from fusiglm.cli.run import analyse
 from fusiglm.engine.locks import claiming
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.text import write_atomically
-from fusiglm.models.simulation import simulate_study
+from fusiglm.models.simulation import SimulatedStudy, simulate_study
+
+
+def demo_study(path: Path) -> SimulatedStudy:
+    study = simulate_study(
+        path,
+        hrf_between_sd=0.3,
+        hrf_region_sd=0.1,
+        shared_noise=0.5,
+        fade=0.2,
+        shift_sd=0.25,
+        turn_sd=4.0,
+    )
+    model = study.model_file.read_bytes() + b"\n[time_courses]\nwindow = [-5, 25]\n"
+    write_atomically(study.model_file, model)
+    return study
 
 
 def command(arguments: Namespace) -> int:
     out = arguments.out
     print(f"Simulating 8 animals with 2 runs each in {out / 'sourcedata'}. The data are simulated.")
     with claiming(out, None):
-        study = simulate_study(
-            out / "sourcedata",
-            hrf_between_sd=0.3,
-            hrf_region_sd=0.1,
-            shared_noise=0.5,
-            fade=0.2,
-            shift_sd=0.25,
-            turn_sd=4.0,
-        )
-        model = study.model_file.read_bytes() + b"\n[time_courses]\nwindow = [-5, 25]\n"
-        write_atomically(study.model_file, model)
+        study = demo_study(out / "sourcedata")
     analyse(study.path, study.model_file, arguments)
     for name, region in study.truth.items():
         stem = f"task-whisker_contrast-{name}_test-mean_desc-thresholded_stat-z_statmap.nii.gz"

@@ -135,5 +135,5 @@ class Account:
         self.steps.append(step)
         self._standing[name], self._owners[node.folder] = step, name
         for output, made in outputs.items():
-            if made.role not in ("passed", "found"):
+            if made.is_new:
                 self._makers.setdefault(made.path, (name, output))

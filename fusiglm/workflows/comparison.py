@@ -126,9 +126,7 @@ def compare_published(
 
 
 def _made(step: FinishedStep) -> dict[str, MadeFile]:
-    return {
-        name: made for name, made in step.outputs.items() if made.role not in ("passed", "found")
-    }
+    return {name: made for name, made in step.outputs.items() if made.is_new}
 
 
 def _step_results(folder: Path, part: Part, steps: Sequence[FinishedStep]) -> dict[str, _Result]:

@@ -93,7 +93,7 @@ def compare(workload):
                 "at most 2x",
                 ratio <= 2,
             )
-            speedup(f"{name}, auto", seconds["auto"], seconds["confusius"], "confusius's ar1", 2)
+            speedup(f"{name}, auto", seconds["auto"], seconds["confusius"], "confusius's ar1", 8)
             ratio = seconds["censored"] / seconds["auto"]
             row(
                 f"{name}, auto with 10% censored, over auto",
@@ -103,9 +103,23 @@ def compare(workload):
             )
 
 
+def uneven():
+    """Neither length is a round number, so no block or transform fits neatly."""
+    workload = Workload("", (1, 1, 20011), 2200, 0.4, "a")
+    run, design = workload.array(), workload.design
+    tasks = {
+        "auto": partial(estimator, fusiglm, run, design, "auto"),
+        "confusius": partial(estimator, confusius.glm, for_confusius(run), design, "ar1"),
+    }
+    seconds = interleave(tasks)[0]
+    work = "20,011 voxels by 2200 frames, auto"
+    speedup(work, seconds["auto"], seconds["confusius"], "confusius's ar1", 6)
+
+
 def main():
     compare(SLICE)
     compare(VOLUME)
+    uneven()
 
 
 def long_run():

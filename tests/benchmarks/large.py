@@ -70,17 +70,18 @@ def main():
     tenfold = Workload("", (80, 128, 128), VOLUME.n_frames, VOLUME.step, "ab")
     for name in ("run.nii", "run.nii.gz", "run.zarr"):
         small, (seconds, memory, _) = fit(VOLUME, name)[0], fit(tenfold, name)
+        most_memory, most_time = (500, 11) if name == "run.nii" else (1000, 12)
         row(
             f"6.3 GB as {name[3:]}, smoothed: private memory",
             f"{memory:.0f} MB",
-            "1000 MB",
-            memory < 1000,
+            f"{most_memory} MB",
+            memory < most_memory,
         )
         row(
             f"6.3 GB as {name[3:]}: time over that of 0.63 GB",
             f"{seconds / small:.1f}x ({seconds:.0f} s)",
-            "at most 12x",
-            seconds <= 12 * small,
+            f"at most {most_time}x",
+            seconds <= most_time * small,
         )
 
 

@@ -15,7 +15,9 @@ from isal import igzip
 from workloads import SLICE
 
 import fusiglm
+from fusiglm.cli.demo import demo_study
 from fusiglm.engine.nodes.step import Step
+from fusiglm.report import registration
 from fusiglm.workflows import analysis, run_study
 
 from harness import agreement, call, interleave, row, speedup
@@ -81,7 +83,7 @@ def main():
 
 
 class Stopwatch(Counter):
-    """Adds up the seconds spent in the steps of each class, and in rendering the page."""
+    """Adds up the seconds spent in the steps of each class, and in the other drawing."""
 
     def around(self, function, name):
         def timed(first, *rest):
@@ -93,12 +95,15 @@ class Stopwatch(Counter):
 
         return timed
 
+    def drawing(self, module, name):
+        return mock.patch.object(module, name, self.around(getattr(module, name), f"Draw {name}"))
+
     def run(self, study, out):
         with (
             mock.patch.object(Step, "execute", self.around(Step.execute, None)),
-            mock.patch.object(
-                analysis, "render_report", self.around(analysis.render_report, "DrawPage")
-            ),
+            self.drawing(analysis, "render_report"),
+            self.drawing(registration, "registration_section"),
+            self.drawing(registration, "coverage_section"),
         ):
             start = time.perf_counter()
             result = run_study(study.path, out, study.model_file, nprocs=1)
@@ -108,13 +113,13 @@ class Stopwatch(Counter):
 def report():
     with tempfile.TemporaryDirectory() as name:
         watch = Stopwatch()
-        total = watch.run(fusiglm.simulate_study(Path(name, "demo")), Path(name, "out"))[0]
+        total = watch.run(demo_study(Path(name, "demo")), Path(name, "out"))[0]
         drawing = sum(seconds for step, seconds in watch.items() if step.startswith("Draw"))
         row(
-            "The demo's report, over its analysis",
-            f"{drawing / (total - drawing):.2f}x ({drawing:.1f} s)",
-            "at most 1x",
-            2 * drawing <= total,
+            "Drawing, as a share of the demo's run",
+            f"{drawing / total:.0%} ({drawing:.1f} s of {total:.1f} s)",
+            "at most 20%",
+            drawing <= 0.2 * total,
         )
         study = fusiglm.simulate_study(
             Path(name, "large"), n_subjects=50, n_frames=300, shape=(128, 128)

@@ -42,7 +42,7 @@ def prov_json(record: Record) -> bytes:
             else:
                 document.used(activity, entity("input", used.path, used.sha256))
         for output, made in step.outputs.items():
-            if made.role not in ("passed", "found"):
+            if made.is_new:
                 document.wasGeneratedBy(result(name, output, made.sha256), activity)
     for path, entry in sorted((record.outputs | record.outputs_elsewhere).items()):
         if entry.step:

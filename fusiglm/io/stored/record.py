@@ -49,6 +49,11 @@ class _File(_Entry):
 class MadeFile(_File):
     role: Role | None = None
 
+    @property
+    def is_new(self) -> bool:
+        """Whether the step wrote it, and did not only find it or pass it on."""
+        return self.role not in ("passed", "found")
+
 
 class UsedFile(_File):
     """An input of a step. One that another step made names that step and its output."""
