@@ -50,23 +50,41 @@ def key_rows(section):
     ]
 
 
-def node_rows(name):
+def traits_of(name):
+    """Yield each of a node's traits as its direction, name, default and meaning."""
     node = getattr(interfaces, name)
+    for kind, spec in (("in", node.input_spec()), ("out", node.output_spec())):
+        traits = spec.traits(transient=None)
+        for key in sorted(traits, key=lambda k: (not traits[k].mandatory, "file" not in k, k)):
+            default = shown(getattr(spec, key)) if traits[key].usedefault else ""
+            yield kind, key, "required" if traits[key].mandatory else default, traits[key].desc
+
+
+def node_rows(name):
+    """Return a node's table. What the model file or an earlier node explains is only named."""
+    order = re.findall(r"^## `(\w+)`", page("nodes.md"), re.M)
+    earlier = {row: other for other in order[: order.index(name)][::-1] for row in traits_of(other)}
+    keys = {
+        (key, field.description): "" if field.is_required() else shown(field.default)
+        for section in SECTIONS.values()
+        for key, field in section.model_fields.items()
+    }
     rows = []
-    for kind, spec in (("in", node.input_spec), ("out", node.output_spec)):
-        traits = spec().traits(transient=None)
-        for key in sorted(
-            traits, key=lambda key: (not traits[key].mandatory, "file" not in key, key)
-        ):
-            trait = traits[key]
-            default = (
-                "required"
-                if trait.mandatory
-                else shown(getattr(spec(), key))
-                if trait.usedefault
-                else ""
-            )
-            rows.append(f"| {kind} | `{key}` | {default} | {trait.desc} |")
+    for direction in ("in", "out"):
+        shared = {}
+        for row in traits_of(name):
+            kind, key, default, meaning = row
+            if kind != direction:
+                continue
+            if (key, meaning) in keys:
+                differs = default != keys[key, meaning]
+                named = f"`{key}` (here {default or 'unset'})" if differs else f"`{key}`"
+                shared.setdefault("Settings", []).append(named)
+            elif row in earlier and default != "required":
+                shared.setdefault(f"As in {earlier[row]}", []).append(f"`{key}`")
+            else:
+                rows.append(f"| {kind} | `{key}` | {default} | {meaning} |")
+        rows += [f"| {direction} | {how} | | {', '.join(own)} |" for how, own in shared.items()]
     return rows
 
 
@@ -98,7 +116,7 @@ def test_every_public_name_and_limit_is_documented():
         limits.DENSE_FRAMES,
         limits.FRAMES,
     ):
-        assert f"{limit:,}" in page("inputs.md")
+        assert f"{limit:,}" in page("formats.md")
 
 
 def run_command(line):
@@ -129,7 +147,7 @@ def small_demo(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_a_pages_code_runs_and_its_links_resolve(path, small_demo):
+def test_a_pages_code_runs(path, small_demo):
     text, names = path.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
@@ -142,5 +160,18 @@ def test_a_pages_code_runs_and_its_links_resolve(path, small_demo):
             for line in (line for line in code.splitlines() if line.startswith("fusiglm ")):
                 run_command(line)
     shutil.rmtree("results", ignore_errors=True)
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (path.parent / target).exists(), target
+
+
+def anchors(path):
+    prose = re.sub(r"```.*?```", "", path.read_text(encoding="utf-8"), flags=re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_a_pages_links_resolve(path):
+    links = re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", path.read_text(encoding="utf-8"))
+    for name, anchor in links:
+        target = path.parent / name if name else path
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"

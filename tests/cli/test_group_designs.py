@@ -22,7 +22,7 @@ from small_study import EVENTS, FOUR, TIMES, analyse, bids, put, stem
 from support import save_image, save_table, voxels
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
-MANUAL = (support.ROOT / "docs" / "running.md").read_text(encoding="utf-8")
+MANUAL = (support.ROOT / "docs" / "designs.md").read_text(encoding="utf-8")
 FIRST = {"first_level": {"hrf_model": HRF, "noise_model": "ols"}, "outputs": {"run_maps": False}}
 ANIMALS = pd.DataFrame(
     {
