@@ -86,6 +86,15 @@ class _Part:
         return float(variances @ weights[voxels] ** 2)
 
 
+def _largest(values: Floats, count: int) -> Indices:
+    """Return the places of the largest few, the first among equals, without sorting all."""
+    rank = max(values.size - count, 0)
+    known = np.nan_to_num(values, nan=-1.0)
+    known.partition(rank)
+    places = np.flatnonzero(values >= known[rank])
+    return places[np.argsort(-values[places], kind="stable")[:count]]
+
+
 @dataclass(frozen=True)
 class Suspects:
     """The few voxels of one clock in which to test the HRF."""
@@ -101,12 +110,16 @@ class Suspects:
         if not problem.responses.shaped or not problem.flexible.values.size or not noisy.size:
             return None
         variance = fit.spread[noisy] ** 2 * (1 - fit.r_squared[noisy])
-        scales = np.linalg.norm(fit.columns.to_theta[whole], axis=1, keepdims=True)
-        fitted = np.nansum((fit.theta[whole][:, noisy] / scales) ** 2, axis=0) / variance
-        missed = screen.squares[noisy] / variance
-        strongest = np.argsort(-fitted, kind="stable")[:_N_STRONGEST]
+        fitted = np.zeros(noisy.size)
+        for column in whole:
+            if scale := np.linalg.norm(fit.columns.to_theta[column]):
+                fitted += (fit.theta[column, noisy] / scale) ** 2
+        fitted /= variance
+        missed = np.divide(screen.squares[noisy], variance, out=variance)
         spread = problem.series.take(noisy).sample(_N_SPREAD)
-        chosen = np.unique(np.r_[strongest, spread, np.argsort(-missed, kind="stable")[:_N_MISSED]])
+        chosen = np.unique(
+            np.r_[_largest(fitted, _N_STRONGEST), spread, _largest(missed, _N_MISSED)]
+        )
         few = replace(problem, series=problem.series.take(noisy[chosen]))
         return cls(few, ~np.isin(chosen, spread), float(np.nanmax(fitted + missed)))
 

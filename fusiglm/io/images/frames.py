@@ -1,8 +1,10 @@
 """A recording, read lazily, and the array that a fit reads from."""
 
+import ctypes
 import tempfile
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -144,6 +146,7 @@ class Recording:
             return data
         with tempfile.TemporaryFile(dir=folder) as spool:
             _write_behind(spool, (np.ascontiguousarray(frames, dtype) for frames in chunks))
+            _return_free_memory()
             return np.memmap(spool, dtype, "r", shape=shape)
 
 
@@ -156,6 +159,12 @@ def _write_behind(file: IO[bytes], chunks: Iterable[Array]) -> None:
             written = writer.submit(file.write, frames.data)
         written.result()
     file.flush()
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what the threads' buffers took, which the fit's large arrays cannot reuse."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_size(source: object, n_frames: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
