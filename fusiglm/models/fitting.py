@@ -157,6 +157,8 @@ def summarise(run: RunFit) -> dict[str, Any]:
     }
     if any(name.startswith("segment_") for name in run.fit.names) and stream.clock.breaks.size:
         summary["Segments"] = stream.clock.breaks.size + 1
+    if run.findings.n_bursts:
+        summary["UncensoredBursts"] = run.findings.n_bursts
     if run.findings.n_joins:
         summary["BaselineJumps"] = run.findings.n_joins
     if run.findings.noise_ratio > 1:

@@ -92,8 +92,9 @@ def _report(learned: Learned) -> None:
     if learned.selection is None:
         warn(
             "nothing responds clearly in this animal, so no HRF could be learned, and a gamma "
-            f"that peaks at {peak:g} s stands in. Check the events and their clock. If the "
-            "response is only weak, set smoothing_fwhm, or name an HRF in hrf_model."
+            f"that peaks at {peak:g} s stands in. Check the events and their clock, and censor "
+            "any bursts. If the response is only weak, set smoothing_fwhm, or name an HRF in "
+            "hrf_model."
         )
     elif learned.mixed and learned.latencies:
         scan = learned.latencies.scan

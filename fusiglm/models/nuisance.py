@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
+from fusiglm.core.disturbances.bursts import find_bursts
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.numerics.series import Series, mean_and_variance
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.run.blank import blank_frames, report_blank
-from fusiglm.core.run.confounds import find_bursts, principal_signals
+from fusiglm.core.run.confounds import principal_signals
 from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import ConfoundSpec
 

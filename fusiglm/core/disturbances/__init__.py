@@ -1,1 +1,1 @@
-"""What breaks steady noise, and is found and mended before it is modelled: jumps, and movement."""
+"""What breaks steady noise, and is found before it is modelled: jumps, bursts and movement."""

@@ -1,32 +1,11 @@
-"""Nuisance signals and bad frames found in the data themselves."""
+"""Nuisance signals and masks found in the data themselves."""
 
 import numpy as np
-from scipy import ndimage
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, warn
-from fusiglm.core.numerics.tails import SD_PER_MAD
 
 _TASK_CORRELATION = 0.5
-
-
-@np.errstate(all="ignore")
-def find_bursts(power: Floats, step: float, threshold: float) -> Flags:
-    """Flag the frames of `(frames, planes)` mean power that stand out from their neighbours.
-
-    A burst is more than `threshold` robust standard deviations above the running median of ten
-    seconds, which follows drifts and slow responses, and at least a tenth above it, which few
-    responses of a whole plane are.
-    """
-    width = 2 * max(int(5 / step), 5) + 1
-    filled = np.nan_to_num(power)
-    trend = np.column_stack([ndimage.median_filter(p, width, mode="mirror") for p in filled.T])
-    excess = filled - trend
-    # A running median equals the signal wherever that is monotonic, so steps set a floor.
-    spread = np.maximum(
-        np.median(np.abs(excess), axis=0), np.median(np.abs(np.diff(filled, axis=0)), 0) / 2**0.5
-    )
-    return np.asarray((excess > threshold * SD_PER_MAD * spread) & (excess > 0.1 * np.abs(trend)))
 
 
 def principal_signals(values: Floats, kept: Flags, count: int) -> Floats:

@@ -22,6 +22,7 @@ class Findings:
     """What was seen in any of a run's clocks."""
 
     slow: set[int] = field(default_factory=set)  # the conditions that last minutes
+    n_bursts: int = 0  # those that were not censored
     n_joins: int = 0
     n_jumps_left: int = 0
     noise_ratio: float = 1.0  # of the noisiest frames to the quietest, if that follows the task
@@ -131,6 +132,15 @@ def report_filter(found: Findings) -> None:
         warn(
             "these trials look low-pass filtered, and are so short that much of each is distorted. "
             "P-values may be too small. Give unfiltered trials."
+        )
+
+
+def report_bursts(found: Findings) -> None:
+    if found.n_bursts:
+        warn(
+            "some frames leap far above their neighbours, as when an animal moves. Such bursts "
+            "spoil effects and learned HRFs, and may be the cause of other warnings. Set "
+            "censor_bursts = true; in Python, take sample_masks from estimate_confounds."
         )
 
 

@@ -11,6 +11,7 @@ from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.flexible import Responses
 from fusiglm.core.design.stream import Stream
+from fusiglm.core.disturbances.bursts import count_bursts_left
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.gls import check_dense_size
 from fusiglm.core.noise.problem import Problem
@@ -21,6 +22,7 @@ from fusiglm.core.response.misfit import Misfit, measure_misfit, report_misfit
 from fusiglm.core.run.clock_fit import FitOptions, Fitted, check_frame_count, fit_clock
 from fusiglm.core.run.findings import (
     Findings,
+    report_bursts,
     report_filter,
     report_length,
     report_noise,
@@ -114,6 +116,8 @@ def fit_run(
         for stream in streams:
             problem = problem_of(data, stream, names)
             fitted += fit_clock(problem, options, found)
+            if options.timed and not found.n_bursts:
+                found.n_bursts = count_bursts_left(problem)
         # The designs of the clocks differ by less than a frame, so the last speaks for all.
         design = _check_design(problem.stream, problem.responses, names)
         parts = tuple(Part(each.stream.voxels, each.fit) for each in fitted)
@@ -126,6 +130,7 @@ def fit_run(
         misfit = measure_misfit([each.suspects for each in fitted], n_voxels, notes)
     shown = max((each.whiteness for each in fitted), key=lambda test: test.pvalues.size)
     whiteness = replace(shown, pvalues=np.concatenate([each.whiteness.pvalues for each in fitted]))
+    report_bursts(found)
     if not options.only_seeds:
         report_whiteness(whiteness, options.noise_model)
         if options.timed:
