@@ -8,9 +8,10 @@ from pathlib import Path
 
 from fusiglm.checks.inventory import take_inventory
 from fusiglm.checks.unused import find_unused
-from fusiglm.core.errors import Problems, listing, notify, warn
+from fusiglm.core.errors import InputError, Problems, listing, notify, warn
+from fusiglm.engine import digests
 from fusiglm.engine.notices import notices_from
-from fusiglm.io.stored.record import Inventory, Notice
+from fusiglm.io.stored.record import Inventory, Notice, load_record
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.reader import read_study
 from fusiglm.io.studies.registrations import find_registration
@@ -18,6 +19,8 @@ from fusiglm.io.studies.spaces import in_common_space
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
 from fusiglm.specs.model import ModelSpec
+
+_NO_MODEL = "no model was given"
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,17 @@ class LoadedStudy:
     model_file: Path | None
     inventory: Inventory
     notices: list[Notice]
+    is_proposed: bool = False  # whether the model is that of `fusiglm init`, for want of one
 
 
 def _proposed(study: Study) -> ModelSpec:
     from fusiglm.checks.proposal import propose_model
 
     model = load_model(tomllib.loads(propose_model(study)))
-    notify("no model was given, so that of `fusiglm init` was used. It is saved as model.toml.")
+    notify(
+        f"{_NO_MODEL}, so that of `fusiglm init` was used. It is saved as model.toml in the output "
+        "folder. To change it, give an edited copy as --model."
+    )
     if model.first_level and model.first_level.hrf_model == "phases":
         notify("the conditions last minutes, so each effect is a mean change from the baseline.")
     if model.first_level and model.first_level.signal_scaling == "none":
@@ -70,4 +77,24 @@ def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
             )
         inventory = take_inventory(study, spec, find_unused(whole, study, spec))
     model_file = absolute(model) if isinstance(model, str | os.PathLike) else None
-    return LoadedStudy(study, spec, model_file, inventory, notices_from(caught))
+    return LoadedStudy(study, spec, model_file, inventory, notices_from(caught), model is None)
+
+
+def refuse_to_drop_a_model(given: LoadedStudy, out: Path) -> None:
+    """Stop a run without a model from replacing what the user's own model made of this study."""
+    if not given.is_proposed:
+        return
+    try:
+        record = load_record(out)
+    except InputError:  # The run deals with a folder that has no sound record.
+        return
+    if not record.model or not record.study or record.study.path != str(given.study.path):
+        return
+    saved, published = out / "model.toml", record.outputs.get("model.toml")
+    is_edited = published and digests.current(saved) not in (None, published.sha256)
+    was_proposed = any(notice.text.startswith(_NO_MODEL) for notice in record.notices)
+    if is_edited or (not was_proposed and load_model(record.model) != given.model):
+        raise InputError(
+            f"{out}: it holds a model of your own, which a run without one would replace, with "
+            f"all its results. Give --model, such as {saved}, or choose another output folder."
+        )

@@ -24,7 +24,7 @@ from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.graph.study import StudyWiring
-from fusiglm.workflows.loading import LoadedStudy, load_study
+from fusiglm.workflows.loading import LoadedStudy, load_study, refuse_to_drop_a_model
 
 _MOST_HINTS = 8
 
@@ -144,6 +144,8 @@ def run_loaded(
 ) -> RunResult:
     if level not in (None, "first", "group"):
         raise InputError(f"level is {level!r}. Use 'first' or 'group', or leave it out for both.")
+    if request.out_dir is not None:
+        refuse_to_drop_a_model(given, absolute(request.out_dir))
     study, notices, chosen = given.study, list(given.notices), None
     if participants:
         wanted = [participants] if isinstance(participants, str) else participants

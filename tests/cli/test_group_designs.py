@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -175,6 +176,7 @@ def test_slips_in_a_table_of_maps_are_named():
     assert "subject '02' has 2 maps of the condition 'tone'" in run({"contrasts": {"t": "tone"}})
     table_of_maps(ANIMALS.assign(genotype=[*ANIMALS.genotype[:-1], "WT"]), np.ones(10))
     assert "[contrasts] was not used" in run({"contrasts": {"t": "tone"}})
+    shutil.rmtree("out")
     assert "(5 with 'wt', 4 with 'ko', 1 with 'WT')" in run(None)
 
 
