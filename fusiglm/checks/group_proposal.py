@@ -70,9 +70,9 @@ def _warn_of_pooling(study: Study, runs: Sequence[Run], name: str) -> None:
         if len(set(levels) - {None}) > 1 and len(counts) < len(levels):
             found = ", ".join(f"{count} with {level}" for level, count in counts.most_common(12))
             warn(
-                f"the animals differ in {name!r} ({found}), but are taken as one group, since that "
-                "is not a few levels of two or more each. Correct the column, or name it in "
-                "[group] formula."
+                f"the animals differ in {name!r} ({found}), but are taken as one group, since a "
+                "value is missing or has only one animal, or there are many. Correct the column, "
+                "or name it in [group] formula."
             )
 
 

@@ -67,6 +67,7 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
         yield '# analyse = "both"  # regions and voxels; "voxels" only names the clusters'
     elif not study.of_maps:
         yield '# regions = "sub-{subject}_dseg.nii.gz"  # analyse region means instead of voxels'
+        yield '# region_names = "dseg.tsv"  # with the columns index and name'
 
 
 def _is_centred(run: Run) -> bool:
@@ -151,6 +152,7 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     if confounds:
         yield _comment(f"Confound columns: {listing(confounds, 60)}.")
         yield f"# confounds = {_toml(confounds[:6])}"
+        yield f"# regressors = {_toml(confounds[:1])}  # instead, convolved and tested"
     if not phases:
         yield "# single_trials = true  # also an estimate of each event, for a decoder"
     yield "\n# [time_courses]  # each condition's response against the time from its onset"

@@ -1,6 +1,7 @@
 """`fusiglm convert`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.convert import (
@@ -10,6 +11,7 @@ from fusiglm.io.images.convert import (
     open_variables,
     refuse_to_replace,
 )
+from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.spaces.transf import USUAL_AXES, struct_of, transf_matrix
 from fusiglm.io.spaces.transforms import write_matrix
 
@@ -35,6 +37,16 @@ def _convert_transf(arguments: Namespace, variables: dict[str, Variable]) -> int
         "from the first voxel of the anatomical scan. If they differ, give --axes or --origin."
     )
     return 0
+
+
+def _described(path: Path) -> str:
+    """Say what a recording holds, so that a wrong order of axes or a wrong unit shows."""
+    recording = open_recording(path)
+    shape, sizes = recording.grid.image_shape[::-1], recording.grid.voxel_size_mm()
+    text = f"It has {recording.n_frames} frames of {' x '.join(map(str, shape))} voxels"
+    if sizes is not None:
+        text += f", {shape[0] * sizes[2]:.3g} mm across and {shape[1] * sizes[1]:.3g} mm deep"
+    return f"{text}, and lasts {recording.n_frames * recording.clocks()[0].step:.4g} s."
 
 
 def command(arguments: Namespace) -> int:
@@ -79,6 +91,7 @@ def command(arguments: Namespace) -> int:
             arguments.trial_period,
         )
     print(f"Wrote {arguments.out} and {made.sidecar}.")
+    print(_described(arguments.out))
     if (period := made.trial_period) and made.n_trials > 1:
         print(
             f"The {made.n_trials} trials start {period:g} s apart. Give onsets on that clock: 2 s "

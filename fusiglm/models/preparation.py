@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.core.numerics.threads import map_blocks
 from fusiglm.core.run.scaling import find_centred, global_means
 from fusiglm.core.run.smoothing import SIGMA_PER_FWHM, Smoother
@@ -15,6 +15,8 @@ from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import FitSpec
 
 _GLIMPSE_BYTES = 2**20
+# A Gaussian of fewer voxels than this gives each neighbour a weight of under 0.002%.
+_NARROWEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,11 @@ def prepare(
     """Return the `(frames, voxels)` array to fit; the recording itself if nothing changes it."""
     grid = recording.grid
     widths = grid.in_voxels(spec.smoothing_fwhm) if spec.smoothing_fwhm else [0.0] * len(grid.shape)
+    if 0 < max(widths) < _NARROWEST:
+        warn(
+            f"smoothing_fwhm is only {max(widths):.2g} voxels wide, so it changes next to nothing. "
+            "It is in mm: check it, and the recording's voxel size."
+        )
     scaling = spec.signal_scaling if spec.signal_scaling in ("proportional", "grand_mean") else None
     if not scaling and not any(widths):
         return recording.matrix(folder)

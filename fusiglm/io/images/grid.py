@@ -187,11 +187,16 @@ class Grid:
         return None
 
     def require_same(self, other: "Grid", names: tuple[object, object]) -> None:
-        if difference := self._difference(other):
-            raise InputError(
-                f"{names[1]}: not on the same grid as {names[0]}: {difference}. Register them, "
-                "and give the template and the transforms; or analyse regions instead of voxels."
-            )
+        if not (difference := self._difference(other)):
+            return
+        remedy = (
+            "Register them, and give the template and the transforms; or analyse regions instead "
+            "of voxels."
+        )
+        mine, theirs = self.image_shape, other.image_shape
+        if mine != theirs and sorted(mine) == sorted(theirs):
+            remedy = f"Were the axes of one swapped when it was converted? If not: {remedy}"
+        raise InputError(f"{names[1]}: not on the same grid as {names[0]}: {difference}. {remedy}")
 
     def index_into(self, other: "Grid", names: tuple[object, object]) -> Indices:
         """Return where each of this grid's voxels is in `other`; -1 for a region that it lacks."""
