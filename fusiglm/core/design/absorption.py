@@ -23,8 +23,13 @@ def variances(design: Floats, contrasts: Floats, used: Flags) -> Floats:
     """Return each row's variance under white noise, with only some columns; inf if it has none."""
     if not design[:, used].any():
         return np.full(len(contrasts), np.inf)
+    return _variances(_column_map(design[:, used]), contrasts[:, used])
+
+
+def _column_map(design: Floats) -> ColumnMap:
+    # On a busy machine, BLAS's threads make so small a factorisation far slower.
     with single_blas():
-        return _variances(orthonormalise(design[:, used]).columns, contrasts[:, used])
+        return orthonormalise(design).columns
 
 
 def _variances(columns: ColumnMap, rows: Floats) -> Floats:
@@ -102,8 +107,7 @@ class DesignSummary:
 
     @cached_property
     def _columns(self) -> ColumnMap:
-        with single_blas():
-            return orthonormalise(self.root).columns
+        return _column_map(self.root)
 
     def variance(self, contrast: Floats) -> float:
         return float(_variances(self._columns, contrast).sum())

@@ -12,6 +12,7 @@ from scipy import fft
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.noise.passband import log_bands, pooled_level
+from fusiglm.core.numerics.series import columns_of
 
 _MOST_GROUPS = 6
 _DYNAMIC_RANGE = 1e6
@@ -143,5 +144,5 @@ class Bridges:
         cosines = np.empty((first.weights.size, groups.size))
         for group in np.unique(groups):
             which = np.flatnonzero(groups == group)
-            cosines[:, which] = self.members[group].cosines(np.take(residuals, which, axis=1))
+            cosines[:, which] = self.members[group].cosines(columns_of(residuals, which))
         return cosines, groups

@@ -115,7 +115,7 @@ class Suspects:
             if scale := np.linalg.norm(fit.columns.to_theta[column]):
                 fitted += (fit.theta[column, noisy] / scale) ** 2
         fitted /= variance
-        missed = np.divide(screen.squares[noisy], variance, out=variance)
+        missed = screen.squares[noisy] / variance
         spread = problem.series.take(noisy).sample(_N_SPREAD)
         chosen = np.unique(
             np.r_[_largest(fitted, _N_STRONGEST), spread, _largest(missed, _N_MISSED)]
