@@ -3,9 +3,9 @@
 import sys
 from argparse import Namespace
 
-from fusiglm.checks.proposal import propose_model
 from fusiglm.core.errors import warn
 from fusiglm.io.studies.reader import read_study
+from fusiglm.planner.proposal import propose_model
 
 
 def command(arguments: Namespace) -> int:

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from collections import Counter
 
-from fusiglm.checks.record import changed_inputs, changed_outputs, locator
 from fusiglm.io.stored.record import load_record, raw_inputs
+from fusiglm.planner.record import changed_inputs, changed_outputs, locator
 
 
 def command(arguments: Namespace) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError
 from fusiglm.engine.lineage import Lineage, Steps, branch_of
-from fusiglm.engine.nodes.base import RECORD, Duty, read_record
+from fusiglm.engine.nodes.base import RECORD, NodeMetadata, read_record
 from fusiglm.engine.nodes.foreign import with_companions
 from fusiglm.engine.nodes.mapped import StepMapNode
 from fusiglm.engine.nodes.node import StepNode
@@ -17,9 +17,9 @@ from fusiglm.io.stored.record import FailedStep, FinishedStep, MadeFile, UsedFil
 
 @dataclass(frozen=True)
 class Post:
-    """A step's place in its workflow: its duty, and its nested workflows and iterables."""
+    """A step's place in its workflow: its metadata, and its nested workflows and iterables."""
 
-    duty: Duty
+    metadata: NodeMetadata
     branch: tuple[str, ...]
 
 
@@ -72,10 +72,10 @@ class Account:
                 self._add_failure(unit_name, unit, failure)
             elif unit in outcomes or node in outcomes:
                 self._add_finished(unit_name, unit)
-                self.posts[unit_name] = Post(node.duty, branch_of(node))
+                self.posts[unit_name] = Post(node.metadata, branch_of(node))
 
     def _add_failure(self, name: str, node: Any, error: StepError) -> None:
-        heading = {"interface": type(node.interface).__name__, "subject": node.duty.subject}
+        heading = {"interface": type(node.interface).__name__, "subject": node.metadata.subject}
         self.steps.append(FailedStep(name=name, **heading, status="failed", error=str(error)))
         self.details.append(f"{name}: {error}\n{error.details}")
 
@@ -124,7 +124,7 @@ class Account:
         step = FinishedStep(
             name=name,
             interface=type(node.interface).__name__,
-            subject=node.duty.subject,
+            subject=node.metadata.subject,
             status="ran" if stored["invocation"] == self.invocation else "cached",
             settings=node.given.settings(),
             inputs=self._inputs(node, outputs),

@@ -16,7 +16,7 @@ from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.forecast import Forecast
 from fusiglm.engine.lineage import Carried, Lineage, branch_of
 from fusiglm.engine.locks import claiming, publishing
-from fusiglm.engine.nodes.adoption import adopt, is_quick
+from fusiglm.engine.nodes.nipype_patch import adopt, is_quick
 from fusiglm.engine.nodes.node import users_code
 from fusiglm.engine.publishing.kept import Earlier, out_of_date
 from fusiglm.engine.publishing.outputs import OutputFolder
@@ -34,7 +34,7 @@ from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
-from fusiglm.io.held import HELD
+from fusiglm.io.frame_cache import FRAME_CACHE
 from fusiglm.io.stored.record import FinishedStep, Invocation, place_of, raw_inputs
 from fusiglm.io.text import absolute
 
@@ -136,7 +136,7 @@ class _Execution:
         self.lineage = Lineage(self.graph)
         self.presenter = presenter.as_wired(self.lineage)
         self.account = Account(self.lineage, invocation)
-        self.chosen = {node for node in self.graph if request.scope.holds(node.duty.subject)}
+        self.chosen = {node for node in self.graph if request.scope.holds(node.metadata.subject)}
         self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
         self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
         self.n_finished, self.forecast = 0, request.forecast or Forecast()
@@ -160,7 +160,7 @@ class _Execution:
             digests.recall(out / ".fusiglm" / _DIGESTS)
             folder.refuse_foreign(dict.fromkeys([*presenter.reserved_names(out), PROV]))
             inputs = names_inside(out, self._own_files(self.lineage.nodes))
-            posts = [Post(node.duty, branch_of(node)) for node in self.chosen]
+            posts = [Post(node.metadata, branch_of(node)) for node in self.chosen]
             taken = Earlier(folder, presenter.claims(Finished()), inputs).taken()
             presenter.check_names(posts, taken, out)
             own = [part for part in folder.parts if presenter.made(part)]
@@ -190,7 +190,7 @@ class _Execution:
         is_parallel = resources.plugin == "MultiProc" and resources.cores > 1
         workers = Workers(held_bytes) if is_parallel else None
         try:
-            HELD.allow(0 if workers else held_bytes)
+            FRAME_CACHE.allow(0 if workers else held_bytes)
             if workers:
                 workers.start(min(resources.cores, (len(result.planned) + 3) // 4))
             # Steps that are all up to date have accepted these same inputs before.
@@ -207,7 +207,7 @@ class _Execution:
                 config = self.workflow.config
                 run_on_cluster(self.graph, resources, self.work, config, self._report)
         finally:
-            HELD.allow(0)
+            FRAME_CACHE.allow(0)
             if workers:
                 workers.close()
 

@@ -118,7 +118,7 @@ class Lineage:
             for number, steps in enumerate(recorded):
                 old, own = steps.get(name), files.get((number, name), {})
                 # A later run may have replaced the files of a step that others still need.
-                if not old or (not own and node.duty.publish.keys() & old.outputs.keys()):
+                if not old or (not own and node.metadata.publish.keys() & old.outputs.keys()):
                     continue
                 if self._stands(node, old, standing):
                     standing[name] = carried.steps[name] = old.carried()
@@ -140,7 +140,7 @@ class Lineage:
                 node.set_input(wire.field, str(path))
                 del node.input_source[wire.field]
             else:
-                lacking.add(wire.source.duty.subject)
+                lacking.add(wire.source.metadata.subject)
         if lacking:
             raise MissingResultsError(lacking)
         return carried

@@ -3,7 +3,7 @@
 Each imports the numeric layers only when it runs, so that building a workflow is quick.
 """
 
-from fusiglm.engine.nodes.adoption import adopt_steps_when_made
+from fusiglm.engine.nodes.nipype_patch import adopt_steps_when_made
 from fusiglm.interfaces.contrasts import CombineFixedEffects, ComputeContrast, ThresholdMap
 from fusiglm.interfaces.courses import AverageTimeCourses, EstimateTimeCourse
 from fusiglm.interfaces.first_level import (

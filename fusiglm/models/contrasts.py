@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.contrasts.across_runs import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.fixed_effects import (
     SWAMPING_RUN,
@@ -18,7 +19,6 @@ from fusiglm.core.contrasts.fixed_effects import (
 )
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.contrasts.seeded import SEED_UNITS
-from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, pooled, spanned
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify, warn
 from fusiglm.core.group.factors import group_rows

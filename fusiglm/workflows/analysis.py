@@ -9,7 +9,6 @@ from typing import Any
 from nipype import IdentityInterface, Node
 
 import fusiglm
-from fusiglm.checks.custom import warn_of_lost_timing
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.account import Post
@@ -22,9 +21,10 @@ from fusiglm.io.bids_names import split_extension
 from fusiglm.io.stored.record import FinishedStep, Notice, Origin, Part, Record
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
+from fusiglm.planner.custom import warn_of_lost_timing
 from fusiglm.report.page import render_report
 from fusiglm.workflows.changes import Blueprint
-from fusiglm.workflows.claims import (
+from fusiglm.workflows.ownership import (
     StudyClaims,
     WorkflowClaims,
     data_behind,
@@ -103,10 +103,12 @@ class Analysis:
         """A study's results are looked for under their documented names, so they take no others."""
         if not self.origin.study or not taken:
             return
-        places = [(post.duty, place) for post in posts for place in post.duty.publish.values()]
+        places = [
+            (post.metadata, place) for post in posts for place in post.metadata.publish.values()
+        ]
         wanted = {
-            stem_of(duty.entities, place, {"Test": test})
-            for duty, place in places
+            stem_of(node_metadata.entities, place, {"Test": test})
+            for node_metadata, place in places
             for test in "tF"
             if not place.hidden
         }

@@ -63,7 +63,7 @@ def _model_keys(node: StepNode, setting: str) -> Iterator[tuple[str, ...]]:
     """Yield the place in the model that one of a node's settings came from, if any."""
     if setting == "smoothing_fwhm" and getattr(node.inputs, "cluster_names", None):
         return  # Whatever the model says, a cluster's course is of unsmoothed frames.
-    entities = node.duty.entities
+    entities = node.metadata.entities
     if setting == "contrast" and "test" in entities:
         yield "group", "contrasts", entities["test"]
     elif setting == "contrast":

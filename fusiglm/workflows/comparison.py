@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fusiglm.checks.record import changed_inputs
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
@@ -16,6 +15,7 @@ from fusiglm.io.images.recordings import read_volumes
 from fusiglm.io.stored.contrast import load_contrast
 from fusiglm.io.stored.netcdf import is_stored
 from fusiglm.io.stored.record import FinishedStep, MadeFile, Part, place_of, raw_inputs
+from fusiglm.planner.record import changed_inputs
 
 _RESULTS = (".nii.gz", ".nc", ".tsv")
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from fusiglm.checks.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError
 from fusiglm.interfaces.labelling import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
+from fusiglm.planner.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import add_animal_courses
 from fusiglm.workflows.graph.runs import add_combination, add_runs, averaging

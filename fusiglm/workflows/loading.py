@@ -6,8 +6,6 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from fusiglm.checks.inventory import take_inventory
-from fusiglm.checks.unused import find_unused
 from fusiglm.core.errors import InputError, Problems, listing, notify, warn
 from fusiglm.engine import digests
 from fusiglm.engine.notices import notices_from
@@ -18,6 +16,8 @@ from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.spaces import in_common_space
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
+from fusiglm.planner.inventory import take_inventory
+from fusiglm.planner.unused import find_unused
 from fusiglm.specs.model import ModelSpec
 
 _NO_MODEL = "no model was given"
@@ -34,7 +34,7 @@ class LoadedStudy:
 
 
 def _proposed(study: Study) -> ModelSpec:
-    from fusiglm.checks.proposal import propose_model
+    from fusiglm.planner.proposal import propose_model
 
     model = load_model(tomllib.loads(propose_model(study)))
     notify(

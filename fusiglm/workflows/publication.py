@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from fusiglm.core.errors import listing, warn
 from fusiglm.engine.account import Post
-from fusiglm.engine.nodes.base import Duty, Publication
+from fusiglm.engine.nodes.base import NodeMetadata, Publication
 from fusiglm.engine.publishing.outputs import Output
 from fusiglm.engine.publishing.publish import SIDECAR, Finished
 from fusiglm.io.bids_names import split_extension
@@ -41,9 +41,11 @@ def _raw_sources(steps: Sequence[FinishedStep], study: RecordedStudy | None) -> 
     return sources
 
 
-def entities_of_step(step: FinishedStep, duty: Duty) -> dict[str, str]:
+def entities_of_step(step: FinishedStep, node_metadata: NodeMetadata) -> dict[str, str]:
     given = step.settings.get("entities", {})
-    return dict(duty.entities) | {key: given[key] for key in duty.open_entities if key in given}
+    return dict(node_metadata.entities) | {
+        key: given[key] for key in node_metadata.open_entities if key in given
+    }
 
 
 def stem_of(entities: Mapping[str, str], place: Publication, metadata: Mapping[str, Any]) -> str:
@@ -52,12 +54,14 @@ def stem_of(entities: Mapping[str, str], place: Publication, metadata: Mapping[s
     return output_stem(entities, place.ending.format_map(metadata))
 
 
-def _step_files(step: FinishedStep, duty: Duty, sources: set[str], variant: str | None) -> Files:
+def _step_files(
+    step: FinishedStep, node_metadata: NodeMetadata, sources: set[str], variant: str | None
+) -> Files:
     files, shared = {}, {}
-    entities = entities_of_step(step, duty) | ({"variant": variant} if variant else {})
-    if duty.publish and "metadata_file" in step.outputs:
+    entities = entities_of_step(step, node_metadata) | ({"variant": variant} if variant else {})
+    if node_metadata.publish and "metadata_file" in step.outputs:
         shared = json.loads(Path(step.outputs["metadata_file"].path).read_bytes())
-    for name, place in duty.publish.items():
+    for name, place in node_metadata.publish.items():
         if name not in step.outputs:
             continue
         made, stem = step.outputs[name], stem_of(entities, place, shared)
@@ -121,7 +125,7 @@ def published_files(
             members.setdefault(post.branch, []).append((step, post))
 
     def files_of(branch: Branch, variant: str | None) -> Files:
-        each = (_step_files(s, p.duty, sources[s.name], variant) for s, p in members[branch])
+        each = (_step_files(s, p.metadata, sources[s.name], variant) for s, p in members[branch])
         return {name: file for files in each for name, file in files.items()}
 
     branches = {branch: files_of(branch, None) for branch in members}

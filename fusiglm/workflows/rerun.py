@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fusiglm.checks.record import changed_inputs, locator
 from fusiglm.core.errors import InputError, listing
 from fusiglm.engine import digests
 from fusiglm.engine.execution import execute
@@ -19,6 +18,7 @@ from fusiglm.io.stored.record import NAME, Origin, Part, load_record
 from fusiglm.io.studies.model_file import with_paths
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute
+from fusiglm.planner.record import changed_inputs, locator
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, analysis_of
 from fusiglm.workflows.changes import Blueprint, replay

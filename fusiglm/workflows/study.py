@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fusiglm.checks.courses import with_common_window
-from fusiglm.checks.outline import outline_study
 from fusiglm.core.errors import InputError, Problems, listing
 from fusiglm.engine.execution import execute, without_collection
 from fusiglm.engine.lineage import MissingResultsError
@@ -20,6 +18,8 @@ from fusiglm.io.studies.model_file import ModelLike, model_values
 from fusiglm.io.studies.names import check_distinct
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute, read_json
+from fusiglm.planner.courses import with_common_window
+from fusiglm.planner.outline import outline_study
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
@@ -60,7 +60,7 @@ def build_study(
     problems = Problems()
 
     def check() -> list[Notice]:
-        from fusiglm.checks.study import check_study
+        from fusiglm.planner.study import check_study
 
         subjects = set(study.subjects if scope.subjects is None else scope.subjects)
         with warnings.catch_warnings(record=True) as foreseen:

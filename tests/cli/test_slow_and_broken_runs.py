@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from fusiglm import FusiglmWarning
-from fusiglm.checks.proposal import propose_model
 from fusiglm.io.studies.reader import read_study
+from fusiglm.planner.proposal import propose_model
 
 from disturbed import as_recording, injection, table, trials
 from responses import MODEL, RATE, noise, regressors

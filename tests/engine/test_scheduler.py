@@ -3,7 +3,7 @@ from concurrent.futures import Future
 import networkx
 import pytest
 
-from fusiglm.engine.nodes.base import Duty
+from fusiglm.engine.nodes.base import NodeMetadata
 from fusiglm.engine.nodes.node import StepNode
 from fusiglm.engine.runners.scheduler import Scheduler
 from fusiglm.interfaces import FitFirstLevel
@@ -43,7 +43,7 @@ def test_cores_are_shared_between_processes_and_threads(
     monkeypatch.setattr(StepNode, "is_cached", lambda self: (False, False))
     graph, workers, done = networkx.DiGraph(), Recorder(), []
     for index in range(n_nodes):
-        node = StepNode(FitFirstLevel(), f"fit{index}", duty=Duty(any_threads=True))
+        node = StepNode(FitFirstLevel(), f"fit{index}", metadata=NodeMetadata(any_threads=True))
         node.index, node.base_dir = index, tmp_path
         graph.add_node(node)
     Scheduler(graph, workers, 8, memory).run(lambda node, failure: done.append(failure))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.contrasts.across_runs import Pieces, columns_of, covers, spanned
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
 from fusiglm.core.contrasts.seeded import estimate_seed, seed_tested
 from fusiglm.core.contrasts.selection import Selection
-from fusiglm.core.contrasts.spanning import Pieces, columns_of, covers, spanned
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
 from fusiglm.core.design.hrf_names import seed_column
@@ -63,7 +63,7 @@ class GridFit:
             row = self._matrix([{name: 1.0}])
         except NotEstimableError:
             return False
-        return not any(part.fit.columns.stray(row).any() for part in self.parts)
+        return not any(part.fit.columns.non_estimable(row).any() for part in self.parts)
 
     def effects(self, names: Sequence[str]) -> Floats:
         matrix = self._matrix([{name: 1.0} for name in names])

@@ -73,11 +73,16 @@ class Selection:
     # one condition looks like an early one to the next: the matrices that give those effects, and
     # how much worse each fits, as a chi-squared.
     rivals: Floats
-    handicaps: Floats
+    delta_chi2: Floats
 
     def to_json(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name).tolist() for name in ("slopes", "rivals", "handicaps")}
-        return {"search": asdict(self.search), "conditions": list(self.conditions), **arrays}
+        return {
+            "search": asdict(self.search),
+            "conditions": list(self.conditions),
+            "slopes": self.slopes.tolist(),
+            "rivals": self.rivals.tolist(),
+            "handicaps": self.delta_chi2.tolist(),
+        }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Selection":
@@ -87,7 +92,7 @@ class Selection:
             conditions=tuple(stored["conditions"]),
             slopes=np.reshape(stored["slopes"], (len(stored["slopes"]), n, n)),
             rivals=np.reshape(stored["rivals"], (len(stored["rivals"]), n, n)),
-            handicaps=np.array(stored["handicaps"], np.float64),
+            delta_chi2=np.array(stored["handicaps"], np.float64),
         )
 
     @np.errstate(all="ignore")
@@ -102,10 +107,10 @@ class Selection:
         under_null = effects - np.linalg.pinv(rows) @ (rows @ effects)
         shifts = rows @ self.slopes[:, known][:, :, known] @ under_null
         covariance = covariance + np.einsum("piv,pjv->vij", shifts, shifts)
-        if not self.handicaps.size or not rows.any():
+        if not self.delta_chi2.size or not rows.any():
             return covariance
-        # As in a profile likelihood, no statistic exceeds a rival's plus that rival's handicap.
+        # As in a profile likelihood, no statistic exceeds a rival's plus its delta chi-squared.
         variances, tested = np.diagonal(covariance, axis1=1, axis2=2).T, contrast @ theta
         moved = tested + rows @ (self.rivals[:, known][:, :, known] @ effects - effects)
-        limit = np.min(np.sum(moved**2 / variances, axis=1) + self.handicaps[:, None], axis=0)
+        limit = np.min(np.sum(moved**2 / variances, axis=1) + self.delta_chi2[:, None], axis=0)
         return covariance * np.fmax(np.sum(tested**2 / variances, axis=0) / limit, 1)[:, None, None]

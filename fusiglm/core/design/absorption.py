@@ -34,7 +34,7 @@ def _column_map(design: Floats) -> ColumnMap:
 
 def _variances(columns: ColumnMap, rows: Floats) -> Floats:
     own = np.sum((rows @ columns.to_theta) ** 2, axis=1)
-    return np.where(columns.stray(rows).any(axis=1), np.inf, own)
+    return np.where(columns.non_estimable(rows).any(axis=1), np.inf, own)
 
 
 @np.errstate(all="ignore")

@@ -25,7 +25,7 @@ class ColumnMap:
     def has_constant(self) -> bool:
         return bool(np.isfinite(self.constant).all())
 
-    def stray(self, contrast: Floats) -> Flags:
+    def non_estimable(self, contrast: Floats) -> Flags:
         """Flag, for each row, the null combinations that keep it from being estimable."""
         return np.abs(contrast @ self.null) > _NEGLIGIBLE * (np.abs(contrast) @ np.abs(self.null))
 
@@ -35,9 +35,9 @@ class ColumnMap:
 
     def rows(self, contrast: Floats, names: Sequence[str] | None = None) -> Floats:
         """Return a contrast in basis coordinates, if the design can estimate it."""
-        stray = self.stray(contrast)
-        if stray.any():
-            involved = np.flatnonzero(self.null[:, stray.any(axis=0)].any(axis=1))
+        null = self.non_estimable(contrast)
+        if null.any():
+            involved = np.flatnonzero(self.null[:, null.any(axis=0)].any(axis=1))
             labels = [names[index] if names else f"column {index}" for index in involved.tolist()]
             raise NotEstimableError(
                 f"the contrast is not estimable: {listing(labels)} are empty or collinear. "

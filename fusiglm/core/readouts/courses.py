@@ -15,7 +15,7 @@ from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
-from fusiglm.core.readouts.bands import CourseErrors
+from fusiglm.core.readouts.course_errors import CourseErrors
 from fusiglm.core.readouts.curves import Axes, Curves
 from fusiglm.core.readouts.deconvolution import Spline, choose_spline, deconvolve
 from fusiglm.core.readouts.injection import bin_weights_of

@@ -15,7 +15,7 @@ from fusiglm.core.design.stream import Stream
 from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
-from fusiglm.core.readouts.spread import Spread
+from fusiglm.core.readouts.minque import Minque
 
 # With less than this share of a sum of squares left, a signal is fitted exactly.
 _EXACT = 1e-11
@@ -37,14 +37,14 @@ class _Seed:
 
     def __init__(self, direction: Floats, vectors: Floats, slots: Indices, n_slots: int) -> None:
         self.direction = direction
-        self.spread = Spread(direction[None], np.c_[vectors, direction], slots, n_slots)
-        self.cosines = self.spread.cosines(direction[:, None])
+        self.minque = Minque(direction[None], np.c_[vectors, direction], slots, n_slots)
+        self.cosines = self.minque.cosines(direction[:, None])
 
     def fill(self, estimate: Estimate, voxels: Indices, residuals: Floats, cosines: Floats) -> None:
         """Correlate residuals of unit length."""
         r = self.direction @ residuals
         r[1 - r**2 < _EXACT] = np.nan
-        found, z = self.spread.variances(cosines - self.cosines * r), np.arctanh(r)
+        found, z = self.minque.variances(cosines - self.cosines * r), np.arctanh(r)
         # This variance gives Fisher's z the t value of the slope.
         variance = found.values[0] * np.where(r == 0, 1.0, z / r) ** 2
         estimate.fill(voxels, seed_estimate(z, variance, found.dof[0]))
@@ -77,7 +77,7 @@ def _correlate(
     def work(part: slice) -> None:
         block = series.take(part)
         residuals = unit_residuals(block.read(block.first()))
-        cosines = next(iter(seeds.values())).spread.cosines(residuals)
+        cosines = next(iter(seeds.values())).minque.cosines(residuals)
         for name, seed in seeds.items():
             seed.fill(estimates[name], block.voxels, residuals, cosines)
 

@@ -50,7 +50,7 @@ def _one_against_rest(columns: Floats, design: Floats, heights: Floats) -> Float
     # The only trial of its condition adds nothing to the design.
     is_new, rest = squares > 1e-16 * lengths, 1 - np.sum(shared.T * inside, axis=0)
     weights = shared @ basis.vectors.T + (beyond * np.where(is_new, rest / squares, 0.0)).T
-    is_known = (is_new | (np.abs(rest) < 1e-6)) & ~basis.columns.stray(heights).any(axis=1)
+    is_known = (is_new | (np.abs(rest) < 1e-6)) & ~basis.columns.non_estimable(heights).any(axis=1)
     return np.where(is_known[:, None], weights, np.nan)
 
 

@@ -10,7 +10,7 @@ from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.contrasts.selection import tube_factor
 from fusiglm.core.errors import InputError
 from fusiglm.core.response.family import Shape, coefficients_by_peak, peak_grid, splines
-from fusiglm.core.response.probe import N_SHAMS
+from fusiglm.core.response.probe import N_NULL_DIRECTIONS
 from fusiglm.core.response.scores import LEVEL_PEAKS, Scores
 
 _VOXELS_AT_ONCE = 1024
@@ -80,7 +80,7 @@ class Evidence:
     panels: list[Panel]
     products: Array
     levels: Array
-    shams: Array
+    null_scores: Array
     n_runs: int
 
     @classmethod
@@ -98,7 +98,7 @@ class Evidence:
             ],
             products=np.concatenate([part.products for part in parts], axis=2),
             levels=np.hstack([part.levels for part in parts]),
-            shams=np.hstack([part.shams for part in parts]),
+            null_scores=np.hstack([part.null_scores for part in parts]),
             n_runs=round(np.mean([part.n_runs for part in parts])),
         )
 
@@ -111,7 +111,7 @@ class Evidence:
             panels=[panel for panel in panels if panel.places.size],
             products=self.products[:, :, places],
             levels=self.levels[:, places],
-            shams=self.shams[:, places],
+            null_scores=self.null_scores[:, places],
         )
 
     def _effects(self, shape: Shape) -> Floats:
@@ -129,14 +129,17 @@ class Evidence:
         """Return the factor that turns a gain in weighted sums of squares into a chi-squared.
 
         What moves the fitted shape is the voxels' noise, added up in proportion to their effects.
-        The shams, added up alike, show how much larger shared noise makes that sum.
+        The null scores, added up alike, show how much larger shared noise makes that sum.
         """
         effects = self._effects(shape)
         sizes = np.sum(effects**2, axis=0)
-        together = np.sum((self.shams @ (weights * effects).T) ** 2, axis=1)
-        alone = self.shams**2 @ (weights**2 * sizes)
-        # The first shams are the nearest in frequency, where more may be shared than in the rest.
-        inflation = max(together[:n].sum() / alone[:n].sum() for n in (N_SHAMS // 3, N_SHAMS))
+        together = np.sum((self.null_scores @ (weights * effects).T) ** 2, axis=1)
+        alone = self.null_scores**2 @ (weights**2 * sizes)
+        # The first null directions are the nearest in frequency, where more noise may be shared.
+        inflation = max(
+            together[:n].sum() / alone[:n].sum()
+            for n in (N_NULL_DIRECTIONS // 3, N_NULL_DIRECTIONS)
+        )
         return float(weights @ sizes / (weights**2 @ sizes) / max(inflation, 1.0))
 
     def scan(self, shape: Shape, count: int) -> Scan:
@@ -168,7 +171,7 @@ class Tally:
     def __init__(self, n_conditions: int, n_voxels: int) -> None:
         self.products = np.zeros((n_conditions, len(splines()), n_voxels), np.float32)
         self.levels = np.zeros((LEVEL_PEAKS.size, n_voxels), np.float32)
-        self.shams = np.zeros((N_SHAMS, n_voxels), np.float32)
+        self.null_scores = np.zeros((N_NULL_DIRECTIONS, n_voxels), np.float32)
         self.clocks: list[Array] = []  # for each run, each voxel's clock; -1 if it has none
         self.grams: list[list[Floats]] = []
         self.dofs: list[list[Floats]] = []
@@ -179,7 +182,7 @@ class Tally:
             clocks[scores.voxels] = number
             self.products[:, :, scores.voxels] += scores.products
             self.levels[:, scores.voxels] += scores.levels * _variance_of_t(scores.dof)[:, None]
-            self.shams[:, scores.voxels] += scores.shams
+            self.null_scores[:, scores.voxels] += scores.null_scores
         self.clocks.append(clocks)
         self.grams.append([scores.gram for scores in run])
         self.dofs.append([scores.dof for scores in run])
@@ -201,5 +204,5 @@ class Tally:
             # A sum of t values varies more than one t with all their degrees of freedom.
             levels[:, places] /= _variance_of_t(dof)[:, None]
             panels.append(Panel(places, gram, dof))
-        products, shams = self.products[:, :, voxels], self.shams[:, voxels]
-        return Evidence(voxels, panels, products, levels, shams, n_runs)
+        products, null_scores = self.products[:, :, voxels], self.null_scores[:, voxels]
+        return Evidence(voxels, panels, products, levels, null_scores, n_runs)

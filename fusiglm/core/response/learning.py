@@ -31,7 +31,7 @@ _UNDERSHOOT_GAIN, _UNDERSHOOT_SHARE = 20.0, 0.005
 # The share of the responding voxels that one shape may miss.
 _MOST_MISSED = 0.1
 # A rival is worth a warning if it is within a 95% interval, and explains most of the response.
-_CLOSE_HANDICAP, _CLOSE_SHARE = 4.0, 0.75
+_CLOSE_DELTA_CHI2, _CLOSE_SHARE = 4.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _pvalue_of_any(evidence: Evidence, scan: Scan, pvalues: Floats) -> float:
     if pvalues.size == 1:
         return float(focal)
     means = scan.ratios.mean(axis=1, dtype=np.float64)
-    best, count = int(np.argmax(means)), effective_count(evidence.shams)
+    best, count = int(np.argmax(means)), effective_count(evidence.null_scores)
     dof, level_dof = min(count * scan.rank, _MOST_DOF), max(scan.dof[best], 5.0)
     # The mean of many F ratios has the mean of one, and far more degrees of freedom.
     ratio = means[best] * (1 - 2 / level_dof) / (1 - 2 / (count * level_dof))
@@ -117,7 +117,7 @@ def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
     # The time of the trough changes so little that it does not count as a further search.
     fitted = tuple("width" if name == "sharpness" else name for name in free if name != "trough")
     search = Search(
-        scan.length, len(fitted), effective_count(responding.shams) * float(squares.mean())
+        scan.length, len(fitted), effective_count(responding.null_scores) * float(squares.mean())
     )
     rivals, n = objective.rivals(shape), len(conditions)
     # All runs share the error in the shape, but their variances will be added as independent.
@@ -126,9 +126,9 @@ def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
         conditions=tuple(conditions),
         slopes=objective.slopes(shape, free)[:, :n, :n] * np.sqrt(evidence.n_runs),
         rivals=np.reshape([rival.effects[:n, :n] for rival in rivals], (len(rivals), n, n)),
-        handicaps=np.array([rival.handicap for rival in rivals]) / evidence.n_runs,
+        delta_chi2=np.array([rival.delta_chi2 for rival in rivals]) / evidence.n_runs,
     )
-    close = [r for r in rivals if r.handicap < _CLOSE_HANDICAP and r.share > _CLOSE_SHARE]
+    close = [r for r in rivals if r.delta_chi2 < _CLOSE_DELTA_CHI2 and r.share > _CLOSE_SHARE]
     return Learned(
         shape,
         pvalue,
@@ -137,5 +137,5 @@ def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
         selection=selection,
         latencies=latencies,
         mixed=mixed,
-        rival_peak=min(close, key=lambda rival: rival.handicap).peak if close else None,
+        rival_peak=min(close, key=lambda rival: rival.delta_chi2).peak if close else None,
     )

@@ -164,8 +164,10 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
     whole, missed = (part.excess(voxels, weights) for part in (model, extra))
     share = whole / (whole + missed) if missed else 1.0
     main = _Part.of(probe, probed, probe.directions(stream.design[:, responses.main]))
-    shams = probe.shams(directions).T @ probed.noise[:, voxels] / np.sqrt(model.level[voxels])
-    count = effective_count(shams)
+    null_scores = (
+        probe.null_directions(directions).T @ probed.noise[:, voxels] / np.sqrt(model.level[voxels])
+    )
+    count = effective_count(null_scores)
     clear = min(part.pooled_pvalue(voxels, count) for part in (near, extra)) < _LEVEL / 2
     least = _LEAST_IF_LEARNED if notes and notes.selection else _LEAST_SHARE
     # The share is below the least if this is above zero, by more than its error.

@@ -21,14 +21,14 @@ _BOUNDS = {
 # A voxel whose response is this many times its noise variance, a t near 8, has half the weight.
 _HALF_WEIGHT = 60.0
 # A rival's effects have less than this correlation with those of the shape that was chosen. With
-# a larger handicap it could only lower a z that is above five.
-_MOST_ALIKE, _LARGEST_HANDICAP = 0.85, 25.0
+# a larger delta chi-squared it could only lower a z that is above five.
+_MOST_ALIKE, _LARGEST_DELTA_CHI2 = 0.85, 25.0
 
 
 @dataclass(frozen=True)
 class Rival:
     peak: float
-    handicap: float  # how much worse it fits, as a chi-squared
+    delta_chi2: float  # how much worse it fits, as a chi-squared
     share: float  # what it explains, over what the chosen shape does
     effects: Floats  # the matrix from the chosen shape's effects to its own
 
@@ -105,8 +105,8 @@ class Objective:
         inverse = self._inverse(kernel)
         effects = np.sum(inverse @ contracted(self.scatters, kernel, kernel) @ inverse, axis=0)
         for other in shape.at_peaks(peak_grid(N_PEAKS)):
-            handicap = max(height - self(other), 0.0)
-            if handicap > _LARGEST_HANDICAP:
+            delta_chi2 = max(height - self(other), 0.0)
+            if delta_chi2 > _LARGEST_DELTA_CHI2:
                 continue
             own = other.coefficients()
             moves = np.mean(self._inverse(own) @ contracted(self.grams, own, kernel), axis=0)
@@ -114,7 +114,7 @@ class Objective:
             if np.trace(moves @ effects) < _MOST_ALIKE * np.sqrt(sizes):
                 # In units of the chosen shape's standard errors, since those are what a fit has.
                 scale = np.sqrt(self._energy(own) / self._energy(kernel))
-                found.append(Rival(other.peak, handicap, 1 - handicap / height, scale * moves))
+                found.append(Rival(other.peak, delta_chi2, 1 - delta_chi2 / height, scale * moves))
         return found
 
     def _energy(self, kernel: Floats) -> float:

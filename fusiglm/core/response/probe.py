@@ -11,7 +11,7 @@ from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 
-N_SHAMS = 48
+N_NULL_DIRECTIONS = 48
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,10 @@ class Probe:
         """Return weights on squared noise that give its variance along some directions, and dof."""
         return level_weights(np.sum(directions**2, axis=1), self.guard.free)
 
-    def shams(self, directions: Floats) -> Floats:
+    def null_directions(self, directions: Floats) -> Floats:
         """Return orthonormal directions that hold only noise, at the frequencies of others."""
         nearness = self.level_weights(directions)[0] * self.guard.free
-        count = min(N_SHAMS, int(self.guard.free.sum()) // 2)
+        count = min(N_NULL_DIRECTIONS, int(self.guard.free.sum()) // 2)
         picks = np.zeros((nearness.size, count))
         picks[np.argsort(-nearness, kind="stable")[:count], np.arange(count)] = 1
         taken = self.gain * np.c_[self.guard.fitted, self.guard.vectors]
@@ -71,15 +71,15 @@ class Probe:
         return np.linalg.qr(picks)[0]
 
 
-def effective_count(shams: Floats) -> float:
-    """Return how many independent voxels some are worth, from `(shams, voxels)` noise values.
+def effective_count(null_scores: Floats) -> float:
+    """Return how many independent voxels some are worth, from `(null_scores, voxels)` noise values.
 
     This is the trace of their correlation matrix, squared, over the trace of its square.
     """
-    n_shams, n_voxels = shams.shape
-    if n_voxels == 1 or n_shams < 2:
+    n_directions, n_voxels = null_scores.shape
+    if n_voxels == 1 or n_directions < 2:
         return 1.0
-    products = shams.astype(np.float64) @ shams.T
+    products = null_scores.astype(np.float64) @ null_scores.T
     own = np.diag(products)
-    across = (np.sum(products**2) - own @ own) / (n_shams * (n_shams - 1))
+    across = (np.sum(products**2) - own @ own) / (n_directions * (n_directions - 1))
     return float(np.clip(own.mean() ** 2 / max(across, np.finfo(float).tiny), 1, n_voxels))

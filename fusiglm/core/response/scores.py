@@ -15,7 +15,7 @@ from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
 from fusiglm.core.response.family import SPACING, Shape, peak_grid, splines
-from fusiglm.core.response.probe import N_SHAMS, Probe
+from fusiglm.core.response.probe import N_NULL_DIRECTIONS, Probe
 
 # The noise level is measured for responses with these peaks, and interpolated for the others.
 LEVEL_PEAKS = peak_grid(5)
@@ -31,7 +31,9 @@ class Scores:
     products: Array  # (conditions, splines, voxels)
     levels: Array  # (LEVEL_PEAKS, voxels): the noise variance, near one
     dof: Floats  # (LEVEL_PEAKS,): of those levels
-    shams: Array  # (N_SHAMS, voxels): products with directions that hold no response
+    null_scores: (
+        Array  # (N_NULL_DIRECTIONS, voxels): products with directions that hold no response
+    )
 
 
 def in_order(stimuli: Mapping[str, Stimulus], conditions: Sequence[str]) -> list[Stimulus | None]:
@@ -69,10 +71,10 @@ def score_stream(
 
     profiles = [probe.level_weights(directions(s)) for s in Shape().at_peaks(LEVEL_PEAKS)]
     weights, dof = (np.array(part) for part in zip(*profiles, strict=True))
-    sham_directions, n_voxels = probe.shams(directions(Shape())), series.voxels.size
+    null_directions, n_voxels = probe.null_directions(directions(Shape())), series.voxels.size
     products = np.empty((columns.shape[1], n_voxels), np.float32)
     levels = np.empty((LEVEL_PEAKS.size, n_voxels), np.float32)
-    shams = np.zeros((N_SHAMS, n_voxels), np.float32)
+    null_scores = np.zeros((N_NULL_DIRECTIONS, n_voxels), np.float32)
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
@@ -82,7 +84,7 @@ def score_stream(
         real = own.mean(axis=0) > 1e-20 * np.mean(probed.data**2, axis=0)
         scale = np.where(real, np.sqrt(own.mean(axis=0)), np.nan)
         products[:, voxels], levels[:, voxels] = columns.T @ probed.data / scale, own / scale**2
-        shams[: sham_directions.shape[1], voxels] = sham_directions.T @ probed.noise / scale
+        null_scores[: null_directions.shape[1], voxels] = null_directions.T @ probed.noise / scale
 
     map_blocks(work, n_voxels, block_size(8 * len(columns), 2**22, most=768), n_jobs)
     usable = np.flatnonzero((levels > 0).all(axis=0))
@@ -92,7 +94,7 @@ def score_stream(
         products=products[:, usable].reshape(*shape, usable.size),
         levels=levels[:, usable],
         dof=dof,
-        shams=shams[:, usable],
+        null_scores=null_scores[:, usable],
     )
 
 

@@ -32,7 +32,7 @@ def slow_conditions(problem: Problem) -> Flags:
     power = (cosines @ involved.T) ** 2
     count = int(2 * clock.n_slots * clock.step * _SLOW)
     slow = power[1 : count + 1].sum(axis=0) > power.sum(axis=0) / 2
-    slow &= ~basis.columns.stray(involved @ own).any(axis=1)
+    slow &= ~basis.columns.non_estimable(involved @ own).any(axis=1)
     return np.asarray(involved[slow].any(axis=0))
 
 

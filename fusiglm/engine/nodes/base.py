@@ -1,4 +1,4 @@
-"""What all our nodes share: their duty, their names and the result that other nodes read."""
+"""What all our nodes share: their metadata, their names and the result that other nodes read."""
 
 import fnmatch
 import gzip
@@ -46,7 +46,7 @@ class Publication:
 
 
 @dataclass
-class Duty:
+class NodeMetadata:
     """What a workflow says about a node, besides its inputs."""
 
     subject: str | None = None  # whose first level it is, if a run can be limited to that
@@ -57,7 +57,7 @@ class Duty:
     folder: str | None = None  # the name of its folder, if not its own
     plain_names: bool = False  # whether its outputs go without a prefix in that folder
 
-    def __deepcopy__(self, memo: object) -> "Duty":
+    def __deepcopy__(self, memo: object) -> "NodeMetadata":
         return self
 
 
@@ -76,13 +76,15 @@ def write_record(path: Path, record: dict[str, Any]) -> None:
 class BaseNode(Node, ABC):
     _output_dir: str | None
 
-    def __init__(self, *arguments: Any, duty: Duty | None = None, **options: Any) -> None:
+    def __init__(
+        self, *arguments: Any, metadata: NodeMetadata | None = None, **options: Any
+    ) -> None:
         super().__init__(*arguments, **options)
-        self.adopt(duty)
+        self.adopt(metadata)
 
-    def adopt(self, duty: Duty | None = None) -> None:
+    def adopt(self, metadata: NodeMetadata | None = None) -> None:
         """Add our state to that of a Nipype node."""
-        self.duty = duty or Duty()
+        self.metadata = metadata or NodeMetadata()
         self.invocation: str | None = None  # None under Nipype's own run()
         self.code: str | None = None  # the digest of a user's code
         self.sinks: Any = None  # what places a DataSink's files
@@ -102,7 +104,7 @@ class BaseNode(Node, ABC):
     def output_dir(self) -> str:
         if not self._output_dir:
             usual = Path(super().output_dir())
-            self._output_dir = str(usual.with_name(self.duty.folder or usual.name))
+            self._output_dir = str(usual.with_name(self.metadata.folder or usual.name))
         return self._output_dir
 
     @property

@@ -10,15 +10,15 @@ from nipype.utils.misc import flatten, unflatten
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine.failures import StepError
-from fusiglm.engine.nodes.base import RECORD, BaseNode, Duty, write_record
+from fusiglm.engine.nodes.base import RECORD, BaseNode, NodeMetadata, write_record
 from fusiglm.engine.nodes.node import StepNode
 
 
 class StepMapNode(BaseNode, MapNode):
     """In a builder's node, an item that is None or undefined leaves that input out."""
 
-    def adopt(self, duty: Duty | None = None) -> None:
-        super().adopt(duty)
+    def adopt(self, metadata: NodeMetadata | None = None) -> None:
+        super().adopt(metadata)
         self.items: list[StepNode] | None = None
         self._columns: dict[str, Any] = {}
         self._as_copied: dict[str, Any] = {}
@@ -26,7 +26,7 @@ class StepMapNode(BaseNode, MapNode):
     @property
     def from_builder(self) -> bool:
         """Whether one of our builders made it. Only those name a node's folder."""
-        return bool(self.duty.folder)
+        return bool(self.metadata.folder)
 
     def _pass_settings_on(self) -> None:
         """Give the interface what was set on a copy's `inputs`, which Nipype would ignore."""
@@ -82,7 +82,7 @@ class StepMapNode(BaseNode, MapNode):
             n_procs=self._n_procs,
             mem_gb=self._mem_gb,
             base_dir=str(self.folder / "mapflow"),
-            duty=self.duty,
+            metadata=self.metadata,
         )
         if self.from_builder:
             # A DataSink makes a folder for each name that starts with an underscore.

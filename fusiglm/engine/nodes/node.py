@@ -14,7 +14,7 @@ from nipype.interfaces.base import Bunch, Undefined, isdefined, traits
 from fusiglm.core.errors import FusiglmWarning
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError
-from fusiglm.engine.nodes.base import RECORD, BaseNode, Duty, read_record, write_record
+from fusiglm.engine.nodes.base import RECORD, BaseNode, NodeMetadata, read_record, write_record
 from fusiglm.engine.nodes.code import code_digest, is_users
 from fusiglm.engine.nodes.foreign import ForeignInputs, Outcome, run_foreign
 from fusiglm.engine.nodes.inputs import Contents, bare
@@ -43,8 +43,8 @@ class StepNode(BaseNode):
 
     input_source: dict[str, Any]
 
-    def adopt(self, duty: Duty | None = None) -> None:
-        super().adopt(duty)
+    def adopt(self, metadata: NodeMetadata | None = None) -> None:
+        super().adopt(metadata)
         self.contents: Contents | None = None
         self.record: dict[str, Any] | None = None  # set once the cache is known to be good
         self._items: dict[str, dict[int, Any]] = {}
@@ -101,7 +101,7 @@ class StepNode(BaseNode):
             setattr(self.inputs, name, values if any(map(isdefined, values)) else Undefined)
 
     def _prefix(self) -> str:
-        return self.interface.prefix() if self.runs_step and not self.duty.plain_names else ""
+        return self.interface.prefix() if self.runs_step and not self.metadata.plain_names else ""
 
     def key(self) -> str:
         if self.contents is None:
@@ -249,8 +249,8 @@ class StepNode(BaseNode):
 class StepJoinNode(StepNode, JoinNode):
     """Keyed on all its interface's inputs, where Nipype's JoinNode is on the connected ones."""
 
-    def adopt(self, duty: Duty | None = None) -> None:
-        super().adopt(duty)
+    def adopt(self, metadata: NodeMetadata | None = None) -> None:
+        super().adopt(metadata)
         self._slots: dict[str, Any] = {}
 
     def set_input(self, parameter: str, val: Any) -> None:

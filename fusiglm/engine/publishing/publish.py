@@ -219,16 +219,18 @@ def foresee_removals(
     folder: OutputFolder, lineage: Lineage, presenter: Presenter, inputs: Set[str]
 ) -> list[str]:
     """Return the files that a run would remove, as far as its graph tells before it has run."""
-    duties = {name: node.duty for node, name in lineage.names.items()}
+    by_node = {name: node.metadata for node, name in lineage.names.items()}
     parts = [part for part in folder.parts if presenter.made(part)]
     wanted = set()
     for name, file in (entry for part in parts for entry in part.outputs.items()):
-        duty = duties.get(node_of(file.step or ""))
-        place = duty and duty.publish.get((file.output or "").removeprefix(SIDECAR))
+        metadata = by_node.get(node_of(file.step or ""))
+        place = metadata and metadata.publish.get((file.output or "").removeprefix(SIDECAR))
         if place and place.fits(split_extension(name)[0]):
             wanted.add(name)
     # What the nodes will read is taken to be what they read last time.
     latest = parts[0].steps if parts else []
-    posts = {s.name: Post(duties[node_of(s.name)], ()) for s in latest if node_of(s.name) in duties}
+    posts = {
+        s.name: Post(by_node[node_of(s.name)], ()) for s in latest if node_of(s.name) in by_node
+    }
     earlier = Earlier(folder, presenter.claims(Finished(latest, posts)), inputs)
     return [name for name in earlier.unwanted(wanted) if folder.can_remove(name)]

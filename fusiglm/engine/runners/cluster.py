@@ -13,10 +13,10 @@ from typing import Any
 
 from fusiglm.core.errors import FusiglmError, InputError, suggest
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.nodes.adoption import has_our_class
 from fusiglm.engine.nodes.base import FAILURE, RECORD, read_record
 from fusiglm.engine.nodes.code import is_users
 from fusiglm.engine.nodes.mapped import StepMapNode
+from fusiglm.engine.nodes.nipype_patch import has_our_class
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.request import Resources
 from fusiglm.engine.runners.scheduler import Report, Scheduler
@@ -111,7 +111,7 @@ def run_on_cluster(
     for node in graph:
         if isinstance(node.interface, Step) and node.interface.light:
             node.run_without_submitting = True
-        if node.duty.any_threads:
+        if node.metadata.any_threads:
             node.n_procs = resources.nprocs or 1
     if resources.plugin != "SLURM":
         _run_through_nipype(graph, resources, config, report)

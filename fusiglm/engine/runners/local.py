@@ -16,7 +16,7 @@ from typing import Any
 
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.runners.job import packed, run_packed
-from fusiglm.io.held import HELD
+from fusiglm.io.frame_cache import FRAME_CACHE
 
 _KILLED = (
     "its worker process was killed, most often for lack of memory. "
@@ -25,7 +25,7 @@ _KILLED = (
 
 
 def _start_worker(held_bytes: int) -> None:
-    HELD.allow(held_bytes)
+    FRAME_CACHE.allow(held_bytes)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def exit_with_parent() -> None:
@@ -72,7 +72,7 @@ class Workers:
         return pool
 
     def submit(self, node: Any) -> Future[Any]:
-        pool = self._take(node.duty.subject)
+        pool = self._take(node.metadata.subject)
         try:
             future = pool.submit(run_packed, packed(node))
         except BrokenProcessPool as error:

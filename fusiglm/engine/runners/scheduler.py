@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.nodes.adoption import has_our_class
 from fusiglm.engine.nodes.mapped import StepMapNode
-from fusiglm.io.held import HELD
+from fusiglm.engine.nodes.nipype_patch import has_our_class
+from fusiglm.io.frame_cache import FRAME_CACHE
 
 Report: TypeAlias = Callable[[Any, StepError | None], None]
 _Entry: TypeAlias = tuple[int, int, int, Any]  # what orders a node, and then the node
@@ -34,7 +34,7 @@ class Pool(Protocol):
 
 
 def run_node(node: Any) -> StepError | None:
-    HELD.turn_to(node.duty.subject)
+    FRAME_CACHE.turn_to(node.metadata.subject)
     try:
         if has_our_class(node):
             node.settle()
@@ -59,15 +59,15 @@ class Scheduler:
         self._tickets = itertools.count()
         self._starts: dict[str, int] = {}  # the index of each subject's first node
         for node in sorted(graph, key=lambda node: node.index):
-            if node.duty.subject is not None:
-                self._starts.setdefault(node.duty.subject, node.index)
+            if node.metadata.subject is not None:
+                self._starts.setdefault(node.metadata.subject, node.index)
         for node in graph:
             if not self.waiting[node]:
                 self._queue(node)
 
     def _queue(self, node: Any) -> None:
         """A subject's nodes go together, while its frames are held."""
-        start = self._starts.get(node.duty.subject, node.index)
+        start = self._starts.get(node.metadata.subject, node.index)
         heapq.heappush(self.ready, (start, node.index, next(self._tickets), node))
 
     def _finish(self, node: Any, failure: StepError | None, report: Report) -> None:
@@ -90,7 +90,7 @@ class Scheduler:
             self._queue(each)
 
     def _share_of_cores(self, node: Any) -> int:
-        if node.duty.any_threads and math.isfinite(self.free_cores):
+        if node.metadata.any_threads and math.isfinite(self.free_cores):
             rivals = [entry[-1] for entry in self.ready[:_LOOKAHEAD]] if self.pool else []
             others = sum(getattr(rival, "record", None) is None for rival in rivals)
             side_by_side = min(1 + others, self.free_cores, self.free_memory // node.mem_gb)
@@ -141,9 +141,11 @@ class Scheduler:
 
         A subject's steps then stay with the worker that holds its frames.
         """
-        busy = {node.duty.subject for node, _, _ in self.running.values()} - {None}
+        busy = {node.metadata.subject for node, _, _ in self.running.values()} - {None}
         passed: list[_Entry] = []
-        while self.ready and self.ready[0][-1].duty.subject in busy and len(passed) < _LOOKAHEAD:
+        while (
+            self.ready and self.ready[0][-1].metadata.subject in busy and len(passed) < _LOOKAHEAD
+        ):
             passed.append(heapq.heappop(self.ready))
         is_found = self.ready and len(passed) < _LOOKAHEAD
         entry = heapq.heappop(self.ready) if is_found else passed.pop(0)

@@ -15,7 +15,7 @@ from fusiglm.core import limits
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, naming
-from fusiglm.io.held import HELD
+from fusiglm.io.frame_cache import FRAME_CACHE
 from fusiglm.io.images.grid import Grid
 
 CHUNK_BYTES = 2**22
@@ -121,7 +121,7 @@ class Recording:
         n_bytes = self.n_frames * self.grid.size * np.dtype(dtype).itemsize
         if self.identity is None or n_bytes > IN_MEMORY_BYTES:
             return make()
-        return HELD.fetch((self.identity, recipe), n_bytes, make)
+        return FRAME_CACHE.fetch((self.identity, recipe), n_bytes, make)
 
     def _reading(self, data: Array) -> "Recording":
         return replace(self, read=lambda a, b: data[a:b], direct=lambda: data, stride=1)
@@ -132,7 +132,7 @@ class Recording:
 
     def taken_over(self) -> "Recording":
         """Return a copy that reads any frames held from an earlier step, and frees them after."""
-        data = HELD.take((self.identity, ()))
+        data = FRAME_CACHE.take((self.identity, ()))
         return self if data is None else self._reading(data)
 
     def collect(self, chunks: Iterable[Array], dtype: Any, folder: Path | None) -> Array:

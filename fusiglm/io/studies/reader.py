@@ -12,8 +12,8 @@ from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, may
 from fusiglm.io.bids_names import disagree, entities_in, raw_dataset
 from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
-from fusiglm.io.studies.strays import find_strays, strays_of_raw
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, natural, numbered_roles
+from fusiglm.io.studies.unused_files import find_unused, unused_of_raw
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike, absolute, file_size
@@ -194,17 +194,17 @@ def raw_study(root: Path) -> Study | None:
 
 def _read_folder(root: Path) -> Study:
     study = read_bids(root)
-    strays = find_strays(study)
+    unused = find_unused(study)
     if not study.runs:
-        lines = [str(stray) for stray in strays if stray.warns][:5]
+        lines = [str(file) for file in unused if file.warns][:5]
         raise InputError(
             f"{root}: no recording was found. A BIDS study has sub-*/[ses-*/]fusi/*_pwd.nii.gz or "
             "func/*_bold.nii.gz; for another layout, give a table of runs."
             + "".join(f"\n{line}" for line in lines)
         )
     if raw := raw_study(root):
-        strays += strays_of_raw(study, raw)
-    return replace(study, unused=tuple(strays))
+        unused += unused_of_raw(study, raw)
+    return replace(study, unused=tuple(unused))
 
 
 def read_study(path: PathLike) -> Study:

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.checks.courses import CourseUnit
-from fusiglm.checks.outline import Outline
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import AverageTimeCourses, EstimateTimeCourse
 from fusiglm.interfaces.courses import SCALING
 from fusiglm.interfaces.figures import DrawTimeCourses
 from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
+from fusiglm.planner.courses import CourseUnit
+from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.spaces import add_carried_courses, goes_to_template, transform_inputs
 from fusiglm.workflows.graph.wiring import Port, Wiring, course_outputs, figures, section
@@ -57,7 +57,7 @@ class ShownMap:
 
     @property
     def name(self) -> str:
-        entities = self.threshold.duty.entities
+        entities = self.threshold.metadata.entities
         return stem({key: entities[key] for key in RESULT if key in entities})
 
 
@@ -126,7 +126,7 @@ class CourseWiring:
 
     def _draw(self, maps: Sequence[ShownMap], tables: BaseNode, factors: Sequence[str]) -> None:
         for each in maps:
-            entities = each.threshold.duty.entities
+            entities = each.threshold.metadata.entities
             self.wiring.add(
                 entities,
                 "course_figure",

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.checks.contrasts import asks_for_f
 from fusiglm.core.group.factors import tests_a_term
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel, PermutationTest
 from fusiglm.io.studies.names import check_distinct
+from fusiglm.planner.contrasts import asks_for_f
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import GroupSpec, ResamplingSpec
 from fusiglm.workflows.graph.spaces import atlas_inputs

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fusiglm.checks.contrasts import NamedContrast
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import (
@@ -18,6 +17,7 @@ from fusiglm.interfaces import (
 )
 from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.io.studies.study import one_or_all, with_role
+from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
@@ -265,7 +265,7 @@ def add_runs(
         DrawHRF(heading=wiring.heading("hrf", animal)),
         section("hrf"),
         fit_files=[Port(nodes[0].fit, "fit_file")],
-        **{name: Port(learner, name) for name in learner.duty.publish},
+        **{name: Port(learner, name) for name in learner.metadata.publish},
     )
     return nodes, learner
 

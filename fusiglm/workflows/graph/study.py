@@ -4,16 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from fusiglm.checks.contrasts import NamedContrast
-from fusiglm.checks.courses import course_units
-from fusiglm.checks.members import (
-    Pairing,
-    covariate_columns,
-    lacking_conditions,
-    lacking_sessions,
-    pairings_of,
-)
-from fusiglm.checks.outline import Outline
 from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import Problems, warn
 from fusiglm.engine.nodes.base import BaseNode
@@ -23,6 +13,16 @@ from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
+from fusiglm.planner.contrasts import NamedContrast
+from fusiglm.planner.courses import course_units
+from fusiglm.planner.members import (
+    Pairing,
+    covariate_columns,
+    lacking_conditions,
+    lacking_sessions,
+    pairings_of,
+)
+from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
@@ -236,7 +236,7 @@ class StudyWiring(Wiring):
     def _has_group(self, outline: Outline, result: _Result) -> bool:
         if not result.gaps and result.n_rows == 1:
             return True
-        from fusiglm.checks.group import obstacle
+        from fusiglm.planner.group import obstacle
 
         if reason := obstacle(self.study, outline, self.model, result.gaps, result.n_rows):
             between = f" between the sessions {result.pair!r}" if result.pair else ""
@@ -250,7 +250,7 @@ class StudyWiring(Wiring):
             "covariates_file": self._covariates_port(outline),
         }
         if self.study.of_maps and "mask" in outline.runs[0].files:
-            from fusiglm.checks.group import common_mask
+            from fusiglm.planner.group import common_mask
 
             shared["mask_file"] = common_mask(outline.runs)
         for result in results:

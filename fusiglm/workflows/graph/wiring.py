@@ -7,7 +7,7 @@ from typing import Any
 from nipype import IdentityInterface, Node, Workflow
 
 from fusiglm.engine.execution import EXECUTION
-from fusiglm.engine.nodes.base import BaseNode, Duty, Publication, shortened
+from fusiglm.engine.nodes.base import BaseNode, NodeMetadata, Publication, shortened
 from fusiglm.engine.nodes.mapped import StepMapNode
 from fusiglm.engine.nodes.node import StepNode
 from fusiglm.engine.nodes.step import Step
@@ -71,7 +71,7 @@ class Wiring:
         **inputs: Any,
     ) -> Any:
         name = node_name(entities, step)
-        duty = Duty(
+        metadata = NodeMetadata(
             subject=self.owner,
             publish=dict(publish or {}),
             entities=dict(entities),
@@ -79,7 +79,7 @@ class Wiring:
             folder=shortened(name, _STUDY_FOLDER),
             plain_names=True,
         )
-        return self._join(StepNode(interface, name, duty=duty), inputs)
+        return self._join(StepNode(interface, name, metadata=metadata), inputs)
 
     def once(self, entities: Mapping[str, str], step: str, *others: Any, **inputs: Any) -> Any:
         """Add a node that several analyses may ask for, unless one has."""
@@ -123,7 +123,7 @@ class OpenWiring(Wiring):
     ) -> Any:
         known = {key: value for key, value in entities.items() if key not in self.open_entities}
         name = "_".join(filter(None, (self.prefix, stem(known), step)))
-        duty = Duty(
+        metadata = NodeMetadata(
             publish=dict(publish or {}),
             entities=dict(entities),
             open_entities=self.open_entities,
@@ -134,9 +134,9 @@ class OpenWiring(Wiring):
         inputs["entities"] = self.item_entities if mapped else self.entities
         if mapped:
             return self._join(
-                StepMapNode(interface, [*mapped, "entities"], name, duty=duty), inputs
+                StepMapNode(interface, [*mapped, "entities"], name, metadata=metadata), inputs
             )
-        return self._join(StepNode(interface, name, duty=duty), inputs)
+        return self._join(StepNode(interface, name, metadata=metadata), inputs)
 
     def heading(self, kind: str, entities: Mapping[str, str]) -> dict[str, Any]:
         # The report takes the rest from the name under which the section is published.
@@ -144,8 +144,10 @@ class OpenWiring(Wiring):
 
     def helper(self, name: str, interface: Any, **inputs: Any) -> Any:
         """Add a node that only lists or joins files."""
-        duty = Duty(folder=shortened(name, _BUILDER_FOLDER))
-        return self._join(StepNode(interface, name, run_without_submitting=True, duty=duty), inputs)
+        metadata = NodeMetadata(folder=shortened(name, _BUILDER_FOLDER))
+        return self._join(
+            StepNode(interface, name, run_without_submitting=True, metadata=metadata), inputs
+        )
 
     def identity(self, name: str, fields: Sequence[str]) -> Any:
         self.nodes.append(Node(IdentityInterface(list(fields), mandatory_inputs=False), name))
@@ -238,7 +240,7 @@ def add_result(
     template: Any = None,
 ) -> Any:
     """Threshold a contrast, and draw it for the report. `atlas` has `AtlasInputs`."""
-    about = dict(contrast.duty.publish["zscore_file"].sidecar or {})
+    about = dict(contrast.metadata.publish["zscore_file"].sidecar or {})
     publish = {
         "thresholded_file": Publication("desc-thresholded_stat-z_statmap", about),
         "corrected_file": Publication("desc-corrected_pvalues", about),

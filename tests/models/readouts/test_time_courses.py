@@ -12,7 +12,7 @@ import fusiglm
 from fusiglm import FirstLevelModel, InputError
 from fusiglm.core.readouts.curves import Axes, Curves
 from fusiglm.core.readouts.features import common_span, features_of
-from fusiglm.core.readouts.spread import Spread
+from fusiglm.core.readouts.minque import Minque
 
 import locked
 from null_noise import covariance, noise
@@ -220,8 +220,8 @@ def test_the_expected_variance_is_the_dense_one():
     weights -= weights[0] / 2
     truth = covariance("ar + white", 2, 400)[np.ix_(kept, kept)]
     noises = np.linalg.cholesky(truth) @ random.standard_normal((370, 4000))
-    spread = Spread(weights, vectors, kept, 400)
-    found = spread.variances(spread.cosines(noises - vectors @ (vectors.T @ noises)))
+    minque = Minque(weights, vectors, kept, 400)
+    found = minque.variances(minque.cosines(noises - vectors @ (vectors.T @ noises)))
     expected = np.diag(weights @ truth @ weights.T)
     np.testing.assert_allclose(found.values.mean(axis=1), expected, rtol=0.05)
 

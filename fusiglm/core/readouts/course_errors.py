@@ -9,7 +9,7 @@ from scipy import special
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.readouts.deconvolution import Deconvolution
-from fusiglm.core.readouts.spread import Spread
+from fusiglm.core.readouts.minque import Minque
 
 # The chance that steady noise alone passes for trials that differ.
 _LEVEL = 0.1
@@ -22,7 +22,7 @@ class _Trials:
     """One condition's `(delays, frames)` weights, cut into a stretch of frames for each trial."""
 
     @np.errstate(invalid="ignore")
-    def __init__(self, weights: Floats, starts: Indices, spread: Spread) -> None:
+    def __init__(self, weights: Floats, starts: Indices, minque: Minque) -> None:
         starts = starts[:: -(-starts.size // _MOST_TRIALS)]
         self.weights = weights
         self.stretches = list(map(slice, starts, [*starts[1:], weights.shape[1]]))
@@ -32,7 +32,7 @@ class _Trials:
         self.limit = np.where(
             dof < _FEWEST_DOF, np.inf, special.chdtri(self.dof, _LEVEL) / self.dof
         )
-        self.expected = spread.by_source(self.scatter(spread.probes))
+        self.expected = minque.by_source(self.scatter(minque.probes))
 
     def scatter(self, residuals: Floats) -> Floats:
         total = np.zeros((len(self.weights), residuals.shape[1]))
@@ -44,13 +44,13 @@ class _Trials:
 class CourseErrors:
     def __init__(self, model: Deconvolution, slots: Indices, n_slots: int) -> None:
         weights = np.nan_to_num(model.rows) @ model.basis.vectors.T
-        self.spread = Spread(np.vstack(list(weights)), model.basis.vectors, slots, n_slots)
+        self.minque = Minque(np.vstack(list(weights)), model.basis.vectors, slots, n_slots)
         pairs = zip(weights, model.trials, strict=True)
-        self.trials = [_Trials(own, starts, self.spread) for own, starts in pairs]
+        self.trials = [_Trials(own, starts, self.minque) for own, starts in pairs]
 
     def __call__(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Return `(conditions, delays, voxels)` variances, and their degrees of freedom."""
-        steady = self.spread.variances(self.spread.cosines(residuals))
+        steady = self.minque.variances(self.minque.cosines(residuals))
         shape = (len(self.trials), -1, residuals.shape[1])
         variances, dofs = steady.values.reshape(shape), steady.dof.reshape(shape)
         for variance, dof, trials in zip(variances, dofs, self.trials, strict=True):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fusiglm.checks.contrasts import NamedContrast
-from fusiglm.checks.outline import Outline
 from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import InputError, Problems, listing, naming, warn
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.study import Run, group_by
+from fusiglm.planner.contrasts import NamedContrast
+from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 
 

@@ -120,8 +120,8 @@ class WorkflowClaims(_Claims):
             kind, method = _kind_and_method(step)
             self.methods.setdefault(kind, []).append(method)
             with suppress(KeyError):
-                if (duty := run.posts[step.name].duty).publish:
-                    subject = entities_of_step(step, duty).get("sub")
+                if (node_metadata := run.posts[step.name].metadata).publish:
+                    subject = entities_of_step(step, node_metadata).get("sub")
                     own = self.data_of.setdefault(subject and label(subject), set())
                     own |= self.data[step.name]
 

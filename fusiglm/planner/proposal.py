@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from fusiglm.checks.conditions import event_tables, modelled_rows
-from fusiglm.checks.group_proposal import propose_group, term
 from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
@@ -18,6 +16,8 @@ from fusiglm.io.studies.signal_tables import column_names
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.models.designs import read_phases
 from fusiglm.models.preparation import looks_centred
+from fusiglm.planner.conditions import event_tables, modelled_rows
+from fusiglm.planner.group_proposal import propose_group, term
 from fusiglm.specs.settings import ColumnsSpec
 
 # In seconds.

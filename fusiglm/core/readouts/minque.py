@@ -44,7 +44,7 @@ class Variances:
     spectra: Floats  # (bands, voxels)
 
 
-class Spread:
+class Minque:
     """For `(sums, frames)` weights on the frames at `slots`, and a design's orthonormal vectors."""
 
     def __init__(self, weights: Floats, vectors: Floats, slots: Indices, n_slots: int) -> None:

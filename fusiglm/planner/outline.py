@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fusiglm.checks.conditions import check_choices, responses_of
-from fusiglm.checks.contrasts import NamedContrast, contrasts_of_maps, contrasts_of_runs
 from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.names import check_distinct, title
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
+from fusiglm.planner.conditions import check_choices, responses_of
+from fusiglm.planner.contrasts import NamedContrast, contrasts_of_maps, contrasts_of_runs
 from fusiglm.specs.model import ModelSpec
 
 

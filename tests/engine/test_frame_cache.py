@@ -8,7 +8,7 @@ import pytest
 
 from fusiglm.engine.request import Resources
 from fusiglm.interfaces import FitFirstLevel
-from fusiglm.io.held import HELD, HeldFrames
+from fusiglm.io.frame_cache import FRAME_CACHE, FrameCache
 from fusiglm.io.images import nifti as images
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.workflows import run_study
@@ -27,9 +27,9 @@ MODEL = {
 @pytest.fixture
 def holding(monkeypatch):
     monkeypatch.setattr(images, "is_settled", lambda stamp: True)
-    HELD.allow(2**24)
+    FRAME_CACHE.allow(2**24)
     yield
-    HELD.allow(0)
+    FRAME_CACHE.allow(0)
 
 
 def test_a_study_is_the_same_with_less_reading(monkeypatch):
@@ -46,7 +46,7 @@ def test_a_study_is_the_same_with_less_reading(monkeypatch):
         run_study("s", out, MODEL, nprocs=1, mem_gb=mem_gb)
     assert results("held") == results("unheld")
     assert passes["held"] < passes["unheld"]
-    assert not HELD.arrays
+    assert not FRAME_CACHE.arrays
 
 
 def test_a_rewritten_recording_is_read_again(holding):
@@ -76,12 +76,12 @@ def test_each_way_of_preparing_frames_has_its_own(holding):
         return voxels(step.run().outputs.r_squared_file)
 
     held = [fitted(settings) for settings in variants]
-    HELD.allow(0)
+    FRAME_CACHE.allow(0)
     np.testing.assert_array_equal(held, [fitted(settings) for settings in variants])
 
 
 def test_no_more_is_held_than_is_allowed_and_only_of_one_subject():
-    shelf = HeldFrames()
+    shelf = FrameCache()
     shelf.allow(200)
     shelf.turn_to("01")
     for key in "abc":

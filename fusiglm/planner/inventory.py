@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from fusiglm.checks.conditions import modelled_rows
 from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.io.bids_names import raw_dataset
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.record import Inventory
 from fusiglm.io.studies.names import title
-from fusiglm.io.studies.strays import preprocessed
 from fusiglm.io.studies.study import Run, Study, Unused
+from fusiglm.io.studies.unused_files import preprocessed
+from fusiglm.planner.conditions import modelled_rows
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
 _MOST_WARNINGS, _MOST_CONDITIONS = 20, 12

@@ -3,15 +3,15 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from fusiglm.checks.group import check_group
-from fusiglm.checks.outline import Outline
-from fusiglm.checks.runs import check_runs
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
 from fusiglm.core.errors import Problems, naming
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import file_size
+from fusiglm.planner.group import check_group
+from fusiglm.planner.outline import Outline
+from fusiglm.planner.runs import check_runs
 from fusiglm.specs.model import ModelSpec
 
 

@@ -153,11 +153,11 @@ def raw_of(run: Run, raw: Study) -> Run | None:
     return found[0] if len(found) == 1 else None
 
 
-def strays_of_raw(study: Study, raw: Study) -> Iterator[Unused]:
+def unused_of_raw(study: Study, raw: Study) -> Iterator[Unused]:
     """Yield the raw dataset's misnamed files, and its runs that a derivative lacks."""
-    for stray in find_strays(raw):
-        if stray.warns and raw.runs:
-            yield replace(stray, what=f"the raw data's {stray.what}")
+    for file in find_unused(raw):
+        if file.warns and raw.runs:
+            yield replace(file, what=f"the raw data's {file.what}")
     made = [_whose(run.main) for run in study.runs]
     tasks = {labels.get("task") for labels in made}
     for run in raw.runs:
@@ -167,11 +167,11 @@ def strays_of_raw(study: Study, raw: Study) -> Iterator[Unused]:
             yield Unused(what, "the derivative has no copy of it", labels.get("task") in tasks)
 
 
-def find_strays(study: Study) -> list[Unused]:
+def find_unused(study: Study) -> list[Unused]:
     used = {*study.tables, *(path for run in study.runs for path in run.files.values())}
     used |= {path for run in study.runs for path in companions(run.main)}
     analysed = [_whose(run.main) for run in study.runs]
-    strays, overridden = list(_empty_subjects(study)), None
+    unused, overridden = list(_empty_subjects(study)), None
     for path in _walk(study.path):
         if path in used:
             continue
@@ -180,16 +180,16 @@ def find_strays(study: Study) -> list[Unused]:
         if set(parts[:-1]) & set(_OTHER_DATA) and not _is_a_run(path):
             continue
         if _is_surface(path) and _whose(path) in analysed:
-            strays.append(Unused("/".join(parts), "CIFTI and GIFTI are not read"))
+            unused.append(Unused("/".join(parts), "CIFTI and GIFTI are not read"))
         elif extension in (*RECORDINGS, *_TO_CONVERT) and not nearest(suffix, ["events"]):
-            strays.append(_recording(parts, suffix, extension))
+            unused.append(_recording(parts, suffix, extension))
         elif extension in (*_TEXTS, ".mat"):
             overridden = _overridden(study) if overridden is None else overridden
             if path in overridden and (suffix == "events" or "confounds" in stem):
-                strays.append(Unused("/".join(parts), "a more specific table takes its place"))
-            elif stray := _text(path, study, suffix, extension):
-                strays.append(stray)
-    return strays
+                unused.append(Unused("/".join(parts), "a more specific table takes its place"))
+            elif file := _text(path, study, suffix, extension):
+                unused.append(file)
+    return unused
 
 
 def preprocessed(root: Path) -> list[Path]:

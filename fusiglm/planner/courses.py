@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.checks.conditions import event_tables, modelled_rows
-from fusiglm.checks.outline import Outline
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.intake.event_rows import condition_names
@@ -13,6 +11,8 @@ from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import check_distinct, spelled
 from fusiglm.io.studies.study import Run, Study, group_by
 from fusiglm.models.readouts.window import common_window
+from fusiglm.planner.conditions import event_tables, modelled_rows
+from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 
 

@@ -8,10 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiglm.checks.members import covariate_columns
-from fusiglm.checks.outline import Outline
-from fusiglm.checks.runs import check_grids
-from fusiglm.checks.spaces import check_map
 from fusiglm.core.design.expression import contrast_matrix
 from fusiglm.core.errors import InputError, Problems, naming
 from fusiglm.core.group.design import GroupDesign, group_basis
@@ -23,6 +19,10 @@ from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.study import Run, Study
 from fusiglm.models.spaces.images import Image
+from fusiglm.planner.members import covariate_columns
+from fusiglm.planner.outline import Outline
+from fusiglm.planner.runs import check_grids
+from fusiglm.planner.spaces import check_map
 from fusiglm.specs.model import ModelSpec
 from fusiglm.specs.settings import ResamplingSpec
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 from fusiglm.core.arrays import Array
 
 
-class HeldFrames:
+class FrameCache:
     def __init__(self) -> None:
         self.most_bytes = 0
         self.subject: str | None = None
@@ -43,4 +43,4 @@ class HeldFrames:
         return data
 
 
-HELD = HeldFrames()
+FRAME_CACHE = FrameCache()

@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fusiglm.checks.conditions import event_tables
-from fusiglm.checks.members import covariate_columns
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.intake.event_rows import OFFSETS
 from fusiglm.core.intake.joins import absent
@@ -28,10 +26,12 @@ from fusiglm.io.studies.reader import (
     read_rows,
 )
 from fusiglm.io.studies.signal_tables import column_names
-from fusiglm.io.studies.strays import raw_of
 from fusiglm.io.studies.study import CONDITION, Study, Unused
+from fusiglm.io.studies.unused_files import raw_of
 from fusiglm.io.tables.table import Table, matching
 from fusiglm.io.text import read_json
+from fusiglm.planner.conditions import event_tables
+from fusiglm.planner.members import covariate_columns
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
 # Other words for the columns of a table of runs or maps.

@@ -6,12 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fusiglm.checks.contrasts import NamedContrast
-from fusiglm.checks.outline import Outline
-from fusiglm.checks.spaces import check_images
 from fusiglm.core.arrays import Flags
+from fusiglm.core.contrasts.across_runs import covers
 from fusiglm.core.contrasts.seeded import seed_tested
-from fusiglm.core.contrasts.spanning import covers
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
 from fusiglm.core.design.hrf_names import seed_column
@@ -37,6 +34,9 @@ from fusiglm.models.fitting import FitRequest, foresee_fit
 from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import check_scaling
 from fusiglm.models.readouts.courses import CourseRequest
+from fusiglm.planner.contrasts import NamedContrast
+from fusiglm.planner.outline import Outline
+from fusiglm.planner.spaces import check_images
 from fusiglm.specs.model import ModelSpec
 
 
@@ -120,7 +120,7 @@ class _RunCheck:
                 found.add(name)
             with suppress(NotEstimableError):
                 row = contrast_matrix([{name.removeprefix(prefix): 1.0}], names)
-                found |= set() if columns is None or columns.stray(row).any() else {name}
+                found |= set() if columns is None or columns.non_estimable(row).any() else {name}
         return found
 
     def _check_images(self, recording: Recording, model: ModelSpec) -> None:
