@@ -28,7 +28,7 @@ _MODULES = {
     ),
     "core.run.simulated_noise": ("coloured_noise",),
     "core.run.regression": ("ARModel", "OLSModel", "RegressionResults"),
-    "core.run.scaling": ("global_mean",),
+    "core.preparation.scaling": ("global_mean",),
     "io.images.dataarrays": ("load_map", "load_recording", "save_map"),
     "models.arrays.group_courses": ("average_time_courses",),
     "models.first_level": ("FirstLevelModel",),
@@ -66,10 +66,10 @@ if TYPE_CHECKING:
     )
     from fusiglm.core.noise.gls import effective_dof as effective_dof
     from fusiglm.core.noise.gls import estimate_reml as estimate_reml
+    from fusiglm.core.preparation.scaling import global_mean as global_mean
     from fusiglm.core.run.regression import ARModel as ARModel
     from fusiglm.core.run.regression import OLSModel as OLSModel
     from fusiglm.core.run.regression import RegressionResults as RegressionResults
-    from fusiglm.core.run.scaling import global_mean as global_mean
     from fusiglm.core.run.simulated_noise import coloured_noise as coloured_noise
     from fusiglm.io.images.dataarrays import load_map as load_map
     from fusiglm.io.images.dataarrays import load_recording as load_recording

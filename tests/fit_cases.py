@@ -203,7 +203,7 @@ def low_passed(random):
 
 @case
 def deep_stopband_fitted_whole(random):
-    run = as_run(filtered(noise(100, random), RATE, high=0.3, order=5).astype("f"), 1 / RATE)
+    run = as_run(filtered(noise(100, random), RATE, high=0.5, order=2).astype("f"), 1 / RATE)
     return Case(run, sparse("block", SECONDS), {"passband": "full"})
 
 

@@ -8,17 +8,15 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.inputs import settings_of
-from fusiglm.engine.nodes.traits import InputPath, OneOrMore, Setting, input_paths
+from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
 from fusiglm.interfaces.first_level import DesignStep, DesignStepInputs
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.interfaces.spaces import TransformInputs, registration_of
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.recordings import open_recording, read_map_on
+from fusiglm.io.images.recordings import read_map_on
 from fusiglm.io.studies.names import spelled
-from fusiglm.specs.settings import CourseSpec, CoverageSpec, FitSpec
-
-SCALING = ("signal_scaling", "smoothing_fwhm", "baseline_window")
+from fusiglm.specs.settings import CourseSpec, CoverageSpec, EffectUnitsSpec
 
 
 class _CourseOutputSpec(TraitedSpec):
@@ -33,10 +31,14 @@ class _CourseOutputSpec(TraitedSpec):
     metadata_file = File(exists=True, desc="The units and the delays, as JSON.")
 
 
-class _EstimateTimeCourseInputSpec(DesignStepInputs, TransformInputs, settings_of(CourseSpec)):  # type: ignore[misc]
-    signal_scaling = Setting(FitSpec, "signal_scaling")
-    smoothing_fwhm = Setting(FitSpec, "smoothing_fwhm")
-    baseline_window = Setting(FitSpec, "baseline_window")
+class _EstimateTimeCourseInputSpec(
+    DesignStepInputs,
+    TransformInputs,
+    settings_of(EffectUnitsSpec, CourseSpec),  # type: ignore[misc]
+):
+    diagnostics_file = InputPath(
+        desc="FitFirstLevel's, whose baseline steps are then used. Otherwise they are looked for."
+    )
     cluster_files = input_paths(
         desc="ThresholdMap's labels_file, or several: the courses are then of their first ten "
         "clusters, unsmoothed, and not of voxels."
@@ -74,18 +76,18 @@ class EstimateTimeCourse(DesignStep):
         return maps, counts
 
     def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored.diagnostics import read_baseline_steps
         from fusiglm.models.readouts.course_outputs import write_animal
-        from fusiglm.models.readouts.courses import CourseRequest, cluster_courses, voxel_courses
+        from fusiglm.models.readouts.courses import cluster_courses, voxel_courses
 
-        recording = open_recording(self.inputs.in_file)
-        frames = FitSpec.check({name: getattr(self.inputs, name) for name in SCALING})
-        request = CourseRequest(
-            recording, self.request(recording, folder), frames, self.spec(CourseSpec)
-        )
-        prepare_kernels("run.smoothing")
+        inputs, path = self.run_inputs(folder), self.given("diagnostics_file")
+        steps = read_baseline_steps(path, inputs.recording.n_frames) if path else None
+        designs, window = self.designs(inputs.recording), self.spec(CourseSpec)
+        run = (inputs, designs, self.spec(EffectUnitsSpec), window, steps)
+        prepare_kernels("preparation.smoothing")
         if self.given("cluster_files"):
-            return write_animal(folder, cluster_courses(request, *self._clusters(recording)))
-        return write_animal(folder, voxel_courses(request))
+            return write_animal(folder, cluster_courses(*run, *self._clusters(inputs.recording)))
+        return write_animal(folder, voxel_courses(*run))
 
 
 class _AverageTimeCoursesInputSpec(settings_of(CoverageSpec)):  # type: ignore[misc]

@@ -2,17 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.engine.nodes.inputs import StepInputs, settings_of
-from fusiglm.engine.nodes.traits import InputPath, InputPaths, Setting, thread_trait
+from fusiglm.engine.nodes.traits import InputPath, InputPaths, OneOrMore, Setting, thread_trait
 from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
@@ -36,6 +35,10 @@ from fusiglm.specs.settings import (
     RegionSpec,
     SeedSpec,
 )
+
+if TYPE_CHECKING:
+    from fusiglm.models.designs import Designs
+    from fusiglm.models.preparation import RunInputs
 
 
 def recording_trait() -> InputPath:
@@ -141,6 +144,7 @@ class BuildDesign(NamedStep):
                 "by seconds. Set hrf_model or hrf_file; for boxcars, set hrf_model to 'none'."
             )
         designs = build_designs(recording, tables, spec, hrf, allow_gaps=True)
+        assert designs.notes
         return {
             "design_file": write_design(folder / "design.tsv", designs.matrices),
             "notes_file": save_notes(folder / "design.json", designs.notes),
@@ -165,21 +169,22 @@ class DesignStepInputs(StepInputs):
 class DesignStep(DataStep):
     """A step that has `DesignStepInputs`."""
 
-    def request(self, recording: Recording, folder: Path) -> Any:
-        from fusiglm.io.stored.responses import load_notes
-        from fusiglm.models.fitting import FitRequest
+    def run_inputs(self, folder: Path) -> "RunInputs":
+        from fusiglm.models.preparation import RunInputs
 
-        names, designs = read_design(self.inputs.design_file, recording.n_frames)
-        return FitRequest(
-            names=names,
-            designs=designs,
-            mask=self.mask("mask_file", recording),
-            auto_mask=self.inputs.auto_mask,
-            kept=self.kept(recording),
-            n_jobs=self.inputs.num_threads,
-            scratch=folder,
-            notes=load_notes(self.inputs.design_file, self.given("notes_file")),
+        recording = open_recording(self.inputs.in_file)
+        mask, kept = self.mask("mask_file", recording), self.kept(recording)
+        return RunInputs(
+            recording, mask, self.inputs.auto_mask, kept, self.inputs.num_threads, folder
         )
+
+    def designs(self, recording: Recording, conditions: Sequence[str] | None = None) -> "Designs":
+        from fusiglm.io.stored.responses import load_notes
+        from fusiglm.models.designs import Designs
+
+        names, values = read_design(self.inputs.design_file, recording.n_frames)
+        notes = load_notes(self.inputs.design_file, self.given("notes_file"))
+        return Designs.ready_made(names, values, notes, conditions)
 
 
 class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec)):  # type: ignore[misc]
@@ -188,8 +193,14 @@ class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec)):
     )
     regions_file = InputPath(desc="For seeds, a label image on the recording's grid.")
     names_file = InputPath(desc="The labels' names; without it, seeds are their numbers as text.")
+    conditions = OneOrMore(
+        traits.Str,
+        desc="The columns of a ready-made design that are responses; by default guessed.",
+    )
     allow_missing = traits.Bool(
-        False, usedefault=True, desc="Whether a seed may be absent, as when other runs have it."
+        False,
+        usedefault=True,
+        desc="Whether a seed or one of conditions may be absent, as when other runs have it.",
     )
 
 
@@ -197,7 +208,7 @@ class _FitFirstLevelOutputSpec(TraitedSpec):
     fit_file = File(exists=True, desc="All that any contrast needs, as NetCDF.")
     r_squared_file = File(exists=True, desc="The share of variance that least squares explains.")
     diagnostics_file = File(
-        exists=True, desc="Noise order, censoring and residual whiteness, as JSON."
+        exists=True, desc="What each automatic step found, and the checks of the fit, as JSON."
     )
     trials_file = File(exists=True, desc="If the design has single_trials, a map for each event.")
     trials_table_file = File(exists=True, desc="A row for each of those, with the events' columns.")
@@ -209,9 +220,9 @@ class FitFirstLevel(DesignStep):
     input_spec = _FitFirstLevelInputSpec
     output_spec = _FitFirstLevelOutputSpec
 
-    def _seeds(self, recording: Recording) -> dict[str, Any]:
+    def _seeds(self, recording: Recording) -> dict[str, Any] | None:
         if not self.inputs.seeds:
-            return {}
+            return None
         from fusiglm.models.readouts.seeds import own_regions, seed_masks
         from fusiglm.models.spaces.atlas import Atlas
 
@@ -228,23 +239,24 @@ class FitFirstLevel(DesignStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.fit import save_fit
-        from fusiglm.models.fitting import fit_recording, to_stored
-        from fusiglm.models.readouts.seeds import with_seeds
+        from fusiglm.models.designs import check_response_names
+        from fusiglm.models.fitting import RunDriver
         from fusiglm.models.readouts.trials import trials_of, write_trials
 
-        recording, spec = open_recording(self.inputs.in_file), self.spec(FitSpec)
-        request, seeds, made = self.request(recording, folder), self._seeds(recording), {}
-        request = replace(request, seeded=bool(self.inputs.seeds))
-        if covariance := self.given("covariance_file"):
-            request = replace(request, noise_covariance=read_matrices(covariance))
+        inputs, covariance = self.run_inputs(folder), self.given("covariance_file")
+        recording, conditions = inputs.recording, self.given("conditions") or None
+        designs = self.designs(recording, conditions)
+        if not self.inputs.allow_missing:
+            with naming(self.inputs.design_file):
+                check_response_names(conditions, designs.names)
+        covariance = read_matrices(covariance) if covariance else None
+        driver = RunDriver(inputs, designs, self.spec(FitSpec), self._seeds(recording), covariance)
         prepare_kernels("run.first_level")
-        run, data = fit_recording(recording, spec, request)
+        fit = driver.fit()
         with naming(recording.source):
-            run = with_seeds(run, data, seeds, request.n_jobs)
-            if request.notes and request.notes.trials:
-                trials = trials_of(run, data, request.notes.trials, request.n_jobs)
-                made = write_trials(folder, trials, recording.grid)
-        stored = to_stored(recording, spec, run, data)
+            trials = trials_of(fit, inputs.n_jobs)
+        made = write_trials(folder, trials, recording.grid) if trials else {}
+        stored = driver.stored(fit)
         grid, summary = stored.grid, json_bytes(stored.info["diagnostics"])
         return made | {
             "fit_file": save_fit(folder / "fit.nc", stored),

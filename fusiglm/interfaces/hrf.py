@@ -14,13 +14,13 @@ from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map
 from fusiglm.io.studies.run_tables import read_kept
-from fusiglm.specs.settings import ColumnsSpec, DesignSpec, FitSpec, FramesSpec, TimingSpec
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec, SpectrumSpec, TimingSpec
 
 # About what the splines of eight conditions take per voxel, in columns of a fit.
 _SPLINE_COLUMNS = 150
 
 
-class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, FramesSpec)):  # type: ignore[misc]
+class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, SpectrumSpec)):  # type: ignore[misc]
     in_files = input_paths(
         mandatory=True, desc="The recordings of one animal. The maps are on the grid of the first."
     )
@@ -66,34 +66,31 @@ class EstimateHRF(NamedStep):
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.responses import save_hrf
         from fusiglm.models.designs import read_run_tables
-        from fusiglm.models.learning import AnimalRun, LearningOptions, learn_hrf
+        from fusiglm.models.learning import learn_hrf
+        from fusiglm.models.preparation import RunInputs
 
         if not self.inputs.in_files:
             raise InputError("in_files is empty. Give at least one recording.")
-        runs, roles = [], ("events", "confounds", "extra_confounds", "mask", "censor")
-        files = (self.per_run(f"{role}_files") for role in roles)
-        each = zip(self.inputs.in_files, self.per_run("positions"), *files, strict=True)
-        for path, position, *tables, mask, censored in each:
+        runs, tables, roles = [], [], ("events", "confounds", "extra_confounds", "mask", "censor")
+        files, columns = (self.per_run(f"{role}_files") for role in roles), self.spec(ColumnsSpec)
+        for path, *own, mask, censored in zip(self.inputs.in_files, *files, strict=True):
             recording = open_recording(path)
+            tables.append(read_run_tables(recording, columns, *own, allow_missing=True))
             runs.append(
-                AnimalRun(
+                RunInputs(
                     recording,
-                    read_run_tables(recording, self.spec(ColumnsSpec), *tables, allow_missing=True),
                     mask=read_mask(mask, recording.grid, recording.source) if mask else None,
+                    auto_mask=self.inputs.auto_mask,
                     kept=read_kept(censored, recording) if censored else None,
-                    position=position,
+                    n_jobs=self.inputs.num_threads,
+                    scratch=folder,
                 )
             )
-        options = LearningOptions(
-            design=DesignSpec.check(dict(self.spec(TimingSpec))),
-            fit=FitSpec.check(dict(self.spec(FramesSpec), noise_model="auto")),
-            auto_mask=self.inputs.auto_mask,
-            allow_gaps=True,
-            n_jobs=self.inputs.num_threads,
-            scratch=folder,
-        )
+        design, positions = DesignSpec.check(dict(self.spec(TimingSpec))), self.per_run("positions")
         prepare_kernels("run.first_level")
-        found = learn_hrf(runs, options)
+        found = learn_hrf(
+            runs, tables, design, self.spec(SpectrumSpec), allow_gaps=True, positions=positions
+        )
         maps = {"time_to_peak": found.time_to_peak, "time_to_peak_se": found.standard_error}
         return save_hrf(folder, found.learned) | {
             f"{name}_file": write_map(folder / (name + found.grid.suffix), values, found.grid, name)

@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.contrasts.across_runs import Pieces, columns_of, covers, pooled, spanned
+from fusiglm.core.contrasts.across_runs import (
+    Pieces,
+    Support,
+    choose_runs,
+    columns_of,
+    pooled,
+    spanned,
+)
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.fixed_effects import (
-    SWAMPING_RUN,
     combine,
     combine_where_present,
-    find_swamping,
     weigh,
 )
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.contrasts.seeded import SEED_UNITS
 from fusiglm.core.design.expression import Weights, describe, parse_contrast
-from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify, warn
+from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify
 from fusiglm.core.group.factors import group_rows
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.grid import common_grid
@@ -155,11 +160,17 @@ def left_out_reasons(stored: Sequence[StoredContrast]) -> dict[int, str]:
     return {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
 
 
-def swamping(stored: Sequence[StoredContrast], limit: float) -> dict[int, str]:
-    """Find those that would swamp the rest. Different contrasts have no common scale for that."""
-    if any(each.info["contrast"] != stored[0].info["contrast"] for each in stored):
-        return {}
-    return find_swamping([each.estimate.design_variance for each in stored], limit)
+def design_variances(stored: Sequence[StoredContrast]) -> list[float | None]:
+    """Return what tells whether one swamps the rest. Different contrasts have no common scale."""
+    are_alike = all(each.info["contrast"] == stored[0].info["contrast"] for each in stored)
+    return [each.estimate.design_variance if are_alike else None for each in stored]
+
+
+def _supports(stored: Sequence[StoredContrast]) -> list[Support]:
+    return [
+        Support(each.info.get("left_out"), each.info.get("pieces", ()), variance)
+        for each, variance in zip(stored, design_variances(stored), strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -175,7 +186,9 @@ class Combination:
     allow_partial: bool
 
 
-def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
+def _across_runs(
+    stored: Sequence[StoredContrast], given: Combination, support: Support
+) -> StoredContrast:
     """Put together a contrast that no input could estimate alone, as far as their pieces go."""
     places = [index for index, each in enumerate(stored) if "pieces" in each.info]
     if not places:
@@ -187,7 +200,7 @@ def _across_runs(stored: Sequence[StoredContrast], given: Combination) -> Stored
     ]
     first, names = replace(aligned[0], background=mean_background(aligned)), columns_of(pieces)
     rows, together = parse_contrast(first.info["contrast"], names), pooled(pieces, given.weighting)
-    if not covers(names, rows):
+    if support.reason:
         return _left_out(first, together)
     test = first.estimate
     kind = "F" if len(rows) > 1 else test.stat_type
@@ -214,14 +227,13 @@ def _weighted(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
 
 
 def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
-    reasons = left_out_reasons(stored)
-    if given.weighting == "mean":
-        reasons |= swamping(stored, SWAMPING_RUN)
-    for index, reason in sorted(reasons.items()):
-        name = given.labels[index] if given.labels else f"input {index + 1}"
-        warn(f"{name} was left out of the contrast: {reason}")
-    used = [each for index, each in enumerate(stored) if index not in reasons]
-    paths = [path for index, path in enumerate(given.contrast_files) if index not in reasons]
+    supports, contrast = _supports(stored), stored[0].info["contrast"]
+    labels = given.labels or [f"input {place + 1}" for place in range(len(stored))]
+    choice = choose_runs(supports, labels, contrast, given.weighting)
+    if not choice.whole:
+        return _across_runs(stored, given, choice.support)
+    used = [stored[place] for place in choice.whole]
+    paths = [given.contrast_files[place] for place in choice.whole]
     check_runs(used, paths)
     first, *others = aligned = align(used, paths)
     if given.weighting == "precision" and others:
@@ -253,8 +265,6 @@ def combine_files(given: Combination) -> StoredContrast:
         combined = replace(absent[0], info=info)
     elif given.weights:
         combined = _weighted(stored, given)
-    elif len(absent) == len(stored):
-        combined = _across_runs(stored, given)
     else:
         combined = _averaged(stored, given)
     if isinstance(combined.grid, CoveredGrid):

@@ -1,7 +1,7 @@
 """The designs of a recording, one for each of its clocks."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.design.baselines import Drifts
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, check_alignment, split_conditions
@@ -20,13 +21,14 @@ from fusiglm.core.design.matrix import (
     named_stimuli,
 )
 from fusiglm.core.design.phases import Phases
-from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming
+from fusiglm.core.design.roles import condition_of
+from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming, suggest
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.intake.signals import Signal, signals_of
 from fusiglm.core.intake.units import SLOWEST_STEP, Frames
+from fusiglm.core.preparation.confounds import check_task_correlation
+from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.readouts.trial_notes import describe_trials
-from fusiglm.core.response.notes import DesignNotes
-from fusiglm.core.run.confounds import check_task_correlation
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.responses import StoredHrf, load_hrf
@@ -142,8 +144,34 @@ class Designs:
     """A recording's designs, one per clock and all with the same columns."""
 
     matrices: list[pd.DataFrame]
-    stimuli: list[dict[str, Stimulus]]  # behind each of them
-    notes: DesignNotes
+    stimuli: list[dict[str, Stimulus]]  # behind each of them, if they were built here
+    notes: DesignNotes | None
+    conditions: Sequence[str] | None = None  # the responses of a ready-made design, if named
+
+    @classmethod
+    def ready_made(
+        cls,
+        names: Sequence[str],
+        values: Sequence[Floats],
+        notes: DesignNotes | None,
+        conditions: Sequence[str] | None,
+    ) -> "Designs":
+        matrices = [pd.DataFrame(own, columns=list(names), copy=False) for own in values]
+        return cls(matrices, [], notes, conditions)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.matrices[0].columns)
+
+
+def check_response_names(conditions: Sequence[str] | None, columns: Sequence[str]) -> None:
+    """Require a column, or FIR delays, for each condition of a ready-made design."""
+    known = list(dict.fromkeys([*columns, *map(condition_of, columns)]))
+    for name in conditions or ():
+        if name not in known:
+            raise InputError(
+                f"conditions names {name!r}, which is no column. {suggest(name, known)}"
+            )
 
 
 def given_hrf(spec: DesignSpec, path: PathLike | None = None) -> StoredHrf | None:

@@ -14,13 +14,14 @@ from fusiglm.core.contrasts.estimate import Estimate, StatType
 from fusiglm.core.contrasts.grid_fit import GridFit, columns_across, estimate_across
 from fusiglm.core.design.hrf_names import HrfModel
 from fusiglm.core.errors import InputError, naming, warn
+from fusiglm.core.run.diagnostics import summarise
 from fusiglm.core.run.run_results import RunResults
-from fusiglm.models.arrays.designs import AnimalDesigns, animal_designs, unstack
+from fusiglm.models.arrays.designs import animal_designs, ready_made_designs
 from fusiglm.models.arrays.readouts import Readouts
 from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables
 from fusiglm.models.arrays.template import Template
-from fusiglm.models.fitting import FitRequest, fit_recording, summarise
-from fusiglm.models.learning import AnimalRun, LearningOptions
+from fusiglm.models.fitting import RunDriver
+from fusiglm.models.preparation import RunInputs
 from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec
 
 
@@ -81,6 +82,8 @@ class FirstLevelModel(BaseEstimator):
     seeds : mapping or list, optional
         Masks by name or, if the runs are of regions, some of those. Each gives the contrast
         "seed_<name>", whose effect is Fisher's z. The runs then need no events.
+    adapt : mapping, optional
+        Automatic steps to switch off, as in `{"baseline_steps": False}`. `diagnostics_` lists them.
 
     Attributes
     ----------
@@ -88,7 +91,8 @@ class FirstLevelModel(BaseEstimator):
         One per run; indexed by (clock, time) if slices or poses have their own clocks.
     results_ : list of RegressionResults
     diagnostics_ : list of dict
-        Noise order, censored frames, residual whiteness and the HRF's fit in each run.
+        Each run's noise order, censored frames, residual whiteness and fit of the HRF; and under
+        "Steps", what each automatic step found.
     r_squared_ : list of DataArray
     hrf_ : DataArray or None
         The response used, over `time` in seconds. None for FIR, boxcars and ready-made designs.
@@ -132,6 +136,7 @@ class FirstLevelModel(BaseEstimator):
         time_courses: bool | Sequence[float] | Mapping[str, Any] | None = None,
         single_trials: bool | str | None = None,
         seeds: Mapping[str, Any] | Sequence[str] | None = None,
+        adapt: Mapping[str, bool] | None = None,
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -159,6 +164,7 @@ class FirstLevelModel(BaseEstimator):
         self.time_courses = time_courses
         self.single_trials = single_trials
         self.seeds = seeds
+        self.adapt = adapt
 
     def fit(
         self,
@@ -169,6 +175,7 @@ class FirstLevelModel(BaseEstimator):
         *,
         sample_masks: Any = None,
         regressors: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+        conditions: Sequence[str] | None = None,
     ) -> Self:
         """Fit each run. Every other argument is one item for all runs, or a list with one each.
 
@@ -187,6 +194,9 @@ class FirstLevelModel(BaseEstimator):
             The frames to keep, as indices or booleans. The others are censored.
         regressors : DataFrame
             Continuous signals to convolve with the HRF, in the same forms.
+        conditions : list of str
+            The columns of `design_matrices` that are responses, in all runs. The others are then
+            confounds and drifts. By default their values and names tell.
         """
         runs: list[Any] = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
         if not all(isinstance(run, xr.DataArray) for run in runs):
@@ -202,41 +212,40 @@ class FirstLevelModel(BaseEstimator):
         automatic = isinstance(self.mask, str) and self.mask == "auto"
         mask = template.mask(None if automatic else self.mask)
         kept = list(map(kept_frames, per_run(sample_masks, n, "sample_masks"), recordings))
+        inputs = [
+            RunInputs(recording, mask, automatic, own, self.n_jobs)
+            for recording, own in zip(recordings, kept, strict=True)
+        ]
         if design_matrices is not None:
-            built = AnimalDesigns(per_run(design_matrices, n, "design_matrices"), [None] * n)
+            named = EventsSpec.check({"conditions": conditions}).conditions
+            built = ready_made_designs(
+                inputs, per_run(design_matrices, n, "design_matrices"), named
+            )
+        elif conditions is not None:
+            raise InputError(
+                "fit's conditions name columns of design_matrices. To choose among the events, "
+                "give conditions to FirstLevelModel."
+            )
         else:
             tables = run_tables(runs, events, confounds, regressors, EventsSpec.taken_from(self))
-            animal = list(map(AnimalRun, recordings, tables, [mask] * n, kept))
-            options = LearningOptions(
-                DesignSpec.taken_from(self), spec, auto_mask=automatic, n_jobs=self.n_jobs
-            )
-            built = animal_designs(animal, options, template)
-        fits, results, readouts = [], [], Readouts(self, template, built.notes)
+            built = animal_designs(inputs, tables, DesignSpec.taken_from(self), spec, template)
+        readouts = Readouts(self, template, [own.notes for own in built.designs])
+        seeds, fits, results, diagnostics = readouts.seeds or None, [], [], []
         for index in _progress(range(n), self.show_progress):
-            recording = recordings[index]
-            with naming(recording.source):
-                names, values = unstack(built.designs[index], recording)
-            request = FitRequest(
-                names=names,
-                designs=values,
-                mask=mask,
-                auto_mask=automatic,
-                kept=kept[index],
-                noise_covariance=self.noise_covariance,
-                n_jobs=self.n_jobs,
-                notes=built.notes[index],
-                seeded=bool(readouts.seeds),
-            )
-            run, data = fit_recording(recording, spec, request)
-            run = readouts.add(recording, spec, request, run, data)
-            fits.append(run)
-            results.append(RunResults(run, None if self.minimize_memory else data))
-        self._template, self._fits = template, [run.fit for run in fits]
-        self.design_matrices_, self.results_ = built.designs, results
+            fit = RunDriver(
+                inputs[index], built.designs[index], spec, seeds, self.noise_covariance
+            ).fit()
+            with naming(recordings[index].source):
+                readouts.add(fit, self.n_jobs)
+            fits.append(fit.fit)
+            results.append(RunResults(fit, keep_data=not self.minimize_memory))
+            diagnostics.append(summarise(fit, spec.switches))
+            del fit  # It holds the smoothed frames.
+        self._template, self._fits, self.diagnostics_ = template, fits, diagnostics
+        self.design_matrices_, self.results_ = built.shown, results
         self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak
         self.time_courses_ = readouts.time_courses(spec)
         self.trial_effects_, self.trials_ = readouts.trials()
-        self.diagnostics_ = [summarise(run) for run in fits]
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]
         return self
 

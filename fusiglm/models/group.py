@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL
+from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.group.design import GroupDesign, check_labels
 from fusiglm.core.group.formula import formula_variables
@@ -25,7 +25,7 @@ from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import left_out_reasons, load_effects, swamping
+from fusiglm.models.contrasts import design_variances, left_out_reasons, load_effects
 from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
@@ -140,7 +140,7 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     # A design of the user's own may well model several maps of each animal.
     strict = files.strict and not files.design_file
     check_members(stored, files.in_files, labelled=bool(files.labels), strict=strict)
-    reasons |= swamping(stored, SWAMPING_ANIMAL)
+    reasons |= find_swamping(design_variances(stored), SWAMPING_ANIMAL)
     selected = _select(files, spec, labels, bool(subjects), reasons)
     paths = [files.in_files[index] for index in selected.used]
     stored = [stored[index] for index in selected.used]

@@ -3,47 +3,25 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.adapt.planner import Planner
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import FusiglmWarning, InputError, naming, notify, warn
-from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.evidence import Evidence, Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
 from fusiglm.core.response.learning import Learned, learn
 from fusiglm.core.response.scores import MOST_CONDITIONS, Scores, in_order, score_run
-from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.stored.responses import StoredHrf
 from fusiglm.models.designs import Designs, RunTables, build_designs
-from fusiglm.models.fitting import FitRequest, open_streams
-from fusiglm.specs.settings import DesignSpec, FitSpec
+from fusiglm.models.preparation import RunInputs, prepare_run
+from fusiglm.specs.settings import DesignSpec, SpectrumSpec
 
 # Any one response serves to check a design, and to tell the noise from the responses.
 PROVISIONAL_HRF = StoredHrf(Shape().table())
-
-
-@dataclass(frozen=True)
-class AnimalRun:
-    recording: Recording
-    tables: RunTables
-    mask: Flags | None = None
-    kept: Flags | None = None
-    position: int | None = None  # of the probe
-
-
-@dataclass(frozen=True)
-class LearningOptions:
-    design: DesignSpec
-    fit: FitSpec
-    auto_mask: bool = False
-    allow_gaps: bool = False
-    n_jobs: int | None = None
-    scratch: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -59,32 +37,13 @@ class LearnedHrf:
 
 
 def _score(
-    run: AnimalRun, designs: Designs, conditions: list[str], options: LearningOptions
+    inputs: RunInputs, designs: Designs, conditions: list[str], spec: SpectrumSpec
 ) -> list[Scores]:
-    recording, names = run.recording, list(designs.matrices[0].columns)
-    request = FitRequest(
-        names=names,
-        designs=[matrix.to_numpy() for matrix in designs.matrices],
-        mask=run.mask,
-        auto_mask=options.auto_mask,
-        kept=run.kept,
-        n_jobs=options.n_jobs,
-        scratch=options.scratch,
-    )
-    # Whatever the noise model of the fit is, the response is learned under one like "auto".
-    spec = options.fit.model_copy(update={"noise_model": "auto"})
-    data, streams = open_streams(recording, spec, request)
+    """Whatever the noise model of the fit is, the response is learned under one like "auto"."""
+    run = prepare_run(inputs, designs, SpectrumSpec.taken_from(spec))
     stimuli = [in_order(own, conditions) for own in designs.stimuli]
-    with naming(recording.source):
-        problem_of = partial(
-            Problem.of,
-            conditions=conditions,
-            nuisance=set(names) - set(conditions),
-            ranking=recording.grid.ranking(),
-            passband=spec.passband,
-        )
-        problems = [problem_of(data, stream, names) for stream in streams]
-        return score_run(problems, stimuli, options.n_jobs)
+    with naming(inputs.recording.source):
+        return score_run(run, stimuli, Planner(spec.passband, spec.switches, inputs.n_jobs))
 
 
 def _report(learned: Learned) -> None:
@@ -124,37 +83,41 @@ def _report(learned: Learned) -> None:
         )
 
 
-def _share_voxels(first: AnimalRun, second: AnimalRun) -> bool:
-    grid, other = first.recording.grid, second.recording.grid
-    # Regions are matched by name.
-    return bool(grid.regions) or (
-        first.position == second.position and grid.holds_same_voxels(other)
-    )
-
-
-def _by_grid(runs: Sequence[AnimalRun]) -> list[list[int]]:
+def _by_grid(grids: Sequence[Grid], positions: Sequence[int | None]) -> list[list[int]]:
+    """Group the runs whose voxels can be matched. Regions are matched by name."""
     groups: list[list[int]] = []
-    for index, run in enumerate(runs):
-        if group := next((own for own in groups if _share_voxels(runs[own[0]], run)), None):
-            group.append(index)
+    for index, (grid, position) in enumerate(zip(grids, positions, strict=True)):
+        for group in groups:
+            first = grids[group[0]]
+            if first.regions or (positions[group[0]] == position and first.holds_same_voxels(grid)):
+                group.append(index)
+                break
         else:
             groups.append([index])
     return groups
 
 
-def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf:
-    """Learn from all the runs. The maps are on the grid of the first."""
-    source, groups = runs[0].recording.source, _by_grid(runs)
+def learn_hrf(
+    runs: Sequence[RunInputs],
+    tables: Sequence[RunTables],
+    design: DesignSpec,
+    spec: SpectrumSpec,
+    *,
+    allow_gaps: bool,
+    positions: Sequence[int | None] | None = None,
+) -> LearnedHrf:
+    """Learn from all the runs, at these `positions` of the probe. Maps are on the first's grid."""
+    source = runs[0].recording.source
+    groups = _by_grid([run.recording.grid for run in runs], positions or [None] * len(runs))
     grids = [common_grid([runs[index].recording.grid for index in group]) for group in groups]
-    spec, gaps = options.design, options.allow_gaps
     with single_blas(), warnings.catch_warnings():
         # The designs and fits that follow give these warnings again.
         warnings.simplefilter("ignore", FusiglmWarning)
         designs = [
-            build_designs(run.recording, run.tables, spec, PROVISIONAL_HRF, allow_gaps=gaps)
-            for run in runs
+            build_designs(run.recording, own, design, PROVISIONAL_HRF, allow_gaps=allow_gaps)
+            for run, own in zip(runs, tables, strict=True)
         ]
-        conditions = list(dict.fromkeys(name for own in designs for name in own.notes.stimuli))
+        conditions = list(dict.fromkeys(name for own in designs for name in own.stimuli[0]))
         if not conditions:
             raise InputError(
                 f"{source}: an HRF is learned from events or regressors. Add some, or for seeds "
@@ -167,7 +130,7 @@ def learn_hrf(runs: Sequence[AnimalRun], options: LearningOptions) -> LearnedHrf
             for index in group:
                 recording = runs[index].recording
                 place = recording.grid.index_into(grid, (recording.source, source))
-                scores = _score(runs[index], designs[index], conditions, options)
+                scores = _score(runs[index], designs[index], conditions, spec)
                 tally.add([replace(each, voxels=place[each.voxels]) for each in scores])
             with naming(source):
                 parts.append(tally.evidence())

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from fusiglm.core.adapt.blank_frames import censor_blank_frames, find_blank_frames
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
-from fusiglm.core.disturbances.bursts import find_bursts
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.numerics.series import Series, mean_and_variance
 from fusiglm.core.numerics.threads import single_blas
-from fusiglm.core.run.blank import blank_frames, report_blank
-from fusiglm.core.run.confounds import principal_signals
+from fusiglm.core.preparation.bursts import find_bursts
+from fusiglm.core.preparation.confounds import principal_signals
 from fusiglm.io.images.frames import Recording
 from fusiglm.specs.settings import ConfoundSpec
 
@@ -100,9 +100,8 @@ def estimate_nuisance(
         if not (spec.censor_bursts or spec.global_signal or n_components):
             return Nuisance(confounds, censored)
         data = recording.matrix(scratch)
-        blank = blank_frames(data, np.arange(recording.grid.size)) & _sound(censored)
-        report_blank(blank)
-        censored |= blank
+        blank = find_blank_frames(data, np.arange(recording.grid.size)) & _sound(censored)
+        censored |= censor_blank_frames(blank[None], spec.switches)[0]
         varying = _variances(data, _sound(censored), np.arange(recording.grid.size)) > 0
         inside = np.flatnonzero(varying if mask is None else varying & mask)
         noise = inside if noise_mask is None else np.flatnonzero(varying & noise_mask)

@@ -1,180 +1,118 @@
-"""What is done to each frame before a fit: global scaling and smoothing."""
+"""A recording, its mask and its designs made into the `PreparedRun` that every estimate reads."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Flags, Floats
-from fusiglm.core.errors import InputError, warn
-from fusiglm.core.numerics.threads import map_blocks
-from fusiglm.core.run.scaling import find_centred, global_means
-from fusiglm.core.run.smoothing import SIGMA_PER_FWHM, Smoother
+from fusiglm.core.adapt.blank_frames import censor_blank_frames, find_blank_frames
+from fusiglm.core.adapt.column_roles import assign_roles
+from fusiglm.core.arrays import Array, Flags, Indices
+from fusiglm.core.design.clock import Clock
+from fusiglm.core.errors import InputError, naming, notify, warn
+from fusiglm.core.numerics.series import Series
+from fusiglm.core.numerics.threads import single_blas
+from fusiglm.core.preparation.confounds import automatic_mask
+from fusiglm.core.preparation.run import PreparedRun
+from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.io.images.frames import Recording
-from fusiglm.specs.settings import FitSpec
+from fusiglm.models.designs import Designs
+from fusiglm.models.frames import mean_image, prepare_frames
+from fusiglm.specs.settings import FramesSpec
 
-_GLIMPSE_BYTES = 2**20
-# A Gaussian of fewer voxels than this gives each neighbour a weight of under 0.002%.
-_NARROWEST = 0.5
+_HEAVY_CENSORING = 0.2
 
 
 @dataclass(frozen=True)
-class _Change:
-    sigmas: tuple[float, ...]  # in voxels, along each axis
-    scaling: str | None  # by the global mean
-    dtype: type
+class RunInputs:
+    """A recording, the part of it to use, and what may be spent on it."""
+
+    recording: Recording
+    mask: Flags | None = None
+    auto_mask: bool = False
+    kept: Flags | None = None  # (clocks, frames), or one row for all
+    n_jobs: int | None = None
+    scratch: Path | None = None
+    dry: bool = False  # whether no frame may be read, so that only the design can be judged
 
 
-class _Range:
-    """The running extremes of each voxel, which NaN spoils for good."""
-
-    def __init__(self, size: int) -> None:
-        self.low, self.high = np.full(size, np.inf), np.full(size, -np.inf)
-
-    def add(self, frames: Array) -> None:
-        if len(frames):
-            np.minimum(self.low, frames.min(axis=0), out=self.low)
-            np.maximum(self.high, frames.max(axis=0), out=self.high)
-
-    @property
-    def varying(self) -> Flags:
-        return np.isfinite(self.low) & np.isfinite(self.high) & (self.high > self.low)
+def _clocks(recording: Recording, spec: FramesSpec) -> list[Clock]:
+    in_seconds = getattr(spec, "noise_model", "auto") in ("auto", "reml")
+    if recording.timing is None and not in_seconds and not getattr(spec, "baseline_window", None):
+        return [Clock.from_times(np.arange(recording.n_frames))]
+    return recording.clocks()
 
 
-def _kept_frames(recording: Recording, kept: Flags) -> Iterator[tuple[slice, Array, Array]]:
-    for span, frames in recording.chunks():
-        yield span, frames, frames if kept[span].all() else frames[kept[span]]
-
-
-def mean_image(recording: Recording, kept: Flags) -> Floats:
-    sums = (used.sum(axis=0, dtype=np.float64) for _, _, used in _kept_frames(recording, kept))
-    return np.asarray(sum(sums) / kept.sum())
-
-
-def _glimpse(recording: Recording, mask: Flags | None) -> Floats:
-    """Return the first frames, which are quick to read."""
-    count = np.clip(_GLIMPSE_BYTES * recording.n_frames // recording.n_bytes, 2, recording.n_frames)
-    frames = recording.read(0, int(count)).astype(np.float64)
-    return frames if mask is None else frames[:, mask]
-
-
-@np.errstate(all="ignore")
-def _check_percent(frames: Floats, n_frames: int) -> None:
-    usable = np.isfinite(frames).all(axis=0) & (frames != frames[0]).any(axis=0)
-    # A burst among a few frames would overstate the spread, so it counts only if all were read.
-    spread = frames.std(axis=0) if len(frames) == n_frames else np.zeros(usable.size)
-    find_centred(frames.mean(axis=0), spread, usable)
-
-
-def check_scaling(recording: Recording, mask: Flags | None, scaling: str | None) -> None:
-    """Apply the fit's rule against centred data to the first frames."""
-    if scaling == "percent":
-        _check_percent(_glimpse(recording, mask), recording.n_frames)
-    elif scaling not in (None, "none"):
-        global_means(_glimpse(recording, mask))
-
-
-def looks_centred(recording: Recording, mask: Flags | None) -> bool:
-    frames = _glimpse(recording, mask)
-    try:
-        _check_percent(frames, recording.n_frames)
-    except InputError:
-        return True
-    return False
-
-
-def _frame_gains(recording: Recording, kept: Flags, scaling: str) -> Floats:
-    means = np.concatenate([global_means(frames) for _, frames in recording.chunks()])
-    if not (means[kept] > 0).all():
-        frame = np.flatnonzero(kept & ~(means > 0))[0]
-        raise InputError(
-            f"frame {frame + 1} has no positive global mean. Censor it, or change signal_scaling."
+def _kept_frames(inputs: RunInputs, clocks: Sequence[Clock], spec: FramesSpec) -> Flags:
+    kept = np.ones((len(clocks), inputs.recording.n_frames), dtype=bool)
+    if inputs.kept is not None:
+        kept &= inputs.kept
+    if spec.smoothing_fwhm or spec.signal_scaling in ("proportional", "grand_mean"):
+        # These mix the slices of a frame, so a bad slice spoils all of them.
+        kept &= kept.all(axis=0)
+    if not kept.all(axis=0).any():
+        raise InputError("every frame is censored. Check the censoring settings.")
+    if lost := 1 - kept.sum(axis=1).min() / clocks[0].n_slots:
+        (warn if lost > _HEAVY_CENSORING else notify)(
+            f"{lost:.1%} of the frames are censored or missing."
         )
-    reference = np.where(kept, means, 1.0) if scaling == "proportional" else means[kept].mean()
-    return np.broadcast_to(100 / reference, means.shape)
+    return kept
 
 
-def _guess_varying(recording: Recording, kept: Flags) -> Flags:
-    extremes, seen = _Range(recording.grid.size), 0
-    for _, _, used in _kept_frames(recording, kept):
-        extremes.add(used)
-        if (seen := seen + len(used)) >= 8:
-            break
-    return extremes.varying
+def _frames(inputs: RunInputs, spec: FramesSpec, kept: Flags) -> tuple[Array, list[Indices]]:
+    """Return the `(frames, voxels)` array to fit, and each clock's voxels in it."""
+    recording, shared = inputs.recording, np.asarray(kept.all(axis=0))
+    if inputs.dry:
+        # One empty voxel stands for each clock.
+        return np.zeros((recording.n_frames, len(kept))), list(np.arange(len(kept))[:, None])
+    mask = np.ones(recording.grid.size, dtype=bool) if inputs.mask is None else inputs.mask
+    if inputs.auto_mask:
+        recording = recording.loaded(inputs.scratch)
+        mask = mask & automatic_mask(mean_image(recording, shared))
+    if not mask.any():
+        raise InputError("the mask holds no voxel. Check the mask.")
+    data = prepare_frames(recording, spec, mask, shared, inputs.n_jobs, inputs.scratch)
+    owner = recording.clock_of_voxel
+    return data, [np.flatnonzero(mask & (owner == number)) for number in range(len(kept))]
 
 
-def prepare(
-    recording: Recording,
-    spec: FitSpec,
-    mask: Flags,
-    kept: Flags,
-    n_jobs: int | None,
-    folder: Path | None,
-) -> Array:
-    """Return the `(frames, voxels)` array to fit; the recording itself if nothing changes it."""
-    grid = recording.grid
-    widths = grid.in_voxels(spec.smoothing_fwhm) if spec.smoothing_fwhm else [0.0] * len(grid.shape)
-    if 0 < max(widths) < _NARROWEST:
-        warn(
-            f"smoothing_fwhm is only {max(widths):.2g} voxels wide, so it changes next to nothing. "
-            "It is in mm: check it, and the recording's voxel size."
-        )
-    scaling = spec.signal_scaling if spec.signal_scaling in ("proportional", "grand_mean") else None
-    if not scaling and not any(widths):
-        return recording.matrix(folder)
-    change = _Change(
-        sigmas=tuple(width * SIGMA_PER_FWHM for width in widths),
-        scaling=scaling,
-        dtype=np.float32 if recording.dtype == np.float32 and not scaling else np.float64,
+def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> PreparedRun:
+    recording, matrices = inputs.recording, [own.to_numpy() for own in designs.matrices]
+    clocks = _clocks(recording, spec)
+    with naming(recording.source), single_blas():
+        if len(matrices) not in (1, len(clocks)):
+            raise InputError(
+                f"the design is for {len(matrices)} clocks but the recording has {len(clocks)}. "
+                "Build the design from this recording."
+            )
+        if len(matrices) < len(clocks):
+            warn("slices or poses have their own clocks, but one design was given for all of them.")
+            matrices *= len(clocks)
+        kept = _kept_frames(inputs, clocks, spec)
+        data, voxels = _frames(inputs, spec, kept)
+        blank = np.array([find_blank_frames(data, own) for own in voxels]) & kept
+        censored, blanks = censor_blank_frames(blank, spec.switches)
+        used = [number for number, own in enumerate(voxels) if own.size]
+        ranking, groups = None if inputs.dry else recording.grid.ranking(), []
+        # The clocks' designs differ by less than a frame, so a dry run looks at only one.
+        for number in used[-1:] if inputs.dry else used:
+            series = Series(
+                data, np.flatnonzero(kept[number] & ~censored[number]), voxels[number], ranking
+            )
+            responses, roles = assign_roles(
+                designs.names, matrices[number], designs.notes, designs.conditions, spec.switches
+            )
+            groups.append(
+                SliceGroup.of(number, series, clocks[number], matrices[number], responses)
+            )
+    return PreparedRun(
+        data=data,
+        names=designs.names,
+        groups=tuple(groups),
+        notes=designs.notes,
+        timed=recording.timing is not None,
+        scaling=spec.signal_scaling,
+        baseline_window=getattr(spec, "baseline_window", None),
+        decisions=(blanks, roles),
     )
-    recipe = (change, grid.shape, mask.tobytes(), kept.tobytes())
-    return recording.derived(
-        recipe, change.dtype, lambda: _changed(recording, change, mask, kept, n_jobs, folder)
-    )
-
-
-def _changed(
-    recording: Recording,
-    change: _Change,
-    mask: Flags,
-    kept: Flags,
-    n_jobs: int | None,
-    folder: Path | None,
-) -> Array:
-    grid, dtype, gains = recording.grid, change.dtype, None
-    if change.scaling:
-        recording = recording.loaded(folder)
-        gains = _frame_gains(recording, kept, change.scaling)
-    recording = recording.taken_over()
-
-    def transformed(smoother: Smoother, extremes: _Range) -> Iterator[Array]:
-        for span, frames, used in _kept_frames(recording, kept):
-            extremes.add(used)
-            yield _smooth(smoother, frames, None if gains is None else gains[span], dtype, n_jobs)
-
-    # Which voxels hold signal is known only after the last frame, but the first few nearly
-    # always tell, so a second pass is rare.
-    valid = mask & _guess_varying(recording, kept)
-    while True:
-        extremes = _Range(grid.size)
-        smoother = Smoother(change.sigmas, valid.reshape(grid.shape))
-        data = recording.collect(transformed(smoother, extremes), dtype, folder)
-        if np.array_equal(valid, mask & extremes.varying):
-            return data
-        valid = mask & extremes.varying
-        del data
-
-
-def _smooth(
-    smoother: Smoother, frames: Array, gains: Floats | None, dtype: type, n_jobs: int | None
-) -> Array:
-    out: Array = np.empty(frames.shape, dtype)
-
-    @np.errstate(all="ignore")
-    def work(some: slice) -> None:
-        smooth = smoother(frames[some].reshape(-1, *smoother.valid.shape)).reshape(out[some].shape)
-        out[some] = smooth if gains is None else smooth * gains[some, None]
-
-    map_blocks(work, len(frames), max(2**16 // frames.shape[1], 1), n_jobs)
-    return out

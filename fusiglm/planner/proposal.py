@@ -15,7 +15,7 @@ from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.signal_tables import column_names
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.models.designs import read_phases
-from fusiglm.models.preparation import looks_centred
+from fusiglm.models.frames import looks_centred
 from fusiglm.planner.conditions import event_tables, modelled_rows
 from fusiglm.planner.group_proposal import propose_group, term
 from fusiglm.specs.settings import ColumnsSpec

@@ -1,16 +1,14 @@
 """The recordings, tables, designs and contrasts of each run, checked."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from fusiglm.core.arrays import Flags
-from fusiglm.core.contrasts.across_runs import covers
-from fusiglm.core.contrasts.seeded import seed_tested
-from fusiglm.core.design.absorption import DesignSummary
-from fusiglm.core.design.expression import contrast_matrix, describe, parse_contrast, parse_for
+from fusiglm.core.contrasts.across_runs import Support, choose_runs
+from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.design.expression import parse_contrast, parse_for
 from fusiglm.core.design.hrf_names import seed_column
 from fusiglm.core.errors import (
     InputError,
@@ -21,7 +19,6 @@ from fusiglm.core.errors import (
     suggest,
     warn,
 )
-from fusiglm.core.numerics.basis import ColumnMap, orthonormalise
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording
@@ -30,10 +27,11 @@ from fusiglm.io.studies.names import stem
 from fusiglm.io.studies.signal_tables import read_flags
 from fusiglm.io.studies.study import Run, group_by
 from fusiglm.models.designs import build_designs, read_run_tables
-from fusiglm.models.fitting import FitRequest, foresee_fit
+from fusiglm.models.fitting import RunDriver
+from fusiglm.models.frames import check_scaling
 from fusiglm.models.learning import PROVISIONAL_HRF
-from fusiglm.models.preparation import check_scaling
-from fusiglm.models.readouts.courses import CourseRequest
+from fusiglm.models.preparation import RunInputs
+from fusiglm.models.readouts.courses import course_model
 from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.planner.outline import Outline
 from fusiglm.planner.spaces import check_images
@@ -46,9 +44,8 @@ class _RunCheck:
     def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
         self.run = run
         self.grid: Grid | None = None  # unless a template makes the runs' grids free to differ
-        self.summary: DesignSummary | None = None
         self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
-        self.design: tuple[list[str], ColumnMap] | None = None
+        self.fit: GridFit | None = None  # of no voxel
         first, files = model.require_first_level(), run.files
         # For each seed, why the run lacks it, if it does.
         self.seeds: dict[str, str | None] = dict.fromkeys(first.seed_columns)
@@ -82,46 +79,30 @@ class _RunCheck:
         if "hrf" in run.files:
             hrf = load_hrf(run.files["hrf"])
         designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
-        names, design = list(designs.matrices[0].columns), designs.matrices[0].to_numpy()
-        request = FitRequest(
-            names, [design], kept=kept[None], notes=designs.notes, seeded=bool(first.seeds)
-        )
-        with naming(run.main):
-            self.summary = foresee_fit(recording, first, request)
-        if model.time_courses and designs.notes.events:
-            CourseRequest(recording, request, first, model.time_courses).plan()
-        self.design = names, orthonormalise(design[kept]).columns
+        inputs = RunInputs(recording, kept=kept[None], dry=True)
+        driver = RunDriver(inputs, designs, first, {} if first.seeds else None)
+        prepared, summary = driver.prepare()
+        if model.time_courses and designs.notes and designs.notes.events:
+            with naming(run.main):
+                course_model(prepared, model.time_courses)
+        seeds = [name for name, lack in self.seeds.items() if not lack]
+        columns = prepared.groups[0].basis.columns
+        self.fit = GridFit.of_design(prepared.names, columns, summary, seeds)
 
-    def fault(self, contrast: NamedContrast) -> str | None:
-        """Return why the design cannot estimate a contrast. Warn if its drifts absorb it."""
-        if not self.design or not self.summary:
-            return None
-        names, columns = self.design
+    def support(self, contrast: NamedContrast) -> Support:
+        """Try a contrast on the design alone, with the warnings that the fit would give."""
+        if not self.fit:
+            return Support()
+        task, terms = self.run.entities.get("task"), [*self.fit.names, *self.seeds]
+        qualified = [f"{task}.{name}" for name in terms]
+        rows = parse_contrast(contrast.definition, [*terms, *qualified], self.fit.names)
         try:
-            rows = parse_contrast(contrast.definition, [*names, *self.seeds], names)
-            if seed := seed_tested(rows, list(self.seeds)):
-                return self.seeds[seed]
-            columns.rows(contrast_matrix(rows, names), names)
+            with given_by(stem(self.run.entities)):
+                self.fit.estimate(rows)
         except NotEstimableError as error:
-            return str(error)
-        mixed = [row for row in rows if len(row) > 1]
-        with given_by(stem(self.run.entities)):
-            self.summary.check(contrast_matrix(mixed, names), list(map(describe, mixed)), names)
-        return None
-
-    def pieces(self, contrast: NamedContrast) -> set[str]:
-        """Return the columns of a contrast that the design can estimate, each on its own."""
-        names, columns = self.design or ([], None)
-        prefix, found = f"{self.run.entities.get('task')}.", set()
-        terms = [*names, *self.seeds]
-        rows = parse_contrast(contrast.definition, [*terms, *(prefix + name for name in terms)])
-        for name in (name for row in rows for name in row):
-            if self.seeds.get(name.removeprefix(prefix), "absent") is None:
-                found.add(name)
-            with suppress(NotEstimableError):
-                row = contrast_matrix([{name.removeprefix(prefix): 1.0}], names)
-                found |= set() if columns is None or columns.non_estimable(row).any() else {name}
-        return found
+            reason = self.seeds.get(next(iter(rows[0]))) or str(error)
+            return Support(reason, self.fit.estimable_columns(rows, task))
+        return Support()
 
     def _check_images(self, recording: Recording, model: ModelSpec) -> None:
         first = model.require_first_level()
@@ -149,26 +130,15 @@ def check_grids(grids: Sequence[tuple[Path, Grid | None]], problems: Problems) -
             known[0][1].index_into(grid, (known[0][0], path))
 
 
-def _together(contrast: NamedContrast, checks: Sequence[_RunCheck]) -> bool:
-    """Say whether some runs have a contrast's columns between them."""
-    columns = sorted(set().union(*(check.pieces(contrast) for check in checks)))
-    return covers(columns, parse_contrast(contrast.definition, columns))
-
-
 def _subjects_fault(contrast: NamedContrast, checks: Sequence[_RunCheck]) -> str | None:
     """Return why a subject has no estimate of a contrast. Warn of the runs that it leaves out."""
-    reasons = {id(check.run): check.fault(contrast) for check in checks}
-    by_run = {id(check.run): check for check in checks}
-    for runs in group_by([check.run for check in checks], lambda run: run.session).values():
-        own = [id(run) for run in runs]
-        if all(map(reasons.get, own)) and _together(contrast, [by_run[key] for key in own]):
-            reasons |= dict.fromkeys(own)
-    if all(reasons.values()):
-        return None if _together(contrast, checks) else next(iter(reasons.values()))
-    for check in checks:
-        if reason := reasons[id(check.run)]:
-            warn(f"{stem(check.run.entities)} was left out of the contrast: {reason}")
-    return None
+    sessions, labels = [], []
+    for session, own in group_by(checks, lambda check: check.run.session).items():
+        supports = [check.support(contrast) for check in own]
+        names = [stem(check.run.entities) for check in own]
+        sessions.append(choose_runs(supports, names, contrast.definition, "mean").support)
+        labels.append(f"sub-{own[0].run.subject}_ses-{session}")
+    return choose_runs(sessions, labels, contrast.definition, "mean").support.reason
 
 
 def _check_contrast(
@@ -178,7 +148,7 @@ def _check_contrast(
     having = [s for s, runs in outline.subjects.items() if not outline.lacking(contrast, runs)]
     bearing = {id(run) for runs in outline.runs_for(contrast).values() for run in runs}
     checked = {s: [c for c in subjects[s] if id(c.run) in bearing] for s in having if s in subjects}
-    designs = [[*c.design[0], *c.seeds] for each in checked.values() for c in each if c.design]
+    designs = [[*c.fit.names, *c.seeds] for each in checked.values() for c in each if c.fit]
     if not designs:
         return
     if not outline.across_tasks:

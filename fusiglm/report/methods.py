@@ -1,5 +1,6 @@
 """The methods paragraph, written from the settings that were used."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,12 @@ _SCALING = {
     "percent": "expressed as percent change from each voxel's {reference}",
     "proportional": "scaled in each frame to a global mean of 100",
     "grand_mean": "scaled in each run to a grand mean of 100",
+}
+_STEPS_BY_KEY = {
+    "Segments": "each segment between gaps in the recording had its own baseline",
+    "BaselineJumps": "a new baseline was fitted after each jump found in the data",
+    "FramesWeighted": "frames were weighted for noise whose size followed the task",
+    "Filtered": "only the band of frequencies that a filter had left was fitted",
 }
 
 
@@ -74,8 +81,12 @@ def _drifts(first: dict[str, Any], runs: list[dict[str, Any]]) -> list[str]:
         return [f"polynomial drifts up to degree {first['drift_order']}{origin}"]
     if first["drift_model"] != "cosine" or of_phases:
         return []
+    n_with = sum("HighestDrift" in run for run in runs)
+    if runs and not n_with:
+        return []
     if first["low_cutoff"] != "auto":
-        return [f"cosine drifts up to {first['low_cutoff']:g} Hz"]
+        some = f" (in {n_with} of {len(runs)} runs)" if n_with < len(runs) else ""
+        return [f"cosine drifts up to {first['low_cutoff']:g} Hz{some}"]
     used = f" ({_span([run.get('HighestDrift', 0) for run in runs])} Hz)" if runs else ""
     return [f"cosine drifts up to the highest frequency that cost the conditions little{used}"]
 
@@ -88,17 +99,41 @@ def _phases(first: dict[str, Any]) -> str:
     )
 
 
+def _in_runs(count: int, runs: list[dict[str, Any]]) -> str:
+    return "In every run" if count == len(runs) else f"In {count} of {len(runs)} runs"
+
+
 def _adjustments(runs: list[dict[str, Any]]) -> Iterator[str]:
-    """Describe what the noise model did in only some runs."""
-    steps = {
-        "Segments": "each segment between gaps in the recording had its own baseline",
-        "BaselineJumps": "a new baseline was fitted after each jump found in the data",
-        "FramesWeighted": "frames were weighted for noise whose size followed the task",
-        "Filtered": "only the band of frequencies that a filter had left was fitted",
+    """Describe the adaptive steps that the runs took, and name those that were switched off."""
+    taken: Counter[str] = Counter()
+    for run in runs:
+        # The diagnostics of an earlier release have a key for some steps, and no list of them.
+        keys = ["Segments"] if "Steps" in run else list(_STEPS_BY_KEY)
+        taken.update(_STEPS_BY_KEY[key] for key in keys if run.get(key))
+        taken.update(step["Description"] for step in run.get("Steps", ()) if step["Fired"])
+    for count in sorted(set(taken.values()), reverse=True):
+        yield f"{_in_runs(count, runs)} {'; '.join(t for t, n in taken.items() if n == count)}."
+    off = [step["Name"] for run in runs for step in run.get("Steps", ()) if not step["Enabled"]]
+    if off:
+        yield (
+            f"Automatic steps were switched off ({_series(list(dict.fromkeys(off)))}), so this is "
+            "not the analysis whose error rates were calibrated."
+        )
+
+
+def _estimators(runs: list[dict[str, Any]]) -> Iterator[str]:
+    """Say how the effects were estimated under the "auto" noise model."""
+    ways = {
+        "GLS": "generalised least squares, with Kenward-Roger variances",
+        "least squares": "ordinary least squares, with sandwich variances from that noise",
+        "GLS and least squares": "generalised least squares in some voxels, and ordinary least "
+        "squares with sandwich variances in the others",
     }
-    for key, step in steps.items():
-        if count := sum(bool(run.get(key)) for run in runs):
-            yield f"In {count} of {len(runs)} runs {step}."
+    for name, count in Counter(run["Estimator"] for run in runs if "Estimator" in run).items():
+        yield (
+            f"{_in_runs(count, runs)} the effects were estimated by {ways[name]}, and tested with "
+            "Satterthwaite degrees of freedom."
+        )
 
 
 def _design(
@@ -166,14 +201,13 @@ def _noise(
 ) -> str:
     model = first["noise_model"]
     if model == "auto":
+        if isinstance(band := first.get("passband"), list):
+            fitted = f" estimated by ReML between {band[0]:g} and {band[1]:g} Hz."
+        else:
+            fitted = " estimated by ReML."
         orders = f", of order {_span([run['NoiseOrder'] for run in runs])}," if runs else ""
-        if parse_hrf(first["hrf_model"]).name == "phases":
-            return f"Their variances came from a frequency-warped autoregression{orders} by ReML."
-        return (
-            f"Noise was modelled in each voxel by a frequency-warped autoregression{orders} "
-            "estimated by ReML from what a flexible response to each condition left, with "
-            "Kenward-Roger variances and Satterthwaite degrees of freedom."
-        )
+        noise = f"Noise was modelled in each voxel by a frequency-warped autoregression{orders}"
+        return " ".join([noise + fitted, *_estimators(runs)])
     if model == "gls":
         return "Models were fitted by generalised least squares, with a given noise covariance."
     if model == "reml" and has_covariance:
@@ -350,7 +384,7 @@ def _first_level(
         yield from _learning(hrfs)
     if responds:
         yield _noise(first, runs)
-        yield from _adjustments(runs)
+    yield from _adjustments(runs)
     yield from _readouts(first, model.get("time_courses"))
 
 

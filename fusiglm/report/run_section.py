@@ -60,6 +60,18 @@ def _drawn_events(files: EventFiles, column: str | None, names: list[str]) -> pd
         return modelled_events(table, modelled)
 
 
+def _step_rows(diagnostics: dict[str, Any]) -> list[list[str]]:
+    """Return a row for each adaptive step that was tried, or switched off."""
+    rows = []
+    for step in diagnostics.get("Steps", ()):
+        if "Measure" in step or not step["Enabled"]:
+            taken = "yes" if step["Fired"] else "no" if step["Enabled"] else "switched off"
+            numbers = [step.get(key) for key in ("Statistic", "Threshold")]
+            shown = ["" if value is None else f"{round(value, 3):g}" for value in numbers]
+            rows.append([step["Name"], taken, *shown, step.get("Measure", "")])
+    return rows
+
+
 def run_section(
     fit_file: str,
     design_file: str,
@@ -102,4 +114,6 @@ def run_section(
             charts.plot_spectra(*extras["spectra"], ax=figure.add_axes((0.8, 0.09, 0.19, 0.33)))
         image = encode(figure)
     attention = _collinearity(names, design[~censored], conditions)
-    return {"image": image, "attention": attention, "diagnostics": stored.info["diagnostics"]}
+    diagnostics = stored.info["diagnostics"]
+    steps = _step_rows(diagnostics)
+    return {"image": image, "attention": attention, "diagnostics": diagnostics, "steps": steps}

@@ -39,25 +39,29 @@ class Spec(BaseModel):
         """Validate the like-named attributes of an estimator, a node's inputs or a wider spec."""
         return cls.check({name: getattr(holder, name) for name in cls.model_fields})
 
+    @classmethod
+    def sections(cls) -> dict[str, type["Spec"]]:
+        """Return the fields that are themselves specs."""
+        found = {}
+        for name, field in cls.model_fields.items():
+            for kind in (field.annotation, *get_args(field.annotation)):
+                if isinstance(kind, type) and issubclass(kind, Spec):
+                    found[name] = kind
+        return found
+
     def subset(self, part: type["Spec"]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in part.model_fields}
-
-
-def _section(spec: type[Spec], name: object) -> type[Spec] | None:
-    annotation = spec.model_fields[str(name)].annotation if name in spec.model_fields else None
-    kinds = (annotation, *get_args(annotation))
-    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Spec)), None)
 
 
 def _explain(root: type[Spec], error: Any) -> str:
     location = list(error["loc"])
     spec, where = root, ""
-    if len(location) > 1 and (section := _section(root, location[0])):
+    if len(location) > 1 and (section := root.sections().get(location[0])):
         spec, where = section, f"[{location.pop(0)}] "
     key = str(location[0]) if location else ""
     if error["type"] == "extra_forbidden":
-        for name in root.model_fields:
-            if (home := _section(root, name)) and key in home.model_fields:
+        for name, home in root.sections().items():
+            if key in home.model_fields:
                 return f"{where}{key} is an unknown key here. Move it to [{name}]."
         return f"{where}{key} is an unknown key. {suggest(key, spec.model_fields)}"
     description = spec.model_fields[key].description if key in spec.model_fields else ""

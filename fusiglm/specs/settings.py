@@ -179,8 +179,30 @@ class ColumnsSpec(EventsSpec):
     )
 
 
-class FramesSpec(Spec):
-    """What is done to the frames before a fit."""
+def _check_switches(switches: dict[str, bool]) -> dict[str, bool]:
+    # The steps are imported only if one is named, since they bring in most of SciPy.
+    from fusiglm.core.adapt.steps import STEPS
+
+    names = [step.name for step in STEPS]
+    for name in switches:
+        if name not in names:
+            raise InputError(f"adapt names {name!r}, which is no step. {suggest(name, names)}")
+    return switches
+
+
+class AdaptSpec(Spec):
+    adapt: Annotated[dict[str, bool], AfterValidator(_check_switches)] | None = Field(
+        default=None,
+        description="Automatic steps to switch off, by name, as in { baseline_steps = false }.",
+    )
+
+    @property
+    def switches(self) -> dict[str, bool]:
+        return self.adapt or {}
+
+
+class FramesSpec(AdaptSpec):
+    """What is done to the frames before anything is estimated from them."""
 
     signal_scaling: Scaling = Field(
         default=None, description="'percent', 'proportional', 'grand_mean' or 'none'."
@@ -189,25 +211,41 @@ class FramesSpec(Spec):
         default=None,
         description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
     )
-    passband: Passband = Field(
-        default="auto",
-        description="The band that a filter left, for the 'auto' noise model: 'auto' to detect it, "
-        "'full', or [low, high] in Hz.",
-    )
 
     @property
     def units(self) -> str:
         return _UNITS.get(self.signal_scaling or "", "signal units")
 
 
-class FitSpec(FramesSpec):
-    noise_model: NoiseModel = Field(
-        default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
-    )
+class EffectUnitsSpec(FramesSpec):
+    """The settings of every step that gives effects."""
+
     baseline_window: Interval | None = Field(
         default=None,
         description="[start, stop] in seconds: the reference of 'percent', if not the mean or "
         "the baseline of 'phases'.",
+    )
+
+    @model_validator(mode="after")
+    def _no_idle_window(self) -> Self:
+        if self.baseline_window and self.signal_scaling != "percent":
+            raise InputError("baseline_window has no effect unless signal_scaling is 'percent'.")
+        return self
+
+
+class SpectrumSpec(FramesSpec):
+    """The settings of every step that models the noise's spectrum."""
+
+    passband: Passband = Field(
+        default="auto",
+        description="The band that a filter left, for the 'auto' noise model: 'auto' to detect it, "
+        "'full', or [low, high] in Hz.",
+    )
+
+
+class FitSpec(EffectUnitsSpec, SpectrumSpec):
+    noise_model: NoiseModel = Field(
+        default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
     )
     reml_time_constants: list[Positive] = Field(
         default=[1.0, 4.0],
@@ -215,15 +253,13 @@ class FitSpec(FramesSpec):
     )
 
     @model_validator(mode="after")
-    def _no_idle_settings(self) -> Self:
-        if self.baseline_window and self.signal_scaling != "percent":
-            raise InputError("baseline_window has no effect unless signal_scaling is 'percent'.")
+    def _no_idle_band(self) -> Self:
         if isinstance(self.passband, list) and self.noise_model != "auto":
             raise InputError("passband has no effect unless noise_model is 'auto'.")
         return self
 
 
-class ConfoundSpec(Spec):
+class ConfoundSpec(AdaptSpec):
     censor_bursts: bool = Field(
         default=False, description="Whether to censor burst frames: true or false."
     )

@@ -13,36 +13,13 @@ from nipype.interfaces.base import Undefined
 from fusiglm.core.errors import InputError, listing
 from fusiglm.engine.lineage import Lineage
 from fusiglm.engine.nodes.node import StepNode
+from fusiglm.engine.nodes.traits import Setting
 from fusiglm.io.stored.record import Changes
 from fusiglm.io.studies.model_file import model_values
 from fusiglm.specs.base import Spec
 from fusiglm.specs.model import (
-    FirstLevelSection,
-    FixedEffectsSection,
-    GroupSection,
-    InferenceSection,
     ModelSpec,
 )
-
-_SECTIONS: dict[str, type[Spec]] = {
-    "first_level": FirstLevelSection,
-    "fixed_effects": FixedEffectsSection,
-    "group": GroupSection,
-    "inference": InferenceSection,
-}
-# The sections of the model file from which each interface takes its settings.
-_SECTIONS_OF = {
-    "EstimateConfounds": ["first_level"],
-    "EstimateHRF": ["first_level"],
-    "BuildDesign": ["first_level"],
-    "FitFirstLevel": ["first_level"],
-    "EstimateTimeCourse": ["first_level"],
-    "AverageTimeCourses": ["group"],
-    "CombineFixedEffects": ["fixed_effects"],
-    "FitSecondLevel": ["group"],
-    "PermutationTest": ["group", "inference"],
-    "ThresholdMap": ["inference"],
-}
 
 
 @dataclass(frozen=True)
@@ -59,18 +36,26 @@ def _state(node: StepNode, wires: set[tuple[str, str, Any]]) -> _State:
     return _State(settings, files, wires)
 
 
+def _sections_of(node: StepNode) -> dict[str, type[Spec]]:
+    """Return the sections of the model file whose specs give a node some of its settings."""
+    traits = [trait.trait_type for trait in type(node.inputs).class_traits().values()]
+    homes = tuple({trait.home for trait in traits if isinstance(trait, Setting)})
+    sections = ModelSpec.sections()
+    # A table of runs can overrule [inputs], so a node's value need not be the model's.
+    del sections["inputs"]
+    return {name: spec for name, spec in sections.items() if issubclass(spec, homes)}
+
+
 def _model_keys(node: StepNode, setting: str) -> Iterator[tuple[str, ...]]:
     """Yield the place in the model that one of a node's settings came from, if any."""
-    if setting == "smoothing_fwhm" and getattr(node.inputs, "cluster_names", None):
-        return  # Whatever the model says, a cluster's course is of unsmoothed frames.
     entities = node.metadata.entities
     if setting == "contrast" and "test" in entities:
         yield "group", "contrasts", entities["test"]
     elif setting == "contrast":
         yield "contrasts", entities["contrast"]
-    for section in _SECTIONS_OF.get(type(node.interface).__name__, ()):
-        if setting in _SECTIONS[section].model_fields:
-            yield section, setting
+    for name, spec in _sections_of(node).items():
+        if setting in spec.model_fields:
+            yield name, setting
 
 
 class Blueprint:

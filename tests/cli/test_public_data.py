@@ -15,8 +15,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from fusiglm import FirstLevelModel, FusiglmWarning, load_recording
-from fusiglm.core.design.flexible import FlexibleColumns
-from fusiglm.core.run import clock_fit
 
 from support import (
     analyse,
@@ -93,10 +91,10 @@ def test_kothapallis_signal_follows_its_calcium(data):
         model.set_params(hrf_model="verhoef2025").fit(trace, regressors=regressor)
 
 
-def kothapalli_z(data, folder, confounds):
+def kothapalli_z(data, folder, confounds, more=""):
     table = {"subject": ["m"], "recording": data / "kothapalli/traces.tsv", "confounds": confounds}
     model = '[first_level]\nhrf_model = "mouse"\nsignal_scaling = "none"\nregressors = "calcium"'
-    analyse(save_table(folder / "runs.tsv", table), folder / "out", model)
+    analyse(save_table(folder / "runs.tsv", table), folder / "out", f"{model}\n{more}")
     return read_tsv(one(folder, "out/sub-m/*_regions.tsv")).z[0]
 
 
@@ -107,15 +105,10 @@ def test_kothapallis_calcium_as_it_is_does_as_well_as_interpolated(data, tmp_pat
     assert kothapalli_z(data, tmp_path, path) == pytest.approx(interpolated, rel=0.1)
 
 
-def test_kothapallis_calcium_gives_the_reference_z_under_the_references_noise_model(
-    data, tmp_path, monkeypatch
-):
+def test_kothapallis_calcium_gives_the_reference_z_under_the_references_noise_model(data, tmp_path):
     # The reference took the noise to be steady and the HRF to be right. This trace is neither.
-    monkeypatch.setattr(clock_fit, "prepared", lambda problem, n_jobs: [problem])
-    monkeypatch.setattr(
-        FlexibleColumns, "of", lambda _, found, __, kept: FlexibleColumns.none(found, kept.sum())
-    )
-    z = kothapalli_z(data, tmp_path, data / "kothapalli/calcium.tsv")
+    adapt = "adapt = { frame_weights = false, hrf_mismatch = false }"
+    z = kothapalli_z(data, tmp_path, data / "kothapalli/calcium.tsv", adapt)
     assert z == pytest.approx(5.3, rel=0.1)
 
 

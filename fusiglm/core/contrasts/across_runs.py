@@ -1,17 +1,19 @@
-"""A contrast whose conditions no one run has together, as when each run has one stimulus.
+"""Which of an animal's runs give a contrast, for the estimator, the nodes and the dry run alike.
 
-Each condition is averaged over the runs that have it, and the contrast is taken of those means.
+The runs that can estimate all of it are averaged. If none can, as when each run has one stimulus,
+each condition is averaged over the runs that have it, and the contrast is taken of those means.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, find_swamping, mix
-from fusiglm.core.design.expression import Weights, contrast_matrix
+from fusiglm.core.design.expression import Weights, contrast_matrix, parse_contrast
 from fusiglm.core.errors import listing, notify, warn
 from fusiglm.core.numerics.basis import independent_rows
 
@@ -29,8 +31,37 @@ def columns_of(pieces: Sequence[Pieces]) -> list[str]:
     return list(dict.fromkeys(name for each in pieces for name in each.design_variances))
 
 
-def covers(columns: Sequence[str], rows: Sequence[Weights]) -> bool:
-    return all(name in columns for row in rows for name in row)
+@dataclass(frozen=True)
+class Support:
+    """What a run, or several together, can estimate of a contrast."""
+
+    reason: str | None = None  # why not all of it; None if it can
+    columns: Collection[str] = ()  # in that case, those of its columns that it can
+    design_variance: float | None = None
+
+
+@dataclass(frozen=True)
+class RunChoice:
+    whole: list[int]  # the places of the runs to average; none if their pieces must serve
+    support: Support  # of all the runs together
+
+
+def choose_runs(
+    runs: Sequence[Support], labels: Sequence[str], contrast: Any, weighting: str
+) -> RunChoice:
+    """Warn of each run that is left out, unless no run has the whole contrast."""
+    reasons = {place: run.reason for place, run in enumerate(runs) if run.reason}
+    if len(reasons) == len(runs):
+        columns = sorted({name for run in runs for name in run.columns})
+        if columns and all(row.keys() <= {*columns} for row in parse_contrast(contrast, columns)):
+            return RunChoice([], Support())
+        return RunChoice([], Support(" ".join(dict.fromkeys(reasons.values())), columns))
+    if weighting == "mean":
+        variances = [None if run.reason else run.design_variance for run in runs]
+        reasons |= find_swamping(variances, SWAMPING_RUN)
+    for place, reason in sorted(reasons.items()):
+        warn(f"{labels[place]} was left out of the contrast: {reason}")
+    return RunChoice([place for place in range(len(runs)) if place not in reasons], Support())
 
 
 def _averaging(pieces: Sequence[Pieces], weighting: str) -> list[Floats]:

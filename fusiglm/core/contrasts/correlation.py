@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.arrays import Array, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Correlations:
     def empty(cls, to_theta: Floats, n_voxels: int) -> "Correlations":
         return cls(to_theta, np.full((to_theta.shape[1], n_voxels), np.nan, np.float32))
 
-    def record(self, voxels: slice, coefficients: Floats, squares: Floats) -> None:
+    def record(self, voxels: slice | Indices, coefficients: Floats, squares: Floats) -> None:
         self.scores[:, voxels] = coefficients / np.sqrt(np.maximum(squares, 0))
 
     @np.errstate(all="ignore")

@@ -70,7 +70,7 @@ class Fit:
     def blank(self, voxels: Array) -> None:
         self.theta[:, voxels] = self.dispersion[voxels] = self.r_squared[voxels] = np.nan
 
-    def shift(self, voxels: slice, amount: Floats) -> None:
+    def shift(self, voxels: slice | Indices, amount: Floats) -> None:
         """Turn this into the fit of data that are higher by `amount`. It needs a constant."""
         for index in np.flatnonzero(self.columns.constant):
             self.theta[index, voxels] += self.columns.constant[index] * amount

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.contrasts.across_runs import Pieces, columns_of, covers, spanned
+from fusiglm.core.contrasts.across_runs import Pieces, Support, choose_runs, spanned
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
-from fusiglm.core.contrasts.fit import Fit
-from fusiglm.core.contrasts.fixed_effects import SWAMPING_RUN, combine, find_swamping
-from fusiglm.core.contrasts.seeded import estimate_seed, seed_tested
+from fusiglm.core.contrasts.fit import Fit, WhiteNoise
+from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.contrasts.seeded import estimate_seed, seed_estimate, seed_tested
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
 from fusiglm.core.design.hrf_names import seed_column
-from fusiglm.core.errors import InputError, NotEstimableError, warn
-from fusiglm.core.numerics.basis import independent_rows
+from fusiglm.core.errors import InputError, NotEstimableError, listing, warn
+from fusiglm.core.numerics.basis import ColumnMap, independent_rows
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,17 @@ class GridFit:
     selection: Selection | None = None  # if the response was learned from the same data
     design: DesignSummary | None = None  # of a first-level fit
     seeds: Mapping[str, Estimate] = field(default_factory=dict)
+    # Columns of a ready-made design whose role was guessed, where that mattered to the fit.
+    assumed_confounds: tuple[str, ...] = ()
+
+    @classmethod
+    def of_design(
+        cls, names: Sequence[str], columns: ColumnMap, design: DesignSummary, seeds: Sequence[str]
+    ) -> "GridFit":
+        """Return a fit of no voxel, which takes and refuses the contrasts that a real one would."""
+        part = Part(np.empty(0, np.intp), Fit.empty(columns, 0, 0, WhiteNoise()))
+        maps = dict.fromkeys(seeds, seed_estimate(*np.empty((3, 0))))
+        return cls(tuple(names), 0, (part,), design=design, seeds=maps)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -70,12 +81,22 @@ class GridFit:
         used = matrix.any(axis=0)
         return matrix[:, used] @ self.gather("theta")[used]
 
-    def pieces(
-        self, rows: Sequence[Weights], task: str | None = None, n_jobs: int | None = None
-    ) -> Pieces | None:
+    def estimable_columns(
+        self, rows: Sequence[Weights], task: str | None = None
+    ) -> dict[str, Weights]:
         """Return the columns of a contrast that this run has, by their names or as `task.name`."""
         local = {n: n.removeprefix(f"{task}.") if task else n for row in rows for n in row}
         own = {n: {c: 1.0} for n, c in local.items() if c in self.seeds or self.has_column(c)}
+        columns = [row for row in own.values() if row.keys().isdisjoint(self.seeds)]
+        # A phase and all its bins are one effect too many.
+        if columns and len(independent_rows(self._matrix(columns), 0.0)) < len(columns):
+            return {}
+        return own
+
+    def pieces(
+        self, rows: Sequence[Weights], task: str | None = None, n_jobs: int | None = None
+    ) -> Pieces | None:
+        own = self.estimable_columns(rows, task)
         if not own:
             return None
         variances = {
@@ -84,9 +105,7 @@ class GridFit:
             else 1.0
             for name, row in own.items()
         }
-        estimate = self.estimate(list(own.values()), n_jobs=n_jobs)
-        # A phase and all its bins are one effect too many.
-        return Pieces(variances, estimate) if len(estimate.effect) == len(own) else None
+        return Pieces(variances, self.estimate(list(own.values()), n_jobs=n_jobs))
 
     def estimate(
         self,
@@ -115,6 +134,12 @@ class GridFit:
             mixed = [row for row in rows if len(row) > 1]
             labels = list(map(describe, mixed))
             self.design.check(contrast_matrix(mixed, self.names), labels, self.names)
+        if tested := [name for name in self.assumed_confounds if any(name in row for row in rows)]:
+            warn(
+                f"the contrast tests {listing(tested, 4)}, which the fit took for a confound. If "
+                "the response to it has another shape than its column, that passes for noise, and "
+                "the effect and z may be far too small. Name the design's responses in conditions."
+            )
         return replace(whole, stat_type=kind, baseline=float(baseline))
 
     def estimate_columns(self, names: Sequence[str], n_jobs: int | None) -> dict[str, Estimate]:
@@ -154,19 +179,25 @@ def estimate_across(
     If none can, its conditions are taken from whichever runs have them.
     """
     rows = parse_for(contrast, [fit.terms for fit in fits])
-    estimates, reasons = {}, {}
-    for number, fit in enumerate(fits, start=1):
+    estimates, supports = {}, []
+    for place, fit in enumerate(fits):
         try:
-            estimates[number] = fit.estimate(rows, stat_type, baseline, n_jobs)
+            estimates[place] = fit.estimate(rows, stat_type, baseline, n_jobs)
+            supports.append(Support(design_variance=estimates[place].design_variance))
         except NotEstimableError as error:
-            reasons[number] = str(error)
-    if not estimates:
-        found = [fit.pieces(rows, None, n_jobs) for fit in fits]
-        pieces = [replace(own, run=number) for number, own in enumerate(found, start=1) if own]
-        if covers(columns_of(pieces), rows):
-            return spanned(pieces, rows, stat_type, baseline, weighting)
-        raise NotEstimableError(" ".join(dict.fromkeys(reasons.values())))
-    return _of_runs(estimates, reasons, weighting)
+            supports.append(Support(str(error), fit.estimable_columns(rows)))
+    choice = choose_runs(supports, _labels(len(fits)), rows, weighting)
+    if choice.support.reason:
+        raise NotEstimableError(choice.support.reason)
+    if choice.whole:
+        return combine([estimates[place] for place in choice.whole], weighting)
+    found = [fit.pieces(rows, None, n_jobs) for fit in fits]
+    pieces = [replace(own, run=number) for number, own in enumerate(found, start=1) if own]
+    return spanned(pieces, rows, stat_type, baseline, weighting)
+
+
+def _labels(n_runs: int) -> list[str]:
+    return [f"run {number} of {n_runs}" for number in range(1, n_runs + 1)]
 
 
 def columns_across(
@@ -176,20 +207,9 @@ def columns_across(
     each, combined = [fit.estimate_columns(names, n_jobs) for fit in fits], []
     for name in names:
         if all(name in own for own in each):
-            estimates = {number: own[name] for number, own in enumerate(each, start=1)}
-            combined.append(_of_runs(estimates, {}, weighting))
+            supports = [Support(design_variance=own[name].design_variance) for own in each]
+            used = choose_runs(supports, _labels(len(fits)), name, weighting).whole
+            combined.append(combine([each[place][name] for place in used], weighting))
         else:
             combined.append(estimate_across(fits, {name: 1.0}, None, 0.0, weighting, n_jobs))
     return combined
-
-
-def _of_runs(estimates: dict[int, Estimate], reasons: dict[int, str], weighting: str) -> Estimate:
-    """Combine runs by their numbers. `reasons` say why the others have no estimate."""
-    n_runs = len(estimates) + len(reasons)
-    if weighting == "mean":
-        variances = [estimate.design_variance for estimate in estimates.values()]
-        for index, reason in find_swamping(variances, SWAMPING_RUN).items():
-            reasons[list(estimates)[index]] = reason
-    for number, reason in sorted(reasons.items()):
-        warn(f"run {number} of {n_runs} was left out of the contrast: {reason}")
-    return combine([own for n, own in estimates.items() if n not in reasons], weighting)

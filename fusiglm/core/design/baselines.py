@@ -10,7 +10,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.design.absorption import HIGH_COST, LITTLE_COST, affordable, baselines_absorb
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.drift import drift_columns, step_columns
-from fusiglm.core.design.flexible import find_responses
+from fusiglm.core.design.roles import find_responses
 from fusiglm.core.errors import listing, notify, warn
 from fusiglm.core.numerics.basis import compressed
 

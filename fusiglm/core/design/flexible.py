@@ -5,15 +5,15 @@ lags and running means of a design column span the others, whichever HRF made it
 design is needed, which is why a ready-made one gets the same columns.
 """
 
-import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
-from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.clock import Clock
+from fusiglm.core.design.roles import Responses
 
 # A shift in seconds (a lead if negative), or the time constant of a running mean of the previous
 # running mean. Together they turn any preset into any other, or into a response that peaks at 0.7
@@ -42,88 +42,6 @@ _MOST_APART = 4
 # The columns of each condition are then kept too, up to this many conditions and values.
 _MOST_KEPT, _MOST_VALUES = 64, 2**23
 _PREDICTION_ORDER, _SPLINE_DEGREE = 6, 5
-
-_COMPANIONS = ("_derivative", "_dispersion")
-_DELAY = re.compile(r"(.*)_delay_(-?\d+)")
-_NUISANCE = re.compile(
-    r"(cosine|poly|drift|segment|confound|(._)?comp_?cor|trans|rot|motion_outlier)_?(\d+|[xyz])(_.*)?"
-    r"|(outside_phases|global_signal|framewise_displacement|(std_)?dvars)(_.*)?",
-    re.IGNORECASE,
-)
-
-
-@dataclass(frozen=True)
-class Responses:
-    """Which columns of a design model responses."""
-
-    main: Indices  # one per condition; for FIR, its last delay
-    whole: Indices  # those, and their derivatives or other delays
-    owners: Indices  # the place in `main` of each of those
-    shaped: bool  # whether they assume a shape, which FIR does not
-
-    def contrasts(self, n_columns: int) -> Floats:
-        """Return a row of weights for each condition: its own column, or the sum of its delays."""
-        rows = np.zeros((self.main.size, n_columns))
-        if self.shaped:
-            rows[np.arange(self.main.size), self.main] = 1
-        else:
-            rows[self.owners, self.whole] = 1
-        return rows
-
-    def labels(self, names: Sequence[str]) -> list[str]:
-        own = [names[index] for index in self.main]
-        return own if self.shaped else [_DELAY.sub(r"\1", name) for name in own]
-
-
-def _is_trend(column: Floats) -> bool:
-    power = fft.dct(column)[1:] ** 2
-    return bool(max(power.max(), power[:3].sum()) >= 0.99 * power.sum())
-
-
-def _looks_computed(column: Floats) -> bool:
-    """Tell a response, which has no noise, from a measured confound, a drift or a spike."""
-    steps = np.diff(column)
-    if column.size < 8 or np.count_nonzero(column != np.median(column)) < 2:
-        return False
-    still = np.abs(steps) <= 1e-7 * np.ptp(column)
-    if np.mean(still[1:] & still[:-1]) > 0.1:
-        return True
-    if _is_trend(column):
-        return False
-    starts_at_rest = not column[0] and column.min() > -0.5 * column.max()
-    # For a random walk this ratio is 20, and for white noise 35.
-    smooth = np.sum(np.diff(steps, 3) ** 2) < 4 * np.sum(steps**2)
-    return bool(starts_at_rest or smooth or (still[1:] & still[:-1]).any())
-
-
-def find_responses(
-    names: Sequence[str], design: Floats, conditions: Collection[str], nuisance: Collection[str]
-) -> Responses:
-    """Find the columns of `conditions`, and any others that look like responses."""
-    main: dict[str, int] = {}
-    owners: dict[int, str] = {}
-    latest: dict[str, int] = {}
-    shaped = False
-    for index, name in enumerate(names):
-        column, delay = design[:, index], _DELAY.fullmatch(name)
-        stem = next((name.removesuffix(end) for end in _COMPANIONS if name.endswith(end)), None)
-        if name in nuisance or not np.ptp(column):
-            continue
-        if delay and name not in conditions:
-            owners[index] = owner = delay[1]
-            if int(delay[2]) >= latest.setdefault(owner, int(delay[2])):
-                main[owner], latest[owner] = index, int(delay[2])
-        elif stem in main and name not in conditions:
-            owners[index] = stem
-        elif name in conditions or (not _NUISANCE.fullmatch(name) and _looks_computed(column)):
-            main[name], owners[index], shaped = index, name, True
-    places = {name: place for place, name in enumerate(main)}
-    return Responses(
-        main=np.array([*main.values()], np.intp),
-        whole=np.array([*owners], np.intp),
-        owners=np.array([places[name] for name in owners.values()], np.intp),
-        shaped=shaped,
-    )
 
 
 def _continued(column: Floats, stride: int, count: int) -> Floats:

@@ -5,6 +5,7 @@ errors is the Toeplitz matrix of a's autocorrelation, less the p filter outputs 
 past the last frame. Both parts are small sums of the moments, so nothing is ever whitened.
 """
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
-from fusiglm.core.noise.screen import Screen
+from fusiglm.core.noise.lack_of_fit import LackOfFitScores
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.basis import Basis
 from fusiglm.core.numerics.series import Moments, Series, moments
@@ -20,6 +21,11 @@ from fusiglm.core.numerics.threads import block_size, map_blocks
 
 # Below this share of unexplained variance, a difference of sums of squares has lost digits.
 _CANCELLATION = 1e-4
+
+
+def ar_order(noise_model: str) -> int:
+    """Return N for "arN", and zero for any other model."""
+    return int(noise_model[2:]) if re.fullmatch(r"ar\d+", noise_model) else 0
 
 
 def whiten(values: Floats, rho: Floats) -> Floats:
@@ -156,7 +162,7 @@ def fit_autoregressive(
     order: int,
     rho: Floats | None = None,
     n_jobs: int | None = None,
-    screen: Screen | None = None,
+    lack_of_fit: LackOfFitScores | None = None,
 ) -> Fit:
     """Fit with AR(`order`) errors; order 0 is OLS. Without `rho`, use Yule-Walker per voxel."""
     if order:
@@ -168,7 +174,7 @@ def fit_autoregressive(
     noise = ArNoise(coefficients, packed.pack(design.grams), design.last_rows)
     fit = Fit.empty(columns, n_voxels, n_frames - basis.rank, noise if order else WhiteNoise())
     correlations = Correlations.empty(columns.to_theta, n_voxels)
-    probes = np.c_[design.probes, screen.vectors] if screen else design.probes
+    probes = np.c_[design.probes, lack_of_fit.vectors] if lack_of_fit else design.probes
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
@@ -176,9 +182,9 @@ def fit_autoregressive(
         # Power Doppler sits far from zero; centring keeps the sums of squares from cancelling.
         first = block.first()
         found = moments(block, first, probes, order)
-        if screen:
-            products, screened = np.split(found.products, [design.probes.shape[1]])
-            screen.record(voxels, screened)
+        if lack_of_fit:
+            products, beyond = np.split(found.products, [design.probes.shape[1]])
+            lack_of_fit.record(voxels, beyond)
             found = replace(found, products=products)
         total = found.lag_sums[0] - found.products[0] ** 2 / n_frames
         ols = design.residuals(found)

@@ -11,7 +11,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.autoregression import fit_autoregressive
-from fusiglm.core.noise.screen import Screen
+from fusiglm.core.noise.lack_of_fit import LackOfFitScores
 from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import map_blocks
@@ -137,11 +137,17 @@ def effective_dof(design: ArrayLike, covariance: ArrayLike) -> float:
 
 
 def fit_gls(
-    series: Series, design: Floats, covariance: Floats, screen: Screen, n_jobs: int | None
+    series: Series,
+    design: Floats,
+    covariance: Floats,
+    lack_of_fit: LackOfFitScores,
+    n_jobs: int | None,
 ) -> tuple[Fit, Floats]:
     """Fit with errors proportional to `covariance`. Also return the whitening matrix."""
     whitener = linalg.solve_triangular(_factor(covariance), np.eye(len(design)), lower=True)
-    ols = fit_autoregressive(series, orthonormalise(design), 0, n_jobs=n_jobs, screen=screen)
+    ols = fit_autoregressive(
+        series, orthonormalise(design), 0, n_jobs=n_jobs, lack_of_fit=lack_of_fit
+    )
     white = orthonormalise(whitener @ design)
     # Whitening turns V into the identity, for which tr(RV)² / tr(RVRV) is frames less rank.
     dof = len(design) - white.rank

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.noise.spectrum import BandModel, SpectralNoise, match_f
+from fusiglm.core.noise.reml import BandModel, match_f
+from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.numerics import packed
 
 

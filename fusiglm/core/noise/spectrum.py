@@ -10,11 +10,11 @@ makes ReML a few Newton steps on sums over bands.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
+from fusiglm.core.noise.reml import BandModel
 from fusiglm.core.numerics import packed
 
 # The delays in seconds that successive orders add; zero stands for one frame.
@@ -23,11 +23,6 @@ _DELAYS = (0, 2.0, 0, 0.7, 3.0, 1.4, 0.3, 2.0, 1.0, 4.0, 0.5, 3.0, 0, 2.0, 6.0, 
 _LENGTH_PER_MEMORY = 16
 # A short run's delays, as shares of that memory. It takes two long ones to describe an oscillation.
 _SHORT_DELAYS = (0, 0.5, 0.5, 0.2)
-# Kenward and Roger's allowance is true to first order. This factor of the next term was set by
-# simulating null data.
-_SECOND_ORDER = 4
-_TOLERANCE = 2e-3
-_MOST_ITERATIONS = 40
 
 
 def delays(step: float, n_coefficients: float) -> Floats:
@@ -54,167 +49,9 @@ def band_edges(first: int, stop: int, delay_frames: Floats) -> Indices:
     return np.append(orders[starts], stop)
 
 
-@dataclass(frozen=True)
-class BandSums:
-    """Least-squares residuals of some voxels, summed within bands."""
-
-    power: Floats  # (bands, voxels)
-    cross: Floats  # (bands, rank, voxels): products with the basis
-
-    def take(self, voxels: Indices) -> "BandSums":
-        return BandSums(self.power.take(voxels, axis=1), self.cross.take(voxels, axis=2))
-
-
-@dataclass(frozen=True)
-class BandModel:
-    """The shapes whose weighted sum is the inverse spectrum, and the design within each band."""
-
-    shapes: Floats  # (bands, order + 1)
-    counts: Floats  # (bands,): how many independent values each band holds
-    grams: Floats  # (bands, packed)
-
-    @cached_property
-    def _doubled_grams(self) -> Floats:
-        return packed.doubled(self.grams)
-
-    @cached_property
-    def _shape_products(self) -> Floats:
-        return packed.outer(self.shapes.T)
-
-    @cached_property
-    def _gram_slopes(self) -> Floats:
-        """How the normal equations change with each coefficient, one matrix below the other."""
-        slopes = packed.unpack(self.shapes.T @ self.grams)
-        return slopes.reshape(-1, slopes.shape[-1])
-
-    def factor(self, weights: Floats) -> Floats:
-        return packed.factorise(self.grams.T @ weights)
-
-    def spare(self, weights: Floats, inverse: Floats) -> Floats:
-        """Return the counts less the design's leverage: ReML's correction for the fit."""
-        counts = self.counts[:, None]
-        return np.maximum(counts - weights * (self._doubled_grams @ inverse), 1e-3 * counts)
-
-    def information(self, spare: Floats, variances: Floats) -> Floats:
-        """Return the factor of twice the Fisher information of the coefficients."""
-        return packed.factorise(self._shape_products @ (spare * variances**2))
-
-    def solve(self, weights: Floats, sums: BandSums) -> tuple[Floats, Floats, Floats]:
-        """Return the GLS step from least squares, and each band's power and count after it."""
-        factor = self.factor(weights)
-        step = packed.solve(factor, np.einsum("bv,brv->rv", weights, sums.cross))
-        power = sums.power + self._doubled_grams @ packed.outer(step)
-        power -= 2 * np.einsum("rv,brv->bv", step, sums.cross)
-        return step, power, self.spare(weights, packed.invert(factor))
-
-    def _newton(self, variances: Floats, power: Floats, spare: Floats) -> Floats:
-        target = self.shapes.T @ (2 * spare * variances - power)
-        return packed.solve(self.information(spare, variances), target)
-
-    def _start(self, sums: BandSums) -> Floats:
-        position = np.arange(self.counts.size)
-        nearby = np.exp(-0.5 * ((position[:, None] - position) / 2.5) ** 2)
-        smooth = nearby @ sums.power / (nearby @ self.counts)[:, None]
-        smooth += 1e-6 * smooth.max(axis=0)
-        counts = self.counts[:, None]
-        coefficients = self._newton(smooth, counts * smooth, counts)
-        # The first shape is positive, so raising its coefficient makes the weights positive.
-        shortfall = np.maximum(0.2 / smooth - self.shapes @ coefficients, 0)
-        coefficients[0] += (shortfall / self.shapes[:, :1]).max(axis=0)
-        return coefficients
-
-    def estimate(self, sums: BandSums) -> Floats:
-        """Return the ReML coefficients, `(order + 1, voxels)`."""
-        coefficients = self._start(sums)
-        active = np.arange(coefficients.shape[1])
-        moving = np.ones(active.size, dtype=bool)
-        for _ in range(_MOST_ITERATIONS):
-            current = coefficients[:, active]
-            weights = self.shapes @ current
-            _, power, spare = self.solve(weights, sums)
-            step = self._newton(1 / weights, power, spare) - current
-            change = self.shapes @ step / weights
-            # No weight may fall by more than 60% at once, which keeps all of them positive.
-            step *= 0.6 / np.maximum(-change.min(axis=0), 0.6)
-            size = np.abs(change).max(axis=0)
-            moving &= np.isfinite(size)
-            coefficients[:, active[moving]] += step[:, moving]
-            moving &= size > _TOLERANCE
-            if not moving.any():
-                break
-            if moving.mean() < 0.6:
-                keep = np.flatnonzero(moving)
-                active, sums, moving = active[keep], sums.take(keep), moving[keep]
-        return coefficients
-
-    def uncertainty(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the packed covariances of the GLS fit, and of the noise's coefficients."""
-        inverse = packed.invert(self.factor(weights))
-        return inverse, 2 * packed.invert(
-            self.information(self.spare(weights, inverse), 1 / weights)
-        )
-
-    def _sensitivity(self, coefficients: Floats, rows: Floats) -> "_Sensitivity":
-        weights = self.shapes @ coefficients
-        inverse, uncertainty = self.uncertainty(weights)
-        weight_variance = packed.doubled(self._shape_products.T) @ uncertainty
-        noisy = packed.unpack((weight_variance / weights).T @ self.grams)
-        inverse, uncertainty = packed.unpack(inverse.T), packed.unpack(uncertainty.T)
-        n_voxels, rank, q = len(inverse), rows.shape[1], len(rows)
-        gain = (inverse.reshape(-1, rank) @ rows.T).reshape(n_voxels, rank, q)
-        slopes = self._gram_slopes @ gain
-        mixed = uncertainty @ slopes.reshape(n_voxels, -1, rank * q)
-        shape = (n_voxels, -1, rank, q)
-        return _Sensitivity(gain, slopes.reshape(shape), mixed.reshape(shape), inverse, noisy)
-
-    def covariance(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        """Return a contrast's covariance and degrees of freedom, after Kenward and Roger."""
-        gain, slopes, mixed, inverse, noisy = self._sensitivity(coefficients, rows)
-        plain = rows @ gain
-        # Weights that are estimated both add variance and hide some, in equal measure.
-        added = gain.mT @ noisy @ gain - np.sum(slopes.mT @ (inverse[:, None] @ mixed), axis=1)
-        relative = np.linalg.solve(plain, gain.mT)[:, None]
-        dof, scale = match_f(relative @ slopes, relative @ mixed)
-        share = np.trace(np.linalg.solve(plain, added), axis1=1, axis2=2) / len(rows)
-        covariance = plain + 2 * added * (1 + _SECOND_ORDER * share)[:, None, None]
-        return covariance * scale[:, None, None], np.minimum(dof, self.counts.sum())
-
-    def variances(self, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        """Return the same for each row as a contrast of its own, as `(voxels, rows)` arrays."""
-        gain, slopes, mixed, inverse, noisy = self._sensitivity(coefficients, rows)
-        plain = np.einsum("qr,vrq->vq", rows, gain)
-        added = np.einsum("vrq,vrq->vq", gain, noisy @ gain)
-        added -= np.einsum("vjrq,vjrq->vq", slopes, inverse[:, None] @ mixed)
-        left, right = (np.einsum("vrq,vjrq->vjq", gain, own) for own in (slopes, mixed))
-        dof = 2 * plain**2 / np.sum(left * right, axis=1)
-        variances = plain + 2 * added * (1 + _SECOND_ORDER * added / plain)
-        return variances, np.clip(dof, 1.0, self.counts.sum())
-
-
-class _Sensitivity(NamedTuple):
-    """How the GLS estimates of some rows move with the coefficients of the noise."""
-
-    gain: Floats  # (voxels, rank, rows): the fit's covariance times the rows
-    slopes: Floats  # (voxels, order + 1, rank, rows): of the normal equations, by each coefficient
-    mixed: Floats  # those, times the coefficients' own covariance
-    inverse: Floats  # (voxels, rank, rank): the fit's covariance
-    noisy: Floats  # (voxels, rank, rank): the grams, weighted by the weights' relative variance
-
-
-def match_f(left: Floats, right: Floats) -> tuple[Floats, Floats]:
-    """Return the dof and covariance scale that give Wald's statistic the moments of an F.
-
-    `left` is the `(voxels, coefficients, q, q)` relative change of a covariance with each of the
-    noise's coefficients, and `right` is that times their own covariance.
-
-    To first order its mean is 1 + A2 / q and its variance is (2 / q)(1 + (A1 + 6 A2) / 2q),
-    where A1 is `common` and A2 is `separate`. One row gives Satterthwaite's 2 / A1, unscaled.
-    """
-    q = left.shape[-1]
-    common = np.einsum("vjaa,vjbb->v", left, right)
-    separate = np.einsum("vjab,vjba->v", left, right)
-    dof = 2 * q * (q + 6) / (common + 6 * separate)
-    return np.maximum(dof, 1.0), 1 + np.maximum(separate / q - 2 / dof, 0.0)
+def noise_group(gap_class: int, mismatched: bool) -> int:
+    """Return the one number that stored fits hold for both facts about a voxel."""
+    return 2 * gap_class + mismatched
 
 
 @dataclass(frozen=True)
@@ -222,17 +59,16 @@ class SpectralNoise:
     """Each voxel's noise spectrum. The first `n_drift` basis vectors are slow cosines."""
 
     coefficients: Floats  # (order + 1, voxels)
-    group: Indices  # (voxels,): which of the counts and grams a voxel uses
+    group: Indices  # (voxels,): each one's `noise_group`, which picks its counts and grams
     shapes: Floats  # (bands, order + 1)
     counts: Floats  # (groups, bands)
     grams: Floats  # (groups, bands, packed)
     n_drift: int
     memory: float  # seconds
     passband: Floats  # hertz
-    # The voxels of an odd group are those of the group before it that have a clear misfit. They
-    # were fitted under the run's common weights, and with each condition's leak taken off.
+    # Voxels with a clear HRF mismatch were fitted under these, with the crosstalk taken off.
     common_weights: Floats | None = None  # (bands,)
-    corrected_grams: Floats | None = None  # (groups / 2, bands, packed): of the design less leaks
+    corrected_grams: Floats | None = None  # (gap classes, bands, packed): less the crosstalk
 
     @cached_property
     def _models(self) -> list[BandModel]:
@@ -241,12 +77,13 @@ class SpectralNoise:
     def _under_common_weights(
         self, group: int, coefficients: Floats, rows: Floats
     ) -> tuple[Floats, Floats] | None:
-        """For an odd group, return `(voxels, bands)` weights on `(bands, q, q)` covariances."""
-        weights = self.common_weights
-        if weights is None or self.corrected_grams is None or group % 2 == 0:
+        """For a mismatch, return `(voxels, bands)` weights on `(bands, q, q)` covariances."""
+        weights, (gap_class, mismatched) = self.common_weights, divmod(group, 2)
+        if weights is None or self.corrected_grams is None or not mismatched:
             return None
-        gain = np.linalg.solve(packed.unpack(weights @ self.grams[group - 1]), rows.T)
-        by_band = gain.T @ packed.unpack(self.corrected_grams[group // 2]) @ gain
+        grams = self.grams[noise_group(gap_class, mismatched=False)]
+        gain = np.linalg.solve(packed.unpack(weights @ grams), rows.T)
+        by_band = gain.T @ packed.unpack(self.corrected_grams[gap_class]) @ gain
         return weights**2 / (self.shapes @ coefficients).T, by_band
 
     def _of_group(self, group: int, coefficients: Floats, rows: Floats) -> tuple[Floats, Floats]:

@@ -1,14 +1,12 @@
 """Spectra of residuals before and after whitening, and a test of whether they are white."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from scipy.special import chdtrc
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.noise.passband import log_bands
+from fusiglm.core.noise.cosines import log_bands
 
 SAMPLE = 64
 LEVEL = 0.01
@@ -22,10 +20,6 @@ class Whitened:
     white: Floats
     free: Floats  # the share of each cosine that the design leaves in them
     orders: Indices  # the cosines that were fitted
-
-
-# Takes the residuals and coefficients of some voxels, and their positions in the fit.
-Whitener: TypeAlias = Callable[[Floats, Floats, Indices], Whitened]
 
 
 @dataclass(frozen=True)

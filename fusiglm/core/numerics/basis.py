@@ -11,6 +11,7 @@ from fusiglm.core.errors import InputError, NotEstimableError, listing
 _NEGLIGIBLE = 1e-7
 # A column adds nothing to others if no more than this share of its length lies outside them.
 _REDUNDANT = 1e-6
+_DISTINCT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,10 @@ def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:
     sizes = np.where(sizes > 0, sizes, 1.0)
     if not columns.size:
         return np.empty((columns.shape[1], 0))
+    # Cross-products are several times quicker than QR, and exact enough for distinct columns.
+    squares, mix = np.linalg.eigh(columns.T @ columns / np.outer(sizes, sizes))
+    if squares[0] > _DISTINCT * max(squares[-1], 1.0):
+        return mix / np.sqrt(squares) / sizes[:, None]
     _, singular, right = np.linalg.svd(np.linalg.qr(columns / sizes, "r"), full_matrices=False)
     real = singular > _REDUNDANT
     return right[real].T / singular[real] / sizes[:, None]

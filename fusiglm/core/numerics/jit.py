@@ -75,6 +75,13 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return (self.compiled or self.load())(*arguments)
 
+    @property
+    def _numba_type_(self) -> Any:
+        """Let one kernel call another."""
+        import numba
+
+        return numba.typeof(self.load())
+
     def load(self) -> Callable[..., Any]:
         with _LOCK:
             if self.compiled is None:

@@ -131,22 +131,30 @@ def add_outer(stack: Floats, vectors: Floats, weight: float) -> None:
 
 
 @kernel("f8[2] f8[2]! i8")
-def _invert(factor: Floats, inverse: Floats, n: int) -> None:
-    # Takahashi's recurrence fills the inverse from its last row upward.
+def invert_into(factor: Floats, inverse: Floats, n: int) -> None:
+    """Fill the inverse from its last row upward, by Takahashi's recurrence."""
     width = factor.shape[1]
+    entry, of_factor, of_inverse = np.empty(width), np.empty(n, np.intp), np.empty(n, np.intp)
     for j in range(n - 1, -1, -1):
-        pivot = factor[j * (j + 1) // 2 + j]
+        pivot, fours = j * (j + 1) // 2 + j, n - (n - j - 1) % 4
         for i in range(n - 1, j - 1, -1):
-            entry = inverse[i * (i + 1) // 2 + j]
-            for v in range(width):
-                entry[v] = pivot[v] if i == j else 0.0
             for k in range(j + 1, n):
-                high, low = max(i, k), min(i, k)
-                a, b = factor[k * (k + 1) // 2 + j], inverse[high * (high + 1) // 2 + low]
-                for v in range(width):
-                    entry[v] -= a[v] * b[v]
+                of_factor[k] = k * (k + 1) // 2 + j
+                of_inverse[k] = max(i, k) * (max(i, k) + 1) // 2 + min(i, k)
             for v in range(width):
-                entry[v] *= pivot[v]
+                entry[v] = factor[pivot, v] if i == j else 0.0
+            for k in range(j + 1, fours, 4):
+                a, b, c, d = of_factor[k], of_factor[k + 1], of_factor[k + 2], of_factor[k + 3]
+                p, q, r, s = of_inverse[k], of_inverse[k + 1], of_inverse[k + 2], of_inverse[k + 3]
+                for v in range(width):
+                    first = factor[a, v] * inverse[p, v] + factor[b, v] * inverse[q, v]
+                    entry[v] -= first + factor[c, v] * inverse[r, v] + factor[d, v] * inverse[s, v]
+            for k in range(fours, n):
+                a, p = of_factor[k], of_inverse[k]
+                for v in range(width):
+                    entry[v] -= factor[a, v] * inverse[p, v]
+            for v in range(width):
+                inverse[i * (i + 1) // 2 + j, v] = entry[v] * factor[pivot, v]
 
 
 def factorise(stack: Floats) -> Floats:
@@ -172,7 +180,7 @@ def half_solve(factor: Floats, vectors: Floats) -> Floats:
 
 def invert(factor: Floats) -> Floats:
     inverse = np.empty_like(factor)
-    _invert(factor, inverse, side(len(factor)))
+    invert_into(factor, inverse, side(len(factor)))
     return inverse
 
 

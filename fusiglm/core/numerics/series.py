@@ -38,10 +38,10 @@ class Series:
             return picks
         return np.sort(np.argsort(self.ranking[self.voxels])[picks])
 
-    def load(self, frames: Indices, offset: Floats, out: Floats) -> None:
-        """Put some frames, less an offset per voxel, into a float64 array."""
+    def load(self, frames: Indices, offset: Floats, out: Array) -> None:
+        """Put some frames, less an offset per voxel, into a floating-point array."""
         data, voxels = self.data, self.voxels
-        if data.flags.c_contiguous and data.dtype in (np.float32, np.float64):
+        if data.flags.c_contiguous and data.dtype in (np.float32, out.dtype):
             _load(np.asarray(data), frames, voxels, offset, out)
             return
         rows, columns = (
@@ -54,16 +54,20 @@ class Series:
     def first(self) -> Floats:
         return np.asarray(self.data[self.frames[0], self.voxels], dtype=np.float64)
 
-    def read(self, offset: Floats | None = None) -> Floats:
-        """Return the values, less an offset per voxel, as a new float64 array."""
-        values = np.empty((self.frames.size, self.voxels.size))
+    def read(self, offset: Floats | None = None, dtype: type = np.float64) -> Array:
+        """Return the values, less an offset per voxel, as a new array."""
+        values: Array = np.empty((self.frames.size, self.voxels.size), dtype)
         if values.size:
             self.load(self.frames, np.zeros(self.voxels.size) if offset is None else offset, values)
         return values
 
 
-@kernel("f4[2] i8[1] i8[1] f8[1] f8[2]!", "f8[2] i8[1] i8[1] f8[1] f8[2]!")
-def _load(data: Array, frames: Indices, voxels: Indices, offset: Floats, out: Floats) -> None:
+@kernel(
+    "f4[2] i8[1] i8[1] f8[1] f4[2]!",
+    "f4[2] i8[1] i8[1] f8[1] f8[2]!",
+    "f8[2] i8[1] i8[1] f8[1] f8[2]!",
+)
+def _load(data: Array, frames: Indices, voxels: Indices, offset: Floats, out: Array) -> None:
     width = voxels.size
     dense = voxels[width - 1] - voxels[0] + 1 == width
     for t in range(frames.size):
@@ -77,9 +81,14 @@ def _load(data: Array, frames: Indices, voxels: Indices, offset: Floats, out: Fl
                 target[v] = source[voxels[v]] - offset[v]
 
 
-def columns_of(values: Floats, which: Indices) -> Floats:
+def columns_of(values: Array, which: Indices) -> Array:
     """Return some columns, which ascend, without a copy if they are all."""
     return values if which.size == values.shape[1] else values.take(which, axis=1)
+
+
+def set_columns(values: Array, which: Indices, new: Array) -> None:
+    """Overwrite some columns, which ascend."""
+    values[:, slice(None) if which.size == values.shape[1] else which] = new
 
 
 @kernel("f8[2] f8[2]!")

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+_KEPT_BYTES = 2**24
 
 
 def available_cores() -> int:
@@ -45,6 +47,9 @@ def map_blocks(
     """Call `work` on consecutive slices of `range(total)`. The slices ignore the thread count."""
     blocks = [slice(start, min(start + size, total)) for start in range(0, total, size)]
     threads = min(thread_count(n_jobs), len(blocks))
+    # Once glibc has freed this much at a time, it keeps a thread's memory from block to block.
+    # Otherwise each block's pages are given back and faulted in again, which is slow.
+    np.empty(_KEPT_BYTES, np.uint8)
     with single_blas():
         if threads <= 1:
             return [work(block) for block in blocks]

@@ -7,20 +7,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats
-from fusiglm.core.design.clock import Clock
+from fusiglm.core.arrays import Floats
 from fusiglm.core.design.events import Stimulus
 from fusiglm.core.design.phases import Phases
-from fusiglm.core.design.stream import Stream
+from fusiglm.core.design.roles import condition_of
 from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.preparation.notes import DesignNotes
+from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.course_errors import CourseErrors
 from fusiglm.core.readouts.curves import Axes, Curves
 from fusiglm.core.readouts.deconvolution import Spline, choose_spline, deconvolve
 from fusiglm.core.readouts.injection import bin_weights_of
 from fusiglm.core.readouts.window import Window, report_durations
-from fusiglm.core.response.notes import DesignNotes
 
 # Takes `(kept frames, voxels)` values, which it may overwrite, to effects, variances and dof.
 Reader: TypeAlias = Callable[[Floats], tuple[Floats, Floats | float, Floats | float]]
@@ -53,11 +53,11 @@ class _OfEvents:
     stimuli: Mapping[str, Stimulus]
     spline: Spline
     axes: Axes
-    others: list[int]  # the columns of the design that stay
+    replaced: list[int]  # the columns of the design that the splines take the place of
 
-    def reader(self, stream: Stream) -> Reader:
-        clock, kept = stream.clock, stream.kept
-        others = stream.design[kept][:, self.others]
+    def reader(self, group: SliceGroup) -> Reader:
+        clock, kept = group.clock, group.kept
+        others = np.delete(group.design[kept], self.replaced, axis=1)
         others = np.c_[others[:, np.ptp(others, axis=0) > 0], np.ones(len(others))]
         model = deconvolve(self.spline, self.stimuli, clock.times[kept], others, self.axes.delays)
         vectors = model.basis.vectors
@@ -66,7 +66,7 @@ class _OfEvents:
                 f"{len(vectors)} frames are too few for time courses with {model.basis.rank} "
                 "unknowns. Shorten the window, or raise its step."
             )
-        errors = CourseErrors(model, clock.slots[kept], clock.n_slots)
+        errors = CourseErrors(model, group.slots, clock.n_slots)
 
         def read(values: Floats) -> tuple[Floats, Floats, Floats]:
             coefficients = vectors.T @ values
@@ -78,7 +78,7 @@ class _OfEvents:
 
 def _of_events(
     names: Sequence[str],
-    clocks: Sequence[Clock],
+    groups: Sequence[SliceGroup],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
@@ -86,21 +86,20 @@ def _of_events(
     stimuli = {name: own for name, own in notes.events.items() if own.onset.size}
     longest = max(own.duration.max() for own in stimuli.values())
     chosen = Window.given(window, step) if window else Window.for_events(longest, step)
-    if window and chosen.stop - chosen.start > _FAR_LONGER * np.ptp(clocks[0].times):
+    if window and chosen.stop - chosen.start > _FAR_LONGER * np.ptp(groups[0].clock.times):
         raise InputError(
             f"the window from {chosen.start:g} to {chosen.stop:g} s is far longer than the run. "
             "Give it in seconds from an event's onset."
         )
-    spline = choose_spline(stimuli, clocks, chosen)
+    spline = choose_spline(stimuli, groups, chosen)
     _report_reach(spline, chosen, longest)
     report_durations([{name: own.duration for name, own in stimuli.items()}])
-    stems = [re.sub(r"_(derivative|dispersion|delay_-?\d+)$", "", name) for name in names]
-    others = [
+    replaced = [
         index
-        for index, (name, stem) in enumerate(zip(names, stems, strict=True))
-        if name in notes.nuisance or not {name, stem} & notes.events.keys()
+        for index, name in enumerate(names)
+        if name not in notes.nuisance and {name, condition_of(name)} & notes.events.keys()
     ]
-    return _OfEvents(stimuli, spline, Axes(tuple(stimuli), chosen.points), others)
+    return _OfEvents(stimuli, spline, Axes(tuple(stimuli), chosen.points), replaced)
 
 
 @dataclass(frozen=True)
@@ -111,9 +110,9 @@ class _OfPhases:
     axes: Axes
     confounds: list[int]
 
-    def reader(self, stream: Stream) -> Reader:
-        clock, kept, baseline = stream.clock, stream.kept, self.phases.baseline
-        confounds = stream.design[kept][:, self.confounds]
+    def reader(self, group: SliceGroup) -> Reader:
+        clock, kept, baseline = group.clock, group.kept, self.phases.baseline
+        confounds = group.design[kept][:, self.confounds]
         weights = np.array(
             [bin_weights_of(t, clock, kept, baseline, confounds, self.window) for t in self.onsets]
         )
@@ -123,12 +122,12 @@ class _OfPhases:
 
 def _of_phases(
     names: Sequence[str],
-    clocks: Sequence[Clock],
+    groups: Sequence[SliceGroup],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
 ) -> _OfPhases:
-    phases, times = Phases.of(notes.events, clocks[0]), clocks[0].times
+    phases, times = Phases.of(notes.events, groups[0].clock), groups[0].clock.times
     onsets = [float(notes.events[name].onset.min()) for name in phases.elapsed]
     if window:
         chosen = Window.given(window, step)
@@ -142,22 +141,22 @@ def _of_phases(
     return _OfPhases(phases, onsets, chosen, Axes(tuple(phases.elapsed), chosen.middles), confounds)
 
 
-Plan: TypeAlias = _OfEvents | _OfPhases
+CourseModel: TypeAlias = _OfEvents | _OfPhases
 
 
-def plan_courses(
+def model_courses(
     names: Sequence[str],
-    clocks: Sequence[Clock],
+    groups: Sequence[SliceGroup],
     notes: DesignNotes,
     window: Sequence[float] | None,
     step: float | None,
-) -> Plan:
+) -> CourseModel:
     """Settle what follows from the design alone, and give its warnings."""
     if not any(stimulus.onset.size for stimulus in notes.events.values()):
         raise InputError("time courses are locked to events, and this run has none. Add them.")
     if notes.baseline is None:
-        return _of_events(names, clocks, notes, window, step)
-    return _of_phases(names, clocks, notes, window, step)
+        return _of_events(names, groups, notes, window, step)
+    return _of_phases(names, groups, notes, window, step)
 
 
 def _fill(curves: Curves, series: Series, read: Reader, gains: Floats, n_jobs: int | None) -> None:
@@ -176,16 +175,13 @@ def _fill(curves: Curves, series: Series, read: Reader, gains: Floats, n_jobs: i
 
 
 def estimate_courses(
-    data: Array, streams: Sequence[Stream], plan: Plan, gains: Floats, n_jobs: int | None
+    groups: Sequence[SliceGroup], model: CourseModel, gains: Floats, n_jobs: int | None
 ) -> Curves:
-    """Return the courses of a `(frames, voxels)` array, in its units times each voxel's gain."""
-    curves = Curves.empty(plan.axes, data.shape[1])
-    for stream in streams:
-        if not stream.voxels.size:
-            continue
-        series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
-        _fill(curves, series, plan.reader(stream), gains, n_jobs)
-    pairs = zip(plan.axes.conditions, curves.effect, strict=True)
+    """Return the courses of some groups' voxels, in the data's units times each voxel's gain."""
+    curves = Curves.empty(model.axes, gains.size)
+    for group in groups:
+        _fill(curves, group.series, model.reader(group), gains, n_jobs)
+    pairs = zip(model.axes.conditions, curves.effect, strict=True)
     if lost := [name for name, effect in pairs if np.isnan(effect).all()]:
         warn(
             f"{listing(lost, 4)} has no time course in this run: no frames precede its events, or "

@@ -9,6 +9,7 @@ from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -20,6 +21,7 @@ from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.basis import Basis, orthonormalise
+from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.window import Window
 
 # In seconds: a response has surely ended, and has nearly ended, this long after its stimulus.
@@ -34,6 +36,10 @@ _LEAST_RESOLVED, _AT_ENDS, _MOST_CLOCKS = 0.1, 0.3, 16
 # A point with this many times the usual variance of its curve rests on next to no frames. At a
 # spline's free end a lower limit holds, since noise there would often pass for the peak.
 _UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
+# However many trials were lost, a point is supported if it is no noisier than this many frames.
+_FRAMES_OF_NOISE = 2.0
+# The knots on either side of a hole in the frames that it may leave unsupported.
+_NEAR_A_HOLE = 3
 
 
 @dataclass(frozen=True)
@@ -53,9 +59,10 @@ class Spline:
         knots = self.knots
         return np.asarray(CubicSpline(knots, np.eye(knots.size), bc_type="natural")(lags))
 
-    def rows(self, lags: Floats) -> Floats:
-        """The same, less the mean of the knots before the onset."""
-        return np.asarray(self.at(lags) - (self.knots < 0) / -self.first)
+    def rows(self, lags: Floats, usable: Flags | bool = True) -> Floats:
+        """The same, less the mean of the `usable` knots before the onset. NaN if there is none."""
+        before = (self.knots < 0) & usable
+        return np.asarray(self.at(lags) - before / (before.sum() or np.nan))
 
     def holds(self, lags: Floats) -> Flags:
         slack = 1e-6 * self.spacing
@@ -65,13 +72,17 @@ class Spline:
         first = -min(-self.first, max(n_steps // 4, 1))
         return Spline(first, first + n_steps, self.spacing)
 
-    def columns(self, stimulus: Stimulus, times: Floats) -> tuple[Floats, Floats]:
-        """Return a condition's columns, and their products as if no events overlapped."""
+    def pairs(self, stimulus: Stimulus, times: Floats) -> tuple[Indices, Indices]:
+        """Return the event and the frame of each pair whose lag the spline holds."""
         slack = 1e-6 * self.spacing
         start = np.searchsorted(times, stimulus.onset + self.knots[0] - slack)
         counts = np.searchsorted(times, stimulus.onset + self.knots[-1] + slack) - start
         event = np.repeat(np.arange(counts.size), counts)
-        frame = np.arange(event.size) + np.repeat(start - np.cumsum(counts) + counts, counts)
+        return event, np.arange(event.size) + np.repeat(start - np.cumsum(counts) + counts, counts)
+
+    def columns(self, stimulus: Stimulus, times: Floats) -> tuple[Floats, Floats]:
+        """Return a condition's columns, and their products as if no events overlapped."""
+        event, frame = self.pairs(stimulus, times)
         values = self.at(times[frame] - stimulus.onset[event]) * stimulus.height[event, None]
         pairs = (np.ones(event.size), (frame, np.arange(event.size)))
         return sparse.csr_array(pairs, (times.size, event.size)) @ values, values.T @ values
@@ -89,18 +100,55 @@ def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
     return bool(min(inner[0], whole[0] / _AT_ENDS) > _LEAST_RESOLVED * inner.mean())
 
 
+def _supported(spline: Spline, stimulus: Stimulus, gram: Floats, lags: Floats) -> Flags:
+    """Flag the lags at which the frames behind a `gram` pin the spline down, overlap aside."""
+    usual = 1 / (np.median(np.diag(gram)[np.diag(gram) > 0]) if gram.any() else np.nan)
+    one_frame = 1 / np.mean(stimulus.height**2)
+    if not np.isfinite(usual * one_frame):
+        return np.zeros(lags.size, dtype=bool)
+    rows = spline.at(lags)
+    variances = np.sum(rows * np.linalg.solve(gram + 1e-9 / usual * np.eye(len(gram)), rows.T).T, 1)
+    return np.asarray(variances <= max(usual / _LEAST_RESOLVED, _FRAMES_OF_NOISE * one_frame))
+
+
+def _kept_frames_resolve(spline: Spline, stimulus: Stimulus, times: Floats, step: float) -> bool:
+    """Say whether the kept frames support a spline wherever they sample it without a hole.
+
+    A hole, as where every stimulus is censored, is left as one: coarser knots would not fill it.
+    """
+    event, frame = spline.pairs(stimulus, times)
+    lags = np.sort(times[frame] - stimulus.onset[event])
+    edges = np.r_[spline.knots[0] - step, lags, spline.knots[-1] + step]
+    widest, knots = 1.5 * max(step, spline.spacing), spline.knots[1:-1]
+    holes = np.flatnonzero(np.diff(edges) > widest)
+    margin = _NEAR_A_HOLE * spline.spacing
+    near = (knots[:, None] > edges[holes] - margin) & (knots[:, None] < edges[holes + 1] + margin)
+    gram = spline.columns(stimulus, times)[1]
+    return bool((_supported(spline, stimulus, gram, knots) | near.any(axis=1)).all())
+
+
 def _spacing(
-    stimuli: Mapping[str, Stimulus], clocks: Sequence[Clock], start: float, least: float
+    stimuli: Mapping[str, Stimulus],
+    groups: Sequence[SliceGroup],
+    span: tuple[float, float],
+    least: float,
 ) -> float:
-    """Return the finest spacing of knots, from `least` up, that all clocks resolve."""
-    step, some = clocks[0].step, clocks[:: -(-len(clocks) // _MOST_CLOCKS)]
+    """Return the finest spacing of knots, from `least` up, that the frames resolve over a span."""
+    step, some = groups[0].clock.step, groups[:: -(-len(groups) // _MOST_CLOCKS)]
+    # Clocks that lose frames of their own cannot be spoken for by others.
+    censored = [group for group in groups if not np.array_equal(group.kept, groups[0].kept)]
     finer = [least * factor for factor in (1, 1.5, 2, 3, 4, 6) if least * factor < 0.99 * step]
     coarser = [max(least, step) * factor for factor in (1, 1.25, 1.5, 2)]
     for spacing in (*finer, *coarser):
-        first = int(np.floor(start / spacing + 1e-6))
-        sample = Spline(first, first + 12, spacing)
-        if all(_is_resolved(sample, own, clock) for own in stimuli.values() for clock in some):
-            break
+        first, last = int(np.floor(span[0] / spacing + 1e-6)), int(np.ceil(span[1] / spacing))
+        sample, whole = Spline(first, first + 12, spacing), Spline(first, max(last, 2), spacing)
+        if all(
+            _is_resolved(sample, own, group.clock) for own in stimuli.values() for group in some
+        ):
+            kept_times = [group.clock.times[group.kept] for group in (*some, *censored)]
+            pairs = product(stimuli.values(), kept_times)
+            if all(_kept_frames_resolve(whole, own, times, step) for own, times in pairs):
+                break
     return spacing
 
 
@@ -130,10 +178,10 @@ def _overlap_cost(spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats
 
 
 def choose_spline(
-    stimuli: Mapping[str, Stimulus], clocks: Sequence[Clock], window: Window
+    stimuli: Mapping[str, Stimulus], groups: Sequence[SliceGroup], window: Window
 ) -> Spline:
     """Model responses to their end, even beyond the window, or as far as events can be parted."""
-    clock, longest = clocks[0], max(stimulus.duration.max() for stimulus in stimuli.values())
+    clock, longest = groups[0].clock, max(stimulus.duration.max() for stimulus in stimuli.values())
     start, end = min(window.start, -_SHORTEST_BASELINE), max(window.stop, longest + _SURELY_OVER)
     affordable = min(clock.times.size // 2, limits.REGRESSORS // 2) // len(stimuli) - 5
     if affordable < 3:
@@ -141,7 +189,7 @@ def choose_spline(
             f"{clock.times.size} frames are too few for the time courses of {len(stimuli)} "
             "conditions. Choose fewer, with conditions."
         )
-    spacing = _spacing(stimuli, clocks, start, max(window.step, (end - start) / affordable))
+    spacing = _spacing(stimuli, groups, (start, end), max(window.step, (end - start) / affordable))
 
     def up_to(seconds: float) -> Spline:
         # A spline is least certain at its end, so that lies beyond the window.
@@ -176,15 +224,16 @@ def deconvolve(
     spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats, others: Floats, delays: Floats
 ) -> Deconvolution:
     """`times` are those of the kept frames, and `others` the design's other columns there."""
-    columns = [spline.columns(stimulus, times)[0] for stimulus in stimuli.values()]
+    columns, grams = zip(*(spline.columns(own, times) for own in stimuli.values()), strict=True)
     basis, size = orthonormalise(np.hstack([*columns, others])), spline.knots.size
-    unknowable, on_knots = np.linalg.qr(basis.columns.null)[0], spline.rows(delays)
+    unknowable = np.linalg.qr(basis.columns.null)[0]
     rows = np.full((len(stimuli), delays.size, basis.rank), np.nan)
-    for number in range(len(stimuli)):
+    for number, (stimulus, gram) in enumerate(zip(stimuli.values(), grams, strict=True)):
         own = slice(number * size, (number + 1) * size)
+        on_knots = spline.rows(delays, _supported(spline, stimulus, gram, spline.knots))
         weights = on_knots @ basis.columns.to_theta[own]
         known = np.linalg.norm(on_knots @ unknowable[own], axis=1) < 1e-4
-        known &= spline.holds(delays)
+        known &= spline.holds(delays) & _supported(spline, stimulus, gram, delays)
         if known.any():
             variances = np.sum(weights**2, axis=1)
             limit = np.where(delays > spline.knots[-2], _UNSEEN_AT_END, _UNSEEN)

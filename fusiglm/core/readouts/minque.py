@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.noise.gaps import zero_filled_cosines
+from fusiglm.core.noise.cosines import zero_filled_cosines
 
 # A band has at least this many residual degrees of freedom.
 _FEWEST_FREE = 4.0

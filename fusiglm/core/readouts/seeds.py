@@ -8,27 +8,26 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.seeded import seed_estimate
-from fusiglm.core.design.stream import Stream
 from fusiglm.core.numerics.basis import orthonormalise
-from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.minque import Minque
 
 # With less than this share of a sum of squares left, a signal is fitted exactly.
 _EXACT = 1e-11
 
 
-def _mean_signal(data: Array, streams: Sequence[Stream], voxels: Indices, times: Floats) -> Floats:
+def _mean_signal(groups: Sequence[SliceGroup], voxels: Indices, times: Floats) -> Floats:
     """Return the mean of some voxels at `times`, to which other clocks are interpolated."""
     total = np.zeros(times.size)
-    for stream in streams:
-        series = Series(data, np.flatnonzero(stream.kept), np.intersect1d(stream.voxels, voxels))
+    for group in groups:
+        series = group.series.take(np.isin(group.voxels, voxels))
         for start in range(0, series.voxels.size, 256):
             summed = series.take(slice(start, start + 256)).read().sum(axis=1)
-            total += np.interp(times, stream.clock.times[stream.kept], summed)
+            total += np.interp(times, group.clock.times[group.kept], summed)
     return total / voxels.size
 
 
@@ -51,15 +50,14 @@ class _Seed:
 
 
 def _correlate(
-    data: Array,
-    stream: Stream,
+    group: SliceGroup,
     signals: Mapping[str, Floats],
     estimates: Mapping[str, Estimate],
     n_jobs: int | None,
 ) -> None:
-    series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
-    vectors = orthonormalise(np.c_[stream.design[stream.kept], np.ones(series.frames.size)]).vectors
-    slots, seeds = stream.clock.slots[stream.kept], {}
+    series = group.series
+    vectors = orthonormalise(np.c_[group.design[group.kept], np.ones(series.frames.size)]).vectors
+    slots, seeds = group.slots, {}
 
     @np.errstate(all="ignore")
     def unit_residuals(values: Floats) -> Floats:
@@ -71,7 +69,7 @@ def _correlate(
     for name, signal in signals.items():
         direction = unit_residuals((signal - signal[0])[:, None])[:, 0]
         if np.isfinite(direction).all():
-            seeds[name] = _Seed(direction, vectors, slots, stream.clock.n_slots)
+            seeds[name] = _Seed(direction, vectors, slots, group.clock.n_slots)
 
     @np.errstate(all="ignore")
     def work(part: slice) -> None:
@@ -86,14 +84,14 @@ def _correlate(
 
 
 def correlate_seeds(
-    data: Array, streams: Sequence[Stream], seeds: Mapping[str, Indices], n_jobs: int | None
+    groups: Sequence[SliceGroup], seeds: Mapping[str, Indices], n_voxels: int, n_jobs: int | None
 ) -> dict[str, Estimate]:
     """Return Fisher's z for each seed, which is given by its voxels."""
-    estimates = {name: seed_estimate(*np.full((3, data.shape[1]), np.nan)) for name in seeds}
-    for stream in streams:
-        if not stream.voxels.size:
+    estimates = {name: seed_estimate(*np.full((3, n_voxels), np.nan)) for name in seeds}
+    for group in groups:
+        if not group.voxels.size:
             continue
-        times = stream.clock.times[stream.kept]
-        signals = {name: _mean_signal(data, streams, own, times) for name, own in seeds.items()}
-        _correlate(data, stream, signals, estimates, n_jobs)
+        times = group.clock.times[group.kept]
+        signals = {name: _mean_signal(groups, own, times) for name, own in seeds.items()}
+        _correlate(group, signals, estimates, n_jobs)
     return estimates

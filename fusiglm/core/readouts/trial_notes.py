@@ -12,7 +12,7 @@ from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.matrix import Recipe
 from fusiglm.core.errors import FusiglmWarning, InputError
 from fusiglm.core.intake.event_rows import modelled_events
-from fusiglm.core.response.notes import TrialNotes
+from fusiglm.core.preparation.notes import TrialNotes
 
 
 def describe_trials(

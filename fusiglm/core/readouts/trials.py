@@ -10,22 +10,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.adapt.plan import FitPlan
+from fusiglm.core.arrays import Floats
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, boxcar, convolve, trim
-from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, listing, warn
-from fusiglm.core.noise.autoregression import whiten, yule_walker
+from fusiglm.core.noise.autoregression import ar_order, whiten, yule_walker
 from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
-from fusiglm.core.response.notes import TrialNotes
+from fusiglm.core.preparation.notes import TrialNotes
+from fusiglm.core.preparation.run import PreparedRun
+from fusiglm.core.preparation.slice_group import SliceGroup
 
 # A trial with this many times the usual standard error would swamp a decoder.
 _USELESS = 10.0
 # "lsa" gets a warning if its usual standard error is this many times that of "lss".
 _UNSTABLE = 2.5
 _SAMPLE = 512
+# The seconds that the common autoregression reaches back, and the frames that each lag needs.
+_MEMORY, _FRAMES_PER_LAG = 5.0, 25
 
 
 def _trial_columns(trials: TrialNotes, clock: Clock) -> Floats:
@@ -67,15 +71,15 @@ def _all_at_once(columns: Floats, design: Floats, heights: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _common_filter(series: Series, design: Floats, order: int) -> Floats:
+def _common_filter(group: SliceGroup, order: int) -> Floats:
     """Return the coefficients of one autoregression, from the residuals of a sample of voxels."""
-    some = series.take(series.sample(_SAMPLE))
-    values, vectors = some.read(some.first()), orthonormalise(design).vectors
+    some = group.series.take(group.series.sample(_SAMPLE))
+    values, vectors = some.read(some.first()), group.basis.vectors
     values -= vectors @ (vectors.T @ values)
     values /= np.linalg.norm(values, axis=0)
     values = values[:, np.isfinite(values).all(axis=0)]
     products = [np.vdot(values[lag:], values[: len(values) - lag]) for lag in range(order + 1)]
-    return yule_walker(np.array(products)[:, None])[:, 0]
+    return yule_walker(np.array(products, np.float64)[:, None])[:, 0]
 
 
 @dataclass(frozen=True)
@@ -90,13 +94,14 @@ def _usual(errors: Floats) -> float:
 
 
 def trial_weights(
-    trials: TrialNotes, names: Sequence[str], stream: Stream, rho: Floats
+    trials: TrialNotes, names: Sequence[str], group: SliceGroup, rho: Floats
 ) -> TrialWeights:
     """Return the weights under autoregressive noise with the coefficients `rho`, if any."""
-    columns = whiten(_trial_columns(trials, stream.clock)[stream.kept], rho)
-    design = whiten(stream.design[stream.kept], rho)
+    columns = whiten(_trial_columns(trials, group.clock)[group.kept], rho)
+    design = whiten(group.design[group.kept], rho)
     none = np.zeros(trials.onsets.size)
     heights = np.column_stack([trials.heights.get(name, none) for name in names])
+    heights = np.pad(heights, ((0, 0), (0, design.shape[1] - len(names))))
     weights = _one_against_rest(columns, design, heights)
     least = _usual(np.linalg.norm(weights, axis=1))
     if trials.method == "lsa":
@@ -127,21 +132,25 @@ class TrialEstimates:
     errors: Floats  # (trials,): by the design, over the usual one
 
 
+def _order(plans: Sequence[FitPlan]) -> int:
+    if plans[0].noise_model not in ("auto", "reml", "gls"):
+        return ar_order(plans[0].noise_model)
+    if any(plan.passband and plan.passband.filtered for plan in plans):
+        # Whitening would give most weight to what the filter has taken out.
+        return 0
+    group = plans[0].group
+    return int(min(np.ceil(_MEMORY / group.clock.step), group.kept.sum() // _FRAMES_PER_LAG))
+
+
 def estimate_trials(
-    data: Array,
-    names: Sequence[str],
-    streams: Sequence[Stream],
-    trials: TrialNotes,
-    order: int,
-    n_jobs: int | None,
+    run: PreparedRun, plans: Sequence[FitPlan], trials: TrialNotes, n_jobs: int | None
 ) -> TrialEstimates:
-    """Return estimates in the data's units, under an autoregression of `order` for all voxels."""
-    values = np.full((trials.onsets.size, data.shape[1]), np.nan)
-    for stream in streams:
-        series = Series(data, np.flatnonzero(stream.kept), stream.voxels)
-        rho = _common_filter(series, stream.design[stream.kept], order) if order else np.empty(0)
-        weights = trial_weights(trials, names, stream, rho)
-        _fill(values, series, weights.values, n_jobs)
+    """Return estimates in the data's units, under one autoregression for the voxels of a plan."""
+    values, order = np.full((trials.onsets.size, run.data.shape[1]), np.nan), _order(plans)
+    for plan in plans:
+        rho = _common_filter(plan.group, order) if order else np.empty(0)
+        weights = trial_weights(trials, run.names, plan.group, rho)
+        _fill(values, plan.group.series, weights.values, n_jobs)
     report_trials(weights)
     return TrialEstimates(values, weights.errors)
 

@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from fusiglm.core.adapt.plan import FitPlan
+from fusiglm.core.adapt.planner import Planner
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.design.flexible import shifted
-from fusiglm.core.design.stream import Stream
 from fusiglm.core.errors import InputError, warn
-from fusiglm.core.noise.problem import Problem
-from fusiglm.core.noise.screen import Screen
+from fusiglm.core.noise.lack_of_fit import LackOfFitScores
 from fusiglm.core.numerics.series import Series
+from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import LATEST
 from fusiglm.core.response.learning import fit_shape
-from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.response.objective import tempered
 from fusiglm.core.response.probe import Probe, Probed, effective_count
-from fusiglm.core.response.scores import in_order, score_stream
+from fusiglm.core.response.scores import in_order, score_voxels
 
 # The voxels to look at: those that the design fits best, those in which it misses most, and some
 # from all over.
@@ -62,8 +62,8 @@ class _Part:
     ) -> "_Part":
         weights, dof = probe.level_weights(directions)
         if squares is None:
-            squares = np.sum((directions.T @ probed.data) ** 2, axis=0)
-        return cls(squares, weights @ probed.noise**2, directions.shape[1], dof)
+            squares = np.sum(probed.along(directions) ** 2, axis=0)
+        return cls(squares, probed.levels(weights), directions.shape[1], dof)
 
     def pvalues(self) -> Floats:
         ratios = self.squares / self.level / self.count
@@ -96,18 +96,18 @@ def _largest(values: Floats, count: int) -> Indices:
 
 
 @dataclass(frozen=True)
-class Suspects:
+class MismatchSample:
     """The few voxels of one clock in which to test the HRF."""
 
-    problem: Problem  # of those voxels alone
+    plan: FitPlan  # of those voxels alone
     screened: Flags  # which of them were picked for their misfit
     strength: float  # the largest response among them, fitted or missed, over its noise
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, problem: Problem, fit: Fit, screen: Screen) -> "Suspects | None":
-        noisy, whole = fit.noisy, problem.responses.whole
-        if not problem.responses.shaped or not problem.flexible.values.size or not noisy.size:
+    def of(cls, plan: FitPlan, fit: Fit, lack_of_fit: LackOfFitScores) -> "MismatchSample | None":
+        group, noisy, whole = plan.noise_group, fit.noisy, plan.group.responses.whole
+        if not group.responses.shaped or not group.flexible.values.size or not noisy.size:
             return None
         variance = fit.spread[noisy] ** 2 * (1 - fit.r_squared[noisy])
         fitted = np.zeros(noisy.size)
@@ -115,47 +115,52 @@ class Suspects:
             if scale := np.linalg.norm(fit.columns.to_theta[column]):
                 fitted += (fit.theta[column, noisy] / scale) ** 2
         fitted /= variance
-        missed = screen.squares[noisy] / variance
-        spread = problem.series.take(noisy).sample(_N_SPREAD)
+        missed = lack_of_fit.squares[noisy] / variance
+        spread = group.series.take(noisy).sample(_N_SPREAD)
         chosen = np.unique(
             np.r_[_largest(fitted, _N_STRONGEST), spread, _largest(missed, _N_MISSED)]
         )
-        few = replace(problem, series=problem.series.take(noisy[chosen]))
+        few = replace(plan, group=group.take(noisy[chosen]), spectral=None)
         return cls(few, ~np.isin(chosen, spread), float(np.nanmax(fitted + missed)))
 
 
-def _best_delay(probe: Probe, data: Floats, columns: Floats, step: float) -> float:
+def _best_delay(probe: Probe, probed: Probed, weights: Floats) -> float:
+    """Return the shift of the design that explains most. `weights` are those of the voxels."""
+    columns, step = probe.group.design[:, probe.group.responses.main], probe.group.clock.step
     stride, reach = max(round(0.2 / step), 1), int(min(_LONGEST_SHIFT / step, len(columns) // 4))
     shifts = [stride * k for k in range(-(reach // stride), reach // stride + 1)]
     copies = np.array([shifted(column, step, shifts) for column in columns.T])
-    explained = [np.sum((probe.directions(own.T).T @ data) ** 2) for own in copies.swapaxes(0, 1)]
+    products = (probed.along(probe.directions(own.T)) for own in copies.swapaxes(0, 1))
+    explained = [np.nansum(own**2 * weights) for own in products]
     return shifts[int(np.argmax(explained))] * step
 
 
-def _best_peak(probe: Probe, series: Series, stream: Stream, notes: DesignNotes) -> float:
+def _best_peak(probe: Probe, series: Series, notes: DesignNotes) -> float:
     stimuli = in_order(notes.stimuli, list(notes.stimuli))
     tally = Tally(len(stimuli), series.voxels.size)
-    scores = score_stream(series, stream, probe, stimuli, 1)
+    scores = score_voxels(series, probe, stimuli, 1)
     tally.add([replace(scores, voxels=np.arange(scores.voxels.size))])
     return fit_shape(tally.evidence()).time_to_peak
 
 
 @np.errstate(all="ignore")
-def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Misfit | None:
+def _measure(
+    sample: MismatchSample, n_voxels: int, notes: DesignNotes | None, planner: Planner
+) -> Misfit | None:
     """Compare what the design explains with what the flexible columns add, where voxels respond."""
-    problem = suspects.problem
-    stream, responses, chosen = problem.stream, problem.responses, problem.series
+    group = sample.plan.group
+    responses, chosen = group.responses, group.series
     try:
-        probe = Probe(problem)
+        probe = Probe(sample.plan, planner)
     except InputError:  # The run is too short to say what its noise is.
         return None
-    probed, guard = probe.read(chosen), probe.guard
-    directions = probe.directions(stream.design[:, responses.whole])
+    probed, projector = probe.read(chosen), probe.projector
+    directions = probe.directions(group.design[:, responses.whole])
     model = _Part.of(probe, probed, directions)
-    near = _Part.of(probe, probed, probe.gain * guard.main)
-    extra = _Part.of(probe, probed, probe.gain * guard.vectors, probed.misfit)
+    near = _Part.of(probe, probed, probe.gain * projector.main)
+    extra = _Part.of(probe, probed, probe.gain * projector.vectors, probed.misfit)
     responds = model.pvalues() < 2 * _LEVEL / n_voxels
-    picked_from = np.where(suspects.screened, n_voxels, chosen.voxels.size)
+    picked_from = np.where(sample.screened, n_voxels, chosen.voxels.size)
     departs = np.minimum(near.pvalues(), extra.pvalues()) < _LEVEL / 4 / picked_from
     voxels = np.flatnonzero((responds | departs) & (model.level > 0))
     if not voxels.size:
@@ -163,9 +168,9 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
     weights = tempered((model.squares + extra.squares) / model.level) / model.level
     whole, missed = (part.excess(voxels, weights) for part in (model, extra))
     share = whole / (whole + missed) if missed else 1.0
-    main = _Part.of(probe, probed, probe.directions(stream.design[:, responses.main]))
-    null_scores = (
-        probe.null_directions(directions).T @ probed.noise[:, voxels] / np.sqrt(model.level[voxels])
+    main = _Part.of(probe, probed, probe.directions(group.design[:, responses.main]))
+    null_scores = probed.noise_along(probe.null_directions(directions))[:, voxels] / np.sqrt(
+        model.level[voxels]
     )
     count = effective_count(null_scores)
     clear = min(part.pooled_pvalue(voxels, count) for part in (near, extra)) < _LEVEL / 2
@@ -194,18 +199,20 @@ def _measure(suspects: Suspects, n_voxels: int, notes: DesignNotes | None) -> Mi
         voxels = worst
     wrong = Misfit(n_responding, share, wrong=True)
     if notes is None or not notes.stimuli:
-        data = probed.data[:, voxels] / np.sqrt(model.level[voxels])
-        columns = stream.design[:, responses.main]
-        return replace(wrong, delay=_best_delay(probe, data, columns, stream.clock.step))
-    return replace(wrong, time_to_peak=_best_peak(probe, chosen.take(voxels), stream, notes))
+        is_used = np.isin(np.arange(chosen.voxels.size), voxels)
+        return replace(wrong, delay=_best_delay(probe, probed, is_used / model.level))
+    return replace(wrong, time_to_peak=_best_peak(probe, chosen.take(voxels), notes))
 
 
 def measure_misfit(
-    clocks: Sequence[Suspects | None], n_voxels: int, notes: DesignNotes | None
+    clocks: Sequence[MismatchSample | None],
+    n_voxels: int,
+    notes: DesignNotes | None,
+    planner: Planner,
 ) -> Misfit | None:
     """Test the clocks with the largest responses. An HRF is wrong if most voxels say so."""
-    ranked = sorted(filter(None, clocks), key=lambda suspects: -suspects.strength)
-    tested = [_measure(suspects, n_voxels, notes) for suspects in ranked[:_MOST_CLOCKS]]
+    ranked = sorted(filter(None, clocks), key=lambda sample: -sample.strength)
+    tested = [_measure(sample, n_voxels, notes, planner) for sample in ranked[:_MOST_CLOCKS]]
     found = [misfit for misfit in tested if misfit]
     wrong = [misfit for misfit in found if misfit.wrong]
     right = [misfit for misfit in found if not misfit.wrong]

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Floats
-from fusiglm.core.noise.bands import Bands
-from fusiglm.core.noise.guard import level_weights
-from fusiglm.core.noise.problem import Problem
+from fusiglm.core.adapt.plan import FitPlan
+from fusiglm.core.adapt.planner import Planner
+from fusiglm.core.adapt.projector import level_weights
+from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.numerics.basis import orthonormal_mix
+from fusiglm.core.numerics.blocks import product, sum_and_squares
 from fusiglm.core.numerics.series import Series
 
 N_NULL_DIRECTIONS = 48
@@ -16,58 +17,79 @@ N_NULL_DIRECTIONS = 48
 
 @dataclass(frozen=True)
 class Probed:
-    """Some voxels as `(cosines, voxels)` whitened arrays."""
+    """Some voxels in cosines. They are whitened only by the columns that they are read along."""
 
-    data: Floats  # all but the drifts
-    noise: Floats  # what the design and the flexible columns leave
+    probe: "Probe"
+    power: Floats  # (voxels,): the mean square of the centred frames
+    gamma: Floats  # the least-squares coefficients of the regressors
+    residuals: Array
+    noise: Array  # what the flexible columns, and GLS, leave of those
     misfit: Floats  # (voxels,): the sum of squares that the flexible columns explain
+
+    def along(self, directions: Floats) -> Floats:
+        """Return the whitened data's products with some `(cosines, n)` whitened columns."""
+        rows = (self.probe.gain * directions).T
+        return product(rows, self.residuals) + rows @ self.probe.projector.design @ self.gamma
+
+    def noise_along(self, directions: Floats) -> Floats:
+        return product((self.probe.gain * directions).T, self.noise)
+
+    def levels(self, weights: Floats) -> Floats:
+        """Return weighted sums of the squared whitened noise."""
+        return product(weights * self.probe.gain[:, 0] ** 2, np.square(self.noise))
 
 
 class Probe:
-    """The whitened space of a stream, from which its drifts and confounds are taken out."""
+    """The whitened space of a slice group, from which its drifts and confounds are taken out."""
 
-    def __init__(self, problem: Problem) -> None:
-        stream, responses = problem.stream, problem.responses
-        self.bands = Bands(problem, one_bridge=True)
-        self.guard, self.bridge = self.bands.guards[0], self.bands.bridges.members[0]
-        self.gain, self.kept = self.guard.gain, stream.kept
+    def __init__(self, plan: FitPlan, planner: Planner) -> None:
+        self.group, spectral = plan.group, planner.plan_common_spectrum(plan)
+        self.design, self.dtype = spectral.design, spectral.dtype
+        self.projector, self.imputer = spectral.projectors[0], spectral.gaps.imputers[0]
+        self.gain = self.projector.gain
         self.nuisance = np.empty((len(self.gain), 0))
-        self.nuisance = self.directions(np.delete(stream.design, responses.whole, axis=1))
+        # The drifts and absorbed baselines are gone before the transform.
+        others = np.delete(self.group.design, self.group.responses.whole, axis=1)
+        left = np.linalg.norm(
+            self.design.regressors.T @ self.design.weighted(others[self.group.kept]), axis=0
+        )
+        self.nuisance = self.directions(others[:, left > 1e-9 * np.linalg.norm(others, axis=0)])
 
     def whiten(self, columns: Floats) -> Floats:
         """Take `(frames, columns)` regressors to this space."""
-        white = self.gain * self.bridge.cosines(self.bands.prepare(columns[self.kept]))
+        steady = self.design.without_drifts(self.design.weighted(columns[self.group.kept]))
+        white = self.gain * self.imputer.cosines(steady)
         return white - self.nuisance @ (self.nuisance.T @ white)
 
     def directions(self, columns: Floats) -> Floats:
         """Return orthonormal vectors that span what is left of some regressors."""
         white = self.whiten(columns)
-        sizes = np.linalg.norm(columns[self.kept], axis=0) * self.gain.mean()
+        sizes = np.linalg.norm(columns[self.group.kept], axis=0) * self.gain.mean()
         return white @ orthonormal_mix(white, sizes)
 
-    def read(self, series: Series) -> Probed:
-        bands, guard = self.bands, self.guard
-        offset = series.first() if bands.basis.columns.has_constant else None
-        gamma, residuals = bands.least_squares(series.read(offset))
-        transformed, gamma = self.bridge.cosines(residuals), gamma[bands.n_drift :]
-        left, misfit = guard.only_noise(transformed, gamma)
-        left *= self.gain
-        transformed += bands.designs[0] @ gamma
-        transformed *= self.gain
-        return Probed(transformed, left, misfit)
+    def read(self, series: Series, dtype: type = np.float64) -> Probed:
+        offset = series.first() * self.design.basis.columns.has_constant
+        values = series.read(offset, dtype)
+        power = sum_and_squares(values)[1] / len(values)
+        gamma, residuals = self.design.least_squares(values)
+        residuals, gamma = (
+            self.imputer.cosines(residuals, overwrite=True),
+            gamma[self.design.n_drift :],
+        )
+        return Probed(self, power, gamma, residuals, *self.projector.only_noise(residuals, gamma))
 
     def level_weights(self, directions: Floats) -> tuple[Floats, float]:
         """Return weights on squared noise that give its variance along some directions, and dof."""
-        return level_weights(np.sum(directions**2, axis=1), self.guard.free)
+        return level_weights(np.sum(directions**2, axis=1), self.projector.free)
 
     def null_directions(self, directions: Floats) -> Floats:
         """Return orthonormal directions that hold only noise, at the frequencies of others."""
-        nearness = self.level_weights(directions)[0] * self.guard.free
-        count = min(N_NULL_DIRECTIONS, int(self.guard.free.sum()) // 2)
-        picks = np.zeros((nearness.size, count))
-        picks[np.argsort(-nearness, kind="stable")[:count], np.arange(count)] = 1
-        taken = self.gain * np.c_[self.guard.fitted, self.guard.vectors]
-        picks -= taken @ (taken.T @ picks)
+        free = self.projector.free
+        nearness, count = self.level_weights(directions)[0] * free, int(free.sum()) // 2
+        picked = np.argsort(-nearness, kind="stable")[: min(N_NULL_DIRECTIONS, count)]
+        taken = self.gain * np.c_[self.projector.fitted, self.projector.vectors]
+        picks = taken @ -taken[picked].T
+        picks[picked, np.arange(picked.size)] += 1
         return np.linalg.qr(picks)[0]
 
 

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusiglm.core.adapt.plan import FitPlan
+from fusiglm.core.adapt.planner import Planner
+from fusiglm.core.adapt.single_precision import needs_double
 from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, convolve
-from fusiglm.core.design.stream import Stream
-from fusiglm.core.disturbances.preparation import prepared
 from fusiglm.core.errors import InputError
-from fusiglm.core.noise.problem import Problem
 from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.response.family import SPACING, Shape, peak_grid, splines
 from fusiglm.core.response.probe import N_NULL_DIRECTIONS, Probe
 
@@ -46,24 +48,23 @@ def in_order(stimuli: Mapping[str, Stimulus], conditions: Sequence[str]) -> list
     return [Stimulus(*map(np.concatenate, parts))]
 
 
-def _spline_columns(stimuli: Sequence[Stimulus | None], stream: Stream) -> Floats:
-    columns = np.zeros((len(stimuli), len(splines()), stream.kept.size))
+def _spline_columns(stimuli: Sequence[Stimulus | None], clock: Clock) -> Floats:
+    columns = np.zeros((len(stimuli), len(splines()), clock.times.size))
     for own, stimulus in zip(columns, stimuli, strict=True):
         if stimulus is not None:
-            own[:] = [convolve(stimulus, stream.clock, spline, SPACING) for spline in splines()]
-    return columns.reshape(-1, stream.kept.size).T
+            own[:] = [convolve(stimulus, clock, spline, SPACING) for spline in splines()]
+    return columns.reshape(-1, clock.times.size).T
 
 
-def score_stream(
+def score_voxels(
     series: Series,
-    stream: Stream,
     probe: Probe,
     stimuli: Sequence[Stimulus | None],
     n_jobs: int | None,
 ) -> Scores:
     """Score the voxels that hold noise. A condition that the run lacks has None as its stimulus."""
     shape = (len(stimuli), len(splines()))
-    columns = probe.whiten(_spline_columns(stimuli, stream))
+    columns = probe.whiten(_spline_columns(stimuli, probe.group.clock))
 
     def directions(response: Shape) -> Floats:
         regressors = columns.reshape(-1, *shape) @ response.coefficients()
@@ -77,16 +78,23 @@ def score_stream(
     null_scores = np.zeros((N_NULL_DIRECTIONS, n_voxels), np.float32)
 
     @np.errstate(all="ignore")
-    def work(voxels: slice) -> None:
-        probed = probe.read(series.take(voxels))
-        own = weights @ probed.noise**2
+    def fill(places: Indices, dtype: type) -> None:
+        probed = probe.read(series.take(places), dtype)
+        own, along = probed.levels(weights), probed.along(columns)
+        level = own.mean(axis=0)
         # What rounding leaves of a constant voxel, or of one that is fitted exactly, is no noise.
-        real = own.mean(axis=0) > 1e-20 * np.mean(probed.data**2, axis=0)
-        scale = np.where(real, np.sqrt(own.mean(axis=0)), np.nan)
-        products[:, voxels], levels[:, voxels] = columns.T @ probed.data / scale, own / scale**2
-        null_scores[: null_directions.shape[1], voxels] = null_directions.T @ probed.noise / scale
+        scale = np.where(level > 1e-20 * probed.power, np.sqrt(level), np.nan)
+        products[:, places], levels[:, places] = along / scale, own / scale**2
+        null_scores[: null_directions.shape[1], places] = (
+            probed.noise_along(null_directions) / scale
+        )
+        if dtype is np.float32:
+            again = (probed.power > 0) & needs_double(probed.power, level, probe.gain**2)
+            if again.any():
+                fill(places[again], np.float64)
 
-    map_blocks(work, n_voxels, block_size(8 * len(columns), 2**22, most=768), n_jobs)
+    everywhere, size = np.arange(n_voxels), block_size(8 * len(columns), 2**23, most=768)
+    map_blocks(lambda part: fill(everywhere[part], probe.dtype), n_voxels, size, n_jobs)
     usable = np.flatnonzero((levels > 0).all(axis=0))
     return Scores(
         voxels=series.voxels[usable],
@@ -99,18 +107,20 @@ def score_stream(
 
 
 def score_run(
-    problems: Sequence[Problem], stimuli: Sequence[Sequence[Stimulus | None]], n_jobs: int | None
+    run: PreparedRun, stimuli: Sequence[Sequence[Stimulus | None]], planner: Planner
 ) -> list[Scores]:
     """Score each clock of a run with its own `stimuli`. The designs may have any one HRF."""
     scores, failures = [], []
-    for whole, own in zip(problems, stimuli, strict=True):
-        for problem in prepared(whole, n_jobs) if whole.series.voxels.size else ():
+    for group in run.groups:
+        for plan in planner.plan_frames(FitPlan(group, "auto")):
             try:
-                probe = Probe(problem)
+                probe = Probe(plan, planner)
             except InputError as error:  # One blank slice need not stop the others.
                 failures.append(str(error).split(". ")[0])
                 continue
-            scores.append(score_stream(problem.series, problem.stream, probe, own, n_jobs))
+            scores.append(
+                score_voxels(plan.group.series, probe, stimuli[group.number], planner.n_jobs)
+            )
     if not scores:
         cause = failures[0] if failures else "the mask holds no voxel"
         raise InputError(

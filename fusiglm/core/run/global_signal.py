@@ -8,7 +8,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fit import Fit
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.errors import NotEstimableError, listing, warn
-from fusiglm.core.noise.problem import Problem
+from fusiglm.core.preparation.slice_group import SliceGroup
 
 _VOXELS = 512
 _LIKE_THE_MEAN = 0.9
@@ -19,18 +19,18 @@ _MEDIAN_ERROR, _ERRORS = 1.25, 2.5
 
 
 @np.errstate(all="ignore")
-def _global_columns(problem: Problem, whole: GridFit) -> list[str]:
+def _global_columns(group: SliceGroup, whole: GridFit) -> list[str]:
     """Name the confounds that are called a global signal, or that follow the voxels' mean."""
     summary, names, found = whole.design, whole.names, []
     if summary is None:
         return []
     confounds = summary.nuisance[np.isnan(summary.frequencies)]
-    if not confounds.size or not (sample := problem.sample()).size:
+    if not confounds.size or not (sample := group.small_sample).size:
         return []
     # Steps from frame to frame leave out the drifts that any two signals may share.
     mean = np.diff(sample.mean(axis=1))
     for index in confounds:
-        own = np.diff(problem.stream.design[problem.stream.kept, index])
+        own = np.diff(group.design[group.kept, index])
         alike = abs(own @ mean) / np.sqrt((own @ own) * (mean @ mean))
         if alike > _LIKE_THE_MEAN or names[index].casefold().startswith("global"):
             found.append(names[index])
@@ -67,18 +67,18 @@ def _shift(whole: GridFit, contrast: Floats) -> float:
     return float(typical) if abs(typical) > least and typical * skew < 0 else 0.0
 
 
-def check_global_signal(problem: Problem, whole: GridFit, *, proportional: bool) -> None:
-    confounds = _global_columns(problem, whole)
+def check_global_signal(group: SliceGroup, whole: GridFit, *, proportional: bool) -> None:
+    confounds = _global_columns(group, whole)
     if not confounds and not proportional:
         return
-    shifts = [_shift(whole, row) for row in problem.responses.contrasts(len(whole.names))]
+    shifts = [_shift(whole, row) for row in group.responses.contrasts(len(whole.names))]
     if not any(shifts):
         return
     cause, remedy = "proportional scaling", "Set signal_scaling = 'percent'."
     if confounds:
         cause = f"regressing out the global signal ({listing(confounds, 3)})"
         remedy = "Set global_signal = false or leave that column out, and try a noise mask instead."
-    labels = compress(problem.responses.labels(whole.names), shifts)
+    labels = compress(group.responses.labels(whole.names), shifts)
     sign = "negative" if max(shifts, key=abs) < 0 else "positive"
     warn(
         f"{cause} gives voxels that do not respond a false effect of {listing(labels, 6)}, a "

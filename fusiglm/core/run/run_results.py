@@ -71,30 +71,36 @@ class GridResults(RegressionResults):
 class RunResults(GridResults):
     """Results of a run: data and residuals are in the fit's units, NaN in censored frames."""
 
-    def __init__(self, run: RunFit, data: Array | None) -> None:
-        self._run = run
-        super().__init__(run.fit, data, run.streams[0].design[run.streams[0].kept])
+    def __init__(self, fit: RunFit, *, keep_data: bool) -> None:
+        # Nothing is kept that refers to the frames, unless they are wanted.
+        self._origin, self._gain, self._baselines = fit.origin, fit.gain, fit.baselines
+        self._designs = [plan.group.design for plan in fit.plans]
+        self._kept = [plan.group.kept for plan in fit.plans]
+        self._noise_model = fit.plans[0].noise_model
+        data = fit.run.data if keep_data else None
+        super().__init__(fit.fit, data, self._designs[0][self._kept[0]])
 
     def _observed(self, data: Array) -> Floats:
-        run, voxels = self._run, self._voxels
-        scaled = (data[:, voxels] - run.origin[voxels]) * run.gain[voxels]
-        for stream, place in zip(run.streams, self._places(), strict=True):
-            scaled[np.ix_(~stream.kept, place)] = np.nan
+        scaled = (data[:, self._voxels] - self._origin[self._voxels]) * self._gain[self._voxels]
+        for kept, place in zip(self._kept, self._places(), strict=True):
+            scaled[np.ix_(~kept, place)] = np.nan
         return np.asarray(scaled)
 
     def _fitted(self) -> Floats:
-        fitted = np.empty((self._run.streams[0].kept.size, self._voxels.size))
-        for stream, place in zip(self._run.streams, self._places(), strict=True):
-            fitted[:, place] = stream.design @ self.theta[:, place]
+        fitted = np.empty((self._kept[0].size, self._voxels.size))
+        for design, baselines, place in zip(
+            self._designs, self._baselines, self._places(), strict=True
+        ):
+            fitted[:, place] = design @ np.vstack([self.theta[:, place], baselines])
         return fitted
 
     def _whitened(self, values: Floats) -> Floats | None:
         """Return filtered values under "ols" and "arN"; other models keep no filter in time."""
-        white, run = values.copy(), self._run
-        if run.noise_model in ("auto", "reml", "gls"):
+        if self._noise_model in ("auto", "reml", "gls"):
             return None
-        for stream, part, place in zip(run.streams, run.fit.parts, self._places(), strict=True):
+        white = values.copy()
+        for kept, part, place in zip(self._kept, self._fit.parts, self._places(), strict=True):
             if isinstance(part.fit.noise, ArNoise):
-                used = np.ix_(stream.kept, place)
+                used = np.ix_(kept, place)
                 white[used] = whiten(values[used], part.fit.noise.rho)
         return white

@@ -101,6 +101,12 @@ class Setting(TraitType):  # type: ignore[type-arg]
         field = spec.model_fields[name]
         super().__init__(field.default, usedefault=True, desc=field.description)
 
+    @property
+    def home(self) -> type[Spec]:
+        """The spec that first declares the field, and that others inherit it from."""
+        declaring = [spec for spec in self._spec.__mro__ if issubclass(spec, Spec)]
+        return [spec for spec in declaring if self._field in spec.model_fields][-1]
+
     def info(self) -> str:
         return _in_words(self._spec.model_fields[self._field].annotation)
 

@@ -20,6 +20,7 @@ from fusiglm.core.noise.sandwich import SandwichNoise
 from fusiglm.core.noise.spectrum import SpectralNoise
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.io.images.grid import Grid
+from fusiglm.io.stored.diagnostics import step_entry
 from fusiglm.io.stored.grids import grid_variables, stored_grid
 from fusiglm.io.stored.netcdf import Variable, read_netcdf, write_netcdf
 from fusiglm.io.text import PathLike
@@ -160,7 +161,10 @@ def load_fit(path: PathLike) -> StoredFit:
         named = enumerate(metadata.get("seeds", ()))
         seeds = {name: seed_estimate(*file["seeds"][index]) for index, name in named}
     selection = Selection.from_json(metadata["selection"]) if "selection" in metadata else None
+    diagnostics, assumed = metadata["info"].get("diagnostics", {}), ()
+    if diagnostics.get("NoiseModel") == "auto":
+        assumed = tuple(step_entry(diagnostics, "column_roles").get("Confounds", ()))
     whole = GridFit(
-        tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design, seeds
+        tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design, seeds, assumed
     )
     return StoredFit(whole, grid, metadata["info"], extras)

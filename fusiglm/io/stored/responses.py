@@ -17,8 +17,8 @@ from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.events import Stimulus
 from fusiglm.core.design.hrf_table import HrfTable
 from fusiglm.core.errors import InputError, listing, naming
+from fusiglm.core.preparation.notes import DesignNotes, TrialNotes
 from fusiglm.core.response.learning import Learned
-from fusiglm.core.response.notes import DesignNotes, TrialNotes
 from fusiglm.io.bids_names import own_sidecar
 from fusiglm.io.tables.tables import read_table, write_table
 from fusiglm.io.text import (

@@ -8,44 +8,68 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fusiglm.core.arrays import Floats
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.matrix import design_values
-from fusiglm.core.response.notes import DesignNotes
+from fusiglm.core.errors import naming
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.stored.responses import StoredHrf
 from fusiglm.models.arrays.template import Template
-from fusiglm.models.designs import build_designs, given_hrf
-from fusiglm.models.learning import AnimalRun, LearnedHrf, LearningOptions, learn_hrf
-from fusiglm.specs.settings import DesignSpec
+from fusiglm.models.designs import (
+    Designs,
+    RunTables,
+    build_designs,
+    check_response_names,
+    given_hrf,
+)
+from fusiglm.models.learning import LearnedHrf, learn_hrf
+from fusiglm.models.preparation import RunInputs
+from fusiglm.specs.settings import DesignSpec, FitSpec
 
 
 @dataclass(frozen=True)
 class AnimalDesigns:
-    """Each run's design with its notes, and the response that they share."""
+    """Each run's designs, those as the estimator shows them, and the response that they share."""
 
-    designs: list[Any]
-    notes: Sequence[DesignNotes | None]
+    designs: list[Designs]
+    shown: list[Any]
     hrf: xr.DataArray | None = None
     time_to_peak: xr.Dataset | None = None
 
 
 def animal_designs(
-    runs: list[AnimalRun], options: LearningOptions, template: Template
+    runs: list[RunInputs],
+    tables: list[RunTables],
+    settings: DesignSpec,
+    spec: FitSpec,
+    template: Template,
 ) -> AnimalDesigns:
-    settings = options.design
     hrf, time_to_peak = given_hrf(settings), None
     if parse_hrf(settings.hrf_model).name == "auto":
-        found = learn_hrf(runs, options)
+        found = learn_hrf(runs, tables, settings, spec, allow_gaps=False)
         hrf, time_to_peak = found.stored, _time_to_peak(found, template)
-    built = [build_designs(r.recording, r.tables, settings, hrf, allow_gaps=False) for r in runs]
+    built = [
+        build_designs(run.recording, own, settings, hrf, allow_gaps=False)
+        for run, own in zip(runs, tables, strict=True)
+    ]
+    shown = [_stack(own.matrices) for own in built]
     return AnimalDesigns(
-        designs=[_stack(own.matrices) for own in built],
-        notes=[own.notes for own in built],
-        hrf=_response_used(settings, hrf, runs[0].recording),
-        time_to_peak=time_to_peak,
+        built, shown, _response_used(settings, hrf, runs[0].recording), time_to_peak
     )
+
+
+def ready_made_designs(
+    runs: list[RunInputs], given: list[Any], conditions: Sequence[str] | None
+) -> AnimalDesigns:
+    designs = []
+    for run, design in zip(runs, given, strict=True):
+        stacked = isinstance(design, pd.DataFrame) and design.index.names[0] == "clock"
+        count = run.recording.n_clocks if stacked else 1
+        with naming(run.recording.source):
+            names, values = design_values(design, count * run.recording.n_frames)
+        designs.append(Designs.ready_made(names, np.split(values, count), None, conditions))
+    check_response_names(conditions, [name for own in designs for name in own.names])
+    return AnimalDesigns(designs, given)
 
 
 def _response_used(
@@ -76,10 +100,3 @@ def _stack(matrices: list[pd.DataFrame]) -> pd.DataFrame:
     if len(matrices) == 1:
         return matrices[0]
     return pd.concat(matrices, keys=range(len(matrices)), names=["clock", "time"])
-
-
-def unstack(design: Any, recording: Recording) -> tuple[Sequence[str], list[Floats]]:
-    stacked = isinstance(design, pd.DataFrame) and design.index.names[0] == "clock"
-    count = recording.n_clocks if stacked else 1
-    names, values = design_values(design, count * recording.n_frames)
-    return names, np.split(values, count)

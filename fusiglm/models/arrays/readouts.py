@@ -8,16 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from fusiglm.core.arrays import Array, Flags
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.errors import InputError
+from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.readouts.curves import Axes, Curves, mean_of_runs
 from fusiglm.core.readouts.features import features_of
-from fusiglm.core.response.notes import DesignNotes
 from fusiglm.core.run.first_level import RunFit
-from fusiglm.io.images.frames import Recording
 from fusiglm.models.arrays.template import Template
-from fusiglm.models.fitting import FitRequest
-from fusiglm.models.readouts.courses import CourseRequest, voxel_courses
-from fusiglm.models.readouts.seeds import own_regions, seed_masks, with_seeds
+from fusiglm.models.readouts.courses import courses_of_fit
+from fusiglm.models.readouts.seeds import own_regions, seed_masks
 from fusiglm.models.readouts.trials import Trials, trials_of
 from fusiglm.models.readouts.window import common_window
 from fusiglm.specs.settings import CourseSpec, FitSpec, SeedSpec
@@ -81,18 +79,10 @@ class Readouts:
             each = [{n: s.duration for n, s in own.items() if s.onset.size} for own in of_events]
             self.window = common_window(self.window, each)
 
-    def add(
-        self, recording: Recording, spec: FitSpec, request: FitRequest, run: RunFit, data: Array
-    ) -> RunFit:
-        """Return the run's fit with its seed maps."""
-        notes = request.notes
-        if self.window and notes and notes.events:
-            asked = CourseRequest(recording, request, spec, self.window)
-            self.courses.append(voxel_courses(asked, (data, run.streams)).curves)
-        with naming(recording.source):
-            trials = notes.trials if notes else None
-            self.runs.append(trials_of(run, data, trials, request.n_jobs) if trials else None)
-            return with_seeds(run, data, self.seeds, request.n_jobs)
+    def add(self, fit: RunFit, n_jobs: int | None) -> None:
+        if self.window and fit.run.notes and fit.run.notes.events:
+            self.courses.append(courses_of_fit(fit, self.window, n_jobs))
+        self.runs.append(trials_of(fit, n_jobs))
 
     def time_courses(self, spec: FitSpec) -> xr.Dataset | None:
         if not self.courses:

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Flags, Indices
+from fusiglm.core.arrays import Flags, Indices
 from fusiglm.core.design.hrf_names import seed_column
 from fusiglm.core.errors import InputError, suggest, warn
-from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.readouts.seeds import correlate_seeds
 from fusiglm.core.run.first_level import RunFit
 from fusiglm.io.images.grid import Grid
@@ -32,7 +31,7 @@ def own_regions(grid: Grid) -> tuple[Indices, dict[int, str]]:
     return np.arange(1, grid.size + 1), dict(enumerate(grid.regions, start=1))
 
 
-def with_seeds(run: RunFit, data: Array, masks: Mapping[str, Flags], n_jobs: int | None) -> RunFit:
+def with_seeds(run: RunFit, masks: Mapping[str, Flags], n_jobs: int | None) -> RunFit:
     """A seed is the mean of those of its voxels that were fitted, as they were fitted."""
     if not masks:
         return run
@@ -44,9 +43,8 @@ def with_seeds(run: RunFit, data: Array, masks: Mapping[str, Flags], n_jobs: int
             seeds[column] = voxels
         else:
             warn(f"the seed {name!r} has no voxel with a signal inside the mask, and so no map.")
-    streams = [replace(own, voxels=own.voxels[fitted[own.voxels]]) for own in run.streams]
-    with single_blas():
-        found = correlate_seeds(data, streams, seeds, n_jobs)
+    groups = [plan.group.take(np.flatnonzero(fitted[plan.group.voxels])) for plan in run.plans]
+    found = correlate_seeds(groups, seeds, fitted.size, n_jobs)
     for name in [name for name, estimate in found.items() if not estimate.present.any()]:
         warn(f"{name!r} has no map: it is among the confounds, or nothing else was fitted.")
         del found[name]

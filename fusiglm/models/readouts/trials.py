@@ -6,18 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.arrays import Floats
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.readouts.trials import estimate_trials
-from fusiglm.core.response.notes import TrialNotes
-from fusiglm.core.run.clock_fit import ar_order
 from fusiglm.core.run.first_level import RunFit
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import write_stack
 from fusiglm.io.tables.tables import side_by_side, write_table
-
-# The seconds that the common autoregression reaches back, and the frames that each lag needs.
-_MEMORY, _FRAMES_PER_LAG = 5.0, 25
 
 
 @dataclass(frozen=True)
@@ -33,22 +28,15 @@ class Trials:
         return side_by_side(table, {"relative_se": self.errors.round(4).tolist()})
 
 
-def _order(run: RunFit) -> int:
-    if run.noise_model not in ("auto", "reml", "gls"):
-        return ar_order(run.noise_model)
-    if run.findings.band:
-        # Whitening would give most weight to what the filter has taken out.
-        return 0
-    stream = run.streams[0]
-    return int(min(np.ceil(_MEMORY / stream.clock.step), stream.kept.sum() // _FRAMES_PER_LAG))
-
-
-def trials_of(run: RunFit, data: Array, notes: TrialNotes, n_jobs: int | None) -> Trials:
+def trials_of(fit: RunFit, n_jobs: int | None) -> Trials | None:
+    """Return the single trials of a run, if its design asks for them."""
+    notes = fit.run.notes and fit.run.notes.trials
+    if not notes:
+        return None
     with single_blas():
-        found = estimate_trials(data, run.fit.names, run.streams, notes, _order(run), n_jobs)
-    values = found.values
-    values *= np.where(np.isfinite(run.fit.gather("r_squared")), run.gain, np.nan)
-    return Trials(values, notes.table, found.errors)
+        found = estimate_trials(fit.run, fit.plans, notes, n_jobs)
+    found.values[...] *= fit.fitted_gain
+    return Trials(found.values, notes.table, found.errors)
 
 
 def write_trials(folder: Path, trials: Trials, grid: Grid) -> dict[str, Path]:

@@ -6,13 +6,13 @@ from typing import Any
 
 from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import AverageTimeCourses, EstimateTimeCourse
-from fusiglm.interfaces.courses import SCALING
 from fusiglm.interfaces.figures import DrawTimeCourses
 from fusiglm.io.studies.names import RESULT, spelled, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.planner.courses import CourseUnit
 from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
+from fusiglm.specs.settings import EffectUnitsSpec
 from fusiglm.workflows.graph.spaces import add_carried_courses, goes_to_template, transform_inputs
 from fusiglm.workflows.graph.wiring import Port, Wiring, course_outputs, figures, section
 
@@ -21,15 +21,15 @@ _IMAGES = course_outputs("effect", "ci_low", "ci_high")
 
 @dataclass(frozen=True)
 class RunSource:
-    """A run's entities, its files by role, and the inputs that its fit and its courses share."""
+    """A run's entities, its files by role, and what its courses take over from its fit."""
 
     entities: Mapping[str, str]
     files: Mapping[str, Any]
     inputs: Mapping[str, Any]
 
     def course_inputs(self, model: ModelSpec) -> dict[str, Any]:
-        scaling = {name: getattr(model.first_level, name) for name in SCALING}
-        return {**self.inputs, **scaling, **dict(model.time_courses or {})}
+        frames = model.require_first_level().subset(EffectUnitsSpec)
+        return {**self.inputs, **frames, **dict(model.time_courses or {})}
 
 
 def add_animal_courses(
@@ -110,7 +110,7 @@ class CourseWiring:
     def _of_clusters(self, run: Run, maps: Sequence[ShownMap]) -> Port:
         """Go through a run once more, for the clusters of all maps."""
         inputs = self.sources[id(run)].course_inputs(self.model)
-        inputs |= {"smoothing_fwhm": None, "auto_mask": False}
+        inputs |= {"auto_mask": False}
         if "template" in run.files:
             inputs |= transform_inputs(run.files, self.model)
             # A mask of the template's space has shaped the clusters already.

@@ -24,7 +24,7 @@ from fusiglm.specs.settings import (
     ConfoundSpec,
     DesignSpec,
     FitSpec,
-    FramesSpec,
+    SpectrumSpec,
     TimingSpec,
 )
 from fusiglm.workflows.graph.courses import RunSource
@@ -143,7 +143,7 @@ def _add_learning(
         animal,
         "hrf",
         EstimateHRF(
-            **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(FramesSpec)
+            **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(SpectrumSpec)
         ),
         {
             "hrf_file": Publication("hrf"),
@@ -237,7 +237,8 @@ def _add_fit(
         condition_column=first.condition_column,
         contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
     )
-    return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs))
+    plan = {"diagnostics_file": Port(fit, "diagnostics_file")}
+    return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs | plan))
 
 
 def add_runs(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from fusiglm.core.run.smoothing import Smoother
+from fusiglm.core.preparation.smoothing import Smoother
 
 
 @pytest.mark.parametrize("seed", range(12))
