@@ -272,7 +272,8 @@ def mismatch_in_many_conditions(random):
 
 @case
 def slow_blocks(random):
-    return Case(power(noise(100, random, n_frames=2250)), table([150, 450, 750], 149.0))
+    run = power(noise(100, random, n_frames=2250))
+    return Case(run, table([150, 450, 750], 149.0), {"low_cutoff": "auto"})
 
 
 @case

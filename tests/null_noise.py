@@ -99,3 +99,16 @@ def assert_calibrated(p, most=0.065):
         <= stats.binom.isf(1e-3, p.size, most)
     )
     assert np.sum(p < 0.001) <= stats.binom.isf(1e-3, p.size, 0.0025)
+
+
+def sham_pvalues(path, noise_model, count, random):
+    """Return `(designs, voxels)` p-values of sham blocks and events on voxels of nunez-voxels."""
+    run, found = as_run(np.load(path), 0.3), []
+    seconds = 0.3 * len(run)
+    for number in range(count):
+        duration, pause = (15.0, (10, 30)) if number % 2 else (2.0, (6, 18))
+        onsets = np.cumsum(duration + random.uniform(*pause, 100)) - duration
+        table = pd.DataFrame({"onset": onsets[onsets < seconds - 10], "duration": duration})
+        model = fusiglm.FirstLevelModel("verhoef2025", noise_model=noise_model).fit(run, table)
+        found.append(pvalues(model, "event"))
+    return np.array(found)

@@ -11,7 +11,7 @@ from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.engine.nodes.inputs import StepInputs, settings_of
-from fusiglm.engine.nodes.traits import InputPath, InputPaths, OneOrMore, Setting, thread_trait
+from fusiglm.engine.nodes.traits import InputPath, InputPaths, Setting, thread_trait
 from fusiglm.interfaces.conventions import SubjectInfo, allow_missing_trait, events_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
@@ -33,6 +33,7 @@ from fusiglm.specs.settings import (
     DesignSpec,
     FitSpec,
     RegionSpec,
+    RolesSpec,
     SeedSpec,
 )
 
@@ -187,16 +188,12 @@ class DesignStep(DataStep):
         return Designs.ready_made(names, values, notes, conditions)
 
 
-class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec)):  # type: ignore[misc]
+class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec, RolesSpec)):  # type: ignore[misc]
     covariance_file = InputPath(
         desc="A .npy array: the covariance for 'gls', or components for 'reml'."
     )
     regions_file = InputPath(desc="For seeds, a label image on the recording's grid.")
     names_file = InputPath(desc="The labels' names; without it, seeds are their numbers as text.")
-    conditions = OneOrMore(
-        traits.Str,
-        desc="The columns of a ready-made design that are responses; by default guessed.",
-    )
     allow_missing = traits.Bool(
         False,
         usedefault=True,
@@ -244,7 +241,7 @@ class FitFirstLevel(DesignStep):
         from fusiglm.models.readouts.trials import trials_of, write_trials
 
         inputs, covariance = self.run_inputs(folder), self.given("covariance_file")
-        recording, conditions = inputs.recording, self.given("conditions") or None
+        recording, conditions = inputs.recording, self.inputs.conditions
         designs = self.designs(recording, conditions)
         if not self.inputs.allow_missing:
             with naming(self.inputs.design_file):

@@ -22,7 +22,7 @@ from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tabl
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.fitting import RunDriver
 from fusiglm.models.preparation import RunInputs
-from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec
+from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec, RolesSpec
 
 
 def _is_one_per_run(contrast: Any, n_runs: int) -> bool:
@@ -217,7 +217,7 @@ class FirstLevelModel(BaseEstimator):
             for recording, own in zip(recordings, kept, strict=True)
         ]
         if design_matrices is not None:
-            named = EventsSpec.check({"conditions": conditions}).conditions
+            named = RolesSpec.check({"conditions": conditions}).conditions
             built = ready_made_designs(
                 inputs, per_run(design_matrices, n, "design_matrices"), named
             )

@@ -165,6 +165,13 @@ class EventsSpec(Spec):
     )
 
 
+class RolesSpec(Spec):
+    conditions: Annotated[Names, Field(min_length=1)] | None = Field(
+        default=None,
+        description="The columns of a ready-made design that are responses; by default guessed.",
+    )
+
+
 class ColumnsSpec(EventsSpec):
     condition_column: str | None = Field(
         default=None, description="The events column that names conditions, if not trial_type."

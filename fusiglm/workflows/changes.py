@@ -36,10 +36,11 @@ def _state(node: StepNode, wires: set[tuple[str, str, Any]]) -> _State:
     return _State(settings, files, wires)
 
 
-def _sections_of(node: StepNode) -> dict[str, type[Spec]]:
-    """Return the sections of the model file whose specs give a node some of its settings."""
-    traits = [trait.trait_type for trait in type(node.inputs).class_traits().values()]
-    homes = tuple({trait.home for trait in traits if isinstance(trait, Setting)})
+def _sections_of(node: StepNode, setting: str) -> dict[str, type[Spec]]:
+    """Return the sections of the model file that declare a setting, or else the node's others."""
+    traits = {name: own.trait_type for name, own in type(node.inputs).class_traits().items()}
+    declared = {name: own.home for name, own in traits.items() if isinstance(own, Setting)}
+    homes = declared.get(setting) or tuple(declared.values())
     sections = ModelSpec.sections()
     # A table of runs can overrule [inputs], so a node's value need not be the model's.
     del sections["inputs"]
@@ -48,12 +49,14 @@ def _sections_of(node: StepNode) -> dict[str, type[Spec]]:
 
 def _model_keys(node: StepNode, setting: str) -> Iterator[tuple[str, ...]]:
     """Yield the place in the model that one of a node's settings came from, if any."""
+    if setting == "smoothing_fwhm" and getattr(node.inputs, "cluster_names", None):
+        return  # Whatever the model says, a cluster's course is of unsmoothed frames.
     entities = node.metadata.entities
     if setting == "contrast" and "test" in entities:
         yield "group", "contrasts", entities["test"]
     elif setting == "contrast":
         yield "contrasts", entities["contrast"]
-    for name, spec in _sections_of(node).items():
+    for name, spec in _sections_of(node, setting).items():
         if setting in spec.model_fields:
             yield name, setting
 

@@ -25,8 +25,9 @@ from null_noise import (
     low_pass,
     noise,
     pvalues,
+    sham_pvalues,
 )
-from support import as_run
+from support import as_run, public_data
 
 VOXELS = 20_000
 
@@ -110,9 +111,20 @@ def noise_table():
             print("| " + " | ".join(case(kind, rate, n_frames, random)) + " |", flush=True)
 
 
+def real_voxels():
+    print("| Run | Voxels | Frames | auto | ar1 |\n" + "|---" * 5 + "|")
+    for path in sorted((public_data() / "nunez-voxels").glob("*.npy")):
+        cells = [
+            cell(rates(sham_pvalues(path, model, 200, np.random.default_rng(1))))
+            for model in ("auto", "ar1")
+        ]
+        print("| " + " | ".join(map(str, [path.stem, *np.load(path).shape[::-1], *cells])) + " |")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"noise": noise_table, **disturbed_calibration.PARTS, **hrf_calibration.PARTS}
+    parts = {"noise": noise_table, "real": real_voxels}
+    parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS
     parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -11,6 +11,7 @@ from workloads import SLICE, VOLUME, Workload, for_confusius
 import fusiglm
 from fusiglm.core.numerics.threads import map_blocks
 
+from disturbed import as_recording, trials
 from harness import agreement, extra_memory, interleave, row, speedup
 
 TARGETS = {"ols": 4, "ar1": 30, "ar4": 20}
@@ -93,7 +94,7 @@ def compare(workload):
                 "at most 2x",
                 ratio <= 2,
             )
-            speedup(f"{name}, auto", seconds["auto"], seconds["confusius"], "confusius's ar1", 8)
+            speedup(f"{name}, auto", seconds["auto"], seconds["confusius"], "confusius's ar1", 10)
             ratio = seconds["censored"] / seconds["auto"]
             row(
                 f"{name}, auto with 10% censored, over auto",
@@ -103,17 +104,44 @@ def compare(workload):
             )
 
 
+def learning(run, events, confounds):
+    model = fusiglm.FirstLevelModel("auto", noise_model="auto").fit(run, events, confounds)
+    return model.compute_contrast("a")
+
+
 def uneven():
     """Neither length is a round number, so no block or transform fits neatly."""
-    workload = Workload("", (1, 1, 20011), 2200, 0.4, "a")
+    workload = Workload("", (1, 1, 18500), 2650, 0.4, "a")
     run, design = workload.array(), workload.design
+    # A tenth of the voxels respond, so that there is an HRF to learn.
+    run.values[..., :1850] += design["a"].to_numpy(np.float32)[:, None, None, None]
     tasks = {
         "auto": partial(estimator, fusiglm, run, design, "auto"),
+        "auto with a learned HRF": partial(learning, run, workload.events, design.values[:, 1:7]),
         "confusius": partial(estimator, confusius.glm, for_confusius(run), design, "ar1"),
     }
     seconds = interleave(tasks)[0]
-    work = "20,011 voxels by 2200 frames, auto"
-    speedup(work, seconds["auto"], seconds["confusius"], "confusius's ar1", 6)
+    for name, target in (("auto", 6), ("auto with a learned HRF", 3.5)):
+        work = f"18,500 voxels by 2650 frames, {name}"
+        speedup(work, seconds[name], seconds["confusius"], "confusius's ar1", target)
+
+
+def segments():
+    """Trials of 30 s with gaps between them, each on its own baseline."""
+
+    def task(count, noise_model):
+        values = 100 + trials(count, 2.5, 4096, np.random.default_rng(0))
+        run, events = as_recording(values.astype(np.float32), 2.5, 60.0)
+        model = fusiglm.FirstLevelModel("mouse", noise_model=noise_model)
+        return lambda: model.fit(run, events).compute_contrast("a")
+
+    for model in ("auto", "ar1"):
+        tasks = {count: task(count, model) for count in (20, 200)}
+        tasks[20]()
+        seconds = interleave(tasks)[0]
+        ratio = seconds[200] / seconds[20]
+        measured = f"{ratio:.1f}x ({seconds[200]:.3g} s; {seconds[20]:.3g} s)"
+        row(f"200 segments over 20, 4096 voxels, {model}", measured, "at most 15x", ratio <= 15)
 
 
 def main():

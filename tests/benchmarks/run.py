@@ -9,6 +9,7 @@ from harness import machine
 
 PARTS = {
     "fits": ("fits", "main"),
+    "segments": ("fits", "segments"),
     "long": ("fits", "long_run"),
     "designs": ("designs", "main"),
     "trials": ("trials", "main"),

@@ -127,6 +127,6 @@ def wide_designs():
     }
     seconds = interleave(tasks)[0]
     work = "FIR of 2 x 40 delays under auto, with its curves"
-    speedup(work, seconds["fir"], seconds["confusius"], "confusius's ar1", 3)
+    speedup(work, seconds["fir"], seconds["confusius"], "confusius's ar1", 4)
     ratio = seconds[27] / seconds[1]
     row("auto with 27 conditions, over one", f"{ratio:.1f}x", "at most 2.5x", ratio <= 2.5)

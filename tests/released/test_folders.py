@@ -15,7 +15,11 @@ import graphs
 from graphs import contents
 from support import ROOT, fusiglm, out_of_date, record
 
-RELEASES = ["9f737ce"]
+# Each release, and the kinds of file that have been added since.
+RELEASES = {
+    "9f737ce": ("_stat-r_statmap.", "_figure.svg", "_desc-clusters_dseg."),
+    "f0751cb": (),
+}
 PROGRAM = f"""
 import glob, fusiglm
 from fusiglm.workflows import init_first_level_wf, run_study, run_workflow
@@ -28,10 +32,8 @@ run_workflow(workflow, "custom", nprocs=1)
 """
 
 
-def names_in_release(folder):
-    """Leave out the kinds of file that have been added since."""
-    added = ("_stat-r_statmap.", "_figure.svg", "_desc-clusters_dseg.")
-    return {name for name in contents(folder) if not any(kind in name for kind in added)}
+def names_in_release(folder, commit):
+    return {name for name in contents(folder) if not any(kind in name for kind in RELEASES[commit])}
 
 
 @pytest.mark.long
@@ -47,7 +49,7 @@ def test_a_releases_folders(project, commit):
     before = {name: contents(name) for name in ("out", "custom")}
     assert [fusiglm("verify", name).status for name in before] == [0, 0]
     assert "maps and tables" in fusiglm("rerun", "out", "again").text
-    assert names_in_release("again") == before["out"].keys()
+    assert names_in_release("again", commit) == before["out"].keys()
 
     run_study("s", "out", graphs.MODEL, participants=["01"], nprocs=1)
     others = {name: data for name, data in before["out"].items() if "sub-01" not in name}
@@ -58,5 +60,6 @@ def test_a_releases_folders(project, commit):
     assert (contents("out"), record("out")["kept"]) == (contents("again"), [])
 
     graphs.ours(graphs.first_level("02", n_runs=1, subject="02"), "custom")
-    assert (names_in_release("custom"), record("custom")["kept"]) == (before["custom"].keys(), [])
+    assert names_in_release("custom", commit) == before["custom"].keys()
+    assert record("custom")["kept"] == []
     assert Path("custom/provenance/provenance-0001.json").exists()

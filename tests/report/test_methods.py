@@ -1,4 +1,4 @@
-"""The methods paragraph of a workflow that the user built."""
+"""The methods paragraph says what was done."""
 
 from pathlib import Path
 
@@ -10,7 +10,8 @@ from fusiglm.interfaces import BuildDesign, FitFirstLevel
 from fusiglm.workflows import init_group_wf
 
 from graphs import HRF, ours
-from small_study import EVENTS, nifti, put
+from responses import noise
+from small_study import EVENTS, analyse, bids, nifti, put
 from support import save_image, save_table
 
 
@@ -47,3 +48,24 @@ def test_the_blocks_of_a_builder_s_permutations_are_stated():
     )
     ours(workflow)
     assert "in blocks of cage" in Path("out/report.html").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("empty_folder")
+@pytest.mark.parametrize(("onsets", "duration"), [([150, 450, 750], 149), ([50, 300, 600], 20)])
+def test_the_methods_name_the_estimator_that_ran(onsets, duration):
+    values = 100 + noise(36, np.random.default_rng(0), rate=2.0, n_frames=1800)
+    events = save_table("ev.tsv", {"onset": onsets, "duration": duration, "trial_type": "a"})
+    run = save_image("r.nii", values.T.reshape(6, 6, 1, -1), 0.5)
+    study = save_table("runs.tsv", {"subject": ["m"], "recording": run, "events": events})
+    analyse(study, {"noise_model": "auto", "low_cutoff": "auto"})
+    methods = Path("out/report.html").read_text("utf-8").split("<h2>Methods</h2>")[1]
+    is_slow = duration > 100
+    assert ("estimated by ordinary least squares" in methods) == is_slow
+    assert ("Kenward-Roger" in methods, "flexible response" in methods) == (not is_slow,) * 2
+
+
+@pytest.mark.usefixtures("empty_folder")
+def test_the_methods_do_not_claim_drifts_that_no_run_had():
+    bids()
+    analyse("s", {"low_cutoff": 0.001})
+    assert "cosine drifts" not in Path("out/report.html").read_text("utf-8")

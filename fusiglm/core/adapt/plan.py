@@ -9,6 +9,7 @@ import numpy as np
 from fusiglm.core.adapt.projector import HrfMismatchProjector
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.decisions import Decision
+from fusiglm.core.design.absorption import cosine_frequencies
 from fusiglm.core.design.drift import step_columns
 from fusiglm.core.noise.bands import Bands, Passband
 from fusiglm.core.noise.cosine_design import CosineDesign, FrameWeights
@@ -95,6 +96,24 @@ class FitPlan:
         if self.spectral:
             return self.spectral.least_squares_grams is not None
         return self.block_shapes is not None or self.noise_model == "ols"
+
+    @cached_property
+    def readout_group(self) -> SliceGroup:
+        """The group as time courses, single trials and seeds take it.
+
+        If no stretch between jumps lasts half a period of the cosine drifts, those are set to zero,
+        as they are left out for trials with gaps. With the baselines they could fit a slope within
+        every trial, which a time course cannot be told from.
+        """
+        group = self.group
+        if not self.baseline_steps.size:
+            return group
+        hertz = np.nan_to_num(cosine_frequencies(group.design, group.clock))
+        hertz[group.responses.whole] = 0
+        edges = np.r_[0, group.clock.slots[self.trial_starts], group.clock.n_slots]
+        if 2 * np.diff(edges).max() * group.clock.step * hertz.max() >= 1:
+            return group
+        return group.with_design(group.design * (hertz == 0))
 
     @cached_property
     def noise_group(self) -> SliceGroup:

@@ -67,7 +67,7 @@ def affordable(
     return bisect_left(range(1, drifts.size + 1), True, key=too_many)
 
 
-def _cosine_frequencies(columns: Floats, clock: Clock) -> Floats:
+def cosine_frequencies(columns: Floats, clock: Clock) -> Floats:
     """Return the frequency of each column that is a cosine drift, and NaN for the others."""
     if not columns.size:
         return np.empty(0)
@@ -100,7 +100,7 @@ class DesignSummary:
         varying = np.flatnonzero(np.ptp(design[kept], axis=0) > 0)
         nuisance = np.setdiff1d(varying, responses)
         root = compressed(design[kept]) * np.sqrt(clock.step)
-        return cls(root, nuisance, _cosine_frequencies(design[:, nuisance], clock))
+        return cls(root, nuisance, cosine_frequencies(design[:, nuisance], clock))
 
     def _without(self, contrasts: Floats, columns: Sequence[int] | Indices = ()) -> Floats:
         return variances(self.root, contrasts, ~np.isin(np.arange(self.root.shape[1]), columns))

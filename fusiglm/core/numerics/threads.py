@@ -1,14 +1,14 @@
 """Blocks of voxels spread over threads, each with one BLAS thread."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
@@ -41,15 +41,25 @@ def single_blas() -> Iterator[None]:
         yield
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Have glibc keep a thread's memory from block to block, instead of faulting it in anew.
+
+    It keeps twice the largest piece that has been freed. This piece is never touched.
+    """
+    if sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        libc.malloc.restype = ctypes.c_void_p
+        libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(_KEPT_BYTES))))
+
+
 def map_blocks(
     work: Callable[[slice], Result], total: int, size: int, n_jobs: int | None
 ) -> list[Result]:
     """Call `work` on consecutive slices of `range(total)`. The slices ignore the thread count."""
     blocks = [slice(start, min(start + size, total)) for start in range(0, total, size)]
     threads = min(thread_count(n_jobs), len(blocks))
-    # Once glibc has freed this much at a time, it keeps a thread's memory from block to block.
-    # Otherwise each block's pages are given back and faulted in again, which is slow.
-    np.empty(_KEPT_BYTES, np.uint8)
+    _keep_freed_memory()
     with single_blas():
         if threads <= 1:
             return [work(block) for block in blocks]

@@ -60,10 +60,13 @@ class SliceGroup:
     def take(self, places: Indices) -> "SliceGroup":
         return replace(self, series=self.series.take(places))
 
+    def with_design(self, design: Floats) -> "SliceGroup":
+        """Return the group with other nuisance columns. Its responses keep their places."""
+        return replace(self, design=design, basis=orthonormalise(design[self.kept]))
+
     def widened(self, columns: Floats) -> "SliceGroup":
         """Return the group with more nuisance columns, after the others."""
-        design = np.c_[self.design, columns]
-        return replace(self, design=design, basis=orthonormalise(design[self.kept]))
+        return self.with_design(np.c_[self.design, columns])
 
     def without_flexible(self) -> "SliceGroup":
         return replace(self, flexible=FlexibleColumns.none(self.responses, self.series.frames.size))

@@ -36,8 +36,8 @@ _LEAST_RESOLVED, _AT_ENDS, _MOST_CLOCKS = 0.1, 0.3, 16
 # A point with this many times the usual variance of its curve rests on next to no frames. At a
 # spline's free end a lower limit holds, since noise there would often pass for the peak.
 _UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
-# However many trials were lost, a point is supported if it is no noisier than this many frames.
-_FRAMES_OF_NOISE = 2.0
+# The frames support a point if its variance is at most this many times that of a single frame.
+_MOST_AMPLIFIED = 4.0
 # The knots on either side of a hole in the frames that it may leave unsupported.
 _NEAR_A_HOLE = 3
 
@@ -102,13 +102,9 @@ def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
 
 def _supported(spline: Spline, stimulus: Stimulus, gram: Floats, lags: Floats) -> Flags:
     """Flag the lags at which the frames behind a `gram` pin the spline down, overlap aside."""
-    usual = 1 / (np.median(np.diag(gram)[np.diag(gram) > 0]) if gram.any() else np.nan)
-    one_frame = 1 / np.mean(stimulus.height**2)
-    if not np.isfinite(usual * one_frame):
-        return np.zeros(lags.size, dtype=bool)
-    rows = spline.at(lags)
-    variances = np.sum(rows * np.linalg.solve(gram + 1e-9 / usual * np.eye(len(gram)), rows.T).T, 1)
-    return np.asarray(variances <= max(usual / _LEAST_RESOLVED, _FRAMES_OF_NOISE * one_frame))
+    per_frame, rows = np.mean(stimulus.height**2) or 1.0, spline.at(lags)
+    inverse = np.linalg.inv(gram / per_frame + 1e-9 * np.eye(len(gram)))
+    return np.asarray(np.sum(rows @ inverse * rows, axis=1) <= _MOST_AMPLIFIED)
 
 
 def _kept_frames_resolve(spline: Spline, stimulus: Stimulus, times: Floats, step: float) -> bool:
@@ -119,7 +115,7 @@ def _kept_frames_resolve(spline: Spline, stimulus: Stimulus, times: Floats, step
     event, frame = spline.pairs(stimulus, times)
     lags = np.sort(times[frame] - stimulus.onset[event])
     edges = np.r_[spline.knots[0] - step, lags, spline.knots[-1] + step]
-    widest, knots = 1.5 * max(step, spline.spacing), spline.knots[1:-1]
+    widest, knots = 1.5 * max(step, spline.spacing), spline.knots[:-1]
     holes = np.flatnonzero(np.diff(edges) > widest)
     margin = _NEAR_A_HOLE * spline.spacing
     near = (knots[:, None] > edges[holes] - margin) & (knots[:, None] < edges[holes + 1] + margin)

@@ -148,8 +148,8 @@ def estimate_trials(
     """Return estimates in the data's units, under one autoregression for the voxels of a plan."""
     values, order = np.full((trials.onsets.size, run.data.shape[1]), np.nan), _order(plans)
     for plan in plans:
-        rho = _common_filter(plan.group, order) if order else np.empty(0)
-        weights = trial_weights(trials, run.names, plan.group, rho)
+        rho = _common_filter(plan.readout_group, order) if order else np.empty(0)
+        weights = trial_weights(trials, run.names, plan.readout_group, rho)
         _fill(values, plan.group.series, weights.values, n_jobs)
     report_trials(weights)
     return TrialEstimates(values, weights.errors)

@@ -43,7 +43,7 @@ def course_model(run: PreparedRun, window: CourseSpec) -> CourseModel:
 
 def courses_of_fit(fit: RunFit, window: CourseSpec, n_jobs: int | None) -> Curves:
     with single_blas():
-        model, groups = course_model(fit.run, window), [plan.group for plan in fit.plans]
+        model, groups = course_model(fit.run, window), [plan.readout_group for plan in fit.plans]
         return estimate_courses(groups, model, fit.fitted_gain, n_jobs)
 
 
@@ -62,7 +62,7 @@ def _reopen(
     means, spreads = np.full((2, run.data.shape[1]), np.nan)
     groups, none = [], np.empty(0, np.intp)
     for plan in plans:
-        group = plan.with_baselines((steps or {}).get(plan.group.number, none)).group
+        group = plan.with_baselines((steps or {}).get(plan.group.number, none)).readout_group
         means[group.voxels], variances = mean_and_variance(group.series, inputs.n_jobs)
         spreads[group.voxels] = np.sqrt(variances)
         groups.append(group)

@@ -43,7 +43,9 @@ def with_seeds(run: RunFit, masks: Mapping[str, Flags], n_jobs: int | None) -> R
             seeds[column] = voxels
         else:
             warn(f"the seed {name!r} has no voxel with a signal inside the mask, and so no map.")
-    groups = [plan.group.take(np.flatnonzero(fitted[plan.group.voxels])) for plan in run.plans]
+    groups = [
+        plan.readout_group.take(np.flatnonzero(fitted[plan.group.voxels])) for plan in run.plans
+    ]
     found = correlate_seeds(groups, seeds, fitted.size, n_jobs)
     for name in [name for name, estimate in found.items() if not estimate.present.any()]:
         warn(f"{name!r} has no map: it is among the confounds, or nothing else was fitted.")

@@ -132,3 +132,13 @@ def test_ar1_warns_where_it_fails_and_auto_does_not(recwarn):
     assert model.diagnostics_[0]["NoiseMemory"] > 2
     with pytest.warns(fusiglm.FusiglmWarning, match="far from white.*'auto'"):
         fit([values], 10.0, "block", "ar1")
+
+
+def test_auto_holds_its_level_on_real_voxels(data):
+    paths, random = sorted((data / "nunez-voxels").glob("*.npy")), np.random.default_rng(0)
+    # The voxels share much of their noise, so the designs are the replicates.
+    rates = np.concatenate(
+        [np.mean(null_noise.sham_pvalues(path, "auto", 40, random) < 0.05, 1) for path in paths]
+    )
+    assert rates.size == 80
+    assert 0.035 - 2 * stats.sem(rates) < rates.mean() < 0.065

@@ -254,3 +254,45 @@ def test_a_ready_made_design_has_no_events_to_lock_to():
     design = fusiglm.make_first_level_design_matrix(TIMES, events)
     with pytest.raises(InputError, match="need events"):
         FirstLevelModel(time_courses=True).fit(quiet(events), design_matrices=design)
+
+
+def noise_of_curves(run, onsets, window, kept):
+    """Return the largest standard deviation of any point over voxels, and the share of NaN."""
+    model = fusiglm.FirstLevelModel("mouse", noise_model="ols", time_courses=window)
+    model.fit(run, pd.DataFrame({"onset": onsets, "duration": 5.0}), sample_masks=kept)
+    curves = model.time_courses_.effect.values[0]
+    return np.nanmax(np.sqrt(np.mean(curves**2, axis=1))), np.isnan(curves).mean()
+
+
+def test_two_censored_frames_do_not_ruin_a_time_course():
+    run = as_run(np.random.default_rng(0).standard_normal((600, 50)), 0.5)
+    onsets, kept = [63.106, 81.944, 129.135, 151.018, 174.635, 196.818], np.ones(600, dtype=bool)
+    kept[[156, 386]] = False
+    size, missing = noise_of_curves(run, onsets, (-4, 14), kept)
+    assert (size < 2, missing) == (True, 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_time_course_is_never_finer_than_the_kept_frames_support(seed):
+    random = np.random.default_rng(seed)
+    for _ in range(15):
+        step, count = random.choice([0.2, 0.4, 0.5, 1.0]), random.choice([3, 6])
+        onsets = 15 + np.arange(count) * 270 / count + random.uniform(0, 8, count)
+        window = (-random.choice([1.0, 4.0, 8.0]), random.choice([6.0, 14.0, 20.0]))
+        run = as_run(random.standard_normal((round(300 / step), 30)), step)
+        kept = random.random(len(run)) > random.choice([0.003, 0.02, 0.2])
+        size, missing = noise_of_curves(run, onsets, window, kept)
+        # A point may have twice the noise of a frame, and its zero adds to that.
+        assert (size < 3, missing < 0.1) == (True, True)
+
+
+def test_frames_that_are_censored_in_every_trial_leave_a_hole_in_the_curve():
+    times, onsets = np.arange(900) * 0.4, np.arange(20, 340, 40.0)
+    kept = (times + 0.1 - 20) % 40 > 2
+    run = as_run(np.random.default_rng(1).standard_normal((900, 50)), 0.4)
+    model = fusiglm.FirstLevelModel("mouse", time_courses={"window": (-4, 12), "step": 0.4})
+    model.fit(run, pd.DataFrame({"onset": onsets, "duration": 2.0}), sample_masks=kept)
+    curves = model.time_courses_.effect[0]
+    assert curves.sel(delay=slice(0, 1.8)).isnull().all()
+    assert curves.drop_sel(delay=curves.delay.sel(delay=slice(0, 3.4))).notnull().all()
+    assert curves.std("x").max() < 0.6

@@ -131,3 +131,29 @@ def test_a_strong_response_in_every_voxel_is_no_high_pass_filter(size):
     run += size * response.to_numpy()[:, None, None, None]
     model = fusiglm.FirstLevelModel("mouse", noise_model="auto").fit(run, blocks)
     assert "Filtered" not in model.diagnostics_[0]
+
+
+@pytest.mark.parametrize(
+    ("order", "floor", "rounded"),
+    [(5, 0.03, False), (3, 0.03, False), (5, 0.1, False), (2, 0.08, True)],
+)
+@pytest.mark.parametrize("n_voxels", [6, 100])
+def test_a_faint_floor_does_not_hide_a_filter(order, floor, rounded, n_voxels):
+    random, design = np.random.default_rng(10), sparse("event", 600)
+    values = noise(n_voxels, random, 0.8, n_frames=1500)
+    values += 1.5 * regressors(design, MODEL, n_frames=1500)[["a"]].to_numpy()
+    clean = filtered(values, RATE, high=0.2, order=order)
+    size = floor * clean.std()
+    noisy = clean + size * random.standard_normal(clean.shape)
+    if rounded:
+        noisy = np.rint(clean / (size * 12**0.5)) * size * 12**0.5
+    expected, found = (fit(as_run(each, 1 / RATE), design) for each in (clean, noisy))
+    assert found.diagnostics_[0]["Filtered"]
+    assert effect(found).mean() == pytest.approx(effect(expected).mean(), rel=0.05)
+    zscores = [model.compute_contrast("a").values.mean() for model in (found, expected)]
+    assert zscores[0] == pytest.approx(zscores[1], rel=0.1)
+
+
+def test_rounding_unfiltered_data_makes_no_filter():
+    values = np.rint(2 * noise(100, np.random.default_rng(11))).astype(np.int16)
+    assert "Filtered" not in fit(as_run(values, 1 / RATE), sparse("event", 360)).diagnostics_[0]
