@@ -49,17 +49,15 @@ def event_tables(runs: Iterable[Run]) -> list[tuple[Path, ...]]:
 
 
 def _events(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        # The design gives these warnings, under its run's name.
-        warnings.simplefilter("ignore")
+    # The design gives these warnings, under its run's name.
+    with warnings.catch_warnings(action="ignore"):
         return pd.DataFrame(read_events(paths, columns.condition_column))
 
 
 def modelled_rows(paths: Sequence[Path], columns: ColumnsSpec) -> pd.DataFrame:
     """Return the events that a run's design will have, without its warnings."""
     events = _events(paths, columns)
-    with warnings.catch_warnings(), naming(paths[0]):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), naming(paths[0]):
         return modelled_events(events, columns.conditions, columns.modulators)
 
 

@@ -22,8 +22,7 @@ def _originals(file: UsedFile, steps: dict[str, FinishedStep]) -> list[str]:
 
 
 def _has_other_times(made: str, original: str) -> bool:
-    with warnings.catch_warnings(), suppress(InputError):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
         first, second = (open_recording(path).timing for path in (made, original))
         if first and second and first.times.shape[1] == second.times.shape[1]:
             is_alike = len(first.times) == len(second.times)

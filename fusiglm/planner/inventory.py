@@ -87,9 +87,8 @@ def take_inventory(study: Study, model: ModelSpec, unused: Sequence[Unused]) -> 
     if len(doubtful) > _MOST_WARNINGS:
         warn(f"{len(doubtful) - _MOST_WARNINGS} more things are not used. The report lists them.")
     sources = list(_sources(study))
-    with warnings.catch_warnings():
-        # The steps give these warnings, each under its own name.
-        warnings.simplefilter("ignore")
+    # The steps give these warnings, each under its own name.
+    with warnings.catch_warnings(action="ignore"):
         holdings = list(_holdings(study, model))
     left_out: dict[str, list[str]] = {}
     for each in sorted(unused, key=lambda each: not each.warns):

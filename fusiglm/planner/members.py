@@ -87,8 +87,7 @@ def pairings_of(
 
 
 def _warn(gaps: dict[str, str], what: str, hint: str = "") -> None:
-    for reason in dict.fromkeys(gaps.values()):
-        subjects = [subject for subject in gaps if gaps[subject] == reason]
+    for reason, subjects in group_by(list(gaps), gaps.get).items():
         warn(f"subject {listing(subjects)} was left out of {what}: {reason}{hint}")
 
 

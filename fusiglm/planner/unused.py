@@ -145,9 +145,8 @@ def _check_stated_units(recording: Path) -> None:
 def _run_columns(study: Study, first: FirstLevelSection) -> Iterator[Unused]:
     events: dict[str, None] = {}
     confounds: dict[str, None] = {}
-    with warnings.catch_warnings(), suppress(InputError):
-        # The designs give these warnings, and the checks these errors.
-        warnings.simplefilter("ignore")
+    # The designs give these warnings, and the checks these errors.
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
         for paths in event_tables(study.runs):
             events |= dict.fromkeys(read_events(paths, first.condition_column))
         for path in {path for run in study.runs for path in run.confounds}:

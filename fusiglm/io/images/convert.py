@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -99,29 +99,26 @@ def _hdf5_variables(file: Any, from_matlab: bool) -> dict[str, Variable]:
 @contextmanager
 def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
     file_size(path)
-    file = None
-    try:
-        with path.open("rb") as raw:
-            start = raw.read(6)
-        if h5py.is_hdf5(path):
-            file = h5py.File(path, "r")
-            found = _hdf5_variables(file, start == b"MATLAB")
-        elif start == b"\x93NUMPY":
-            found = {"array": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
-        else:
-            from scipy.io import loadmat
+    with ExitStack() as opened:
+        try:
+            with path.open("rb") as raw:
+                start = raw.read(6)
+            if h5py.is_hdf5(path):
+                file = opened.enter_context(h5py.File(path, "r"))
+                found = _hdf5_variables(file, start == b"MATLAB")
+            elif start == b"\x93NUMPY":
+                found = {"array": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
+            else:
+                from scipy.io import loadmat
 
-            found = dict(pair for item in loadmat(path).items() for pair in _matlab_fields(*item))
-    except Exception as error:  # Each reader fails in its own way.
-        raise InputError(
-            f"{path}: this is not a readable MATLAB, .npy or HDF5 file of numbers, or it is "
-            f"truncated ({error}). Export it again."
-        ) from None
-    try:
+                stored = loadmat(path)
+                found = dict(pair for item in stored.items() for pair in _matlab_fields(*item))
+        except Exception as error:  # Each reader fails in its own way.
+            raise InputError(
+                f"{path}: this is not a readable MATLAB, .npy or HDF5 file of numbers, or it is "
+                f"truncated ({error}). Export it again."
+            ) from None
         yield found
-    finally:
-        if file is not None:
-            file.close()
 
 
 def parse_axes(text: str, shape: tuple[int, ...], *, timed: bool = True) -> list[str]:

@@ -269,8 +269,7 @@ def open_array(path: Path, *, timed: bool) -> xr.DataArray:
     """Open, lazily, the one array of a Zarr store or NetCDF file."""
     file_size(path)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             dataset = xr.open_dataset(
                 path,
                 engine="zarr" if path.is_dir() else None,

@@ -85,8 +85,7 @@ def _spreadsheet(raw: bytes, path: Path) -> Iterator[Row]:
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).filelist) > 2**30:
             raise too_large(path)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         first, count = None, 0
         for sheet in book.worksheets:
