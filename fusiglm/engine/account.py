@@ -1,26 +1,17 @@
 """The nodes of a run, described as the steps of its record."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError
-from fusiglm.engine.lineage import Lineage, Steps, branch_of
-from fusiglm.engine.nodes.base import RECORD, NodeMetadata, read_record
+from fusiglm.engine.lineage import Carried, Lineage, Steps
+from fusiglm.engine.nodes.base import RECORD, BaseNode, read_record
 from fusiglm.engine.nodes.foreign import with_companions
 from fusiglm.engine.nodes.mapped import StepMapNode
 from fusiglm.engine.nodes.node import StepNode
-from fusiglm.io.stored.record import FailedStep, FinishedStep, MadeFile, UsedFile
-
-
-@dataclass(frozen=True)
-class Post:
-    """A step's place in its workflow: its metadata, and its nested workflows and iterables."""
-
-    metadata: NodeMetadata
-    branch: tuple[str, ...]
+from fusiglm.io.stored.record import FailedStep, FinishedStep, MadeFile, UsedFile, place_of
 
 
 def node_of(step: str) -> str:
@@ -34,7 +25,7 @@ class Account:
     def __init__(self, lineage: Lineage, invocation: str) -> None:
         self.lineage, self.invocation = lineage, invocation
         self.steps: list[FinishedStep | FailedStep] = []
-        self.posts: dict[str, Post] = {}
+        self.nodes: dict[str, BaseNode] = {}  # of each finished step, by its name
         self.settled: set[str] = set()  # the nodes that finished
         self.not_run: list[str] = []
         self.details: list[str] = []
@@ -42,10 +33,12 @@ class Account:
         self._makers: dict[str, tuple[str, str]] = {}  # of each file, by its path
         self._owners: dict[Path, str] = {}  # of each node's folder
 
-    def take_as_made(self, steps: Steps, paths: dict[str, tuple[str, str]]) -> None:
+    def take_as_made(self, carried: Carried, out: Path) -> None:
         """Note earlier steps whose published files this run reads."""
-        self._standing |= steps
-        self._makers |= paths
+        self._standing |= carried.steps
+        for name, file in carried.files.items():
+            if file.step and file.output:
+                self._makers[str(place_of(out, name))] = (file.step, file.output)
 
     def _units(self, node: Any) -> Iterator[tuple[str, Any]]:
         name = self.lineage.names[node]
@@ -72,7 +65,7 @@ class Account:
                 self._add_failure(unit_name, unit, failure)
             elif unit in outcomes or node in outcomes:
                 self._add_finished(unit_name, unit)
-                self.posts[unit_name] = Post(node.metadata, branch_of(node))
+                self.nodes[unit_name] = node
 
     def _add_failure(self, name: str, node: Any, error: StepError) -> None:
         heading = {"interface": type(node.interface).__name__, "subject": node.metadata.subject}

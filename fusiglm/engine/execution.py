@@ -11,10 +11,10 @@ from typing import Any
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
-from fusiglm.engine.account import Account, Post
+from fusiglm.engine.account import Account
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.forecast import Forecast
-from fusiglm.engine.lineage import Carried, Lineage, branch_of
+from fusiglm.engine.lineage import Lineage
 from fusiglm.engine.locks import claiming, publishing
 from fusiglm.engine.nodes.nipype_patch import adopt, is_quick
 from fusiglm.engine.nodes.node import users_code
@@ -35,7 +35,7 @@ from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
 from fusiglm.io.frame_cache import FRAME_CACHE
-from fusiglm.io.stored.record import FinishedStep, Invocation, place_of, raw_inputs
+from fusiglm.io.stored.record import FinishedStep, Invocation, raw_inputs
 from fusiglm.io.text import absolute
 
 _DIGESTS = "digests.json"
@@ -144,14 +144,6 @@ class _Execution:
     def _own_files(self, nodes: Any) -> set[str]:
         return {p for node in nodes for each in self.lineage.own_files(node).values() for p in each}
 
-    def _borrow(self, carried: Carried, out: Path) -> None:
-        makers = {
-            str(place_of(out, name)): (file.step, file.output)
-            for name, file in carried.files.items()
-            if file.step and file.output
-        }
-        self.account.take_as_made(carried.steps, makers)
-
     def plan(self) -> RunResult:
         presenter, out, removed = self.presenter, self.out, []
         folder = OutputFolder(out) if out else None
@@ -160,11 +152,10 @@ class _Execution:
             digests.recall(out / ".fusiglm" / _DIGESTS)
             folder.refuse_foreign(dict.fromkeys([*presenter.reserved_names(out), PROV]))
             inputs = names_inside(out, self._own_files(self.lineage.nodes))
-            posts = [Post(node.metadata, branch_of(node)) for node in self.chosen]
             taken = Earlier(folder, presenter.claims(Finished()), inputs).taken()
-            presenter.check_names(posts, taken, out)
+            presenter.check_names(self.chosen, taken, out)
             own = [part for part in folder.parts if presenter.made(part)]
-            self._borrow(self.lineage.borrow(self.chosen, own, out), out)
+            self.account.take_as_made(self.lineage.borrow(self.chosen, own, out), out)
             if self.request.dry_run:
                 removed = foresee_removals(folder, self.lineage, presenter, inputs)
         self.sinks = Sinks(self.workflow.name, folder, presenter, self.request.repeats)

@@ -1,7 +1,7 @@
 """An analysis as its output folder shows it: maps, the model file and the report."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ from nipype import IdentityInterface, Node
 import fusiglm
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
-from fusiglm.engine.account import Post
 from fusiglm.engine.lineage import Lineage
+from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.engine.publishing.kept import Claims
 from fusiglm.engine.publishing.outputs import Output
-from fusiglm.engine.publishing.publish import Finished
+from fusiglm.engine.publishing.publish import REPORT, Finished
 from fusiglm.engine.request import Scope
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.stored.record import FinishedStep, Notice, Origin, Part, Record
@@ -56,8 +56,6 @@ class Analysis:
     model_file: Path | None = None
     blueprint: Blueprint | None = None  # if a user has had the chance to alter the workflow
 
-    report_name = "report.html"
-
     def __deepcopy__(self, memo: object) -> "Analysis":
         return self
 
@@ -81,7 +79,7 @@ class Analysis:
 
     def reserved_names(self, out: Path) -> Sequence[str]:
         writes_model = self.origin.model and not self._reads_model_in(out)
-        return [_DESCRIPTION, self.report_name, *([_MODEL] if writes_model else [])]
+        return [_DESCRIPTION, REPORT, *([_MODEL] if writes_model else [])]
 
     def check(self) -> Sequence[Notice]:
         return self.check_inputs() if self.check_inputs else ()
@@ -99,16 +97,14 @@ class Analysis:
             return StudyClaims(self.origin.study, self.scope, self.made)
         return WorkflowClaims(run, self.made)
 
-    def check_names(self, posts: Sequence[Post], taken: Mapping[str, str], out: Path) -> None:
+    def check_names(self, nodes: Iterable[BaseNode], taken: Mapping[str, str], out: Path) -> None:
         """A study's results are looked for under their documented names, so they take no others."""
         if not self.origin.study or not taken:
             return
-        places = [
-            (post.metadata, place) for post in posts for place in post.metadata.publish.values()
-        ]
         wanted = {
-            stem_of(node_metadata.entities, place, {"Test": test})
-            for node_metadata, place in places
+            stem_of(node.metadata.entities, place, {"Test": test})
+            for node in nodes
+            for place in node.metadata.publish.values()
             for test in "tF"
             if not place.hidden
         }

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 from fusiglm.engine import digests
@@ -71,7 +70,7 @@ class StudyClaims(_Claims):
         within = self.scope.holds(subjects.get(part.outputs[name].step))
         return Relation.OWN if within else Relation.BESIDE
 
-    def is_same_result(self, part: Part, name: str, step: str) -> bool:
+    def is_same_result(self, part: Part, name: str) -> bool:
         return True
 
     def supersedes(self, step: FinishedStep) -> bool:
@@ -119,11 +118,10 @@ class WorkflowClaims(_Claims):
         for step in run.steps:
             kind, method = _kind_and_method(step)
             self.methods.setdefault(kind, []).append(method)
-            with suppress(KeyError):
-                if (node_metadata := run.posts[step.name].metadata).publish:
-                    subject = entities_of_step(step, node_metadata).get("sub")
-                    own = self.data_of.setdefault(subject and label(subject), set())
-                    own |= self.data[step.name]
+            if (node := run.nodes.get(step.name)) and node.metadata.publish:
+                subject = entities_of_step(step, node.metadata).get("sub")
+                own = self.data_of.setdefault(subject and label(subject), set())
+                own |= self.data[step.name]
 
     def _survey(self, part: Part) -> Any:
         """Return the subjects, with None for the group, whose files are of this run's data."""
@@ -141,7 +139,7 @@ class WorkflowClaims(_Claims):
         within = entities_in(name).get("sub") in subjects and not part.outputs[name].custom
         return Relation.OWN if within else Relation.BESIDE
 
-    def is_same_result(self, part: Part, name: str, step: str) -> bool:
+    def is_same_result(self, part: Part, name: str) -> bool:
         return self.relation(part, name) is Relation.OWN
 
     def supersedes(self, step: FinishedStep) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from fusiglm.core.errors import listing, warn
-from fusiglm.engine.account import Post
+from fusiglm.engine.lineage import branch_of
 from fusiglm.engine.nodes.base import NodeMetadata, Publication
 from fusiglm.engine.publishing.outputs import Output
 from fusiglm.engine.publishing.publish import SIDECAR, Finished
@@ -119,13 +119,13 @@ def published_files(
 ) -> Files:
     """Return the files of a run's steps. Branches whose names clash are published as variants."""
     sources = _raw_sources(run.steps, study)
-    members: dict[Branch, list[tuple[FinishedStep, Post]]] = {}
+    members: dict[Branch, list[tuple[FinishedStep, NodeMetadata]]] = {}
     for step in run.steps:
-        if post := run.posts.get(step.name):
-            members.setdefault(post.branch, []).append((step, post))
+        if node := run.nodes.get(step.name):
+            members.setdefault(branch_of(node), []).append((step, node.metadata))
 
     def files_of(branch: Branch, variant: str | None) -> Files:
-        each = (_step_files(s, p.metadata, sources[s.name], variant) for s, p in members[branch])
+        each = (_step_files(s, meta, sources[s.name], variant) for s, meta in members[branch])
         return {name: file for files in each for name, file in files.items()}
 
     branches = {branch: files_of(branch, None) for branch in members}

@@ -1,7 +1,7 @@
 """Interfaces that are not ours: their inputs keyed like ours, and what they read and write."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -48,12 +48,12 @@ def _is_only_files(value: Any) -> bool:
 
 
 class ForeignInputs:
-    """The methods of `StepInputs`, for any input spec."""
+    """The methods of `StepInputs` that a node needs, for any input spec."""
 
     def __init__(self, interface: Any) -> None:
         self.spec, self.always_runs = interface.inputs, interface.always_run
 
-    def _values(self, skip: Collection[str]) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         values = self.spec.trait_get()
         # A sink holds its inputs in a dictionary.
         if isinstance(values.get("_outputs"), dict):
@@ -61,36 +61,36 @@ class ForeignInputs:
         return {
             name: value
             for name, value in sorted(values.items())
-            if name not in skip and isdefined(value) and not self._marked(name, "nohash", True)
+            if isdefined(value) and not self._marked(name, "nohash", True)
         }
 
     def _marked(self, name: str, key: str, value: bool) -> bool:
         trait = self.spec.trait(name)
         return trait is not None and getattr(trait, key) is value
 
-    def files(self, skip: Collection[str] = ()) -> dict[str, list[str]]:
+    def files(self) -> dict[str, list[str]]:
         return {
             name: paths
-            for name, value in self._values(skip).items()
+            for name, value in self._values().items()
             if not self._marked(name, "hash_files", False) and (paths := files_in(value))
         }
 
-    def settings(self, skip: Collection[str] = ()) -> dict[str, Any]:
-        values = self._values(skip)
+    def settings(self) -> dict[str, Any]:
+        values = self._values()
         return {name: fingerprint(v) for name, v in values.items() if not _is_only_files(v)}
 
-    def contents(self, known: Mapping[str, str], skip: Collection[str] = ()) -> Contents:
+    def contents(self, known: Mapping[str, str]) -> Contents:
         return {
             name: [
                 {"path": path, "sha256": known.get(path) or digests.of_path(path)}
                 for path in with_companions(paths)
             ]
-            for name, paths in self.files(skip).items()
+            for name, paths in self.files().items()
         }
 
     def key(self, contents: Contents) -> str:
         # Paths count too: a user's code may read a label from one, or pass it on.
-        values = self._values(())
+        values = self._values()
         folders = [] if self.always_runs else folder_states(values)
         return digests.of_json([versions(), fingerprint(values), contents, folders])
 

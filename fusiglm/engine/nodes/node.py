@@ -230,8 +230,7 @@ class StepNode(BaseNode):
         }
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as caught:
             outcome = self._outcome()
         self._refuse_changed_inputs()
         record["outputs"] = self._listed(outcome)

@@ -29,7 +29,7 @@ class Claims(Protocol):
 
     def relation(self, part: Part, name: str) -> Relation: ...
 
-    def is_same_result(self, part: Part, name: str, step: str) -> bool:
+    def is_same_result(self, part: Part, name: str) -> bool:
         """Say whether one of this run's steps remakes an earlier file that has the same name."""
 
     def supersedes(self, step: FinishedStep) -> bool:
@@ -85,7 +85,7 @@ class Earlier:
             return None
         if self.claims.relation(part, name) is Relation.OTHER:
             return name if new.sha256 == file.sha256 else None
-        if new.source is None or self.claims.is_same_result(part, name, new.step):
+        if new.source is None or self.claims.is_same_result(part, name):
             return None
         warn(
             f"{self.folder.path} held results that had the same names, but were of other "

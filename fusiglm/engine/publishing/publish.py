@@ -9,8 +9,9 @@ from typing import Any, Protocol
 
 from fusiglm.core.errors import listing, warn
 from fusiglm.engine import digests
-from fusiglm.engine.account import Account, Post, node_of
+from fusiglm.engine.account import Account, node_of
 from fusiglm.engine.lineage import Carried, Lineage
+from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.engine.notices import notices_from
 from fusiglm.engine.publishing.kept import Claims, Earlier, judge, out_of_date
 from fusiglm.engine.publishing.outputs import Output, OutputFolder
@@ -32,7 +33,7 @@ from fusiglm.io.stored.record import (
     raw_inputs,
 )
 
-PROV = "provenance.prov.json"
+PROV, REPORT = "provenance.prov.json", "report.html"
 SIDECAR = "sidecar of "  # and the name of an output
 
 
@@ -41,7 +42,7 @@ class Finished:
     """What a run has come to."""
 
     steps: Sequence[FinishedStep] = ()  # all that stand, in order
-    posts: Mapping[str, Post] = field(default_factory=dict)  # of those that it ran or reused
+    nodes: Mapping[str, BaseNode] = field(default_factory=dict)  # of those that it ran or reused
     pending: Sequence[str] = ()  # the nodes that have no result
 
 
@@ -50,9 +51,6 @@ class Presenter(Protocol):
 
     @property
     def origin(self) -> Origin: ...
-
-    @property
-    def report_name(self) -> str: ...
 
     def as_wired(self, lineage: Lineage) -> "Presenter":
         """Return the presenter of the graph as it is, which a user may have altered."""
@@ -71,7 +69,7 @@ class Presenter(Protocol):
 
     def claims(self, run: Finished) -> Claims: ...
 
-    def check_names(self, posts: Sequence[Post], taken: Mapping[str, str], out: Path) -> None:
+    def check_names(self, nodes: Iterable[BaseNode], taken: Mapping[str, str], out: Path) -> None:
         """Refuse, before anything runs, names that are taken and cannot be changed."""
 
     def files(self, run: Finished, taken: Mapping[str, str], out: Path) -> dict[str, Output]:
@@ -133,17 +131,10 @@ def _remove(folder: OutputFolder, names: Sequence[str]) -> list[str]:
     return removed
 
 
-@dataclass(frozen=True)
-class _Placed:
-    outputs: dict[str, Output]
-    removed: list[str]
-    kept: list[Part]
-
-
 def _place(
     earlier: Earlier, run: Finished, carried: Carried, presenter: Presenter, *, complete: bool
-) -> _Placed:
-    """Put all in place but the files that describe the whole folder."""
+) -> tuple[dict[str, Output], list[str], list[Part]]:
+    """Place all but the files that describe the whole folder. Also return the removed and kept."""
     folder, out = earlier.folder, earlier.folder.path
     custom = _custom_files(run.steps, out)
     taken = earlier.taken() | {name: file.sha256 for name, file in custom.items()}
@@ -155,14 +146,14 @@ def _place(
     # After a failure it is not known what the missing steps would have asked for.
     unwanted = earlier.unwanted(outputs) if complete else []
     removed = _remove(folder, unwanted)
-    kept = earlier.keep(outputs, {*unwanted, PROV, presenter.report_name})
+    kept = earlier.keep(outputs, {*unwanted, PROV, REPORT})
     listed = {name for part in kept for name in part.outputs}
     kept += earlier.unrecorded({*listed, *outputs, PROV, *presenter.reserved_names(out)})
     folder.place(outputs)
     kept = judge(kept, folder)
     if stale := sorted(earlier.inputs & out_of_date(kept).keys()):
         warn(f"this run read results that are out of date: {listing(stale, 3)}. Remake them first.")
-    return _Placed(outputs, removed, kept)
+    return outputs, removed, kept
 
 
 def _in_order(steps: Iterable[FinishedStep], lineage: Lineage) -> list[FinishedStep]:
@@ -180,11 +171,11 @@ def publish(
     standing = _in_order((done | carried.steps).values(), lineage)
     inputs = raw_inputs(standing)
     settled = account.settled | carried.steps.keys()
-    run = Finished(standing, account.posts, [n for n in lineage.names.values() if n not in settled])
+    run = Finished(standing, account.nodes, [n for n in lineage.names.values() if n not in settled])
     earlier = Earlier(folder, presenter.claims(run), names_inside(out, inputs))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        placed = _place(earlier, run, carried, presenter, complete=len(done) == len(account.steps))
+    complete = len(done) == len(account.steps)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        outputs, removed, kept = _place(earlier, run, carried, presenter, complete=complete)
         notices = [*presenter.origin.notices, *notices_from(caught)]
         origin = presenter.origin.model_copy(update={"notices": notices})
         record = Record(
@@ -196,21 +187,21 @@ def publish(
             seeds={s.name: s.settings["seed"] for s in standing if "seed" in s.settings},
             **dict(origin),
             inputs=inputs,
-            outputs=_listed(placed.outputs),
+            outputs=_listed(outputs),
             steps=account.steps,
             carried_steps=list(carried.steps.values()),
             pending_steps=list(run.pending),
-            graph=_graph_digest(standing, inputs, placed.outputs),
-            outputs_elsewhere=_listed(placed.outputs, elsewhere=True),
-            removed=placed.removed,
-            kept=placed.kept,
+            graph=_graph_digest(standing, inputs, outputs),
+            outputs_elsewhere=_listed(outputs, elsewhere=True),
+            removed=removed,
+            kept=kept,
         )
         closing = {
             PROV: _prov_output(folder, record),
-            presenter.report_name: Output.of(presenter.report(record, standing, out)),
+            REPORT: Output.of(presenter.report(record, standing, out)),
         }
         folder.place(closing)
-    record = record.model_copy(update={"outputs": _listed(placed.outputs | closing)})
+    record = record.model_copy(update={"outputs": _listed(outputs | closing)})
     folder.write_record(record)
     return record, notices_from(caught)
 
@@ -219,18 +210,16 @@ def foresee_removals(
     folder: OutputFolder, lineage: Lineage, presenter: Presenter, inputs: Set[str]
 ) -> list[str]:
     """Return the files that a run would remove, as far as its graph tells before it has run."""
-    by_node = {name: node.metadata for node, name in lineage.names.items()}
+    by_name = {name: node for node, name in lineage.names.items()}
     parts = [part for part in folder.parts if presenter.made(part)]
     wanted = set()
     for name, file in (entry for part in parts for entry in part.outputs.items()):
-        metadata = by_node.get(node_of(file.step or ""))
-        place = metadata and metadata.publish.get((file.output or "").removeprefix(SIDECAR))
+        node = by_name.get(node_of(file.step or ""))
+        place = node and node.metadata.publish.get((file.output or "").removeprefix(SIDECAR))
         if place and place.fits(split_extension(name)[0]):
             wanted.add(name)
     # What the nodes will read is taken to be what they read last time.
     latest = parts[0].steps if parts else []
-    posts = {
-        s.name: Post(by_node[node_of(s.name)], ()) for s in latest if node_of(s.name) in by_node
-    }
-    earlier = Earlier(folder, presenter.claims(Finished(latest, posts)), inputs)
+    nodes = {s.name: by_name[node_of(s.name)] for s in latest if node_of(s.name) in by_name}
+    earlier = Earlier(folder, presenter.claims(Finished(latest, nodes)), inputs)
     return [name for name in earlier.unwanted(wanted) if folder.can_remove(name)]

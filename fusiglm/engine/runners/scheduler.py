@@ -30,8 +30,6 @@ class Pool(Protocol):
 
     def collect(self, future: Future[Any], folder: Path) -> StepError | None: ...
 
-    def close(self) -> None: ...
-
 
 def run_node(node: Any) -> StepError | None:
     FRAME_CACHE.turn_to(node.metadata.subject)
