@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fusiglm.cli.run import analyse
+from fusiglm.cli import run
 from fusiglm.engine.locks import claiming
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.text import write_atomically
@@ -32,7 +32,7 @@ def command(arguments: Namespace) -> int:
     print(f"Simulating 8 animals with 2 runs each in {out / 'sourcedata'}. The data are simulated.")
     with claiming(out, None):
         study = demo_study(out / "sourcedata")
-    analyse(study.path, study.model_file, arguments)
+    run.command(Namespace(**vars(arguments), study=study.path, model=study.model_file))
     for name, region in study.truth.items():
         stem = f"task-whisker_contrast-{name}_test-mean_desc-thresholded_stat-z_statmap.nii.gz"
         zscore, truth = np.nan_to_num(read_map(out / "group" / stem)[0]), region.values.ravel()

@@ -102,6 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("out", type=Path, metavar="OUT", help="the output folder")
     _add_resources(demo)
+    demo.set_defaults(level=None, participant_label=None, dry_run=False)  # It ends in `run`.
 
     init = command(
         "init",

@@ -2,22 +2,14 @@
 
 from argparse import Namespace
 
-from fusiglm.cli.run import resources_of
+from fusiglm.cli.run import request_of
 from fusiglm.cli.summary import show_plan, summarise, watching
-from fusiglm.engine.request import Request
 from fusiglm.workflows.rerun import rerun
 
 
 def command(arguments: Namespace) -> int:
-    resources = resources_of(arguments)
-    with watching(arguments.new_out) as forecast:
-        request = Request(
-            arguments.new_out,
-            arguments.work_dir,
-            resources,
-            dry_run=arguments.dry_run,
-            forecast=forecast,
-        )
+    request = request_of(arguments, arguments.new_out)
+    with watching(request.forecast, arguments.new_out):
         found = rerun(arguments.out, arguments.study, request)
     for line in found.changed_inputs:
         print(line)

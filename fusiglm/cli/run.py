@@ -1,7 +1,6 @@
 """`fusiglm run`."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from fusiglm.cli.summary import show_inventory, show_plan, summarise, watching
@@ -10,41 +9,22 @@ from fusiglm.workflows.loading import load_study
 from fusiglm.workflows.study import run_loaded
 
 
-def resources_of(arguments: Namespace) -> Resources:
-    return Resources(arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb)
-
-
-def analyse(
-    study: Path,
-    model: Path | None,
-    arguments: Namespace,
-    *,
-    level: str | None = None,
-    participants: Sequence[str] | None = None,
-    dry_run: bool = False,
-) -> None:
-    resources = resources_of(arguments)
-    given = load_study(study, model)
-    show_inventory(given.inventory)
-    with watching(arguments.out) as forecast:
-        request = Request(
-            arguments.out, arguments.work_dir, resources, dry_run=dry_run, forecast=forecast
-        )
-        result = run_loaded(given, request, level, participants)
-    if dry_run:
-        show_plan(result)
-    else:
-        summarise(result, arguments.out)
+def request_of(arguments: Namespace, out: Path) -> Request:
+    resources = Resources(
+        arguments.plugin, arguments.plugin_args, arguments.nprocs, arguments.mem_gb
+    )
+    return Request(out, arguments.work_dir, resources, dry_run=arguments.dry_run)
 
 
 def command(arguments: Namespace) -> int:
-    level, participants = arguments.level, arguments.participant_label
-    analyse(
-        arguments.study,
-        arguments.model,
-        arguments,
-        level=level,
-        participants=participants,
-        dry_run=arguments.dry_run,
-    )
+    request = request_of(arguments, arguments.out)
+    given = load_study(arguments.study, arguments.model)
+    if given.inventory:
+        show_inventory(given.inventory)
+    with watching(request.forecast, arguments.out):
+        result = run_loaded(given, request, arguments.level, arguments.participant_label)
+    if arguments.dry_run:
+        show_plan(result)
+    else:
+        summarise(result, arguments.out)
     return 0

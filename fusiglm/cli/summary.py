@@ -16,16 +16,16 @@ _MOST_LINES = 12
 
 
 @contextmanager
-def watching(out: Path) -> Iterator[Forecast | None]:
+def watching(forecast: Forecast, out: Path) -> Iterator[None]:
     """Show a progress bar on a terminal, and the summary of a run that fails."""
     try:
         if not sys.stderr.isatty():
-            yield None
+            yield
             return
         from fusiglm.cli.progress import live_bar
 
-        with live_bar(forecast := Forecast()):
-            yield forecast
+        with live_bar(forecast):
+            yield
     except WorkflowError as error:
         summarise(error.result, out)
         raise FusiglmError(

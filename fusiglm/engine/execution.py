@@ -13,7 +13,6 @@ from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.account import Account
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.forecast import Forecast
 from fusiglm.engine.lineage import Lineage
 from fusiglm.engine.locks import claiming, publishing
 from fusiglm.engine.nodes.nipype_patch import adopt, is_quick
@@ -139,7 +138,7 @@ class _Execution:
         self.chosen = {node for node in self.graph if request.scope.holds(node.metadata.subject)}
         self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
         self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
-        self.n_finished, self.forecast = 0, request.forecast or Forecast()
+        self.n_finished, self.forecast = 0, request.forecast
 
     def _own_files(self, nodes: Any) -> set[str]:
         return {p for node in nodes for each in self.lineage.own_files(node).values() for p in each}

@@ -1,7 +1,7 @@
 """What each node of a graph depends on, and whether a recorded step still stands for it."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,14 +22,6 @@ Steps: TypeAlias = dict[str, FinishedStep]
 def branch_of(node: Any) -> tuple[str, ...]:
     """Return the nested workflows that hold a node, and the values of its iterables."""
     return (*node._hierarchy.split(".")[1:], *map(str, node.parameterization))
-
-
-class MissingResultsError(InputError):
-    """A part of a graph needs the published results of subjects that have none that stand."""
-
-    def __init__(self, subjects: Collection[str]) -> None:
-        super().__init__(f"the results of {listing(sorted(subjects))} are missing or out of date.")
-        self.subjects = sorted(subjects)
 
 
 @dataclass(frozen=True)
@@ -142,5 +134,8 @@ class Lineage:
             else:
                 lacking.add(wire.source.metadata.subject)
         if lacking:
-            raise MissingResultsError(lacking)
+            raise InputError(
+                f"{out}: the first level of subject {listing(sorted(lacking))} is missing, or "
+                "older than the model, the data or fusiglm. Run it first, with --participant-label."
+            )
         return carried

@@ -70,4 +70,4 @@ class Request:
     dry_run: bool = False
     progress: Callable[[int, int], None] | None = None
     repeats: Path | None = None  # the output folder of the analysis that this run repeats
-    forecast: Forecast | None = None
+    forecast: Forecast = field(default_factory=Forecast)

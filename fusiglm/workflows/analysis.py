@@ -51,7 +51,7 @@ class Analysis:
     """The engine's `Presenter` for any workflow. All fields but the first are a study's."""
 
     origin: Origin
-    check_inputs: Callable[[], Sequence[Notice]] | None = None
+    check: Callable[[], Sequence[Notice]] = list
     scope: Scope = field(default_factory=Scope)
     model_file: Path | None = None
     blueprint: Blueprint | None = None  # if a user has had the chance to alter the workflow
@@ -80,9 +80,6 @@ class Analysis:
     def reserved_names(self, out: Path) -> Sequence[str]:
         writes_model = self.origin.model and not self._reads_model_in(out)
         return [_DESCRIPTION, REPORT, *([_MODEL] if writes_model else [])]
-
-    def check(self) -> Sequence[Notice]:
-        return self.check_inputs() if self.check_inputs else ()
 
     def made(self, part: Part) -> bool:
         if self.origin.study:

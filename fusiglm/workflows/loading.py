@@ -28,7 +28,7 @@ class LoadedStudy:
     study: Study  # the runs that the model selects
     model: ModelSpec
     model_file: Path | None
-    inventory: Inventory
+    inventory: Inventory | None  # None in the repeat of a record that has none
     notices: list[Notice]
     is_proposed: bool = False  # whether the model is that of `fusiglm init`, for want of one
 
@@ -59,8 +59,7 @@ def _proposed(study: Study) -> ModelSpec:
 
 def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
     problems = Problems()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         if model is not None:
             with problems.gather():
                 spec = load_model(model)

@@ -23,7 +23,8 @@ from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, analysis_of
 from fusiglm.workflows.changes import Blueprint, replay
 from fusiglm.workflows.comparison import Comparison, compare_published, compare_steps
-from fusiglm.workflows.study import build_study, execute_study
+from fusiglm.workflows.loading import LoadedStudy
+from fusiglm.workflows.study import build_study
 
 _OWN_SCRIPT = "Build it with its own script, and give it to fusiglm.workflows.rerun_workflow."
 
@@ -57,7 +58,7 @@ def _refuse_other_analysis(new: Path, old: Path, analysis: Analysis) -> None:
         )
 
 
-def _restore(part: Part, path: Path, locate: Callable[[str], Path]) -> tuple[Study, ModelSpec]:
+def _restore(part: Part, path: Path, locate: Callable[[str], Path]) -> LoadedStudy:
     assert part.study
     if part.changes and part.changes.rewired:
         raise InputError(
@@ -67,7 +68,7 @@ def _restore(part: Part, path: Path, locate: Callable[[str], Path]) -> tuple[Stu
     if not study.path.exists():
         raise InputError(f"{study.path}: the study is not there. Say where it is now with --study.")
     model = ModelSpec.check(part.changes.model if part.changes else part.model or {}, path)
-    return study, with_paths(model, locate)
+    return LoadedStudy(study, with_paths(model, locate), None, part.inventory, [])
 
 
 def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> Comparison:
@@ -78,17 +79,15 @@ def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> C
     if part is None:
         raise InputError(f"{old / NAME}: this is the record of a custom workflow. {_OWN_SCRIPT}")
     locate = locator(part, study_path)
-    study, model = _restore(part, old / NAME, locate)
+    given = _restore(part, old / NAME, locate)
     owners = {step.subject for step in part.steps if step.recipe}
     scope = Scope(sorted(owner for owner in owners if owner is not None), None in owners)
-    workflow, analysis = build_study(
-        study, model, scope, part.group_subjects, inventory=part.inventory
-    )
+    workflow, analysis = build_study(given, scope, part.group_subjects)
     if part.changes:
         analysis = replace(analysis, blueprint=Blueprint(workflow, analysis.origin.model or {}))
         replay(workflow, part.changes, locate)
     _refuse_other_analysis(new, old, analysis)
-    result = execute_study(workflow, analysis, replace(request, scope=scope, repeats=old))
+    result = execute(workflow, analysis, replace(request, scope=scope, repeats=old))
     inputs = changed_inputs(
         part.steps, locate, afresh=request.dry_run, all_sidecars=record.format_version > 1
     )

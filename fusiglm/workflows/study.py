@@ -7,20 +7,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fusiglm.core.errors import InputError, Problems, listing
+from fusiglm.core.errors import InputError, Problems
 from fusiglm.engine.execution import execute, without_collection
-from fusiglm.engine.lineage import MissingResultsError
 from fusiglm.engine.notices import notices_from
 from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult
-from fusiglm.io.stored.record import Inventory, Notice, Origin
+from fusiglm.io.stored.record import Notice, Origin
 from fusiglm.io.studies.model_file import ModelLike, model_values
 from fusiglm.io.studies.names import check_distinct
 from fusiglm.io.studies.study import Study
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.planner.courses import with_common_window
 from fusiglm.planner.outline import outline_study
-from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.graph.study import StudyWiring
@@ -47,32 +45,24 @@ def _add_hints(problems: Problems, notices: Sequence[Notice]) -> None:
 
 
 def build_study(
-    study: Study,
-    model: ModelSpec,
-    scope: Scope,
-    group_subjects: Sequence[str] | None,
-    *,
-    name: str = "study_wf",
-    notices: Sequence[Notice] = (),
-    inventory: Inventory | None = None,
+    given: LoadedStudy, scope: Scope, group_subjects: Sequence[str] | None, name: str = "study_wf"
 ) -> tuple[Any, Analysis]:
     """Wire a study whose runs are already selected. The analysis is still to be checked."""
+    study, model, notices = given.study, given.model, given.notices
     problems = Problems()
 
     def check() -> list[Notice]:
         from fusiglm.planner.study import check_study
 
         subjects = set(study.subjects if scope.subjects is None else scope.subjects)
-        with warnings.catch_warnings(record=True) as foreseen:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as foreseen:
             check_study(study, model, outlines, subjects, scope.group, problems)
         if problems.messages:
             _add_hints(problems, [*notices, *notices_from(caught), *notices_from(foreseen)])
         problems.raise_any()
         return notices_from(foreseen)
 
-    with warnings.catch_warnings(record=True) as caught, without_collection():
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught, without_collection():
         check_distinct(model.session_contrasts, "session contrasts")
         outlines = outline_study(study, model, group_subjects, problems)
         files = [path for run in study.runs for path in run.files.values()]
@@ -94,21 +84,10 @@ def build_study(
         study=study.to_record(),
         group_subjects=None if group_subjects is None else list(group_subjects),
         simulated=_is_simulated(study),
-        inventory=inventory,
+        inventory=given.inventory,
         notices=list(dict.fromkeys([*notices, *notices_from(caught)])),
     )
-    return workflow, Analysis(origin, check, scope)
-
-
-def execute_study(workflow: Any, analysis: Analysis, request: Request) -> RunResult:
-    try:
-        return execute(workflow, analysis, request)
-    except MissingResultsError as error:
-        raise InputError(
-            f"{absolute(request.out_dir or '')}: the first level of subject "
-            f"{listing(error.subjects)} is missing, or older than the model, the data or fusiglm. "
-            "Run it first, with --participant-label."
-        ) from None
+    return workflow, Analysis(origin, check, scope, given.model_file)
 
 
 def init_study_wf(
@@ -120,21 +99,10 @@ def init_study_wf(
     mapping of the same form, by default the one that `fusiglm init` prints.
     `run_workflow(workflow, out_dir)` runs it and publishes the results.
     """
-    given = load_study(study, model)
-    workflow, analysis = build_study(
-        given.study,
-        given.model,
-        Scope(),
-        None,
-        name=name,
-        notices=given.notices,
-        inventory=given.inventory,
-    )
+    workflow, analysis = build_study(load_study(study, model), Scope(), None, name)
     foreseen = analysis.check()
     blueprint = Blueprint(workflow, analysis.origin.model or {})
-    kept = Analysis(
-        analysis.origin, partial(list, foreseen), model_file=given.model_file, blueprint=blueprint
-    )
+    kept = replace(analysis, check=partial(list, foreseen), blueprint=blueprint)
     workflow.add_nodes([AnalysisNode(kept)])
     return workflow
 
@@ -146,7 +114,7 @@ def run_loaded(
         raise InputError(f"level is {level!r}. Use 'first' or 'group', or leave it out for both.")
     if request.out_dir is not None:
         refuse_to_drop_a_model(given, absolute(request.out_dir))
-    study, notices, chosen = given.study, list(given.notices), None
+    study, chosen = given.study, None
     if participants:
         wanted = [participants] if isinstance(participants, str) else participants
         chosen = study.only("sub", wanted, "--participant-label").subjects
@@ -158,12 +126,9 @@ def run_loaded(
         scope, group_subjects = Scope(chosen, group=level is None and not chosen), None
     if chosen and level is None and not scope.group:
         text = "only these subjects' first level was run. Follow it with --level group."
-        notices.append(Notice(level="notice", text=text))
-    workflow, analysis = build_study(
-        study, given.model, scope, group_subjects, notices=notices, inventory=given.inventory
-    )
-    analysis = replace(analysis, model_file=given.model_file)
-    return execute_study(workflow, analysis, replace(request, scope=scope))
+        given = replace(given, notices=[*given.notices, Notice(level="notice", text=text)])
+    workflow, analysis = build_study(given, scope, group_subjects)
+    return execute(workflow, analysis, replace(request, scope=scope))
 
 
 def run_study(
