@@ -69,23 +69,18 @@ class FitSecondLevel(_GroupStep):
 
         data, path = self.group(), folder / "fit.nc"
         prepare_kernels("group.second_level")
-        maps = fit_and_store(data, self.spec(GroupSpec), path, self.inputs.num_threads)
-        labels = {"subject": data.design.labels} if self.given("labels") else {}
-        design = labels | {name: column.to_numpy() for name, column in data.design.table.items()}
-        made = {
-            f"{name}_file": write_map(
-                folder / (name + data.maps.grid.suffix), values, data.maps.grid, name
-            )
-            for name, values in maps.items()
-            if not (name == "coverage" and data.maps.cover)
-        }
-        if data.maps.cover:
-            (grid, counts), target = data.maps.cover, folder / "coverage.nii.gz"
-            made["coverage_file"] = write_map(target, counts, grid, "coverage", fill=0)
-        return made | {
-            "fit_file": path,
-            "design_file": write_table(folder / "design.tsv", design),
-        }
+        group = fit_and_store(data, self.spec(GroupSpec), path, self.inputs.num_threads)
+        grid, design = data.maps.grid, data.selected.design
+        # On a template, the coverage also shows the voxels that too few animals have.
+        covered, counts = data.maps.cover or (grid, group.coverage)
+        target = folder / f"coverage{covered.suffix}"
+        made = {"coverage_file": write_map(target, counts, covered, "coverage", fill=0)}
+        if (between := group.between_variance) is not None:
+            target = folder / f"between_variance{grid.suffix}"
+            made["between_variance_file"] = write_map(target, between, grid, "between_variance")
+        labels = {"subject": design.labels} if self.given("labels") else {}
+        table = labels | {name: column.to_numpy() for name, column in design.table.items()}
+        return made | {"fit_file": path, "design_file": write_table(folder / "design.tsv", table)}
 
 
 class _PermutationTestInputSpec(_FitSecondLevelInputSpec, settings_of(PermutationSpec)):  # type: ignore[misc]
@@ -122,12 +117,9 @@ class PermutationTest(_GroupStep):
         pvalues = permute_group_data(
             data, contrast, self.given("blocks"), spec, self.inputs.num_threads
         )
-        path = folder / f"pvalue{data.maps.grid.suffix}"
-        return {
-            "pvalue_file": write_map(
-                path, pvalues, data.maps.grid, "p", float, f"corrected {spec.statistic}"
-            )
-        }
+        grid, kind = data.maps.grid, f"corrected {spec.statistic}"
+        path = folder / f"pvalue{grid.suffix}"
+        return {"pvalue_file": write_map(path, pvalues, grid, "p", float, kind)}
 
 
 class _GatherCovariatesInputSpec(StepInputs):

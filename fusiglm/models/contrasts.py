@@ -156,10 +156,6 @@ def mean_background(stored: Sequence[StoredContrast]) -> Floats:
     return mean_of_known([each.background for each in stored])
 
 
-def left_out_reasons(stored: Sequence[StoredContrast]) -> dict[int, str]:
-    return {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
-
-
 def design_variances(stored: Sequence[StoredContrast]) -> list[float | None]:
     """Return what tells whether one swamps the rest. Different contrasts have no common scale."""
     are_alike = all(each.info["contrast"] == stored[0].info["contrast"] for each in stored)
@@ -270,8 +266,7 @@ def combine_files(given: Combination) -> StoredContrast:
     if isinstance(combined.grid, CoveredGrid):
         share = float(np.mean([each.independent_share for each in stored]))
         combined = replace(combined, info=combined.info | {"independent_share": share})
-    if isinstance(combined.grid, CoveredGrid) and "left_out" not in combined.info:
-        if not combined.estimate.present.any():
+        if "left_out" not in combined.info and not combined.estimate.present.any():
             reason = (
                 "the runs or sessions that it compares have no voxel of the template in common."
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,9 @@ import pandas as pd
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
 from fusiglm.core.errors import InputError, naming
-from fusiglm.core.group.design import GroupDesign, check_labels
+from fusiglm.core.group.design import check_labels
 from fusiglm.core.group.formula import formula_variables
-from fusiglm.core.group.second_level import fit_group
+from fusiglm.core.group.second_level import GroupFit, fit_group
 from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
@@ -25,7 +26,7 @@ from fusiglm.io.studies.study import natural
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
-from fusiglm.models.contrasts import design_variances, left_out_reasons, load_effects
+from fusiglm.models.contrasts import design_variances, load_effects
 from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
@@ -40,28 +41,33 @@ class GroupFiles:
     covariates_file: PathLike | None
     design_file: PathLike | None
     mask_file: PathLike | None
-    strict: bool = True
+    strict: bool
+
+    @cached_property
+    def subjects(self) -> Sequence[str] | None:
+        """The inputs' labels, as they were given or from the files' names, if they have any."""
+        return self.labels or named_subjects(self.in_files)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each input's subject, or else its position."""
+        return [bare_label(label) for label in self.subjects or range(1, len(self.in_files) + 1)]
 
 
 @dataclass(frozen=True)
 class GroupData:
+    files: GroupFiles
+    selected: Selected  # whose `used` says which input each row is
     maps: AnimalMaps
-    design: GroupDesign
-    left_out: dict[str, str]
     mask: Flags
     units: str
     spans_runs: bool  # whether any animal's conditions were compared across its runs
-    order: list[int]  # which input each row is
-    labels: list[str]  # of all the inputs
-    labelled: bool  # whether those are subjects, and not positions
-    files: GroupFiles
 
 
-def _join(
-    table: Table, labels: list[str], labelled: bool, allow_missing: bool = False
-) -> tuple[list[int], list[str]]:
+def _join(table: Table, files: GroupFiles, allow_missing: bool) -> tuple[list[int], list[str]]:
     """Return each map's row, and the label columns. If nothing has labels, rows are in order."""
-    if labelled:
+    labels = files.names
+    if files.subjects:
         # As text, a covariate that happens to have the labels' numbers would pass for them.
         cells = {n: table.text(n) if is_key_name(n) else table.loose(n) for n in table.columns}
         with naming(table.path):
@@ -77,12 +83,10 @@ def _read_rows(path: PathLike) -> Table:
     return read_table(path, SUBJECT_COLUMNS).without_comments()
 
 
-def _covariates(
-    files: GroupFiles, labels: list[str], labelled: bool, spec: GroupSpec
-) -> pd.DataFrame:
-    """Return the covariates, with their rows in the order of `labels`."""
+def _covariates(files: GroupFiles, spec: GroupSpec) -> pd.DataFrame:
+    """Return the covariates, with their rows in the order of the inputs."""
     if not files.covariates_file:
-        return pd.DataFrame(index=labels)
+        return pd.DataFrame(index=files.names)
     table, factors = _read_rows(files.covariates_file), formula_variables(spec.formula)
     values = {
         name: table.values(name) if factors.get(name) is False else table.text(name)
@@ -90,33 +94,31 @@ def _covariates(
         if name not in SUBJECT_COLUMNS
     }
     covariates = pd.DataFrame(values, index=range(len(table)), dtype=object)
-    rows = _join(table, labels, labelled, spec.allow_missing)[0]
-    return covariates.reindex(rows).set_axis(labels)
+    rows = _join(table, files, spec.allow_missing)[0]
+    return covariates.reindex(rows).set_axis(files.names)
 
 
-def _ready_made(path: PathLike, labels: list[str], labelled: bool) -> pd.DataFrame:
+def _ready_made(path: PathLike, files: GroupFiles) -> pd.DataFrame:
     table = _read_rows(path)
-    rows, keys = _join(table, labels, labelled)
-    names = [name for name in table.columns if name not in keys]
-    return pd.DataFrame(finite_matrix(table, names)[rows], labels, names)
+    rows, keys = _join(table, files, allow_missing=False)
+    columns = [name for name in table.columns if name not in keys]
+    return pd.DataFrame(finite_matrix(table, columns)[rows], files.names, columns)
 
 
-def _select(
-    files: GroupFiles, spec: GroupSpec, labels: list[str], labelled: bool, reasons: dict[int, str]
-) -> Selected:
+def _select(files: GroupFiles, spec: GroupSpec, reasons: dict[int, str]) -> Selected:
     """Choose the animals, in the order of any given labels so that their own changes nothing."""
-    order = list(range(len(labels)))
+    order = list(range(len(files.names)))
     if files.labels:
-        order.sort(key=lambda index: natural(labels[index]))
+        order.sort(key=lambda index: natural(files.names[index]))
     design: str | pd.DataFrame = spec.formula
     if not files.design_file:
-        covariates = _covariates(files, labels, labelled, spec).iloc[order]
+        covariates = _covariates(files, spec).iloc[order]
     elif spec.formula.strip() != "1":
         raise InputError("both a formula and a design_file were given. Keep one.")
     else:
-        covariates = design = _ready_made(files.design_file, labels, labelled).iloc[order]
+        covariates = design = _ready_made(files.design_file, files).iloc[order]
         if spec.variance_groups and files.covariates_file:
-            covariates = _covariates(files, labels, labelled, spec).iloc[order]
+            covariates = _covariates(files, spec).iloc[order]
     with naming(files.design_file or files.covariates_file or "the group"):
         selected = select_group(
             covariates,
@@ -124,24 +126,22 @@ def _select(
             {order.index(index): reason for index, reason in reasons.items()},
             variance_groups=spec.variance_groups,
             allow_missing=spec.allow_missing,
-            labelled=labelled,
+            labelled=bool(files.subjects),
         )
     return replace(selected, used=[order[row] for row in selected.used])
 
 
 def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     stored, n = load_effects(files.in_files, files.variance_files), len(files.in_files)
-    subjects = files.labels or named_subjects(files.in_files)
-    labels = [bare_label(label) for label in subjects or range(1, n + 1)]
-    check_labels(labels, n)
-    reasons = left_out_reasons(stored)
+    check_labels(files.names, n)
+    reasons = {i: each.info["left_out"] for i, each in enumerate(stored) if "left_out" in each.info}
     if len(reasons) == n:
         raise InputError(f"{files.in_files[0]}: no animal has an estimate, because {reasons[0]}")
     # A design of the user's own may well model several maps of each animal.
     strict = files.strict and not files.design_file
     check_members(stored, files.in_files, labelled=bool(files.labels), strict=strict)
     reasons |= find_swamping(design_variances(stored), SWAMPING_ANIMAL)
-    selected = _select(files, spec, labels, bool(subjects), reasons)
+    selected = _select(files, spec, reasons)
     paths = [files.in_files[index] for index in selected.used]
     stored = [stored[index] for index in selected.used]
     units, spans_runs = stored[0].info["units"], any("spans_runs" in each.info for each in stored)
@@ -149,23 +149,12 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     mask = np.ones(maps.grid.size, dtype=bool)
     if files.mask_file:
         mask = read_mask(files.mask_file, maps.grid, files.in_files[0])
-    return GroupData(
-        maps=maps,
-        design=selected.design,
-        left_out=selected.left_out,
-        mask=mask,
-        units=units,
-        spans_runs=spans_runs,
-        order=selected.used,
-        labels=labels,
-        labelled=bool(subjects),
-        files=files,
-    )
+    return GroupData(files, selected, maps, mask, units, spans_runs)
 
 
-def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> dict[str, Floats]:
-    """Write the fit to `path`, and return its maps by name."""
-    design = data.design
+def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> GroupFit:
+    """Write the fit to `path`, and return it."""
+    design = data.selected.design
     group = fit_group(
         data.maps.effects,
         design,
@@ -180,7 +169,7 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
         "level": "second",
         "units": data.units,
         "labels": design.labels,
-        "left_out": data.left_out,
+        "left_out": data.selected.left_out,
         "terms": design.terms and asdict(design.terms),
         "factors": list(design.factors) or spec.variance_groups,
         "cells": design.cells,
@@ -191,25 +180,24 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
     if data.maps.compared:
         extras["compared"] = np.stack(list(data.maps.compared.values()), axis=1).astype(np.float32)
     save_group_fit(path, StoredGroup(group.fit, data.maps.grid, info, extras), group.animals)
-    between = {} if group.between_variance is None else {"between_variance": group.between_variance}
-    return {"coverage": group.coverage, **between}
+    return group
 
 
-def _block_labels(data: GroupData, blocks: str | Sequence[Any]) -> list[str]:
+def _block_labels(files: GroupFiles, used: list[int], blocks: str | Sequence[Any]) -> list[str]:
     if not isinstance(blocks, str):
-        if len(blocks) != len(data.labels):
+        if len(blocks) != len(files.names):
             raise InputError(
-                f"there are {len(blocks)} blocks for {len(data.labels)} maps. Give one each."
+                f"there are {len(blocks)} blocks for {len(files.names)} maps. Give one each."
             )
-        return [str(blocks[index]) for index in data.order]
-    if not data.files.covariates_file:
+        return [str(blocks[index]) for index in used]
+    if not files.covariates_file:
         raise InputError(f"blocks names the covariate {blocks!r}, but there is no covariates_file.")
-    table = _read_rows(data.files.covariates_file)
-    rows = _join(table, data.labels, data.labelled, allow_missing=True)[0]
+    table = _read_rows(files.covariates_file)
+    rows = _join(table, files, allow_missing=True)[0]
     column = pd.Series(table.text(blocks), dtype=object).reindex(rows)
-    if column.iloc[data.order].fillna("").map(is_placeholder).any():
+    if column.iloc[used].fillna("").map(is_placeholder).any():
         raise table.error(f"some subjects have no value for {blocks!r}. Fill it in.")
-    return list(column.iloc[data.order])
+    return list(column.iloc[used])
 
 
 def permute_group_data(
@@ -223,10 +211,10 @@ def permute_group_data(
 
     return permutation_pvalues(
         data.maps.effects,
-        data.design,
+        data.selected.design,
         contrast,
         data.mask,
         data.maps.grid.layout,
-        None if blocks is None else _block_labels(data, blocks),
+        None if blocks is None else _block_labels(data.files, data.selected.used, blocks),
         PermutationOptions(**dict(spec), n_jobs=n_jobs),
     )
