@@ -14,6 +14,10 @@ from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, re
 from fusiglm.io.text import json_bytes, read_json, write_atomically
 
 
+class _SectionInputs(StepInputs):
+    heading = traits.Any(desc="The section's title and kind.")
+
+
 class _SectionOutputSpec(TraitedSpec):
     section_file = File(exists=True, desc="Figures, tables and warnings for the report, as JSON.")
     map_file = File(exists=True, desc="A group's map or forest plot, as SVG.")
@@ -31,13 +35,12 @@ class _Section(Step):
         return figures | {"section_file": write_atomically(folder / "section.json", content)}
 
 
-class _DrawRunInputSpec(StepInputs):
+class _DrawRunInputSpec(_SectionInputs):
     fit_file = InputPath(mandatory=True, desc="The run's fit.")
     design_file = InputPath(mandatory=True, desc="Its design.")
     events_file = events_trait("Its events.")
     condition_column = traits.Any(None, usedefault=True, desc="The column that names conditions.")
     contrasts = traits.Any(desc="The contrasts by name.")
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class DrawRun(_Section):
@@ -52,7 +55,7 @@ class DrawRun(_Section):
         return self.write(folder, run_section(*map(self.given, names)))
 
 
-class _DrawHRFInputSpec(StepInputs):
+class _DrawHRFInputSpec(_SectionInputs):
     hrf_file = InputPath(mandatory=True, desc="An animal's learned response.")
     summary_file = InputPath(mandatory=True, desc="Its summary.")
     time_to_peak_file = InputPath(mandatory=True, desc="Its map of the time to peak.")
@@ -60,7 +63,6 @@ class _DrawHRFInputSpec(StepInputs):
     fit_files = input_paths(
         mandatory=True, desc="Its fits, the first of which gives the mean image."
     )
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class DrawHRF(_Section):
@@ -75,7 +77,7 @@ class DrawHRF(_Section):
         return self.write(folder, hrf_section(**files))
 
 
-class _BackdropInputs(AtlasInputs):
+class _BackdropInputs(_SectionInputs, AtlasInputs):
     template_file = InputPath(desc="The template to draw on.")
     regions_file = InputPath(desc="Labels in its space, whose borders are drawn.")
 
@@ -83,7 +85,6 @@ class _BackdropInputs(AtlasInputs):
 class _CheckRegistrationInputSpec(_BackdropInputs, TransformInputs):
     in_file = InputPath(mandatory=True, desc="A recording, or a map.")
     of_map = traits.Bool(False, usedefault=True, desc="Whether it is a map.")
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class CheckRegistration(_Section):
@@ -109,7 +110,6 @@ class CheckRegistration(_Section):
 class _CompareRegistrationsInputSpec(_BackdropInputs):
     section_files = input_paths(mandatory=True, desc="CheckRegistration's, for every run.")
     subjects = traits.List(traits.Str, desc="Whose each is.")
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class CompareRegistrations(_Section):
@@ -134,7 +134,6 @@ class _DrawResultInputSpec(_BackdropInputs):
     thresholded_file = InputPath(desc="Its thresholded map, unless it has no estimate.")
     clusters_file = InputPath(desc="Its table of clusters or regions.")
     fit_file = InputPath(desc="The group's fit, for each animal's effect at the peaks.")
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class DrawResult(_Section):
@@ -155,14 +154,13 @@ class DrawResult(_Section):
         return self.write(folder, result_section(*files, backdrop, folder))  # type: ignore[call-arg]
 
 
-class _DrawTimeCoursesInputSpec(StepInputs):
+class _DrawTimeCoursesInputSpec(_SectionInputs):
     table_file = InputPath(mandatory=True, desc="The time courses of regions or clusters.")
     metadata_file = InputPath(mandatory=True, desc="Their units.")
     clusters_file = InputPath(mandatory=True, desc="The table of the map that they stand beside.")
     map_name = traits.Str(desc="What the time courses call that map.")
     conditions = traits.List(traits.Str, desc="Those that its contrast names.")
     factors = traits.List(traits.Str, desc="Those whose levels have their own curves.")
-    heading = traits.Any(desc="The section's title and kind.")
 
 
 class DrawTimeCourses(_Section):

@@ -12,7 +12,7 @@ from fusiglm.core.group.factors import directions, group_rows
 from fusiglm.core.group.second_level import z_without_each
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup
-from fusiglm.report.canvas import COLOURS, GREY, drawing, encode, literal, shown
+from fusiglm.report.canvas import COLOURS, GREY, axes_at, drawing, encode, literal, shown
 
 # In inches.
 _WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 9.6, 2.7, 0.65, 0.5, 0.7, 0.3
@@ -96,12 +96,10 @@ def _image(
     within = ["condition or session" if compared else "contrast's row"] * (values.shape[1] > 1)
     across = ", by ".join([*within, *(fit.info.get("factors") or ())]) or "animals"
     across = f"{covariate}, less its mean" if covariate else across
-    width = _LEFT + pitch * count
-    with drawing(width, _HEIGHT) as figure:
+    with drawing(_LEFT + pitch * count, _HEIGHT) as figure:
         for number in range(count):
             left, height = _LEFT + pitch * number, _HEIGHT - _BELOW - _ABOVE
-            box = (left / width, _BELOW / _HEIGHT, (pitch - _GAP) / width, height / _HEIGHT)
-            ax = figure.add_axes(box)
+            ax = axes_at(figure, left, _BELOW, pitch - _GAP, height)
             own = values[:, :, number].astype(np.float64)
             if covariate:
                 column = fit.extras["design"][:, fit.fit.names.index(covariate)]

@@ -65,6 +65,12 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), dpi=100)
 
 
+def axes_at(figure: Figure, left: float, bottom: float, width: float, height: float) -> Any:
+    """Add axes to a figure, at a place and of a size in inches."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
 def encode(figure: Figure, *, palette: bool = True, svg: Path | None = None) -> str:
     """Return a figure as base64 PNG. A palette makes it a third of the size, but bands greys.
 

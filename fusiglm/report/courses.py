@@ -10,7 +10,7 @@ import pandas as pd
 
 from fusiglm.core.errors import InputError
 from fusiglm.io.tables.tables import read_table
-from fusiglm.report.canvas import COLOURS, GREY, axes_or_new, drawing, encode, literal
+from fusiglm.report.canvas import COLOURS, GREY, axes_at, axes_or_new, drawing, encode, literal
 
 _VALUES = ("delay", "effect", "ci_low", "ci_high")
 _DASHES = ("-", "--", ":", "-.")
@@ -80,15 +80,11 @@ def _image(
     n_curves = min(panels[0][1].groupby(list(keys)).ngroups, _MOST_CURVES)
     legend = _LEGEND_ROW * -(-n_curves // 3) + 0.1
     pitch, row = _WIDTH / across, _ROW * (1 if across > 1 else 1.5)
-    height = row * down + legend
-    with drawing(_WIDTH, height) as figure:
+    with drawing(_WIDTH, row * down + legend) as figure:
         for number, (title, rows) in enumerate(panels):
-            left, bottom = (
-                pitch * (number % 2) + _LEFT,
-                legend + row * (down - 1 - number // 2) + _BELOW,
-            )
-            size = ((pitch - _LEFT - _RIGHT) / _WIDTH, (row - _BELOW - _ABOVE) / height)
-            ax = figure.add_axes((left / _WIDTH, bottom / height, *size))
+            left = pitch * (number % 2) + _LEFT
+            bottom = legend + row * (down - 1 - number // 2) + _BELOW
+            ax = axes_at(figure, left, bottom, pitch - _LEFT - _RIGHT, row - _BELOW - _ABOVE)
             _draw(ax, rows, keys)
             ax.set(title=literal(title, 28), ylabel="" if number % 2 else units)
         figure.legend(*ax.get_legend_handles_labels(), loc="lower center", ncols=3, fontsize=7)

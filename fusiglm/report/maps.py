@@ -12,7 +12,7 @@ from fusiglm.core.errors import InputError
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
-from fusiglm.report.canvas import axes_or_new, drawing, encode
+from fusiglm.report.canvas import axes_at, axes_or_new, drawing, encode
 from fusiglm.report.mosaic import Mosaic
 
 _DECIBELS = 40
@@ -140,13 +140,7 @@ def map_image(
     width = (6.4 if several else 4.4) if large else (4.0 if several else 2.6)
     height = float(np.clip(width * mosaic.aspect, 0.8, 1.1 * width))
     with drawing(width + 0.9, height + 0.45) as figure:
-        box = (
-            0.05 / (width + 0.9),
-            0.3 / (height + 0.45),
-            width / (width + 0.9),
-            height / (height + 0.45),
-        )
-        _draw(figure.add_axes(box), mosaic, values, under, grid, label, signed)
+        _draw(axes_at(figure, 0.05, 0.3, width, height), mosaic, values, under, grid, label, signed)
         return encode(figure, palette=False, svg=svg)
 
 

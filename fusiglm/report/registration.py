@@ -17,7 +17,7 @@ from fusiglm.models.spaces import carrying
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.registration import Registration
-from fusiglm.report.canvas import drawing, encode
+from fusiglm.report.canvas import axes_at, drawing, encode
 from fusiglm.report.maps import Backdrop, brightness, map_image
 from fusiglm.report.mosaic import Mosaic
 
@@ -75,7 +75,7 @@ def registration_section(
     width, height, left = sum(widths) + 2 * _GAP, inner + _ABOVE + _BELOW, _GAP / 2
     with drawing(width, height) as figure:
         for own, (title, (mosaic, colours, labels)) in zip(widths, panels.items(), strict=True):
-            ax = figure.add_axes((left / width, _BELOW / height, own / width, inner / height))
+            ax = axes_at(figure, left, _BELOW, own, inner)
             mosaic.draw(ax, colours)
             if labels is not None:
                 mosaic.outline(ax, labels)

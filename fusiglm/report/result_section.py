@@ -67,21 +67,11 @@ def result_section(
         chosen, voxels = np.sort(ranked[:_MOST_REGIONS]), ranked[:_MOST_PEAKS]
         image, peaks = _forest_image(stored, table, chosen, svg), [regions[row] for row in voxels]
     else:
-        chosen, voxels = (
-            np.arange(min(len(table), _MOST_ROWS)),
-            _peak_voxels(stored, table)[:_MOST_PEAKS],
-        )
-        image, peaks = (
-            map_image(
-                zscore,
-                backdrop or stored.background,
-                stored.grid,
-                large=bool(fit_file),
-                label="z",
-                svg=svg,
-            ),
-            [f"peak of cluster {n + 1}" for n in range(voxels.size)],
-        )
+        chosen = np.arange(min(len(table), _MOST_ROWS))
+        voxels = _peak_voxels(stored, table)[:_MOST_PEAKS]
+        under = backdrop or stored.background
+        image = map_image(zscore, under, stored.grid, large=bool(fit_file), label="z", svg=svg)
+        peaks = [f"peak of cluster {n + 1}" for n in range(voxels.size)]
     section = {
         "image": image,
         "regions": bool(regions),
