@@ -99,6 +99,7 @@ class ApplyTransform(NamedStep):
         registration = registration_of(self, recording)
         if self.inputs.check:
             check_registration(registration, mean_image)
+        prepare_kernels("space.sampling")
         return registration
 
     def _contrast(self, path: str, folder: Path) -> dict[str, Path]:
@@ -109,7 +110,6 @@ class ApplyTransform(NamedStep):
         stored, mask = load_effect(path, self.given("variance_file")), self.given("mask_file")
         mean_image = None if np.isnan(stored.background).all() else stored.background
         registration = self._registration(path, stored.grid, mean_image)
-        prepare_kernels("space.sampling")
         carried = carry_contrast(
             stored, registration, self.inputs.interpolation, mask and Image.of(mask)
         )
@@ -122,7 +122,6 @@ class ApplyTransform(NamedStep):
 
         file, mask = CourseFile.of(path), self.given("mask_file")
         registration = self._registration(path, file.grid)
-        prepare_kernels("space.sampling")
         moved = carry_courses(
             file, registration, self.inputs.interpolation, mask and Image.of(mask)
         )
@@ -134,7 +133,6 @@ class ApplyTransform(NamedStep):
 
         image, interpolation = Image.of(path), self.inputs.interpolation
         registration = self._registration(path, image.grid)
-        prepare_kernels("space.sampling")
         if self.inputs.to_recording:
             values = carrying.to_recording(image, registration, interpolation)
             grid = registration.recording.grid

@@ -130,9 +130,8 @@ def fit_weighted(
             solved = Regression(vectors, values, weights)
         dispersion = solved.squares.sum(axis=0) / (count - basis.rank)
         if grouped:
-            moderated = fit_moderated(vectors, values, solved.weights, prior)
-            solved, dispersion = moderated.solved, moderated.scale
-            group_dof[:, voxels] = moderated.group_dof
+            solved, dispersion, dof = fit_moderated(vectors, values, solved.weights, prior)
+            group_dof[:, voxels] = dof
         if variances is not None:
             dispersion = _knapp_hartung(solved, 1 / own, dispersion)
         mean = values.sum(axis=0) / count

@@ -107,17 +107,13 @@ def estimate_ratios(
     return VarianceRatios(groups, ratios, errors, _dof_of_log_variance(between_voxels + doubt))
 
 
-@dataclass(frozen=True)
-class Moderated:
-    solved: Regression
-    scale: Floats  # the pooled variance, in units of the weights
-    group_dof: Floats  # (groups, voxels)
-
-
 def fit_moderated(
     vectors: Floats, effects: Floats, weights: Floats, prior: VarianceRatios
-) -> Moderated:
-    """Fit a block of voxels, with `weights` divided by each group's relative variance there."""
+) -> tuple[Regression, Floats, Floats]:
+    """Fit a block of voxels, with `weights` divided by each group's relative variance there.
+
+    Also return the pooled variance, in units of the weights, and the `(groups, voxels)` dof.
+    """
     members, weights = prior.members, weights / prior.by_animal[:, None]
     solved = Regression(vectors, effects, weights)
     for _ in range(_ROUNDS):
@@ -125,7 +121,7 @@ def fit_moderated(
         scale = squares.sum(axis=0) / dof.sum(axis=0)
         relative = (squares / scale + prior.prior_dof) / (dof + prior.prior_dof)
         solved = Regression(vectors, effects, weights / relative[prior.groups])
-    return Moderated(solved, scale, dof)
+    return solved, scale, dof
 
 
 def _uncertainty(group_dof: Floats, prior_dof: float) -> Floats:

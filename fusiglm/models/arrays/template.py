@@ -25,12 +25,6 @@ def _equal(first: Any, second: Any) -> bool:
         return False
 
 
-def check_output_type(output_type: str) -> None:
-    if output_type not in OUTPUT_TYPES:
-        known = listing([*OUTPUT_TYPES, "dof", "correlation"])
-        raise InputError(f"output_type is {output_type!r}. Use one of {known}.")
-
-
 @dataclass(frozen=True)
 class Template:
     blank: xr.DataArray  # dimensions, coordinates, indexes and attributes, with no data of its own
@@ -109,7 +103,9 @@ class Template:
                     "runs, has a correlation. Choose another output_type."
                 )
             return self.wrap(correlation, "correlation")
-        check_output_type(output_type)
+        if output_type not in OUTPUT_TYPES:
+            known = listing([*OUTPUT_TYPES, "dof", "correlation"])
+            raise InputError(f"output_type is {output_type!r}. Use one of {known}.")
         if output_type in ("effect", "variance"):
             values = estimate.reported()[output_type == "variance"]
         else:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from fusiglm.core.errors import InputError, listing, suggest, warn
-from fusiglm.core.readouts.curves import Axes, Curves, mean_of_animals, mean_of_runs
+from fusiglm.core.readouts.curves import Axes, Curves, mean_of_runs
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.stored.courses import CourseFile, StoredCourses
@@ -69,9 +69,6 @@ class Collection:
                 "there. Give one window for all."
             )
         return next(self._each(files)) if len(files) == 1 else mean_of_runs(self._each(files))
-
-    def group(self, animals: Sequence[Sequence[CourseFile]], min_coverage: float) -> Curves:
-        return mean_of_animals(map(self.animal, animals), min_coverage)
 
 
 def by_cell(

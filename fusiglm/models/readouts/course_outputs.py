@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fusiglm.core.arrays import Array, Flags
+from fusiglm.core.readouts.curves import mean_of_animals
 from fusiglm.core.readouts.features import common_span, features_of
 from fusiglm.io.images.recordings import write_stack
 from fusiglm.io.stored.courses import StoredCourses, save_courses
@@ -107,7 +108,8 @@ def write_group(
     means, animals = [], []
     for cell, members in cells.items():
         labels = dict(zip(factors, cell, strict=True))
-        mean = collection.stored(collection.group(list(members.values()), min_coverage))
+        curves = mean_of_animals(map(collection.animal, members.values()), min_coverage)
+        mean = collection.stored(curves)
         means.append((labels, mean))
         if collection.grid.regions is not None:
             for subject, files in members.items():

@@ -93,11 +93,6 @@ def to_recording(image: Image, registration: Registration, interpolation: str | 
     return in_grid_order(found, registration.recording.grid)
 
 
-def on_covered(image: Image, grid: CoveredGrid) -> Floats:
-    """Return the nearest values of an image in a template's space, at the voxels of a grid."""
-    return pick(image.values, image.voxels_at(grid.world(np.arange(grid.size))[1].T))
-
-
 def _carry_rows(
     rows: Array, registration: Registration, interpolation: str | None, mask: Image | None
 ) -> OnTemplate:
@@ -107,7 +102,8 @@ def _carry_rows(
     found, grid = placed.values, placed.grid
     if mask is not None:
         check_in_template(mask, registration.template, registration.recording)
-        inside = np.nan_to_num(on_covered(mask, grid)) != 0
+        points = grid.world(np.arange(grid.size))[1].T
+        inside = np.nan_to_num(pick(mask.values, mask.voxels_at(points))) != 0
         if not inside.any():
             raise InputError(f"{mask.source}: the recording covers none of this mask. Check both.")
         found, grid = found[:, inside], grid.only(grid.voxels[inside])
