@@ -1,7 +1,7 @@
 """Files checked against a provenance record, also after the study has moved."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from fusiglm.engine import digests
@@ -35,9 +35,11 @@ def locator(record: Origin, study: PathLike | None) -> Callable[[str], Path]:
     return locate
 
 
-def _fault(kind: str, path: Path, expected: str, afresh: bool = True) -> list[str]:
-    found = digests.current(path, afresh=afresh)
-    return [] if found == expected else [f"{'changed' if found else 'missing'} {kind}: {path}"]
+def _faults(kind: str, files: Iterable[tuple[Path, str]], afresh: bool = True) -> Iterator[str]:
+    """Name each file that does not have its expected digest."""
+    for path, expected in files:
+        if (found := digests.current(path, afresh=afresh)) != expected:
+            yield f"{'changed' if found else 'missing'} {kind}: {path}"
 
 
 def _was_read_at_first(sidecar: Path, path: Path) -> bool:
@@ -53,9 +55,7 @@ def changed_inputs(
     all_sidecars: bool = True,
 ) -> list[str]:
     inputs = {locate(path): entry.sha256 for path, entry in raw_inputs(steps).items()}
-    faults = [
-        line for path, digest in inputs.items() for line in _fault("input", path, digest, afresh)
-    ]
+    faults = list(_faults("input", inputs.items(), afresh))
     added = {
         other
         for path in inputs
@@ -66,8 +66,5 @@ def changed_inputs(
 
 
 def changed_outputs(part: Part, folder: Path) -> list[str]:
-    return [
-        line
-        for name, entry in part.outputs.items()
-        for line in _fault("output", place_of(folder, name), entry.sha256)
-    ]
+    outputs = ((place_of(folder, name), entry.sha256) for name, entry in part.outputs.items())
+    return list(_faults("output", outputs))

@@ -16,8 +16,8 @@ _KEY = re.compile(
 )
 
 
-def bare_label(label: object, entity: str = "sub") -> str:
-    return str(label).strip().removeprefix(f"{entity}-")
+def bare_label(label: object) -> str:
+    return str(label).strip().removeprefix("sub-")
 
 
 def near_rows(labels: Iterable[str], rows: Iterable[str]) -> list[str]:

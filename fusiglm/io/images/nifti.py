@@ -238,10 +238,8 @@ def write_image(
     `fill` is the value of a template's voxels that the grid does not cover.
     """
     whole = grid.whole if isinstance(grid, CoveredGrid) else grid
-    count, shape = (
-        len(volumes) * whole.size // math.prod(whole.image_shape),
-        whole.image_shape[::-1],
-    )
+    shape = whole.image_shape[::-1]
+    count = len(volumes) * whole.size // math.prod(shape)
     header = _make_header(whole, (*shape, count) if count > 1 else shape, volumes.dtype)
     header["descrip"] = description
     code, n_parameters = _INTENTS.get(intent[0], ("none", 0))

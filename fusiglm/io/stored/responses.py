@@ -70,9 +70,10 @@ def _selection(content: dict[str, Any]) -> Selection | None:
     return Selection.from_json(content["Selection"]) if content["Selection"] else None
 
 
-def hrf_summary(learned: Learned) -> dict[str, Any]:
+def save_hrf(folder: Path, learned: Learned) -> dict[str, Path]:
+    """Write a learned response and its sidecar, under the node's output names."""
     shape = learned.shape
-    return {
+    summary = {
         "Responds": learned.selection is not None,
         "ResponsePValue": learned.pvalue,
         "RespondingVoxels": learned.n_voxels,
@@ -82,14 +83,10 @@ def hrf_summary(learned: Learned) -> dict[str, Any]:
         "Fitted": list(learned.fitted),
         "Compromise": learned.mixed,
     }
-
-
-def save_hrf(folder: Path, learned: Learned) -> dict[str, Path]:
-    """Write a learned response and its sidecar, under the node's output names."""
-    table = learned.shape.table()
+    table = shape.table()
     return {
         "hrf_file": write_table(folder / "hrf.tsv", {"time": table.times, "hrf": table.values}),
-        "summary_file": _write(folder / "hrf.json", "hrf", hrf_summary(learned), learned.selection),
+        "summary_file": _write(folder / "hrf.json", "hrf", summary, learned.selection),
     }
 
 

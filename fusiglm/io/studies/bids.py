@@ -83,11 +83,8 @@ def _runs_in(parent: Path, root: Path, problems: Problems) -> list[Run]:
         suffix = DATA_FOLDERS[folder.name]
         for name in sorted(os.listdir(folder)):
             stem, extension = split_extension(name)
-            if (
-                name.startswith(".")
-                or extension not in RECORDINGS
-                or not stem.endswith(f"_{suffix}")
-            ):
+            is_recording = extension in RECORDINGS and stem.endswith(f"_{suffix}")
+            if name.startswith(".") or not is_recording:
                 continue
             entities = _labels((parse_name(stem) or ({}, ""))[0])
             if entities.get("sub") is None or place | entities != entities | place:

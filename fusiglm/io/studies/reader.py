@@ -62,15 +62,13 @@ def _files(folder: Path, role: str, text: str | None) -> dict[str, Path]:
     if may_be_placeholder(text) or text.lower() == "none":
         return {}
     if role in ("transform", "confounds"):
-        return numbered_roles(
-            role, [resolve(folder, p.strip()) for p in text.split(";") if p.strip()]
-        )
-    if role == "events" and "*" in path.name:
+        paths = [resolve(folder, p.strip()) for p in text.split(";") if p.strip()]
+    elif role == "events" and "*" in path.name:
         pattern = "*".join(map(glob.escape, str(path).split("*")))
-        return numbered_roles(
-            role, list(map(Path, sorted(glob.glob(pattern), key=natural))) or [path]
-        )
-    return {role: path}
+        paths = list(map(Path, sorted(glob.glob(pattern), key=natural))) or [path]
+    else:
+        paths = [path]
+    return numbered_roles(role, paths)
 
 
 def _check_labels(table: Table, labels: dict[str, list[str | None]]) -> None:

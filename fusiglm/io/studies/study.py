@@ -128,13 +128,11 @@ class Study:
         )
         chosen, problems = set(), Problems()
         for label in wanted:
-            found = (
-                [label]
-                if label in present and key != "run"
-                else [p for p in present if same_label(p, label)]
-            )
-            chosen |= set(found)
-            if not found:
+            if label in present and key != "run":
+                chosen.add(label)
+            elif found := [p for p in present if same_label(p, label)]:
+                chosen.update(found)
+            else:
                 problems.add(
                     f"{self.path}: no run has {key}-{label} (found: {listing(present)}). "
                     f"Correct {setting}."

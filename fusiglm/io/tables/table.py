@@ -19,7 +19,9 @@ NO_NUMBER = {"", "n/a", "na", "nan", "null", "none", "#n/a", "<na>", "?"}
 FORMULA = re.compile(r"'*[=+\-@]")
 _CLOCK_TIME = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,4}):([0-5][0-9](?:[.,][0-9]*)?)")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_UNITS = {"ms": "milliseconds", "msec": "milliseconds", "min": "minutes", "frame": "frames"}
+_UNITS = dict.fromkeys(("ms", "msec", "milliseconds"), "milliseconds")
+_UNITS |= dict.fromkeys(("min", "minutes"), "minutes")
+_UNITS |= dict.fromkeys(("frame", "frames", "scans"), "frames")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -47,7 +49,7 @@ class Table:
             stated = re.fullmatch(
                 rf"{re.escape(name)}[\s_(\[]+(?:in )?([a-z]+)[)\]]?", other.lower()
             )
-            if stated and (unit := _unit_named(stated[1])):
+            if stated and (unit := _UNITS.get(stated[1])):
                 raise self.error(
                     f"there is no column {name!r} in seconds: {other!r} is in {unit}. Convert it "
                     f"to seconds, and name it {name}."
@@ -152,11 +154,6 @@ def _plain_numbers(cells: list[str]) -> Floats | None:
         with suppress(ValueError):
             return np.array(cells, dtype=np.float64)
     return None
-
-
-def _unit_named(word: str) -> str | None:
-    names = _UNITS | {name: name for name in _UNITS.values()} | {"scans": "frames"}
-    return names.get(word)
 
 
 def _is_commented(cell: str) -> bool:

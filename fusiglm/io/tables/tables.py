@@ -32,9 +32,9 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _header_index(rows: list[Row], known: Mapping[str, str]) -> int:
+def _header_index(rows: list[Row], known: set[str]) -> int:
     """Return where the header is, below any titles or comments."""
-    start = [cells for _, cells in rows[:30]]
+    start = [cells for _, cells in rows]
     matches = [sum(_folded(cell) in known for cell in cells) for cells in start]
     widest = Counter(map(_filled, start[len(start) // 2 :])).most_common(1)[0][0]
     for index, cells in enumerate(start):
@@ -95,7 +95,7 @@ def _read(path: Path, known: Sequence[str], unnamed: Callable[[list[str]], Any] 
     start = list(itertools.islice(rows, 30))
     if not start:
         raise InputError(f"{path}: the table is empty. Copy or export it again.")
-    index = _header_index(start, {_folded(name): name for name in known})
+    index = _header_index(start, set(map(_folded, known)))
     header, lines = _names(start[index][1], known), array("I")
     table = Table(path, {}, lines, delimiter)
     if all(NUMBER.fullmatch(name) for name in header if name):
@@ -164,9 +164,8 @@ def read_header(path: PathLike) -> list[str]:
         start = list(itertools.islice(read_cells(Path(path))[0], 30))
     except csv.Error:
         return []
-    names = (
-        list(filter(None, _names(start[_header_index(start, {})][1], ("time",)))) if start else []
-    )
+    header = start[_header_index(start, set())][1] if start else []
+    names = list(filter(None, _names(header, ("time",))))
     is_bare = all(map(NUMBER.fullmatch, names)) and not is_row_number(names)
     return numbered_motion(names) if is_bare else names
 
