@@ -1,7 +1,7 @@
 """Nodes and connections gathered into one flat workflow."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
@@ -70,15 +70,19 @@ class Wiring:
         /,
         **inputs: Any,
     ) -> Any:
-        name = node_name(entities, step)
         metadata = NodeMetadata(
-            subject=self.owner,
             publish=dict(publish or {}),
             entities=dict(entities),
             any_threads=hasattr(interface.inputs, "num_threads"),
-            folder=shortened(name, _STUDY_FOLDER),
-            plain_names=True,
         )
+        return self._add_step(step, interface, metadata, inputs)
+
+    def _add_step(
+        self, step: str, interface: Step, metadata: NodeMetadata, inputs: dict[str, Any]
+    ) -> Any:
+        name = node_name(metadata.entities, step)
+        folder = shortened(name, _STUDY_FOLDER)
+        metadata = replace(metadata, subject=self.owner, folder=folder, plain_names=True)
         return self._join(StepNode(interface, name, metadata=metadata), inputs)
 
     def once(self, entities: Mapping[str, str], step: str, *others: Any, **inputs: Any) -> Any:
@@ -112,24 +116,13 @@ class OpenWiring(Wiring):
         self.item_entities: Port | None = None  # the labels of each of a MapNode's items
         self.entities: Port | None = None  # those of any other node
 
-    def add(
-        self,
-        entities: Mapping[str, str],
-        step: str,
-        interface: Step,
-        publish: Mapping[str, Publication] | None = None,
-        /,
-        **inputs: Any,
+    def _add_step(
+        self, step: str, interface: Step, metadata: NodeMetadata, inputs: dict[str, Any]
     ) -> Any:
-        known = {key: value for key, value in entities.items() if key not in self.open_entities}
+        known = {k: v for k, v in metadata.entities.items() if k not in self.open_entities}
         name = "_".join(filter(None, (self.prefix, stem(known), step)))
-        metadata = NodeMetadata(
-            publish=dict(publish or {}),
-            entities=dict(entities),
-            open_entities=self.open_entities,
-            any_threads=hasattr(interface.inputs, "num_threads"),
-            folder=shortened(name, _BUILDER_FOLDER),
-        )
+        folder = shortened(name, _BUILDER_FOLDER)
+        metadata = replace(metadata, open_entities=self.open_entities, folder=folder)
         mapped = [field for field, port in inputs.items() if getattr(port, "is_mapped", False)]
         inputs["entities"] = self.item_entities if mapped else self.entities
         if mapped:
