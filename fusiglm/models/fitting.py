@@ -1,11 +1,12 @@
 """One run prepared, planned and fitted: the call of the estimator, the node and the dry run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.adapt.planner import Planner
 from fusiglm.core.arrays import Array, Flags
 from fusiglm.core.design.absorption import DesignSummary
@@ -49,20 +50,20 @@ class RunDriver:
             only_seeds = self._only_seeds
             return run, review_design(run, spec.noise_model, spec.switches, only_seeds=only_seeds)
 
+    def _plans(self, run: PreparedRun, planner: Planner) -> Iterator[FitPlan]:
+        """Make each plan only when it is fitted, so that one at a time is in memory."""
+        model, is_given = self.spec.noise_model, self.noise_covariance is not None
+        if self._only_seeds:
+            yield from plan_baselines(run, planner.switches, search=model == "auto")
+            return
+        for group in run.groups:
+            yield from planner.plan(group, model, of_phases=run.of_phases, noise_is_given=is_given)
+
     def fit(self) -> RunFit:
         (run, design), spec, covariance = self.prepare(), self.spec, self.noise_covariance
-        planner, plans = Planner(spec.passband, spec.switches, self.inputs.n_jobs), []
+        planner = Planner(spec.passband, spec.switches, self.inputs.n_jobs)
         with naming(self.inputs.recording.source), single_blas():
-            if self._only_seeds:
-                plans = plan_baselines(run, spec.switches, search=spec.noise_model == "auto")
-            else:
-                for group in run.groups:
-                    plans += planner.plan(
-                        group,
-                        spec.noise_model,
-                        of_phases=run.of_phases,
-                        noise_is_given=covariance is not None,
-                    )
+            plans = self._plans(run, planner)
             fit = fit_run(run, plans, planner, design, covariance, spec.reml_time_constants)
             report_fit(fit, planner, only_seeds=self._only_seeds)
             return with_seeds(fit, self.seeds or {}, self.inputs.n_jobs)

@@ -19,7 +19,7 @@ from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.io.images.frames import Recording
 from fusiglm.models.designs import Designs
 from fusiglm.models.frames import mean_image, prepare_frames
-from fusiglm.specs.settings import FramesSpec
+from fusiglm.specs.settings import EffectUnitsSpec, FramesSpec
 
 _HEAVY_CENSORING = 0.2
 
@@ -38,8 +38,7 @@ class RunInputs:
 
 
 def _clocks(recording: Recording, spec: FramesSpec) -> list[Clock]:
-    in_seconds = getattr(spec, "noise_model", "auto") in ("auto", "reml")
-    if recording.timing is None and not in_seconds and not getattr(spec, "baseline_window", None):
+    if recording.timing is None and not spec.needs_frame_times:
         return [Clock.from_times(np.arange(recording.n_frames))]
     return recording.clocks()
 
@@ -113,6 +112,6 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
         notes=designs.notes,
         timed=recording.timing is not None,
         scaling=spec.signal_scaling,
-        baseline_window=getattr(spec, "baseline_window", None),
+        baseline_window=spec.baseline_window if isinstance(spec, EffectUnitsSpec) else None,
         decisions=(blanks, roles),
     )

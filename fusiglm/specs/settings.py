@@ -220,6 +220,10 @@ class FramesSpec(AdaptSpec):
     )
 
     @property
+    def needs_frame_times(self) -> bool:
+        return True
+
+    @property
     def units(self) -> str:
         return _UNITS.get(self.signal_scaling or "", "signal units")
 
@@ -258,6 +262,10 @@ class FitSpec(EffectUnitsSpec, SpectrumSpec):
         default=[1.0, 4.0],
         description="List of time constants in seconds of the AR components of 'reml'.",
     )
+
+    @property
+    def needs_frame_times(self) -> bool:
+        return self.noise_model in ("auto", "reml") or bool(self.baseline_window)
 
     @model_validator(mode="after")
     def _no_idle_band(self) -> Self:

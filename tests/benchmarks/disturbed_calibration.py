@@ -58,9 +58,9 @@ def _vasomotion(rate, n_frames, random):
         yield pvalues(disturbed.fit(as_run(values, 1 / rate), events), "a")
 
 
-def _joined(spread, period):
+def _joined(spread, period, count=12):
     def found(rate, _, random):
-        values = trials(12, rate, VOXELS, random, spread=spread)
+        values = trials(count, rate, VOXELS, random, spread=spread)
         yield pvalues(disturbed.fit(*as_recording(values, rate, period)), "a")
 
     return found
@@ -101,6 +101,7 @@ CASES = {
     "one run of 60 s": _short(60, 1),
     "10 runs of 30 s, mean": _short(30, 10),
     "10 runs of 30 s, precision": _short(30, 10, "precision"),
+    "40 trials as segments": _joined(3.0, 60.0, 40),
 }
 
 

@@ -59,7 +59,7 @@ class FilterEvidence:
     noise: Array  # those without any HRF mismatch, which is smooth enough to pass for a filter
     starts: Indices  # where each trial but the first begins
     slowest: int  # the first cosine that the drifts leave
-    typical: int  # half of the responses' power is below this cosine
+    response_power: Floats  # in each cosine
     n_jobs: int | None
 
     def tapered(self, series: Array, *, by_trial: bool = True) -> Array:

@@ -79,7 +79,9 @@ def _edge_in(tapered: Array, evidence: FilterEvidence) -> tuple[int | None, floa
             ):
                 edges.append(int(spectrum.edges[edge]))
     # Nobody filters the responses away. A fall below them is more likely that of jumps.
-    likeliest = [edge for edge in edges if edge > evidence.typical] or edges
+    power = evidence.response_power
+    typical = np.searchsorted(power.cumsum(), power.sum() / 2)
+    likeliest = [edge for edge in edges if edge > typical] or edges
     return likeliest[0] if likeliest else None, float((references - level).max(initial=0))
 
 

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 from fusiglm.core.adapt import high_pass, low_pass
 from fusiglm.core.adapt.filter_evidence import FEWEST_COSINES, FilterEvidence
-from fusiglm.core.adapt.filtered_least_squares import response_power
 from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.decisions import Decision, Switches
 from fusiglm.core.design.clock import Clock
@@ -57,13 +56,15 @@ def choose_passband(
     low, high = low if lower.fired else 0, high if upper.fired else clock.n_slots
     if not isinstance(setting, str):
         low, high = _given_band(setting, clock)
-    return Passband(max(low, first), high, evidence.slowest, clock), decisions
+    low, power = max(low, first), evidence.response_power
+    share = float(power[low:high].sum() / power.sum()) if power.any() else 1.0
+    return Passband(low, high, evidence.slowest, clock, share), decisions
 
 
 def report(plan: FitPlan, setting: BandSetting) -> None:
-    if not plan.spectral:
+    band, group = plan.passband, plan.group
+    if band is None:
         return
-    band, group = plan.spectral.bands.passband, plan.group
     low, high = band.hertz
     decided = {each.step: each for each in plan.decisions}
     otherwise = "If these are unfiltered, set passband = 'full'."
@@ -78,14 +79,12 @@ def report(plan: FitPlan, setting: BandSetting) -> None:
             "the data look low-pass filtered or smoothed in time, so they were fitted up to "
             f"{high:.2g} Hz only. Brief responses come out too small. {otherwise}"
         )
-    if band.filtered and group.responses.shaped:
-        power = response_power(plan.spectral.design, group.responses)
-        if power[band.low : band.high].sum() < _LEAST_INSIDE * power.sum():
-            warn(
-                f"the responses lie almost wholly outside the fitted band, {low:.2g} to "
-                f"{high:.2g} Hz, so neither effects nor p-values can be trusted. Give "
-                "unfiltered data, or a wider passband."
-            )
+    if band.filtered and group.responses.shaped and band.response_share < _LEAST_INSIDE:
+        warn(
+            f"the responses lie almost wholly outside the fitted band, {low:.2g} to "
+            f"{high:.2g} Hz, so neither effects nor p-values can be trusted. Give "
+            "unfiltered data, or a wider passband."
+        )
     edge = decided[low_pass.STEP].found["Edge"]
     if edge and setting != "auto" and high > _WELL_BEYOND * edge:
         warn(

@@ -37,11 +37,6 @@ class SpectralPlan:
     def order(self) -> int:
         return int(self.shapes.shape[1]) - 1
 
-    @property
-    def memory(self) -> float:
-        """The seconds that the model's delays reach back."""
-        return float(self.bands.delays[: self.order].sum() * self.bands.passband.step)
-
     @cached_property
     def grams(self) -> Floats:
         """The regressors' products, as `(gap classes, bands, rank, rank)`."""
@@ -68,7 +63,12 @@ class FitPlan:
     frame_weights: FrameWeights | None = None
     # If the effects are means over long blocks, the columns that keep their shape out of the noise.
     block_shapes: Floats | None = None
-    spectral: SpectralPlan | None = None  # under "auto"
+    # Under "auto":
+    passband: Passband | None = None
+    noise_order: int = 0
+    noise_memory: float = 0.0  # the seconds that the model's delays reach back
+    filtered_least_squares: bool = False
+    spectral: SpectralPlan | None = None  # large, so it is let go once the voxels are fitted
     decisions: tuple[Decision, ...] = ()
 
     def after(self, *decisions: Decision, **changes: Any) -> "FitPlan":
@@ -87,15 +87,13 @@ class FitPlan:
         return np.union1d(self.group.clock.breaks, self.baseline_steps).astype(np.intp)
 
     @property
-    def passband(self) -> Passband | None:
-        return self.spectral.bands.passband if self.spectral else None
-
-    @property
     def least_squares(self) -> bool:
         """Whether the effects are those of ordinary least squares, and not of GLS."""
-        if self.spectral:
-            return self.spectral.least_squares_grams is not None
-        return self.block_shapes is not None or self.noise_model == "ols"
+        return (
+            self.filtered_least_squares
+            or self.block_shapes is not None
+            or self.noise_model == "ols"
+        )
 
     @cached_property
     def readout_group(self) -> SliceGroup:

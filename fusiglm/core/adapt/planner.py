@@ -1,5 +1,6 @@
 """The adaptive steps taken in turn, from a slice group to the plans of its fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,11 +36,11 @@ class Planner:
 
     def plan(
         self, group: SliceGroup, noise_model: str, *, of_phases: bool, noise_is_given: bool
-    ) -> list[FitPlan]:
-        """Return one plan, or one for each class of voxels if they need different weights."""
+    ) -> Iterator[FitPlan]:
+        """Yield one plan, or one for each class of voxels if they need different weights."""
         plan = plan_block_means(FitPlan(group, noise_model), self.switches, of_phases=of_phases)
-        plans = [plan] if noise_is_given else self.plan_frames(plan)
-        return [self._plan_noise(each) for each in plans] if noise_model == "auto" else plans
+        for part in [plan] if noise_is_given else self.plan_frames(plan):
+            yield self._plan_noise(part) if noise_model == "auto" else part
 
     def plan_frames(self, plan: FitPlan) -> list[FitPlan]:
         """Take the steps over time. Under other noise models than "auto" they only measure."""
@@ -87,18 +88,21 @@ class Planner:
         dtype, precision = choose_precision(group, switches)
         sample = VoxelSample.draw(group, design, dtype, n_jobs)
         flexible, residuals = group.flexible.mapped(design.weighted), sample.residuals
+
+        # The imputers and the search for filters need noise that holds no HRF mismatch.
         cosines = by_voxels(to_cosines, residuals, n_jobs)
         clean = hrf_mismatch.without_clear_mismatch(cosines, sample.gamma, design, flexible)
         noise = residuals if clean is cosines else by_voxels(to_frames, clean, n_jobs)
         gaps, imputing = plan_gaps(noise, design, switches, n_jobs, absorbs=absorbing.fired)
         data, classes = sample.values - sample.values.mean(axis=0), gaps.classes(residuals)
         if not gaps.changes_nothing:
+            # So far the kept frames stood side by side. From here on the gaps are filled.
             is_clean, cosines = clean is cosines, by_voxels(gaps.cosines, residuals, n_jobs)
             clean = cosines if is_clean else by_voxels(gaps.cosines, noise, n_jobs)
             data = by_voxels(gaps.filled, data, n_jobs)
             residuals, noise = (by_voxels(to_frames, own, n_jobs) for own in (cosines, clean))
         spectra = SampleSpectra(cosines, classes, sample.gamma[design.n_drift :])
-        power = filtered_least_squares.response_power(design, group.responses)
+
         evidence = FilterEvidence(
             values=sample.values,
             data=data,
@@ -106,7 +110,7 @@ class Planner:
             noise=noise,
             starts=group.clock.slots[plan.trial_starts],
             slowest=design.slowest,
-            typical=int(np.searchsorted(power.cumsum(), power.sum() / 2)),
+            response_power=filtered_least_squares.response_power(design, group.responses),
             n_jobs=n_jobs,
         )
         band, filters = choose_passband(
@@ -137,13 +141,18 @@ class Planner:
             sums = SampleSums.of(noise, spectral, self.n_jobs)
             correlation = mean_squared_correlation(noise.cosines, spectral.bands.edges)
             shapes, peaks = divide_out_peaks(sums, spectral.shapes, correlation, switches)
-            shapes, order = lower_order(sums, shapes, switches)
-            plan, spectral = plan.after(peaks, order), replace(spectral, shapes=shapes)
-        least_squares = plan.block_shapes is not None
-        if not least_squares:
+            shapes, lowering = lower_order(sums, shapes, switches)
+            plan, spectral = plan.after(peaks, lowering), replace(spectral, shapes=shapes)
+        if plan.block_shapes is None:
             decision = filtered_least_squares.decide(spectral, plan.group.responses, switches)
-            plan, least_squares = plan.after(decision), decision.fired
-        if least_squares:
+            plan = plan.after(decision, filtered_least_squares=decision.fired)
+        if plan.least_squares:
             grams = filtered_least_squares.least_squares_grams(spectral, to_cosines(data))
             spectral = replace(spectral, least_squares_grams=grams)
-        return replace(plan, spectral=spectral)
+        order, bands = spectral.order, spectral.bands
+        return plan.after(
+            spectral=spectral,
+            passband=bands.passband,
+            noise_order=order,
+            noise_memory=bands.memory(order),
+        )

@@ -21,6 +21,7 @@ class Passband:
     high: int
     slowest: int  # the first that the design leaves
     clock: Clock
+    response_share: float = 1.0  # of the responses' power that lies inside
 
     @property
     def high_passed(self) -> bool:
@@ -75,6 +76,10 @@ class Bands:
             shapes = np.linalg.qr(shapes)[0]
             shapes = shapes / shapes[0, 0]
         return cls(passband, edges, lags, shapes)
+
+    def memory(self, order: int) -> float:
+        """Return the seconds that the delays of an order reach back."""
+        return float(self.delays[:order].sum() * self.passband.step)
 
     def add_up(self, values: Floats) -> Floats:
         """Sum `(cosines, ...)` values within each band."""

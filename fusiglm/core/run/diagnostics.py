@@ -24,18 +24,17 @@ def _of_plans(fit: RunFit) -> dict[str, Any]:
     if unsteady:
         summary["TaskNoiseRatio"] = round(max(each.statistic for each in unsteady), 2)
         summary["FramesWeighted"] = any(each.fired for each in unsteady)
-    if spectra := [plan.spectral for plan in plans if plan.spectral]:
-        bands = [spectral.bands.passband for spectral in spectra]
+    if bands := [plan.passband for plan in plans if plan.passband]:
         if filtered := [band for band in bands if band.filtered]:
             summary["Filtered"] = True
-        summary["NoiseMemory"] = max(spectral.memory for spectral in spectra)
+        summary["NoiseMemory"] = max(plan.noise_memory for plan in plans)
         summary["FittedBand"] = (filtered[-1] if filtered else bands[0]).hertz.tolist()
     return summary
 
 
 def summarise(fit: RunFit, switches: Switches) -> dict[str, Any]:
     plans, groups, r_squared = fit.plans, fit.run.groups, fit.fit.gather("r_squared")
-    orders = [p.spectral.order if p.spectral else ar_order(p.noise_model) for p in plans]
+    orders = [plan.noise_order or ar_order(plan.noise_model) for plan in plans]
     estimators = {"least squares" if plan.least_squares else "GLS" for plan in plans}
     summary = {
         "NoiseModel": plans[0].noise_model,

@@ -1,7 +1,8 @@
 """The one path from a prepared run and its plans to its fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,14 +64,18 @@ def _to_percent(whole: GridFit, origin: Floats, gain: Floats, baselines: Sequenc
 @np.errstate(all="ignore")
 def fit_run(
     run: PreparedRun,
-    plans: Sequence[FitPlan],
+    plans: Iterable[FitPlan],
     planner: Planner,
     design: DesignSummary,
     covariance: ArrayLike | None,
     time_constants: Sequence[float],
 ) -> RunFit:
     """Fit every plan, check the whole, and put it in its units."""
-    fitted = [fit_plan(plan, covariance, time_constants, planner.n_jobs) for plan in plans]
+    fit_one = partial(
+        fit_plan, covariance=covariance, time_constants=time_constants, n_jobs=planner.n_jobs
+    )
+    fitted = list(map(fit_one, plans))
+    plans = tuple(each.plan for each in fitted)
     guessed = [each.found for each in run.decisions if each.step is column_roles.STEP]
     whole = GridFit(
         names=run.names,
@@ -78,7 +83,7 @@ def fit_run(
         parts=tuple(Part(each.plan.group.voxels, each.fit) for each in fitted),
         selection=run.notes.selection if run.notes else None,
         design=design,
-        assumed_confounds=tuple(guessed[0].get("Confounds", ())) if plans[0].spectral else (),
+        assumed_confounds=tuple(guessed[0].get("Confounds", ())) if plans[0].passband else (),
     )
     notices.report_voxels(whole)
     check_global_signal(run.groups[-1], whole, proportional=run.scaling == "proportional")
@@ -97,9 +102,7 @@ def fit_run(
         notify(f"{centred.sum()} voxel(s) with a mean near or below zero are NaN in every map.")
         for part in whole.parts:
             part.fit.blank(centred[part.voxels])
-    return RunFit(
-        run, tuple(plans), whole, tuple(baselines), whiteness, misfit, n_bursts, origin, gain
-    )
+    return RunFit(run, plans, whole, tuple(baselines), whiteness, misfit, n_bursts, origin, gain)
 
 
 def report_fit(fit: RunFit, planner: Planner, *, only_seeds: bool) -> None:

@@ -92,4 +92,4 @@ def fit_plan(
         fit = replace(fit, theta=theta, r_squared=plain.r_squared, correlations=plain.correlations)
     count = plan.group.design.shape[1] - plan.baseline_steps.size
     own = replace(fit, columns=fit.columns.first(count), theta=fit.theta[:count])
-    return PlanFit(plan, own, fit.theta[count:], whiteness, mismatch)
+    return PlanFit(replace(plan, spectral=None), own, fit.theta[count:], whiteness, mismatch)

@@ -37,7 +37,7 @@ def _empty_noise(plan: SpectralPlan, n_voxels: int) -> SpectralNoise:
         counts=np.array(counts),
         grams=np.array(grams),
         n_drift=plan.design.n_drift,
-        memory=plan.memory,
+        memory=bands.memory(plan.order),
         passband=bands.passband.hertz,
         common_weights=plan.common_weights,
         corrected_grams=packed.pack(np.array(corrected)),
@@ -73,10 +73,8 @@ class _Fitter:
         self.lack_of_fit.record(places, cleaned.amounts)
         sums, steps = plan.bands.sums(cleaned.noise, projector.design), np.empty_like(gamma)
         for mismatched in np.unique(cleaned.mismatched).tolist():
-            which, model = (
-                np.flatnonzero(cleaned.mismatched == mismatched),
-                self.models[gap_class, mismatched],
-            )
+            which = np.flatnonzero(cleaned.mismatched == mismatched)
+            model = self.models[gap_class, mismatched]
             own, variance = sums.take(which), dispersion[which]
             # The estimate does not depend on the data's scale, except by this factor.
             coefficients = model.estimate(own) * variance
