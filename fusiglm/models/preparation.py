@@ -113,5 +113,5 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
         timed=recording.timing is not None,
         scaling=spec.signal_scaling,
         baseline_window=spec.baseline_window if isinstance(spec, EffectUnitsSpec) else None,
-        decisions=(blanks, roles),
+        decisions=(blanks, roles) if roles else (blanks,),
     )

@@ -111,8 +111,11 @@ def _adjustments(runs: list[dict[str, Any]]) -> Iterator[str]:
         keys = ["Segments"] if "Steps" in run else list(_STEPS_BY_KEY)
         taken.update(_STEPS_BY_KEY[key] for key in keys if run.get(key))
         taken.update(step["Description"] for step in run.get("Steps", ()) if step["Fired"])
-    for count in sorted(set(taken.values()), reverse=True):
-        yield f"{_in_runs(count, runs)} {'; '.join(t for t, n in taken.items() if n == count)}."
+    if always := [text for text, count in taken.items() if count == len(runs)]:
+        yield f"In every run {'; '.join(always)}."
+    for text, count in taken.items():
+        if count < len(runs):
+            yield f"{_in_runs(count, runs)} {text}."
     off = [step["Name"] for run in runs for step in run.get("Steps", ()) if not step["Enabled"]]
     if off:
         yield (

@@ -66,6 +66,8 @@ def _step_rows(diagnostics: dict[str, Any]) -> list[list[str]]:
     for step in diagnostics.get("Steps", ()):
         if "Measure" in step or not step["Enabled"]:
             taken = "yes" if step["Fired"] else "no" if step["Enabled"] else "switched off"
+            if step.get("Indicated") and not step["Fired"]:
+                taken += ", though the data call for it"
             numbers = [step.get(key) for key in ("Statistic", "Threshold")]
             shown = ["" if value is None else f"{round(value, 3):g}" for value in numbers]
             rows.append([step["Name"], taken, *shown, step.get("Measure", "")])

@@ -35,6 +35,24 @@ def _rare(squares: Floats) -> Flags:
     return np.asarray(roots > centre + _RARE * SD_PER_MAD * np.median(np.abs(roots - centre)))
 
 
+def _growth(values: Floats, elapsed: Indices) -> Floats:
+    """Return the usual size of a step over each number of frames, relative to that over one."""
+
+    def variogram(lag: int) -> Floats:
+        steps = values[lag:] - values[:-lag]
+        return np.array([np.median(steps.mean(axis=1) ** 2), np.median(np.mean(steps**2, axis=1))])
+
+    lags, growth, adjacent = (
+        np.minimum(elapsed, len(values) // 4),
+        np.ones(elapsed.size),
+        variogram(1),
+    )
+    for lag in np.unique(lags[lags > 1]).tolist():
+        # The noise that voxels share may be slower than their own.
+        growth[lags == lag] = np.clip(np.nanmax(variogram(lag) / adjacent), 1, lag**2) ** 0.5
+    return growth
+
+
 @np.errstate(all="ignore")
 def find_baseline_steps(data: Floats, residuals: Floats, frames: Indices, step: float) -> Indices:
     """Return the rows of `(frames, voxels)` data at which a new baseline starts."""
@@ -44,13 +62,11 @@ def find_baseline_steps(data: Floats, residuals: Floats, frames: Indices, step: 
     scale = SD_PER_MAD * np.median(np.abs(np.diff(residuals, axis=0)), axis=0)
     values = residuals[:, scale > 0] / scale[scale > 0]
     steps = np.diff(values, axis=0, prepend=values[:1])
-    sizes = np.mean(steps**2, axis=1)
-    rare = _rare(steps.mean(axis=1) ** 2) | _rare(steps.var(axis=1))
     # Slow noise moves further across frames that are missing.
-    elapsed = np.diff(frames, prepend=frames[0] - 1)
-    usual = (
-        np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), np.median(sizes)) * elapsed**2
-    )
+    evened = steps / _growth(values, np.diff(frames, prepend=frames[0] - 1))[:, None]
+    sizes = np.mean(evened**2, axis=1)
+    rare = _rare(evened.mean(axis=1) ** 2) | _rare(evened.var(axis=1))
+    usual = np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), np.median(sizes))
     alone = sizes == ndimage.maximum_filter1d(sizes, 2 * reach + 1)
     # In filtered data a step can be rare and yet far too small to matter.
     large = np.mean(steps**2 / values.var(axis=0), axis=1) > _LEAST_SIZE

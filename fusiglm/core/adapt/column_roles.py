@@ -23,7 +23,7 @@ def assign_roles(
     notes: DesignNotes | None,
     conditions: Sequence[str] | None,
     switches: Switches,
-) -> tuple[Responses, Decision]:
+) -> tuple[Responses, Decision | None]:
     """Use what the notes of a built design, or the user's `conditions`, say. Guess the rest."""
     named = {*(notes.stimuli if notes else ()), *(conditions or ())}
     nuisance = set(notes.nuisance if notes else ()) - named
@@ -39,5 +39,5 @@ def assign_roles(
         responses, guessed = find_responses(names, design, named, {*nuisance, *unknown}), []
     varying = [name for name, size in zip(names, np.ptp(design, axis=0), strict=True) if size]
     confounds = [name for name in varying if name in unknown and name not in guessed]
-    found = {"Responses": guessed, "Confounds": confounds} if unknown else {}
-    return responses, replace(decision, found=found)
+    found = {"Responses": guessed, "Confounds": confounds}
+    return responses, replace(decision, found=found) if unknown else None

@@ -18,8 +18,9 @@ from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.course_errors import CourseErrors
 from fusiglm.core.readouts.curves import Axes, Curves
-from fusiglm.core.readouts.deconvolution import Spline, choose_spline, deconvolve
+from fusiglm.core.readouts.deconvolution import choose_spline, deconvolve
 from fusiglm.core.readouts.injection import bin_weights_of
+from fusiglm.core.readouts.spline import Spline
 from fusiglm.core.readouts.window import Window, report_durations
 
 # Takes `(kept frames, voxels)` values, which it may overwrite, to effects, variances and dof.
@@ -59,7 +60,7 @@ class _OfEvents:
         clock, kept = group.clock, group.kept
         others = np.delete(group.design[kept], self.replaced, axis=1)
         others = np.c_[others[:, np.ptp(others, axis=0) > 0], np.ones(len(others))]
-        model = deconvolve(self.spline, self.stimuli, clock.times[kept], others, self.axes.delays)
+        model = deconvolve(self.spline, self.stimuli, group, others, self.axes.delays)
         vectors = model.basis.vectors
         if len(vectors) - model.basis.rank < _FEWEST_DOF:
             raise InputError(
@@ -184,7 +185,8 @@ def estimate_courses(
     pairs = zip(model.axes.conditions, curves.effect, strict=True)
     if lost := [name for name, effect in pairs if np.isnan(effect).all()]:
         warn(
-            f"{listing(lost, 4)} has no time course in this run: no frames precede its events, or "
-            "they coincide with another condition's or a confound. Check the events."
+            f"{listing(lost, 4)} has no time course in this run: no frames are kept before its "
+            "events, or they coincide with another condition's or a confound. Check the events "
+            "and the censoring."
         )
     return curves

@@ -12,16 +12,16 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.interpolate import CubicSpline
+from scipy import ndimage
 
 from fusiglm.core import limits
-from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.basis import Basis, orthonormalise
 from fusiglm.core.preparation.slice_group import SliceGroup
+from fusiglm.core.readouts.spline import MOST_AMPLIFIED, Sampling, Spline
 from fusiglm.core.readouts.window import Window
 
 # In seconds: a response has surely ended, and has nearly ended, this long after its stimulus.
@@ -36,56 +36,6 @@ _LEAST_RESOLVED, _AT_ENDS, _MOST_CLOCKS = 0.1, 0.3, 16
 # A point with this many times the usual variance of its curve rests on next to no frames. At a
 # spline's free end a lower limit holds, since noise there would often pass for the peak.
 _UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
-# The frames support a point if its variance is at most this many times that of a single frame.
-_MOST_AMPLIFIED = 4.0
-# The knots on either side of a hole in the frames that it may leave unsupported.
-_NEAR_A_HOLE = 3
-
-
-@dataclass(frozen=True)
-class Spline:
-    """Knots at the multiples of `spacing` from `first`, which is negative, to `last`."""
-
-    first: int
-    last: int
-    spacing: float
-
-    @property
-    def knots(self) -> Floats:
-        return np.arange(self.first, self.last + 1, dtype=np.float64) * self.spacing
-
-    def at(self, lags: Floats) -> Floats:
-        """Return the weight of each knot's value at each lag."""
-        knots = self.knots
-        return np.asarray(CubicSpline(knots, np.eye(knots.size), bc_type="natural")(lags))
-
-    def rows(self, lags: Floats, usable: Flags | bool = True) -> Floats:
-        """The same, less the mean of the `usable` knots before the onset. NaN if there is none."""
-        before = (self.knots < 0) & usable
-        return np.asarray(self.at(lags) - before / (before.sum() or np.nan))
-
-    def holds(self, lags: Floats) -> Flags:
-        slack = 1e-6 * self.spacing
-        return np.asarray((lags >= self.knots[0] - slack) & (lags <= self.knots[-1] + slack))
-
-    def shortened(self, n_steps: int) -> "Spline":
-        first = -min(-self.first, max(n_steps // 4, 1))
-        return Spline(first, first + n_steps, self.spacing)
-
-    def pairs(self, stimulus: Stimulus, times: Floats) -> tuple[Indices, Indices]:
-        """Return the event and the frame of each pair whose lag the spline holds."""
-        slack = 1e-6 * self.spacing
-        start = np.searchsorted(times, stimulus.onset + self.knots[0] - slack)
-        counts = np.searchsorted(times, stimulus.onset + self.knots[-1] + slack) - start
-        event = np.repeat(np.arange(counts.size), counts)
-        return event, np.arange(event.size) + np.repeat(start - np.cumsum(counts) + counts, counts)
-
-    def columns(self, stimulus: Stimulus, times: Floats) -> tuple[Floats, Floats]:
-        """Return a condition's columns, and their products as if no events overlapped."""
-        event, frame = self.pairs(stimulus, times)
-        values = self.at(times[frame] - stimulus.onset[event]) * stimulus.height[event, None]
-        pairs = (np.ones(event.size), (frame, np.arange(event.size)))
-        return sparse.csr_array(pairs, (times.size, event.size)) @ values, values.T @ values
 
 
 def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
@@ -98,29 +48,6 @@ def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
     gram = values.T @ values
     inner, whole = np.linalg.eigvalsh(gram[1:-1, 1:-1]), np.linalg.eigvalsh(gram)
     return bool(min(inner[0], whole[0] / _AT_ENDS) > _LEAST_RESOLVED * inner.mean())
-
-
-def _supported(spline: Spline, stimulus: Stimulus, gram: Floats, lags: Floats) -> Flags:
-    """Flag the lags at which the frames behind a `gram` pin the spline down, overlap aside."""
-    per_frame, rows = np.mean(stimulus.height**2) or 1.0, spline.at(lags)
-    inverse = np.linalg.inv(gram / per_frame + 1e-9 * np.eye(len(gram)))
-    return np.asarray(np.sum(rows @ inverse * rows, axis=1) <= _MOST_AMPLIFIED)
-
-
-def _kept_frames_resolve(spline: Spline, stimulus: Stimulus, times: Floats, step: float) -> bool:
-    """Say whether the kept frames support a spline wherever they sample it without a hole.
-
-    A hole, as where every stimulus is censored, is left as one: coarser knots would not fill it.
-    """
-    event, frame = spline.pairs(stimulus, times)
-    lags = np.sort(times[frame] - stimulus.onset[event])
-    edges = np.r_[spline.knots[0] - step, lags, spline.knots[-1] + step]
-    widest, knots = 1.5 * max(step, spline.spacing), spline.knots[:-1]
-    holes = np.flatnonzero(np.diff(edges) > widest)
-    margin = _NEAR_A_HOLE * spline.spacing
-    near = (knots[:, None] > edges[holes] - margin) & (knots[:, None] < edges[holes + 1] + margin)
-    gram = spline.columns(stimulus, times)[1]
-    return bool((_supported(spline, stimulus, gram, knots) | near.any(axis=1)).all())
 
 
 def _spacing(
@@ -137,13 +64,13 @@ def _spacing(
     coarser = [max(least, step) * factor for factor in (1, 1.25, 1.5, 2)]
     for spacing in (*finer, *coarser):
         first, last = int(np.floor(span[0] / spacing + 1e-6)), int(np.ceil(span[1] / spacing))
-        sample, whole = Spline(first, first + 12, spacing), Spline(first, max(last, 2), spacing)
+        sample, whole = Spline(first, first + 12, spacing), Spline(first, last + 2, spacing)
         if all(
             _is_resolved(sample, own, group.clock) for own in stimuli.values() for group in some
         ):
             kept_times = [group.clock.times[group.kept] for group in (*some, *censored)]
             pairs = product(stimuli.values(), kept_times)
-            if all(_kept_frames_resolve(whole, own, times, step) for own, times in pairs):
+            if all(Sampling.of(whole, own, times, step).resolves(*span) for own, times in pairs):
                 break
     return spacing
 
@@ -185,7 +112,9 @@ def choose_spline(
             f"{clock.times.size} frames are too few for the time courses of {len(stimuli)} "
             "conditions. Choose fewer, with conditions."
         )
-    spacing = _spacing(stimuli, groups, (start, end), max(window.step, (end - start) / affordable))
+    spacing = _spacing(
+        stimuli, groups, (start, window.stop), max(window.step, (end - start) / affordable)
+    )
 
     def up_to(seconds: float) -> Spline:
         # A spline is least certain at its end, so that lies beyond the window.
@@ -193,7 +122,16 @@ def choose_spline(
         first, last = np.floor(start / spacing + 1e-6), np.ceil(seconds / spacing - 1e-6)
         return Spline(int(first), max(int(last), 2), spacing)
 
-    cost = cache(partial(_overlap_cost, stimuli=stimuli, times=clock.times))
+    own_cost = cache(partial(_overlap_cost, stimuli=stimuli, times=clock.times))
+    # Beyond a third of the events' span, regular events would pass for separable.
+    third = np.ptp(np.concatenate([own.onset for own in stimuli.values()])) / 3
+    judged = up_to(end).shortened(max(int(third / spacing) - 2, 1))
+
+    def cost(spline: Spline) -> float:
+        if longest + _SURELY_OVER <= judged.knots[-1] < spline.knots[-1]:
+            return max(own_cost(spline), own_cost(judged))
+        return own_cost(spline)
+
     if cost(up_to(end)) <= _SMALL_COST:
         return up_to(end)
     needed = up_to(longest + _NEARLY_OVER)
@@ -217,21 +155,27 @@ class Deconvolution:
 
 
 def deconvolve(
-    spline: Spline, stimuli: Mapping[str, Stimulus], times: Floats, others: Floats, delays: Floats
+    spline: Spline,
+    stimuli: Mapping[str, Stimulus],
+    group: SliceGroup,
+    others: Floats,
+    delays: Floats,
 ) -> Deconvolution:
-    """`times` are those of the kept frames, and `others` the design's other columns there."""
-    columns, grams = zip(*(spline.columns(own, times) for own in stimuli.values()), strict=True)
-    basis, size = orthonormalise(np.hstack([*columns, others])), spline.knots.size
+    """`others` are the design's other columns in the kept frames."""
+    times, step = group.clock.times[group.kept], group.clock.step
+    samplings = [Sampling.of(spline, stimulus, times, step) for stimulus in stimuli.values()]
+    basis = orthonormalise(np.hstack([*(own.columns @ own.shapes for own in samplings), others]))
     unknowable = np.linalg.qr(basis.columns.null)[0]
+    firsts = np.cumsum([0, *(own.shapes.shape[1] for own in samplings)])
     rows = np.full((len(stimuli), delays.size, basis.rank), np.nan)
-    for number, (stimulus, gram) in enumerate(zip(stimuli.values(), grams, strict=True)):
-        own = slice(number * size, (number + 1) * size)
-        on_knots = spline.rows(delays, _supported(spline, stimulus, gram, spline.knots))
-        weights = on_knots @ basis.columns.to_theta[own]
-        known = np.linalg.norm(on_knots @ unknowable[own], axis=1) < 1e-4
-        known &= spline.holds(delays) & _supported(spline, stimulus, gram, delays)
+    for number, (stimulus, sampling) in enumerate(zip(stimuli.values(), samplings, strict=True)):
+        own = slice(firsts[number], firsts[number + 1])
+        on_shapes = spline.rows(delays, sampling.supports(spline.knots)) @ sampling.shapes
+        weights = on_shapes @ basis.columns.to_theta[own]
+        variances = np.sum(weights**2, axis=1) * np.mean(stimulus.height**2)
+        known = sampling.supports(delays) & (variances <= MOST_AMPLIFIED * _HIGHEST_COST)
+        known &= np.linalg.norm(on_shapes @ unknowable[own], axis=1) < 1e-4
         if known.any():
-            variances = np.sum(weights**2, axis=1)
             limit = np.where(delays > spline.knots[-2], _UNSEEN_AT_END, _UNSEEN)
             known &= variances <= limit * np.median(variances[known])
         rows[number, known] = weights[known]

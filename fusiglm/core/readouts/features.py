@@ -41,6 +41,10 @@ def _of_condition(delays: Floats, effect: Array) -> list[Floats]:
     strips = (after[1:] + after[:-1]) / 2 if (delays == 0).any() else after
     area = np.nansum(strips, axis=0) * step
     until = np.where(np.isfinite(after), delays[:, None], -np.inf).max(axis=0)
+    # An area over a hole would come out too small.
+    area[(np.isnan(after) & (delays[:, None] >= 0) & (delays[:, None] < until)).any(axis=0)] = (
+        np.nan
+    )
     found = (sign * peak, delays[top] + offset * step, width * step, area, until)
     return [np.where(np.isfinite(sign), feature, np.nan) for feature in found]
 

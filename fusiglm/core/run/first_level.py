@@ -76,14 +76,14 @@ def fit_run(
     )
     fitted = list(map(fit_one, plans))
     plans = tuple(each.plan for each in fitted)
-    guessed = [each.found for each in run.decisions if each.step is column_roles.STEP]
+    roles = next((each.found for each in run.decisions if each.step is column_roles.STEP), {})
     whole = GridFit(
         names=run.names,
         n_voxels=run.data.shape[1],
         parts=tuple(Part(each.plan.group.voxels, each.fit) for each in fitted),
         selection=run.notes.selection if run.notes else None,
         design=design,
-        assumed_confounds=tuple(guessed[0].get("Confounds", ())) if plans[0].passband else (),
+        assumed_confounds=tuple(roles.get("Confounds", ())) if plans[0].passband else (),
     )
     notices.report_voxels(whole)
     check_global_signal(run.groups[-1], whole, proportional=run.scaling == "proportional")

@@ -57,6 +57,8 @@ def _reopen(
     # The fit has given these warnings.
     with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
         run = prepare_run(inputs, designs, spec)
+    if not baseline_steps.STEP.is_on(spec.switches):
+        steps = {}
     plans = plan_baselines(run, spec.switches, search=steps is None)
     baseline_steps.report([decision for plan in plans for decision in plan.decisions])
     means, spreads = np.full((2, run.data.shape[1]), np.nan)

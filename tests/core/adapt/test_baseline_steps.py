@@ -139,3 +139,27 @@ def test_absorbing_baselines_costs_no_precision():
         m.compute_contrast("a", output_type="variance").values.mean() for m in (absorbed, exact)
     ]
     assert variances[0] == pytest.approx(variances[1], rel=0.03)
+
+
+@pytest.mark.parametrize("n_censored", [1, 4, 12])
+def test_a_jump_within_censored_frames_is_found(n_censored):
+    random, kept = np.random.default_rng(5), np.ones(N_FRAMES, dtype=bool)
+    values = RESPONSE + noise(200, random, shared=0.3)
+    values[500:] += random.normal(0, 6, 200)
+    for start in (100, 300, 500, 700):
+        kept[start : start + n_censored] = False
+    model = fusiglm.FirstLevelModel(MODEL, noise_model="auto")
+    model.fit(as_run(values, 1 / RATE), EVENTS, sample_masks=kept)
+    assert model.diagnostics_[0]["BaselineJumpFrames"] == {"1": [501 + n_censored]}
+
+
+def test_censored_stretches_of_steady_noise_seldom_pass_for_jumps():
+    random, found = np.random.default_rng(6), 0
+    for number in range(36):
+        kind, n_voxels = null_noise.KINDS[1 + number % 3], (1, 3, 60)[number // 3 % 3]
+        own, shared = (null_noise.noise(kind, RATE, N_FRAMES, n, random) for n in (n_voxels, 1))
+        kept = null_noise.censoring("stretches", N_FRAMES, random)
+        model = fusiglm.FirstLevelModel(MODEL, noise_model="auto")
+        model.fit(as_run(own + number % 2 * shared, 1 / RATE), EVENTS, sample_masks=kept)
+        found += "BaselineJumps" in model.diagnostics_[0]
+    assert found <= 1

@@ -96,7 +96,7 @@ def test_the_dry_run_and_the_report_say_that_a_step_is_off():
     small_study.analyse("s", first)
     report = Path("out/report.html").read_text("utf-8")
     assert "switched off (noise_order), so this is not the analysis whose error rates" in report
-    assert "<td>noise_order</td><td>switched off</td>" in report
+    assert "<td>noise_order</td><td>switched off" in report
     diagnostics = json.loads(next(Path("out").glob("sub-01/*_diagnostics.json")).read_text())
     assert [step["Name"] for step in diagnostics["Steps"] if not step["Enabled"]] == ["noise_order"]
 

@@ -286,13 +286,37 @@ def test_a_time_course_is_never_finer_than_the_kept_frames_support(seed):
         assert (size < 3, missing < 0.1) == (True, True)
 
 
-def test_frames_that_are_censored_in_every_trial_leave_a_hole_in_the_curve():
-    times, onsets = np.arange(900) * 0.4, np.arange(20, 340, 40.0)
-    kept = (times + 0.1 - 20) % 40 > 2
-    run = as_run(np.random.default_rng(1).standard_normal((900, 50)), 0.4)
-    model = fusiglm.FirstLevelModel("mouse", time_courses={"window": (-4, 12), "step": 0.4})
-    model.fit(run, pd.DataFrame({"onset": onsets, "duration": 2.0}), sample_masks=kept)
-    curves = model.time_courses_.effect[0]
-    assert curves.sel(delay=slice(0, 1.8)).isnull().all()
-    assert curves.drop_sel(delay=curves.delay.sel(delay=slice(0, 3.4))).notnull().all()
-    assert curves.std("x").max() < 0.6
+TRIAL_TIMES, TRIAL_ONSETS = np.arange(800) / 2, np.arange(20, 370, 40.0)
+
+
+def regular_courses(window, kept=None):
+    """Return the curves of nine 4 s events, and their truth."""
+    events = pd.DataFrame({"onset": TRIAL_ONSETS, "duration": 4.0})
+    response = 6 * fusiglm.make_first_level_design_matrix(TRIAL_TIMES, events, "mouse")["event"]
+    noise = np.random.default_rng(1).standard_normal((800, 200))
+    model = fusiglm.FirstLevelModel("mouse", time_courses=window)
+    model.fit(as_run(noise + response.to_numpy()[:, None], 0.5), events, sample_masks=kept)
+    courses = model.time_courses_.isel(condition=0)
+    first = response[TRIAL_TIMES < 60]
+    return courses, np.interp(courses.delay, first.index - 20, first, right=0)
+
+
+@pytest.mark.parametrize("censored", [(0, 2), (0, 3.5), (0, 4), (0, 8), (3, 6)])
+@pytest.mark.parametrize("step", [0.5, 0.2])
+def test_frames_that_are_censored_in_every_trial_leave_a_hole_and_no_more(censored, step):
+    lags = (TRIAL_TIMES - 20) % 40
+    kept = (lags < censored[0]) | (lags >= censored[1])
+    courses, truth = regular_courses({"window": (-5, 20), "step": step}, kept)
+    hole = ((courses.delay > censored[0] - 0.5) & (courses.delay < censored[1])).values
+    np.testing.assert_array_equal(courses.effect.isnull().any("x"), hole)
+    np.testing.assert_allclose(courses.effect.mean("x")[~hole], truth[~hole], atol=0.3)
+    assert courses.effect.std("x").max() < 0.6
+    assert courses.area.isnull().all()
+
+
+@pytest.mark.parametrize("stop", [150, 200, 300])
+def test_a_window_of_many_regular_events_ends_at_their_interval(stop):
+    with pytest.warns(fusiglm.FusiglmWarning, match="too regularly"):
+        courses = regular_courses({"window": (-5, stop), "step": 1.0})[0]
+    assert courses.until.max() < 40
+    assert courses.area.values.mean() == pytest.approx(24, rel=0.1)
