@@ -134,11 +134,13 @@ def test_ar1_warns_where_it_fails_and_auto_does_not(recwarn):
         fit([values], 10.0, "block", "ar1")
 
 
+@pytest.mark.long
 def test_auto_holds_its_level_on_real_voxels(data):
     paths, random = sorted((data / "nunez-voxels").glob("*.npy")), np.random.default_rng(0)
-    # The voxels share much of their noise, so the designs are the replicates.
+    # The voxels share much of their noise, so the designs are the replicates. One design's rate
+    # has an SD near 0.09, and it takes hundreds to know the mean to half a percent.
     rates = np.concatenate(
-        [np.mean(null_noise.sham_pvalues(path, "auto", 40, random) < 0.05, 1) for path in paths]
+        [np.mean(null_noise.sham_pvalues(path, "auto", 200, random) < 0.05, 1) for path in paths]
     )
-    assert rates.size == 80
+    assert rates.size == 400
     assert 0.035 - 2 * stats.sem(rates) < rates.mean() < 0.065
