@@ -169,10 +169,8 @@ def _measure(
     whole, missed = (part.excess(voxels, weights) for part in (model, extra))
     share = whole / (whole + missed) if missed else 1.0
     main = _Part.of(probe, probed, probe.directions(group.design[:, responses.main]))
-    null_scores = probed.noise_along(probe.null_directions(directions))[:, voxels] / np.sqrt(
-        model.level[voxels]
-    )
-    count = effective_count(null_scores)
+    null_scores = probed.null_scores(probe.null_directions(directions)) / np.sqrt(model.level)
+    count = effective_count(null_scores[:, voxels])
     clear = min(part.pooled_pvalue(voxels, count) for part in (near, extra)) < _LEVEL / 2
     least = _LEAST_IF_LEARNED if notes and notes.selection else _LEAST_SHARE
     # The share is below the least if this is above zero, by more than its error.

@@ -7,12 +7,23 @@ import numpy as np
 from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.adapt.planner import Planner
 from fusiglm.core.adapt.projector import level_weights
-from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.numerics.blocks import product, sum_and_squares
 from fusiglm.core.numerics.series import Series
 
 N_NULL_DIRECTIONS = 48
+
+
+@dataclass(frozen=True)
+class NullDirections:
+    """Orthonormal directions that hold only noise: single cosines, less what the design fits.
+
+    The noise has none of that part, so its products with them need those cosines alone.
+    """
+
+    cosines: Indices
+    mix: Floats  # (directions, cosines)
 
 
 @dataclass(frozen=True)
@@ -31,8 +42,8 @@ class Probed:
         rows = (self.probe.gain * directions).T
         return product(rows, self.residuals) + rows @ self.probe.projector.design @ self.gamma
 
-    def noise_along(self, directions: Floats) -> Floats:
-        return product((self.probe.gain * directions).T, self.noise)
+    def null_scores(self, directions: NullDirections) -> Floats:
+        return directions.mix @ self.noise[directions.cosines]
 
     def levels(self, weights: Floats) -> Floats:
         """Return weighted sums of the squared whitened noise."""
@@ -82,15 +93,16 @@ class Probe:
         """Return weights on squared noise that give its variance along some directions, and dof."""
         return level_weights(np.sum(directions**2, axis=1), self.projector.free)
 
-    def null_directions(self, directions: Floats) -> Floats:
-        """Return orthonormal directions that hold only noise, at the frequencies of others."""
+    def null_directions(self, directions: Floats) -> NullDirections:
+        """Return those at the frequencies of some other directions."""
         free = self.projector.free
         nearness, count = self.level_weights(directions)[0] * free, int(free.sum()) // 2
         picked = np.argsort(-nearness, kind="stable")[: min(N_NULL_DIRECTIONS, count)]
         taken = self.gain * np.c_[self.projector.fitted, self.projector.vectors]
         picks = taken @ -taken[picked].T
         picks[picked, np.arange(picked.size)] += 1
-        return np.linalg.qr(picks)[0]
+        mix = np.linalg.pinv(np.linalg.qr(picks, mode="r").T, 1e-6)
+        return NullDirections(picked, mix * self.gain[picked, 0])
 
 
 def effective_count(null_scores: Floats) -> float:

@@ -33,9 +33,7 @@ class Scores:
     products: Array  # (conditions, splines, voxels)
     levels: Array  # (LEVEL_PEAKS, voxels): the noise variance, near one
     dof: Floats  # (LEVEL_PEAKS,): of those levels
-    null_scores: (
-        Array  # (N_NULL_DIRECTIONS, voxels): products with directions that hold no response
-    )
+    null_scores: Array  # (N_NULL_DIRECTIONS, voxels)
 
 
 def in_order(stimuli: Mapping[str, Stimulus], conditions: Sequence[str]) -> list[Stimulus | None]:
@@ -85,8 +83,8 @@ def score_voxels(
         # What rounding leaves of a constant voxel, or of one that is fitted exactly, is no noise.
         scale = np.where(level > 1e-20 * probed.power, np.sqrt(level), np.nan)
         products[:, places], levels[:, places] = along / scale, own / scale**2
-        null_scores[: null_directions.shape[1], places] = (
-            probed.noise_along(null_directions) / scale
+        null_scores[: len(null_directions.mix), places] = (
+            probed.null_scores(null_directions) / scale
         )
         if dtype is np.float32:
             again = (probed.power > 0) & needs_double(probed.power, level, probe.gain**2)
