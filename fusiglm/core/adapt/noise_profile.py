@@ -6,13 +6,15 @@ whitened, so that it describes the noise at the frequencies where responses lie.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.flexible import shifted
-from fusiglm.core.noise.autoregression import whiten, yule_walker
+from fusiglm.core.noise.autoregression import yule_walker
 from fusiglm.core.numerics.basis import orthonormal_mix
 from fusiglm.core.preparation.slice_group import SliceGroup
 
@@ -25,6 +27,8 @@ _WHITE_FLOOR = 0.02
 # How often steady noise may pass for unsteady.
 LEVEL = 0.01
 _FEWEST_BINS = 60
+# The baselines of many segments leave less than this share of a design's entries non-zero.
+_SPARSE_SHARE = 0.1
 
 
 def _binned(values: Floats, width: int) -> Floats:
@@ -32,39 +36,47 @@ def _binned(values: Floats, width: int) -> Floats:
     return values[: count * width].reshape(count, width, *values.shape[1:]).mean(axis=1)
 
 
+def _binning(weights: Floats, width: int) -> sparse.csr_array:
+    """Return the matrix that weights the frames, and then averages them in bins."""
+    starts = np.arange(0, weights.size + 1, width)
+    entries = weights[: starts[-1]] / width, np.arange(starts[-1]), starts
+    return sparse.csr_array(entries, (starts.size - 1, weights.size))
+
+
 @dataclass(frozen=True)
 class _Innovations:
     """Takes `(frames, voxels)` values to squared residuals that are independent if steady."""
 
-    weights: Floats
     width: int
-    rho: Floats
     rows: Indices  # the bins that are used
+    whitening: sparse.csr_array  # from frames to those bins
     fitted: Floats  # orthonormal
 
     @classmethod
     def of(
-        cls, sample: Floats, columns: Floats, skipped: Floats, weights: Floats, width: int
+        cls, sample: Floats, columns: Any, skipped: Floats, weights: Floats, width: int
     ) -> "_Innovations":
-        """`skipped` counts the frames that are missing just before each one."""
-        design = _binned(weights[:, None] * columns, width)
-        data = _binned(weights[:, None] * sample, width)
-        fitted = design @ orthonormal_mix(design)
-        left = data - fitted @ (fitted.T @ data)
+        """`columns` may be sparse. `skipped` counts the frames missing just before each one."""
+        binning = _binning(weights, width)
+        design, data = binning @ columns, binning @ sample
+        mix = orthonormal_mix(design)
+        left = data - design @ (mix @ (mix.T @ (design.T @ data)))
         left /= np.maximum(left.std(axis=0), np.finfo(float).tiny)
-        lagged = [np.sum(left[lag:] * left[: len(left) - lag]) for lag in range(_ORDER + 1)]
+        lagged = [np.vdot(left[lag:], left[: len(left) - lag]) for lag in range(_ORDER + 1)]
         lagged[0] *= 1 + _WHITE_FLOOR
-        rho = yule_walker(np.array(lagged)[:, None])[:, 0]
+        taps = np.r_[1, -yule_walker(np.array(lagged)[:, None])[:, 0]]
         # Across a gap the noise seems to leap, and gaps often follow the task.
         gaps = _binned(skipped, width) >= 0.5
         rows = np.flatnonzero(np.convolve(gaps, np.ones(3))[: gaps.size] == 0)
         rows = rows[rows >= _ORDER]
-        white = whiten(design, rho)[rows]
-        return cls(weights, width, rho, rows, white @ orthonormal_mix(white))
+        filtering = sparse.diags_array(taps, offsets=-np.arange(taps.size), shape=[gaps.size] * 2)
+        whitening = filtering.tocsr()[rows] @ binning
+        white = whitening @ columns
+        return cls(width, rows, whitening, white @ orthonormal_mix(white))
 
-    @property
+    @cached_property
     def free(self) -> Floats:
-        return np.maximum(1 - np.sum(self.fitted**2, axis=1), 0.0)
+        return np.maximum(1 - np.einsum("bc,bc->b", self.fitted, self.fitted), 0.0)
 
     def per_bin(self, columns: Floats) -> Floats:
         return _binned(columns, self.width)[self.rows]
@@ -72,7 +84,7 @@ class _Innovations:
     @np.errstate(all="ignore")
     def squares(self, values: Floats) -> Floats:
         """Each voxel's are scaled to a mean of one. What leverage takes is given back."""
-        white = whiten(_binned(self.weights[:, None] * values, self.width), self.rho)[self.rows]
+        white = self.whitening @ values
         squares = (white - self.fitted @ (self.fitted.T @ white)) ** 2
         squares += np.outer(1 - self.free, squares.sum(axis=0) / self.free.sum())
         return np.nan_to_num(squares / squares.mean(axis=0), nan=1.0)
@@ -127,7 +139,11 @@ class NoiseProfiles:
         for column in task.T:
             with_copies = np.c_[column, shifted(column, group.clock.step, shifts).T]
             self.candidates += [with_copies[group.kept, :1], with_copies[group.kept]]
-        self.columns = np.c_[group.basis.vectors, group.flexible.common]
+        vectors = group.basis.vectors
+        self.columns: Any = np.c_[vectors, group.flexible.common]
+        if np.count_nonzero(vectors) < _SPARSE_SHARE * vectors.size:
+            # Sparse columns are only quick through their cross-products, which need distinct ones.
+            self.columns = sparse.csr_array(np.c_[vectors, group.flexible_vectors])
         slots = group.clock.slots.astype(np.float64)
         for start in trial_starts:
             slots[start:] += max(_SLOWER) * self.width
@@ -139,7 +155,7 @@ class NoiseProfiles:
 
     def _chosen(self, found: _Innovations, squares: Floats) -> Floats:
         """Add candidates for as long as one clearly helps. Others would only fit the bursts."""
-        columns, left = np.empty((len(self.columns), 0)), dict(enumerate(self.candidates))
+        columns, left = np.empty((self.skipped.size, 0)), dict(enumerate(self.candidates))
         while left:
             given = found.per_bin(columns)
             pvalues = {key: _pvalue(squares, given, found.per_bin(x)) for key, x in left.items()}

@@ -15,12 +15,14 @@ from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.noise.lack_of_fit import LackOfFitScores
 from fusiglm.core.numerics import packed
-from fusiglm.core.numerics.basis import Basis
-from fusiglm.core.numerics.series import Moments, Series, moments
+from fusiglm.core.numerics.basis import Basis, compressed
+from fusiglm.core.numerics.series import Moments, Probes, Series, moments
 from fusiglm.core.numerics.threads import block_size, map_blocks
 
 # Below this share of unexplained variance, a difference of sums of squares has lost digits.
 _CANCELLATION = 1e-4
+# A vector that is non-zero in less than this share of the frames is kept that way.
+_LOCAL_SHARE = 0.05
 
 
 def ar_order(noise_model: str) -> int:
@@ -100,34 +102,48 @@ class _Residuals:
 
 
 class _LaggedDesign:
-    """The vectors whose products with the data give every moment of the residuals."""
+    """The vectors whose products with the data give every moment of the residuals.
 
-    def __init__(self, basis: Basis, order: int, n_voxels: int) -> None:
-        self.vectors, self.order = basis.vectors, order
-        n_frames, rank = self.vectors.shape
-        self.grams = np.tile(np.eye(rank), (order + 1, 1, 1))
-        beyond = np.zeros((n_frames, order * rank))
+    Results are in a rotated basis, which `ArNoise` needs. The data meet the basis as it was given,
+    since there the baseline of a segment is zero in most frames.
+    """
+
+    def __init__(self, basis: Basis, order: int, n_voxels: int, more: Floats | None) -> None:
+        """`more` are further vectors, whose products with the data come last."""
+        vectors = basis.vectors
+        self.vectors, self.order = vectors, order
+        n_frames, rank = vectors.shape
+        shifted = np.zeros((n_frames, order, rank))
         for lag in range(1, order + 1):
-            shifted = beyond[:, (lag - 1) * rank : lag * rank]
-            shifted[lag:] += self.vectors[:-lag]
-            shifted[:-lag] += self.vectors[lag:]
-            self.grams[lag] = self.vectors.T @ shifted
-            shifted -= self.vectors @ self.grams[lag]
-        self.mixing = None
-        if order and n_voxels > 16 * order * rank:
+            shifted[lag:, lag - 1] += vectors[:-lag]
+            shifted[:-lag, lag - 1] += vectors[lag:]
+        shifted = shifted.reshape(n_frames, -1)
+        self.inside = shifted.T @ vectors
+        self.rotation = np.linalg.eigh(self.inside[:rank])[1] if order else np.eye(rank)
+        lagged_grams = self.rotation.T @ self.inside.reshape(order, rank, rank) @ self.rotation
+        self.grams = np.concatenate([np.eye(rank)[None], lagged_grams])
+        self.last_rows = vectors[n_frames - order :] @ self.rotation
+
+        is_local = np.count_nonzero(shifted, axis=0) < n_frames * _LOCAL_SHARE
+        beyond = shifted[:, ~is_local] - vectors @ self.inside[~is_local].T
+        self.inside[~is_local] = 0
+        mixing = np.eye(beyond.shape[1])
+        if beyond.size and n_voxels > 16 * beyond.shape[1]:
             # A shifted cosine is the same cosine except at the ends, so most of these vectors
             # are redundant, and dropping them shortens the product with the data.
-            _, singular, right = np.linalg.svd(np.linalg.qr(beyond, mode="r"), full_matrices=False)
-            self.mixing = right[singular > 1e-12].T
-            beyond = beyond @ self.mixing
-        self.probes = np.ascontiguousarray(np.c_[np.ones(n_frames), self.vectors, beyond])
-        self.last_rows = self.vectors[n_frames - order :]
+            _, singular, right = np.linalg.svd(compressed(beyond), full_matrices=False)
+            mixing = right[singular > 1e-12].T
+        places = np.eye(order * rank)
+        self.to_lagged = np.c_[places[:, ~is_local] @ mixing, places[:, is_local]]
+        probes = [np.ones((n_frames, 1)), vectors, beyond @ mixing, shifted[:, is_local]]
+        self.n_probes = sum(own.shape[1] for own in probes)
+        self.probes = Probes(np.hstack(probes if more is None else [*probes, more]))
 
     def residuals(self, found: Moments) -> _Residuals:
-        rank = self.vectors.shape[1]
-        gamma, lagged = found.products[1 : rank + 1], found.products[rank + 1 :]
-        lagged = lagged if self.mixing is None else self.mixing @ lagged
-        lagged = lagged.reshape(self.order, *gamma.shape)
+        rank = len(self.rotation)
+        gamma, lagged = found.products[1 : rank + 1], found.products[rank + 1 : self.n_probes]
+        lagged = (self.to_lagged @ lagged - self.inside @ gamma).reshape(self.order, *gamma.shape)
+        gamma, lagged = self.rotation.T @ gamma, self.rotation.T @ lagged
         autocovariance = found.lag_sums.copy()
         autocovariance[0] -= np.einsum("rv,rv->v", gamma, gamma)
         autocovariance[1:] -= np.einsum("lrv,rv->lv", lagged + self.grams[1:] / 2 @ gamma, gamma)
@@ -138,9 +154,9 @@ class _LaggedDesign:
         gamma = self.vectors.T @ values
         errors = Series.of(values - self.vectors @ gamma)
         found = self.residuals(moments(errors, np.zeros(len(gamma.T)), self.probes, self.order))
-        found.gamma[...] += gamma
-        centred = moments(errors, errors.data.mean(axis=0), self.probes[:, :1], self.order)
-        return found, centred.lag_sums
+        found.gamma[...] += self.rotation.T @ gamma
+        ones = Probes(np.ones((len(values), 1)))
+        return found, moments(errors, errors.data.mean(axis=0), ones, self.order).lag_sums
 
 
 def _generalise(noise: ArNoise, rho: Floats, ols: _Residuals) -> tuple[Floats, Floats]:
@@ -165,27 +181,22 @@ def fit_autoregressive(
     lack_of_fit: LackOfFitScores | None = None,
 ) -> Fit:
     """Fit with AR(`order`) errors; order 0 is OLS. Without `rho`, use Yule-Walker per voxel."""
-    if order:
-        shifted = basis.vectors[1:].T @ basis.vectors[:-1]
-        basis = basis.rotated(np.linalg.eigh(shifted + shifted.T)[1])
-    n_frames, n_voxels, columns = series.frames.size, series.voxels.size, basis.columns
-    design = _LaggedDesign(basis, order, n_voxels)
+    n_frames, n_voxels = series.frames.size, series.voxels.size
+    design = _LaggedDesign(basis, order, n_voxels, lack_of_fit.vectors if lack_of_fit else None)
+    columns = replace(basis.columns, to_theta=basis.columns.to_theta @ design.rotation)
     coefficients = np.zeros((order, n_voxels)) + (0.0 if rho is None else rho)
     noise = ArNoise(coefficients, packed.pack(design.grams), design.last_rows)
     fit = Fit.empty(columns, n_voxels, n_frames - basis.rank, noise if order else WhiteNoise())
     correlations = Correlations.empty(columns.to_theta, n_voxels)
-    probes = np.c_[design.probes, lack_of_fit.vectors] if lack_of_fit else design.probes
 
     @np.errstate(all="ignore")
     def work(voxels: slice) -> None:
         block = series.take(voxels)
         # Power Doppler sits far from zero; centring keeps the sums of squares from cancelling.
         first = block.first()
-        found = moments(block, first, probes, order)
+        found = moments(block, first, design.probes, order)
         if lack_of_fit:
-            products, beyond = np.split(found.products, [design.probes.shape[1]])
-            lack_of_fit.record(voxels, beyond)
-            found = replace(found, products=products)
+            lack_of_fit.record(voxels, found.products[design.n_probes :])
         total = found.lag_sums[0] - found.products[0] ** 2 / n_frames
         ols = design.residuals(found)
         centred = ols.autocovariance.copy()

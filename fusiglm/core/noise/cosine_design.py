@@ -61,9 +61,12 @@ class CosineDesign:
         """`absorbed` are columns of the design in the kept frames."""
         if weights:
             basis, absorbed = basis.mapped(weights), weights(absorbed)
+        # Weighted baselines and a boxcar can add up to a constant. Were that a drift beside the
+        # baselines, the boxcar would be one too.
+        has_cosines = not (absorbed.size and weights and not weights.spared.size)
         count = 0
         # The cosines are tried a few at a time, since a design of many columns may hold few.
-        while count < basis.rank:
+        while has_cosines and count < basis.rank:
             slow = cosines(slots, n_slots, np.arange(count, min(2 * count + 8, basis.rank)))
             outside = np.linalg.norm(slow - basis.vectors @ (basis.vectors.T @ slow), axis=0) > 1e-5
             count += int(np.argmax(np.append(outside, True)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ _NEGLIGIBLE = 1e-7
 # A column adds nothing to others if no more than this share of its length lies outside them.
 _REDUNDANT = 1e-6
 _DISTINCT = 1e-5
+# From this many columns that do not overlap, it pays to keep them out of a factorisation.
+_MANY_DISJOINT = 24
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,49 @@ class Basis:
         return Basis(vectors, replace(self.columns, to_theta=to_theta))
 
 
+def _disjoint_spans(design: Floats) -> dict[int, slice]:
+    """Return as many columns as possible whose stretches of non-zero rows do not overlap."""
+    if design.shape[1] < _MANY_DISJOINT:
+        return {}
+    is_used = design != 0
+    starts, stops = is_used.argmax(axis=0), len(design) - is_used[::-1].argmax(axis=0)
+    spans, free_from = {}, 0
+    for column in np.argsort(stops, kind="stable").tolist():
+        if starts[column] >= free_from and is_used[starts[column], column]:
+            spans[column], free_from = slice(starts[column], stops[column]), stops[column]
+    return spans if len(spans) >= _MANY_DISJOINT else {}
+
+
+def _factor(design: Floats, spans: dict[int, slice]) -> tuple[Floats, Floats]:
+    """Return QR, but for the order of the columns. Those of `spans` stay zero outside them.
+
+    They are orthogonal already, like the baselines of segments, and only need scaling.
+    """
+    others = np.setdiff1d(np.arange(design.shape[1]), list(spans))
+    rest = design[:, others]
+    vectors = np.zeros((len(design), len(spans) + min(rest.shape)), order="F")
+    root = np.zeros((vectors.shape[1], design.shape[1]))
+    for place, (column, rows) in enumerate(spans.items()):
+        root[place, column] = np.linalg.norm(design[rows, column])
+        unit = vectors[rows, place] = design[rows, column] / root[place, column]
+        for _ in range(2):  # The second pass of Gram-Schmidt removes the rounding of the first.
+            amounts = unit @ rest[rows]
+            root[place, others] += amounts
+            rest[rows] -= np.outer(unit, amounts)
+    vectors[:, len(spans) :], root[len(spans) :, others] = np.linalg.qr(rest)
+    return vectors, root
+
+
 def orthonormalise(design: Floats) -> Basis:
     """Factor a design. Its rank does not depend on the units of its columns."""
     if design.ndim != 2 or not np.isfinite(design).all() or not design.any():
         raise InputError("a design must be a 2-D array of finite numbers, not all of them zero.")
     # Powers of two rescale without rounding.
     scale = np.ldexp(1.0, np.frexp(np.linalg.norm(design, axis=0))[1])[:, None]
-    vectors, triangle = np.linalg.qr(design / scale.T)
+    spans = _disjoint_spans(design)
+    vectors, triangle = (
+        _factor(design / scale.T, spans) if spans else np.linalg.qr(design / scale.T)
+    )
     left, singular, right = np.linalg.svd(triangle)
     rank = int(np.sum(singular > singular[0] * max(*design.shape, 50) * np.finfo(float).eps))
     null = _sparse_null(right[rank:].T) / scale
@@ -91,23 +130,31 @@ def orthonormalise(design: Floats) -> Basis:
 
 def compressed(design: Floats) -> Floats:
     """Return no more rows than columns, with the same cross-products as the design's."""
+    if spans := _disjoint_spans(design):
+        return _factor(design, spans)[1]
     return np.asarray(np.linalg.qr(design, mode="r"), np.float64)
+
+
+def _dense(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def orthonormal_mix(columns: Floats, sizes: Floats | None = None) -> Floats:
     """Return the mixing that makes columns orthonormal, without those that add next to nothing.
 
-    That is judged against `sizes`, their lengths before anything was projected out of them.
+    That is judged against `sizes`, their lengths before anything was projected out of them. The
+    columns may be a sparse array.
     """
-    sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
-    sizes = np.where(sizes > 0, sizes, 1.0)
     if not columns.size:
         return np.empty((columns.shape[1], 0))
     # Cross-products are several times quicker than QR, and exact enough for distinct columns.
-    squares, mix = np.linalg.eigh(columns.T @ columns / np.outer(sizes, sizes))
+    gram = _dense(columns.T @ columns)
+    sizes = np.sqrt(np.diag(gram)) if sizes is None else sizes
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    squares, mix = np.linalg.eigh(gram / np.outer(sizes, sizes))
     if squares[0] > _DISTINCT * max(squares[-1], 1.0):
         return mix / np.sqrt(squares) / sizes[:, None]
-    _, singular, right = np.linalg.svd(np.linalg.qr(columns / sizes, "r"), full_matrices=False)
+    _, singular, right = np.linalg.svd(compressed(_dense(columns) / sizes), full_matrices=False)
     real = singular > _REDUNDANT
     return right[real].T / singular[real] / sizes[:, None]
 

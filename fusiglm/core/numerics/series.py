@@ -119,18 +119,34 @@ class Moments:
     tail: Floats  # (order, voxels): the last frames
 
 
-def moments(series: Series, offset: Floats, probes: Floats, order: int) -> Moments:
+class Probes:
+    """Vectors over the frames. One costs nothing before its first non-zero, or after its last."""
+
+    def __init__(self, vectors: Floats) -> None:
+        self.vectors, is_used = vectors, vectors != 0
+        self.starts = is_used.argmax(axis=0)
+        self.stops = len(vectors) - is_used[::-1].argmax(axis=0)
+
+    def add_products(self, start: int, tile: Floats, products: Floats) -> None:
+        """Add those with a tile of the data that begins at the frame `start`."""
+        stop = start + len(tile)
+        is_active = (self.starts < stop) & (self.stops > start)
+        active = slice(None) if is_active.all() else is_active
+        products[active] += self.vectors[start:stop, active].T @ tile
+
+
+def moments(series: Series, offset: Floats, probes: Probes, order: int) -> Moments:
     """Pass once over `series - offset`, in tiles that stay in the cache."""
     width = series.voxels.size
     height = min(max(_TILE_VALUES // width // 4 * 4, 32), series.frames.size)
     tile = np.zeros((order + height, width))
-    products, lag_sums = np.zeros((probes.shape[1], width)), np.zeros((order + 1, width))
+    products, lag_sums = np.zeros((probes.starts.size, width)), np.zeros((order + 1, width))
     for start in range(0, series.frames.size, height):
         frames = series.frames[start : start + height]
         filled = tile[: order + frames.size]
         series.load(frames, offset, filled[order:])
         _add_lag_products(filled, lag_sums)
-        products += probes[start : start + height].T @ filled[order:]
+        probes.add_products(start, filled[order:], products)
         tile[:order] = filled[frames.size :]
     return Moments(products, lag_sums, tile[:order])
 
@@ -142,7 +158,7 @@ def mean_and_variance(series: Series, n_jobs: int | None) -> Floats:
     @np.errstate(all="ignore")
     def work(part: slice) -> Floats:
         block = series.take(part)
-        found = moments(block, block.first(), np.ones((count, 1)), 0)
+        found = moments(block, block.first(), Probes(np.ones((count, 1))), 0)
         change = found.products[0] / count
         return np.array(
             [block.first() + change, np.maximum(found.lag_sums[0] / count - change**2, 0)]

@@ -110,14 +110,15 @@ class SliceGroup:
         return self.sample(_SMALL_SAMPLE)
 
     @cached_property
-    def _flexible_vectors(self) -> Floats:
+    def flexible_vectors(self) -> Floats:
+        """Orthonormal vectors for what the flexible columns add to the design."""
         columns, vectors = self.flexible.common, self.basis.vectors
         beyond = columns - vectors @ (vectors.T @ columns)
         return beyond @ orthonormal_mix(beyond, np.linalg.norm(columns, axis=0))
 
     def beyond_responses(self, values: Floats) -> Floats:
         """Return what neither the design nor the flexible columns fit, by least squares."""
-        for vectors in (self.basis.vectors, self._flexible_vectors):
+        for vectors in (self.basis.vectors, self.flexible_vectors):
             values = values - vectors @ (vectors.T @ values)
         return values
 

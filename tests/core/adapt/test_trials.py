@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import linalg, signal
 
 import fusiglm
 
@@ -104,3 +105,41 @@ def test_a_run_too_short_to_show_its_noise_says_so():
 def test_onsets_that_ignore_the_gaps_are_doubted():
     run = as_recording(trials(10, RATE, 2, np.random.default_rng(9)), RATE, 100.0)[0]
     assert "fall in the gaps" in said(fit, run, table(np.arange(10) * 30 + 10, 5.0))[1]
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.parametrize("repeats_a_column", [False, True])
+def test_many_segments_give_the_dense_textbook_fit(order, repeats_a_column):
+    random = np.random.default_rng(10)
+    run, events = as_recording(100 + trials(40, 1.0, 1100, random), 1.0, 100.0)
+    design = fusiglm.make_first_level_design_matrix(
+        run.time, events, MODEL, confounds=random.standard_normal((len(run), 2))
+    )
+    given = design.assign(again=design["segment_7"]) if repeats_a_column else design
+    kept = np.setdiff1d(np.arange(len(run)), [29, 30, 100, *range(300, 320)])
+    model = fusiglm.FirstLevelModel(noise_model=f"ar{order}" if order else "ols")
+    model.fit(run, design_matrices=given, sample_masks=kept)
+    variances = model.compute_contrast("a", output_type="variance").values
+    for voxel in (0, 600, 1099):
+        x, y = design.to_numpy()[kept], run.values[kept, voxel]
+        errors = y - x @ np.linalg.lstsq(x, y)[0]
+        sums = np.array([errors[lag:] @ errors[: y.size - lag] for lag in range(order + 1)])
+        rho = linalg.solve_toeplitz(sums[:-1], sums[1:]) if order else []
+        x, y = (signal.lfilter(np.r_[1, -np.array(rho)], 1, each, axis=0) for each in (x, y))
+        theta, squares, rank, _ = np.linalg.lstsq(x, y)
+        variance = squares[0] / (y.size - rank) * np.linalg.inv(x.T @ x)[0, 0]
+        assert effect(model)[voxel] == pytest.approx(theta[0], abs=1e-10)
+        assert variances[voxel] == pytest.approx(variance, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["white", "ar + white"])
+def test_noise_that_follows_a_boxcar_is_weighted_among_many_segments(kind):
+    values = trials(60, RATE, 1000, np.random.default_rng(11), spread=0.0, kind=kind)
+    values[:, round(10 * RATE) : round(15 * RATE)] *= 2
+    run, events = as_recording(values, RATE, 100.0)
+    model = fit(with_response(run, events, 0.5, None), events, None)
+    assert model.diagnostics_[0]["TaskNoiseRatio"] == pytest.approx(2, rel=0.15)
+    assert effect(model).mean() == pytest.approx(0.5, abs=0.02)
+    assert_calibrated(
+        model.compute_contrast("a", output_type="pvalue", baseline=0.5, two_sided=True).values
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fusiglm.core.numerics import packed
-from fusiglm.core.numerics.series import Series, moments
+from fusiglm.core.numerics.series import Probes, Series, moments
 
 RANDOM = np.random.default_rng(0)
 
@@ -31,9 +31,10 @@ def test_packed_algebra_is_numpys(n):
 @pytest.mark.parametrize("step", [1, 2])
 def test_moments_are_plain_sums(dtype, step):
     data, probes = (100 * RANDOM.random((331, 900))).astype(dtype), RANDOM.random((330, 4))
+    probes[:300, 1] = probes[20:, 2] = 0
     series = Series(data, np.delete(np.arange(331), 7), np.arange(3, 900, step))
     values = data[series.frames][:, series.voxels].astype(float) - 5
-    found = moments(series, np.full(series.voxels.size, 5.0), probes, 3)
+    found = moments(series, np.full(series.voxels.size, 5.0), Probes(probes), 3)
     np.testing.assert_allclose(found.products, probes.T @ values)
     np.testing.assert_allclose(
         found.lag_sums, [np.sum(values[k:] * values[: 330 - k], 0) for k in range(4)]
