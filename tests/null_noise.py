@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, signal, stats
+from scipy import fft, linalg, signal, stats
 
 import fusiglm
 
@@ -101,14 +101,27 @@ def assert_calibrated(p, most=0.065):
     assert np.sum(p < 0.001) <= stats.binom.isf(1e-3, p.size, 0.0025)
 
 
-def sham_pvalues(path, noise_model, count, random):
-    """Return `(designs, voxels)` p-values of sham blocks and events on voxels of nunez-voxels."""
-    run, found = as_run(np.load(path), 0.3), []
-    seconds = 0.3 * len(run)
-    for number in range(count):
-        duration, pause = (15.0, (10, 30)) if number % 2 else (2.0, (6, 18))
-        onsets = np.cumsum(duration + random.uniform(*pause, 100)) - duration
-        table = pd.DataFrame({"onset": onsets[onsets < seconds - 10], "duration": duration})
-        model = fusiglm.FirstLevelModel("verhoef2025", noise_model=noise_model).fit(run, table)
-        found.append(pvalues(model, "event"))
-    return np.array(found)
+def real_voxels(data):
+    """Return the two `(frames, voxels)` runs of nunez-voxels by name."""
+    return {path.stem: np.load(path) for path in sorted((data / "nunez-voxels").glob("*.npy"))}
+
+
+def redrawn(values, random):
+    """Return a new draw of noise like that of some voxels, in its spectrum and in what they share.
+
+    Each cosine becomes a random mix of those within about half an octave, alike in all voxels.
+    """
+    octaves = np.log2(np.arange(1, len(values) + 1))
+    nearness = np.exp(-2 * (octaves[:, None] - octaves[1:]) ** 2)
+    mix = np.sqrt(nearness / nearness.sum(axis=1, keepdims=True))
+    cosines = fft.dct(values.astype(float), axis=0, norm="ortho")[1:]
+    return fft.idct(mix * random.standard_normal(mix.shape) @ cosines, axis=0, norm="ortho")
+
+
+def sham_pvalues(values, design, noise_model, random):
+    """Return the p-values of sham "blocks" or "events" at random times, in frames of 0.3 s."""
+    duration, pause = {"blocks": (15.0, (10, 30)), "events": (2.0, (6, 18))}[design]
+    onsets = np.cumsum(duration + random.uniform(*pause, 100)) - duration
+    table = pd.DataFrame({"onset": onsets[onsets < 0.3 * len(values) - 10], "duration": duration})
+    model = fusiglm.FirstLevelModel("verhoef2025", noise_model=noise_model)
+    return pvalues(model.fit(as_run(values, 0.3), table), "event")

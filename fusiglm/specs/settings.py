@@ -200,7 +200,7 @@ def _check_switches(switches: dict[str, bool]) -> dict[str, bool]:
 class AdaptSpec(Spec):
     adapt: Annotated[dict[str, bool], AfterValidator(_check_switches)] | None = Field(
         default=None,
-        description="True or false for automatic steps, by name, as in { baseline_steps = false }.",
+        description="A table of automatic steps, each true or false: { baseline_steps = false }.",
     )
 
     @property

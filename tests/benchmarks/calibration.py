@@ -25,6 +25,8 @@ from null_noise import (
     low_pass,
     noise,
     pvalues,
+    real_voxels,
+    redrawn,
     sham_pvalues,
 )
 from support import as_run, public_data
@@ -111,19 +113,30 @@ def noise_table():
             print("| " + " | ".join(case(kind, rate, n_frames, random)) + " |", flush=True)
 
 
-def real_voxels():
-    print("| Run | Voxels | Frames | auto | ar1 |\n" + "|---" * 5 + "|")
-    for path in sorted((public_data() / "nunez-voxels").glob("*.npy")):
-        cells = [
-            cell(rates(sham_pvalues(path, model, 200, np.random.default_rng(1))))
-            for model in ("auto", "ar1")
+def sham_cell(run, design, model, random, *, anew=False):
+    each = (redrawn(run, random) if anew else run for _ in range(600))
+    return cell(rates(np.array([sham_pvalues(values, design, model, random) for values in each])))
+
+
+def real_table():
+    print("| Run | Model | Events | Blocks | Blocks, redrawn |\n" + "|---" * 5 + "|")
+    for name, run in real_voxels(public_data()).items():
+        for model in ("auto", "ar1"):
+            random = np.random.default_rng(1)
+            cells = [sham_cell(run, design, model, random) for design in ("events", "blocks")]
+            cells.append(sham_cell(run, "blocks", model, random, anew=True))
+            print("| " + " | ".join([name, model, *cells]) + " |", flush=True)
+        own = [
+            100 * np.mean([sham_pvalues(draw, "blocks", "auto", random) < 0.05 for _ in range(60)])
+            for draw in [redrawn(run[:, ::4], random) for _ in range(20)]
         ]
-        print("| " + " | ".join(map(str, [path.stem, *np.load(path).shape[::-1], *cells])) + " |")
+        spread = f"{min(own):.1f} to {max(own):.1f}, SD {np.std(own, ddof=1):.1f}"
+        print(f"| {name} | auto, in each of 20 draws | | | {spread} |")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"noise": noise_table, "real": real_voxels}
+    parts = {"noise": noise_table, "real": real_table}
     parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS
     parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
     for name in sys.argv[1:] or parts:
