@@ -1,5 +1,6 @@
 """`fusiglm demo`."""
 
+import tomllib
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from fusiglm.cli import run
 from fusiglm.engine.locks import claiming
 from fusiglm.io.images.recordings import read_map
+from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import write_atomically
 from fusiglm.models.simulation import SimulatedStudy, simulate_study
 
@@ -22,8 +24,10 @@ def demo_study(path: Path) -> SimulatedStudy:
         shift_sd=0.25,
         turn_sd=4.0,
     )
-    model = study.model_file.read_bytes() + b"\n[time_courses]\nwindow = [-5, 25]\n"
-    write_atomically(study.model_file, model)
+    model = tomllib.loads(study.model_file.read_text("utf-8"))
+    model["first_level"] = {"hrf_model": "shared", "effect": "height"}
+    model["time_courses"] = {"window": [-5, 25]}
+    write_atomically(study.model_file, model_text(model).encode())
     return study
 
 

@@ -1,6 +1,6 @@
 """The nodes of a run, described as the steps of its record."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,9 @@ def node_of(step: str) -> str:
 class Account:
     """Takes the nodes in running order. Each item of a MapNode is a step, named `node[index]`."""
 
-    def __init__(self, lineage: Lineage, invocation: str) -> None:
+    def __init__(self, lineage: Lineage, invocation: str, guests: Set[Any] = frozenset()) -> None:
+        """`guests` ran only for a study-wide step, and leave their files to their own jobs."""
+        self.guests = {lineage.names[node] for node in guests}
         self.lineage, self.invocation = lineage, invocation
         self.steps: list[FinishedStep | FailedStep] = []
         self.nodes: dict[str, BaseNode] = {}  # of each finished step, by its name
@@ -65,7 +67,8 @@ class Account:
                 self._add_failure(unit_name, unit, failure)
             elif unit in outcomes or node in outcomes:
                 self._add_finished(unit_name, unit)
-                self.nodes[unit_name] = node
+                if name not in self.guests:
+                    self.nodes[unit_name] = node
 
     def _add_failure(self, name: str, node: Any, error: StepError) -> None:
         heading = {"interface": type(node.interface).__name__, "subject": node.metadata.subject}

@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import networkx
+
 from fusiglm.core.errors import InputError
 from fusiglm.engine import digests
 from fusiglm.engine.account import Account
@@ -28,7 +30,7 @@ from fusiglm.engine.publishing.publish import (
     publish,
 )
 from fusiglm.engine.publishing.sinks import Sinks
-from fusiglm.engine.request import Request, Resources
+from fusiglm.engine.request import Request, Resources, Scope
 from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
@@ -107,6 +109,15 @@ def _expand(workflow: Any, work: Path, resources: Resources, invocation: str) ->
     return graph
 
 
+def _choose(graph: Any, scope: Scope) -> tuple[set[Any], set[Any]]:
+    """Return the nodes of a scope, and those that any subject's first level needs of the study."""
+    wide = {node for node in graph if node.metadata.study_wide}
+    own = {node for node in graph if scope.holds(node.metadata.subject)} - wide
+    if scope.subjects is not None and not scope.subjects:
+        return own, set()
+    return own | wide, wide.union(*(networkx.ancestors(graph, node) for node in wide))
+
+
 def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
     planned: dict[str, str] = {}
     for node, name in lineage.names.items():
@@ -134,8 +145,11 @@ class _Execution:
         self.graph = _expand(workflow, work, request.resources, invocation)
         self.lineage = Lineage(self.graph)
         self.presenter = presenter.as_wired(self.lineage)
-        self.account = Account(self.lineage, invocation)
-        self.chosen = {node for node in self.graph if request.scope.holds(node.metadata.subject)}
+        own, shared = _choose(self.graph, request.scope)
+        self.chosen = own | shared
+        for node in shared:
+            node.is_shared = not request.scope.group
+        self.account = Account(self.lineage, invocation, guests=shared - own)
         self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
         self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
         self.n_finished, self.forecast = 0, request.forecast

@@ -59,3 +59,9 @@ def claiming(folder: Path, subjects: Collection[str] | None) -> Iterator[None]:
 
 def publishing(folder: Path) -> FileLock:
     return FileLock(folder / ".fusiglm" / "locks" / "publish")
+
+
+def one_at_a_time(folder: Path) -> FileLock:
+    """Return the lock of a node's folder, for a node that several subjects' jobs need."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    return FileLock(folder.with_name(f".{folder.name}.lock"))

@@ -11,7 +11,7 @@ from fusiglm.interfaces.first_level import (
     EstimateConfounds,
     FitFirstLevel,
 )
-from fusiglm.interfaces.hrf import EstimateHRF
+from fusiglm.interfaces.hrf import EstimateHRF, PoolHRFs
 from fusiglm.interfaces.listing import ListRuns
 from fusiglm.interfaces.regions import ExtractRegions
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
@@ -31,6 +31,7 @@ __all__ = [
     "FitSecondLevel",
     "ListRuns",
     "PermutationTest",
+    "PoolHRFs",
     "ThresholdMap",
 ]
 

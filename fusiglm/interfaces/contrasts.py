@@ -78,6 +78,9 @@ class _CombineFixedEffectsInputSpec(settings_of(CombineSpec)):  # type: ignore[m
         desc="A weight per input, for a sum such as a paired difference instead of a mean. "
         "Several rows of them give an F contrast.",
     )
+    per = traits.Str(
+        desc="If the weights give a slope, what over, such as 'day'. It joins the units."
+    )
     allow_missing = traits.Bool(
         False, usedefault=True, desc="If no input has an estimate, pass that on rather than fail."
     )

@@ -1,4 +1,4 @@
-"""The node that learns an animal's response."""
+"""The nodes that learn an animal's response, and a study's."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.nodes.inputs import settings_of
+from fusiglm.engine.nodes.inputs import StepInputs, settings_of
 from fusiglm.engine.nodes.traits import InputPaths, input_paths, optional_paths, thread_trait
 from fusiglm.interfaces.conventions import events_list_trait
 from fusiglm.interfaces.first_level import memory_to_fit
@@ -14,13 +14,13 @@ from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.io.images.recordings import open_recording, read_mask, write_map
 from fusiglm.io.studies.run_tables import read_kept
-from fusiglm.specs.settings import ColumnsSpec, DesignSpec, SpectrumSpec, TimingSpec
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec, MeasureSpec, SpectrumSpec, TimingSpec
 
 # About what the splines of eight conditions take per voxel, in columns of a fit.
 _SPLINE_COLUMNS = 150
 
 
-class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, SpectrumSpec)):  # type: ignore[misc]
+class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, SpectrumSpec, MeasureSpec)):  # type: ignore[misc]
     in_files = input_paths(
         mandatory=True, desc="The recordings of one animal. The maps are on the grid of the first."
     )
@@ -33,6 +33,11 @@ class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, SpectrumSpec)):
         traits.Int, desc="A number per run. Voxels are matched only between runs with the same."
     )
     auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
+    pooled = traits.Bool(
+        False,
+        usedefault=True,
+        desc="Whether PoolHRFs will give the HRF, so that this animal's own needs no warnings.",
+    )
     num_threads = thread_trait()
 
 
@@ -41,6 +46,7 @@ class _EstimateHRFOutputSpec(TraitedSpec):
     summary_file = File(exists=True, desc="Its sidecar: its peak, its width and its evidence.")
     time_to_peak_file = File(exists=True, desc="The seconds to each responding voxel's peak.")
     time_to_peak_se_file = File(exists=True, desc="The map of their standard errors.")
+    evidence_file = File(exists=True, desc="What PoolHRFs needs of this animal, as NetCDF.")
 
 
 class EstimateHRF(NamedStep):
@@ -64,9 +70,10 @@ class EstimateHRF(NamedStep):
         return paths
 
     def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored.evidence import save_evidence
         from fusiglm.io.stored.responses import save_hrf
         from fusiglm.models.designs import read_run_tables
-        from fusiglm.models.learning import learn_hrf
+        from fusiglm.models.learning import learn_hrf, report_learning
         from fusiglm.models.preparation import RunInputs
 
         if not self.inputs.in_files:
@@ -91,8 +98,45 @@ class EstimateHRF(NamedStep):
         found = learn_hrf(
             runs, tables, design, self.spec(SpectrumSpec), allow_gaps=True, positions=positions
         )
+        if not self.inputs.pooled:
+            report_learning(found.learned, self.inputs.effect)
+        made = {"evidence_file": save_evidence(folder / "evidence.nc", found.evidence)}
         maps = {"time_to_peak": found.time_to_peak, "time_to_peak_se": found.standard_error}
-        return save_hrf(folder, found.learned) | {
-            f"{name}_file": write_map(folder / (name + found.grid.suffix), values, found.grid, name)
-            for name, values in maps.items()
-        }
+        return (
+            made
+            | save_hrf(folder, found.learned)
+            | {
+                f"{name}_file": write_map(
+                    folder / (name + found.grid.suffix), values, found.grid, name
+                )
+                for name, values in maps.items()
+            }
+        )
+
+
+class _PoolHRFsInputSpec(StepInputs):
+    evidence_files = input_paths(mandatory=True, desc="EstimateHRF's, one for each animal.")
+
+
+class _PoolHRFsOutputSpec(TraitedSpec):
+    hrf_file = File(exists=True, desc="The response, as TSV, for every animal's BuildDesign.")
+    summary_file = File(exists=True, desc="Its sidecar: its peak, its width and its evidence.")
+
+
+class PoolHRFs(NamedStep):
+    """Learn one response function from several animals, each counting about equally."""
+
+    input_spec = _PoolHRFsInputSpec
+    output_spec = _PoolHRFsOutputSpec
+    named_after, pools, of_group = "evidence_files", ("sub", "ses", "run"), True
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.io.stored.evidence import load_evidence
+        from fusiglm.io.stored.responses import save_hrf
+        from fusiglm.models.learning import learn_shared_hrf
+
+        if not self.inputs.evidence_files:
+            raise InputError("evidence_files is empty. Give EstimateHRF's for each animal.")
+        return save_hrf(
+            folder, learn_shared_hrf(list(map(load_evidence, self.inputs.evidence_files)))
+        )

@@ -1,7 +1,7 @@
 """Each animal's effects, from the fitted models or the labelled arrays that a group is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
+from fusiglm.core.contrasts.scale import EffectScale, check_measures
 from fusiglm.core.design.expression import contrast_matrix, parse_for
 from fusiglm.core.errors import InputError, NotEstimableError, listing, warn
 from fusiglm.core.group.coverage import zeros_as_missing
@@ -25,6 +26,7 @@ class AnimalEffects:
     effects: dict[int, Floats]  # (rows, voxels), by input
     variances: dict[int, Floats] | None  # of the first row
     reasons: dict[int, str]  # why the other inputs have none
+    scales: dict[int, EffectScale | None] = field(default_factory=dict)
 
 
 def _flat(template: Template, array: xr.DataArray, name: str) -> Floats:
@@ -47,7 +49,7 @@ def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffect
         raise InputError("the models differ in signal_scaling, so their effects cannot be pooled.")
     rows = parse_for(contrast, [fit.terms for model in models for fit in model._fitted()])
     template = Template.of([model._template.blank for model in models], "map 1")
-    effects, variances, reasons, by_design = {}, {}, {}, {}
+    effects, variances, reasons, by_design, scales = {}, {}, {}, {}, {}
     for index, model in enumerate(models):
         try:
             estimate = model._estimate(rows)
@@ -59,11 +61,12 @@ def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffect
             [_flat(template, wrap(e, "effect"), name) for e in estimate.effect]
         )
         variances[index] = template.flatten(wrap(estimate.variance, "variance"), name)
-        by_design[index] = estimate.design_variance
+        by_design[index], scales[index] = estimate.design_variance, estimate.scale
     if not effects:
         raise NotEstimableError(reasons[0])
     reasons |= find_swamping([by_design.get(i) for i in range(len(models))], SWAMPING_ANIMAL)
-    return AnimalEffects(template, effects, variances, reasons)
+    check_measures(scale.measure if scale else "other" for scale in scales.values())
+    return AnimalEffects(template, effects, variances, reasons, scales)
 
 
 def _of_conditions(
@@ -127,6 +130,7 @@ def animal_effects(
         raise refusal
     if {item.attrs.get("long_name") for item in inputs} & {"zscore", "statistic", "pvalue"}:
         warn("these maps are statistics, not effects. Pass maps made with output_type='effect'.")
+    check_measures(filter(None, (item.attrs.get("effect_measure") for item in inputs)))
     if variances is not None and len(variances) != len(inputs):
         raise InputError(f"there are {len(variances)} variances for {len(inputs)} maps.")
     if contrast is not None and all(_CONDITION in item.dims for item in inputs):

@@ -23,10 +23,19 @@ from fusiglm.core.contrasts.fixed_effects import (
     weigh,
 )
 from fusiglm.core.contrasts.grid_fit import GridFit
+from fusiglm.core.contrasts.scale import check_measures
 from fusiglm.core.contrasts.seeded import SEED_UNITS
-from fusiglm.core.design.expression import Weights, describe, parse_contrast
+from fusiglm.core.contrasts.timing import TIMING_UNITS, tests_timing
+from fusiglm.core.design.expression import (
+    Weights,
+    contrast_matrix,
+    describe,
+    direction,
+    parse_contrast,
+)
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, notify
-from fusiglm.core.group.factors import group_rows
+from fusiglm.core.group.effect_size import hedges_g
+from fusiglm.core.group.factors import group_direction, group_rows
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.grid import common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
@@ -67,7 +76,24 @@ def _of_group(path: PathLike, contrast: Any, spec: ContrastSpec) -> StoredContra
     rows = group_rows(contrast, stored.fit.names, stored.terms)
     estimate = stored.fit.estimate(rows, spec.stat_type, spec.baseline, 1)
     info = {"contrast": contrast, "units": stored.info["units"], "subjects": stored.info["labels"]}
+    info |= {key: stored.info[key] for key in ("measure", "direction") if stored.info.get(key)}
+    if estimate.stat_type == "t":
+        info = _with_direction(info, group_direction(contrast, rows[0], stored.terms))
+        if stored.grid.regions and "design" in stored.extras:
+            weights = contrast_matrix(rows, stored.fit.names)[0]
+            effects = stored.extras["effects"].astype(np.float64).T
+            design, pairs = stored.extras["design"], zip(stored.grid.regions, effects, strict=True)
+            info["hedges_g"] = {
+                region: hedges_g(own, design, weights, spec.baseline).tolist()
+                for region, own in pairs
+            }
     return StoredContrast(estimate, stored.grid, info, stored.extras["background"])
+
+
+def _with_direction(info: dict[str, Any], difference: str | None) -> dict[str, Any]:
+    """Add a difference to those that a contrast is made of: conditions, sessions, then groups."""
+    steps = list(filter(None, [info.get("direction"), difference]))
+    return info | {"direction": "; ".join(steps)} if steps else info
 
 
 def contrast_of(
@@ -84,6 +110,10 @@ def contrast_of(
         rows = parse_contrast(contrast, [*fit.terms, *own], fit.names)
         if any(name.removeprefix(f"{task}.") in fit.seeds for row in rows for name in row):
             info["units"] = SEED_UNITS
+        if tests_timing(rows, fit.names):
+            info["units"] = TIMING_UNITS
+        if len(rows) == 1 and spec.stat_type != "F":
+            info = _with_direction(info, direction(rows[0]))
         try:
             estimate = fit.estimate(rows, spec.stat_type, spec.baseline, 1)
         except NotEstimableError as error:
@@ -132,6 +162,10 @@ def check_units(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> 
             f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "
             "Fit every run with the same signal_scaling."
         )
+    # Only a plain map may be of either kind without saying so.
+    stated = [s for s in stored if s.measure or s.info["units"] != "arbitrary units"]
+    with naming(paths[0]):
+        check_measures(each.measure or "other" for each in stated if "left_out" not in each.info)
 
 
 def align(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> list[StoredContrast]:
@@ -180,6 +214,13 @@ class Combination:
     weights: Sequence[Any] | None
     allow_missing: bool
     allow_partial: bool
+    per: str | None
+
+
+def _inherited(stored: StoredContrast) -> dict[str, Any]:
+    """Return what still holds of a contrast once it is combined with others like it."""
+    keys = ("contrast", "units", "spans_runs", "direction", "measure")
+    return {key: stored.info[key] for key in keys if key in stored.info}
 
 
 def _across_runs(
@@ -204,7 +245,7 @@ def _across_runs(
     return replace(
         first,
         estimate=spanned(pieces, rows, kind, test.baseline, given.weighting),
-        info={name: first.info[name] for name in ("contrast", "units")} | {"spans_runs": True},
+        info=_inherited(first) | {"spans_runs": True},
         compared=compared if 1 < len(names) <= _MOST_COMPARED else {},
     )
 
@@ -212,7 +253,15 @@ def _across_runs(
 def _weighted(stored: Sequence[StoredContrast], given: Combination) -> StoredContrast:
     aligned = align(stored, given.contrast_files)
     estimate = weigh([each.estimate for each in aligned], given.weights or ())
-    info = {k: v for k, v in aligned[0].info.items() if k in ("contrast", "units", "spans_runs")}
+    info = _inherited(aligned[0])
+    if given.per:
+        info["units"] += f" per {given.per}"
+        info = _with_direction(info, f"slope over {given.per}")
+    elif given.labels and estimate.stat_type == "t":
+        weights: Weights = {}
+        for label, weight in zip(given.labels, np.ravel(given.weights or ()), strict=False):
+            weights[label] = weights.get(label, 0.0) + float(weight)
+        info = _with_direction(info, direction({k: w for k, w in weights.items() if w}))
     effects: dict[str, list[Floats]] = {}
     if all(len(each.estimate.effect) == 1 for each in aligned):
         for label, each in zip(given.labels or (), aligned, strict=False):
@@ -250,7 +299,8 @@ def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
         name: mean_of_known([each.compared[name] for each in aligned])
         for name in (first.compared if alike else ())
     }
-    return StoredContrast(estimate, first.grid, first.info, mean_background(aligned), compared)
+    info = {key: value for key, value in first.info.items() if key != "hedges_g"}
+    return StoredContrast(estimate, first.grid, info, mean_background(aligned), compared)
 
 
 def combine_files(given: Combination) -> StoredContrast:

@@ -177,7 +177,7 @@ def check_response_names(conditions: Sequence[str] | None, columns: Sequence[str
 def given_hrf(spec: DesignSpec, path: PathLike | None = None) -> StoredHrf | None:
     """Return the response of a file, if the settings or `path` name one."""
     choice = parse_hrf(spec.hrf_model)
-    if path and choice.name not in ("none", "auto"):
+    if path and choice.name != "none" and not choice.is_learned:
         raise InputError(f"{path}: both this HRF and an hrf_model were given. Keep one.")
     path = path or choice.file
     return load_hrf(path) if path else None
@@ -244,6 +244,7 @@ def build_designs(
         trials = describe_trials(
             tables.events, chosen.conditions, chosen.modulators, method, recipe, clocks[0]
         )
+    modulated = (f"{name}_by_{by}" for name in conditions for by in tables.chosen.modulators or ())
     notes = DesignNotes(
         hrf=label,
         stimuli=stimuli[0],
@@ -253,5 +254,7 @@ def build_designs(
         baseline=columns.phases.window if columns.phases else None,
         signals=tuple(signal.name for signal in regressors),
         trials=trials,
+        kernel=columns.kernel,
+        modulators=tuple(name for name in modulated if name in conditions),
     )
     return Designs(designs, stimuli, notes)

@@ -17,6 +17,7 @@ from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.run.diagnostics import summarise
 from fusiglm.core.run.run_results import RunResults
 from fusiglm.models.arrays.designs import animal_designs, ready_made_designs
+from fusiglm.models.arrays.pooling import pooled_hrf
 from fusiglm.models.arrays.readouts import Readouts
 from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables
 from fusiglm.models.arrays.template import Template
@@ -84,6 +85,10 @@ class FirstLevelModel(BaseEstimator):
         "seed_<name>", whose effect is Fisher's z. The runs then need no events.
     adapt : mapping, optional
         Automatic steps to switch off, as in `{"baseline_steps": False}`. `diagnostics_` lists them.
+    effect : {"plateau", "height"}
+        What contrasts measure of a condition: the level that an endless event would reach, or the
+        peak of the response to one of its usual duration, with each voxel's own timing. Heights
+        can be compared between animals and regions, and give the term "<condition>_time_to_peak".
 
     Attributes
     ----------
@@ -137,6 +142,7 @@ class FirstLevelModel(BaseEstimator):
         single_trials: bool | str | None = None,
         seeds: Mapping[str, Any] | Sequence[str] | None = None,
         adapt: Mapping[str, bool] | None = None,
+        effect: str = "plateau",
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -165,6 +171,7 @@ class FirstLevelModel(BaseEstimator):
         self.single_trials = single_trials
         self.seeds = seeds
         self.adapt = adapt
+        self.effect = effect
 
     def fit(
         self,
@@ -228,7 +235,8 @@ class FirstLevelModel(BaseEstimator):
             )
         else:
             tables = run_tables(runs, events, confounds, regressors, EventsSpec.taken_from(self))
-            built = animal_designs(inputs, tables, DesignSpec.taken_from(self), spec, template)
+            settings, pooled = DesignSpec.taken_from(self), pooled_hrf(self.hrf_model)
+            built = animal_designs(inputs, tables, settings, spec, template, pooled)
         readouts = Readouts(self, template, [own.notes for own in built.designs])
         seeds, fits, results, diagnostics = readouts.seeds or None, [], [], []
         for index in _progress(range(n), self.show_progress):
@@ -244,6 +252,7 @@ class FirstLevelModel(BaseEstimator):
         self._template, self._fits, self.diagnostics_ = template, fits, diagnostics
         self.design_matrices_, self.results_ = built.shown, results
         self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak
+        self._hrf_evidence = built.evidence
         self.time_courses_ = readouts.time_courses(spec)
         self.trial_effects_, self.trials_ = readouts.trials()
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]

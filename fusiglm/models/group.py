@@ -12,6 +12,7 @@ import pandas as pd
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
 from fusiglm.core.errors import InputError, naming
+from fusiglm.core.group.comparability import check_comparable
 from fusiglm.core.group.design import check_labels
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import GroupFit, fit_group
@@ -62,6 +63,7 @@ class GroupData:
     mask: Flags
     units: str
     spans_runs: bool  # whether any animal's conditions were compared across its runs
+    meaning: dict[str, str]  # what the effects measure, and their direction, where that is known
 
 
 def _join(table: Table, files: GroupFiles, allow_missing: bool) -> tuple[list[int], list[str]]:
@@ -145,11 +147,18 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     paths = [files.in_files[index] for index in selected.used]
     stored = [stored[index] for index in selected.used]
     units, spans_runs = stored[0].info["units"], any("spans_runs" in each.info for each in stored)
+    meaning = {
+        "measure": {each.measure for each in stored},
+        "direction": {each.info.get("direction") for each in stored},
+    }
+    common = {key: value for key, (value, *others) in meaning.items() if value and not others}
+    scales = [each.estimate.scale for each in stored]
     maps = stack_animals(stored, paths, spec)
+    check_comparable(scales, selected.design.values)
     mask = np.ones(maps.grid.size, dtype=bool)
     if files.mask_file:
         mask = read_mask(files.mask_file, maps.grid, files.in_files[0])
-    return GroupData(files, selected, maps, mask, units, spans_runs)
+    return GroupData(files, selected, maps, mask, units, spans_runs, common)
 
 
 def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> GroupFit:
@@ -175,6 +184,7 @@ def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> 
         "cells": design.cells,
         "compared": list(data.maps.compared),
         "spans_runs": data.spans_runs,
+        **data.meaning,
     }
     extras: dict[str, Any] = {"background": data.maps.background}
     if data.maps.compared:

@@ -13,7 +13,9 @@ from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.response.evidence import Evidence, Tally
 from fusiglm.core.response.family import EARLIEST, LATEST, Shape
 from fusiglm.core.response.learning import Learned, learn
+from fusiglm.core.response.pooling import AnimalEvidence, pool
 from fusiglm.core.response.scores import MOST_CONDITIONS, Scores, in_order, score_run
+from fusiglm.core.response.stretch import within_reach
 from fusiglm.io.images.grid import Grid, common_grid
 from fusiglm.io.stored.responses import StoredHrf
 from fusiglm.models.designs import Designs, RunTables, build_designs
@@ -22,6 +24,8 @@ from fusiglm.specs.settings import DesignSpec, SpectrumSpec
 
 # Any one response serves to check a design, and to tell the noise from the responses.
 PROVISIONAL_HRF = StoredHrf(Shape().table())
+# So many of an animal's responding voxels say all that it can about a study's HRF.
+_MOST_POOLED = 1000
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,7 @@ class LearnedHrf:
     grid: Grid
     time_to_peak: Floats  # per voxel, in seconds
     standard_error: Floats
-
-    @property
-    def stored(self) -> StoredHrf:
-        return StoredHrf(self.learned.shape.table(), True, self.learned.selection)
+    evidence: AnimalEvidence  # what a study's HRF needs of this animal
 
 
 def _score(
@@ -46,18 +47,26 @@ def _score(
         return score_run(run, stimuli, Planner(spec.passband, spec.switches, inputs.n_jobs))
 
 
-def _report(learned: Learned) -> None:
+def report_learning(learned: Learned, effect: str) -> None:
     peak = learned.shape.peak
-    if learned.selection is None:
+    if learned.selection is None and learned.n_animals:
+        warn(
+            "nothing responds clearly, even in all the animals together, so no HRF could be "
+            f"learned, and a gamma that peaks at {peak:g} s stands in. Check the events and their "
+            "clock, and censor any bursts."
+        )
+    elif learned.selection is None:
         warn(
             "nothing responds clearly in this animal, so no HRF could be learned, and a gamma "
             f"that peaks at {peak:g} s stands in. Check the events and their clock, and censor "
-            "any bursts. If the response is only weak, set smoothing_fwhm, or name an HRF in "
-            "hrf_model."
+            "any bursts. If the response is only weak, set smoothing_fwhm, or set hrf_model to "
+            "'shared' or to the name of an HRF."
         )
     elif learned.mixed and learned.latencies:
         scan = learned.latencies.scan
         first, last = np.percentile(scan.peaks[scan.explained.argmax(axis=0)], [5, 95])
+        if effect == "height" and within_reach(first, peak) and within_reach(last, peak):
+            return
         warn(
             f"the voxels that respond peak from {first:.1f} to {last:.1f} s, too far apart for one "
             f"HRF. A compromise that peaks at {peak:.1f} s was used, so effects may be far off, or "
@@ -134,9 +143,17 @@ def learn_hrf(
                 tally.add([replace(each, voxels=place[each.voxels]) for each in scores])
             with naming(source):
                 parts.append(tally.evidence())
-        learned = learn(Evidence.side_by_side(parts, sizes), () if merged else conditions)
+        named = () if merged else tuple(conditions)
+        learned, responding = learn(Evidence.side_by_side(parts, sizes), named)
     peaks = np.full((2, sizes[0]), np.nan)
     if learned.latencies:
         peaks = learned.latencies.maps(sum(sizes))[:, : sizes[0]]
-    _report(learned)
-    return LearnedHrf(learned, grids[0], *peaks)
+    evidence = AnimalEvidence(named, responding.thinned(_MOST_POOLED))
+    return LearnedHrf(learned, grids[0], peaks[0], peaks[1], evidence)
+
+
+def learn_shared_hrf(animals: Sequence[AnimalEvidence]) -> Learned:
+    with single_blas():
+        learned = pool(animals)
+    report_learning(learned, "height")
+    return learned

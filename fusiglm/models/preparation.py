@@ -19,7 +19,7 @@ from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.io.images.frames import Recording
 from fusiglm.models.designs import Designs
 from fusiglm.models.frames import mean_image, prepare_frames
-from fusiglm.specs.settings import EffectUnitsSpec, FramesSpec
+from fusiglm.specs.settings import EffectUnitsSpec, FitSpec, FramesSpec
 
 _HEAVY_CENSORING = 0.2
 
@@ -113,5 +113,6 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
         timed=recording.timing is not None,
         scaling=spec.signal_scaling,
         baseline_window=spec.baseline_window if isinstance(spec, EffectUnitsSpec) else None,
+        effect=spec.effect if isinstance(spec, FitSpec) else "plateau",
         decisions=(blanks, roles) if roles else (blanks,),
     )

@@ -13,6 +13,7 @@ from fusiglm.core.contrasts.estimate import StatType
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.design.matrix import design_values
 from fusiglm.core.errors import InputError, warn
+from fusiglm.core.group.comparability import check_comparable
 from fusiglm.core.group.design import check_labels, make_second_level_design_matrix
 from fusiglm.core.group.factors import group_rows
 from fusiglm.core.group.second_level import fit_group
@@ -122,6 +123,7 @@ class SecondLevelModel(BaseEstimator):
         selected, self.design_matrix_ = self._select(*tables, names, n_inputs, given.reasons, spec)
         effects = np.array([given.effects[index] for index in selected.used])
         own = np.array([given.variances[i] for i in selected.used]) if given.variances else None
+        check_comparable(list(map(given.scales.get, selected.used)), selected.design.values)
         mask = template.mask(self.mask)
         group = fit_group(
             effects,

@@ -96,5 +96,14 @@ def threshold_contrast(
     maps = estimate.maps(n_jobs=1)
     found = apply_threshold(maps["zscore"], grid, spec, estimate.stat_type == "F", corrected)
     if grid.regions:
-        return found, _region_table(found, grid, estimate, maps)
-    return found, cluster_table(found, grid, maps["statistic"], regions)
+        table = _region_table(found, grid, estimate, maps)
+    else:
+        table = cluster_table(found, grid, maps["statistic"], regions)
+    if sizes := stored.info.get("hedges_g"):
+        values = np.where(
+            estimate.present, np.transpose([sizes[n] for n in table["region"]]), np.nan
+        )
+        table |= dict(zip(("hedges_g", "g_ci_low", "g_ci_high"), values, strict=True))
+    if direction := stored.info.get("direction"):
+        table["direction"] = [direction] * len(table["p"])
+    return found, table

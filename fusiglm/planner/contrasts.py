@@ -8,10 +8,12 @@ import numpy as np
 
 from fusiglm.core.contrasts.seeded import seed_tested
 from fusiglm.core.design.expression import Weights, parse_contrast, quote
-from fusiglm.core.design.hrf_names import parse_hrf
+from fusiglm.core.design.hrf_names import parse_hrf, timing_column
 from fusiglm.core.design.phases import bin_weights
 from fusiglm.core.errors import InputError, Problems, naming, suggest
-from fusiglm.specs.model import ModelSpec
+from fusiglm.io.studies.names import label
+from fusiglm.io.tables.table import matching
+from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class NamedContrast:
     needs: tuple[str, ...] = ()  # the conditions that it names
     n_rows: int = 1
     others: tuple[str, ...] = ()  # what else it names, such as a confound
+    of_timing: bool = False  # whether it is of times to peak
 
     @property
     def about(self) -> dict[str, Any]:
@@ -65,6 +68,7 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
         needs=tuple(dict.fromkeys(conditions[c] for c in used if c in conditions)),
         n_rows=_rank(parse_contrast(pinned, fitted)) if len(rows) > 1 else 1,
         others=tuple(column for column in used if column not in conditions),
+        of_timing=any(column == timing_column(conditions.get(column, "")) for column in used),
     )
 
 
@@ -73,6 +77,32 @@ def seed_contrasts(model: ModelSpec) -> dict[str, str]:
     stated = [each.strip("` ") for each in model.contrasts.values() if isinstance(each, str)]
     columns = model.require_first_level().seed_columns
     return {name: quote(name) for name in columns if name not in (*stated, *model.contrasts)}
+
+
+def _timed(first: FirstLevelSection, responses: Sequence[str]) -> list[str]:
+    """Return the responses that have a height, and so a time to peak."""
+    if first.effect != "height" or not parse_hrf(first.hrf_model).convolves:
+        return []
+    signals = [name for pattern in first.regressors for name in matching(pattern, responses)]
+    modulated = tuple(f"_by_{column}" for column in first.modulators or ())
+    others = {*signals, *first.seed_columns}
+    return [name for name in responses if name not in others and not name.endswith(modulated)]
+
+
+def timing_contrasts(
+    first: FirstLevelSection, contrasts: Sequence[NamedContrast]
+) -> list[NamedContrast]:
+    """Return the time to peak of each condition that some contrasts test, unless they have it."""
+    tested = list(dict.fromkeys(name for contrast in contrasts for name in contrast.needs))
+    taken, found = {label(contrast.name).lower() for contrast in contrasts}, []
+    for name in _timed(first, tested):
+        term = timing_column(name)
+        own = _resolve(f"{name}TimeToPeak", term, {term: name})
+        if label(own.name).lower() not in taken and all(
+            c.definition != own.definition for c in contrasts
+        ):
+            found.append(own)
+    return found
 
 
 def contrasts_of_runs(
@@ -86,6 +116,11 @@ def contrasts_of_runs(
     seeds = [n for n in named if {n, n.partition(".")[2]} & set(first.seed_columns)]
     responses = [name for name in responses if name not in seeds]
     conditions = {name + s: name for name in named for s in ([""] if name in seeds else suffixes)}
+    conditions |= {
+        timing_column(name): name
+        for name in _timed(first, named)
+        if timing_column(name) not in named
+    }
     wanted = model.contrasts or {
         name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
     }

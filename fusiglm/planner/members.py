@@ -11,6 +11,7 @@ from fusiglm.core.errors import InputError, Problems, listing, naming, warn
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.study import Run, group_by
+from fusiglm.io.tables.cells import NUMBER
 from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
@@ -32,10 +33,37 @@ class Pairing:
     names: dict[str, str]  # what the contrast calls each session that it uses
     rows: list[list[float]]  # with a weight for each of those
     missing: list[str]  # what it calls the sessions that the animal lacks
+    per: str | None = None  # for a slope, what its sessions are counted in
 
     @property
     def n_rows(self) -> int:
         return int(np.linalg.matrix_rank(self.rows))
+
+
+def is_slope(definition: Any) -> bool:
+    return isinstance(definition, str) and definition.replace(" ", "") == "slope()"
+
+
+def _slope(subject: str, called: dict[str, str], model: ModelSpec) -> Pairing:
+    """Return the weights of the least-squares slope over an animal's sessions, by their values."""
+    column, names = model.fixed_effects.session_column, {s: v for s, v in called.items() if v}
+    if others := [value for value in names.values() if not NUMBER.fullmatch(value)]:
+        raise InputError(
+            f"slope() needs a number for each session, but subject {subject!r} has "
+            f"{listing(others)}. Put doses or days in a column of the sessions' table, and name it "
+            "in [fixed_effects] session_column."
+        )
+    numbers = np.array([float(v.replace(",", ".").replace("\u2212", "-")) for v in names.values()])
+    if np.unique(numbers).size > 1:
+        centred = numbers - numbers.mean()
+        return Pairing(names, [(centred / (centred @ centred)).tolist()], [], column or "session")
+    if not model.group.allow_missing:
+        raise InputError(
+            f"slope() needs sessions with two different values, but subject {subject!r} has "
+            f"{listing(names.values())}. Correct them, or set [group] allow_missing to leave that "
+            "subject out of it."
+        )
+    return Pairing({}, [[]], ["with a second value"])
 
 
 def _pairing(
@@ -49,6 +77,8 @@ def _pairing(
         values = [
             v or "" for v in covariates.column(column, units, as_text=True, allow_missing=allowed)
         ]
+    if is_slope(model.session_contrasts[name]):
+        return _slope(subject, dict(zip(sessions, values, strict=True)), model)
     rows = parse_contrast(model.session_contrasts[name], values)
     named = dict.fromkeys(value for row in rows for value in row)
     names = {s: value for s, value in zip(sessions, values, strict=True) if value in named}

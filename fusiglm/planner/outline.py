@@ -10,7 +10,12 @@ from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.names import check_distinct, title
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
 from fusiglm.planner.conditions import check_choices, responses_of
-from fusiglm.planner.contrasts import NamedContrast, contrasts_of_maps, contrasts_of_runs
+from fusiglm.planner.contrasts import (
+    NamedContrast,
+    contrasts_of_maps,
+    contrasts_of_runs,
+    timing_contrasts,
+)
 from fusiglm.specs.model import ModelSpec
 
 
@@ -210,7 +215,13 @@ def outline_study(
         return _of_maps(study, model, outlines, problems)
     qualified = [name for run in study.runs for name in _qualified(run, conditions[id(run)])]
     contrasts = contrasts_of_runs(model, _distinct(study.runs, conditions), qualified, problems)
-    return _placed(contrasts, outlines, bool(model.contrasts), problems)
+    placed = _placed(contrasts, outlines, bool(model.contrasts), problems)
+    for outline in outlines:
+        if outline.regions:
+            outline.contrasts.extend(
+                timing_contrasts(model.require_first_level(), outline.contrasts)
+            )
+    return placed
 
 
 def _require_all_or_none(what: str, runs: Sequence[Run], lacking: Sequence[Run]) -> None:

@@ -135,12 +135,14 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
         yield 'drift_model = "none"  # "polynomial" carries on the baseline\'s trend'
     else:
         yield _comment(
-            "auto learns each animal's response function from its runs. To fix one instead, name "
-            f'a preset ({", ".join(PRESETS)}), or write {{ file = "hrf.tsv" }}; fir, phases and '
-            "none also work."
+            "shared learns one response function from all the animals, so a new animal changes it "
+            "and refits all. To freeze it, copy group/*_hrf.tsv with its .json, and write "
+            '{ file = "hrf.tsv" }. auto learns each animal\'s own. A preset '
+            f"({', '.join(PRESETS)}), fir, phases and none also work."
         )
         _warn_of_markers(runs)
-        yield 'hrf_model = "auto"'
+        yield 'hrf_model = "shared"'
+        yield 'effect = "height"  # the peak of the response to one event, whatever its timing'
         yield 'low_cutoff = "auto"  # drifts up to 0.01 Hz, or fewer if blocks are long'
     yield 'noise_model = "auto"'
     if all(map(_is_centred, runs)):
@@ -194,6 +196,7 @@ def _sessions(runs: Sequence[Run]) -> Iterator[str]:
         yield f"# paired = {_toml(' - '.join(map(term, sessions[:2])))}"
         if len(sessions) > 2:
             yield f"# anyDifference = {_steps(sessions)}  # a list is an F test"
+            yield '# trend = "slope()"  # if their labels, or a session_column, are numbers'
 
 
 def _group(study: Study, runs: Sequence[Run], formula: str | None) -> Iterator[str]:

@@ -87,13 +87,17 @@ class _RunCheck:
                 course_model(prepared, model.time_courses)
         seeds = [name for name, lack in self.seeds.items() if not lack]
         columns = prepared.groups[0].basis.columns
-        self.fit = GridFit.of_design(prepared.names, columns, summary, seeds)
+        timed = list(designs.notes.conditions) if designs.notes and prepared.has_heights else []
+        self.fit = GridFit.of_design(prepared.names, columns, summary, seeds, timed)
 
     def support(self, contrast: NamedContrast) -> Support:
         """Try a contrast on the design alone, with the warnings that the fit would give."""
         if not self.fit:
             return Support()
-        task, terms = self.run.entities.get("task"), [*self.fit.names, *self.seeds]
+        task, terms = (
+            self.run.entities.get("task"),
+            [*self.fit.names, *self.seeds, *self.fit.timings],
+        )
         qualified = [f"{task}.{name}" for name in terms]
         rows = parse_contrast(contrast.definition, [*terms, *qualified], self.fit.names)
         try:
@@ -148,7 +152,7 @@ def _check_contrast(
     having = [s for s, runs in outline.subjects.items() if not outline.lacking(contrast, runs)]
     bearing = {id(run) for runs in outline.runs_for(contrast).values() for run in runs}
     checked = {s: [c for c in subjects[s] if id(c.run) in bearing] for s in having if s in subjects}
-    designs = [[*c.fit.names, *c.seeds] for each in checked.values() for c in each if c.fit]
+    designs = [[*c.fit.terms, *c.seeds] for each in checked.values() for c in each if c.fit]
     if not designs:
         return
     if not outline.across_tasks:

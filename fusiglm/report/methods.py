@@ -10,6 +10,7 @@ from fusiglm.report.run_methods import (
     describe_adjustments,
     describe_design,
     describe_learning,
+    describe_measure,
     describe_noise,
     describe_phases,
     describe_preparation,
@@ -173,8 +174,9 @@ def _first_level(
     hrf = parse_hrf(first["hrf_model"]).name
     if hrf == "phases":
         yield describe_phases(first)
-    if hrf == "auto" and responds:
+    if hrf in ("auto", "shared") and responds:
         yield from describe_learning(hrfs)
+    yield from describe_measure(runs)
     if responds:
         yield describe_noise(first, runs)
     yield from describe_adjustments(runs)
@@ -204,6 +206,7 @@ def _custom(
         first = dict(ConfoundSpec()) | (confounds or {}) | fit | design | columns
         first = {name: value for name, value in first.items() if value is not None}
         given = "auto" if "EstimateHRF" in kinds else {"file": "hrf.tsv"}
+        given = "shared" if "PoolHRFs" in kinds else given
         stated = given if ("BuildDesign", "hrf_file") in used else first.get("hrf_model", "none")
         every = ["of a table"] if ("BuildDesign", "confounds_file") in used else []
         first = {"signal_scaling": "none", "drift_model": "none", "confounds": every} | first
@@ -213,6 +216,7 @@ def _custom(
         yield describe_design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
         if stated == "auto":
             yield from describe_learning(hrfs)
+        yield from describe_measure(runs)
         yield describe_noise(
             first, runs, has_covariance=("FitFirstLevel", "covariance_file") in used
         )

@@ -66,7 +66,7 @@ def _settings(steps: Sequence[FinishedStep]) -> list[list[str]]:
 
 def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
     diagnostics = [section["diagnostics"] for section in sections if section["kind"] == "run"]
-    hrfs = [section["summary"] for section in sections if section["kind"] == "hrf"]
+    hrfs = [s["summary"] for s in _distinct_hrfs([s for s in sections if s["kind"] == "hrf"])]
     groups = [section for section in sections if section["kind"] == "group"]
     return methods_text(part, diagnostics, hrfs, groups)
 
@@ -77,6 +77,25 @@ def _by_animal(sections: Sequence[dict[str, Any]]) -> dict[str, list[dict[str, A
     for section in sections:
         animals.setdefault(section["title"].partition(",")[0], []).append(section)
     return {name: sorted(own, key=lambda s: s["fit"] or 0) for name, own in animals.items()}
+
+
+def _distinct_hrfs(sections: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return one section for each HRF: an animal's own, or one that animals share."""
+    distinct = {}
+    for section in sections:
+        if count := section["summary"].get("NumberOfSubjects"):
+            animals = f"Shared by {count} animals" if count > 1 else "The only animal"
+            section = section | {"title": ", ".join([animals, *section["title"].split(", ")[1:]])}
+        distinct[section["title"], str(section["summary"])] = section
+    return list(distinct.values())
+
+
+def _is_a_claim(section: dict[str, Any]) -> bool:
+    """A time to peak is always above zero, so only its differences are findings."""
+    is_level = not section.get("direction") and section["stat_type"] == "t"
+    if section["kind"] == "group":
+        is_level &= str(section["definition"]).startswith(("intercept", "mean("))
+    return not (is_level and section.get("quantity") == "time to peak")
 
 
 def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, folder: str) -> str:
@@ -110,6 +129,8 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
     subjects: dict[str, list[dict[str, Any]]] = {}
     for section in kinds["subject"]:
         subjects.setdefault(section["title"], []).append(section)
+    distinct = _distinct_hrfs(kinds["hrf"])
+    claims = {kind: list(filter(_is_a_claim, kinds[kind])) for kind in ("group", "subject")}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files("fusiglm.report").joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
@@ -121,9 +142,10 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         n_runs=len({s["title"].replace(f", {title(REGIONS_TOO)}", "") for s in kinds["run"]}),
         placed=_by_animal(kinds["registration"]),
         coverages=kinds["coverage"],
-        hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(kinds["hrf"])],
-        hrf_figure=hrf_figure(kinds["hrf"]) if kinds["hrf"] else None,
-        headline=kinds["group"] or kinds["subject"][:24],
+        hrfs=kinds["hrf"],
+        curves_of_hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(distinct)],
+        hrf_figure=hrf_figure(distinct) if distinct else None,
+        headline=claims["group"] or claims["subject"][:24],
         failures=record.failed_steps,
         warnings=grouped(notices, "warning"),
         notices=grouped(notices, "notice"),

@@ -15,6 +15,7 @@ from fusiglm.report import charts
 from fusiglm.report.animals import animals_section
 from fusiglm.report.canvas import drawing, encode, shown
 from fusiglm.report.maps import Backdrop, map_image
+from fusiglm.report.phrases import quantity_of
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
@@ -22,7 +23,7 @@ _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 def _header(table: Table) -> list[str]:
     """Return the columns to show. Names of regions need the room of the peak's indices."""
     dropped = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
-    return [name for name in table.columns if name not in dropped]
+    return [name for name in table.columns if name not in (*dropped, "direction")]
 
 
 def _rows(table: Table, chosen: Indices) -> list[list[str]]:
@@ -46,7 +47,9 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices, svg: Pa
         left = min(0.06 + 0.013 * max(map(len, names)), 0.38)
         ax = figure.add_axes((left, 0.5 / height, 0.96 - left, 1 - 0.6 / height))
         charts.plot_forest(names, value, low, high, table.numbers("significant")[chosen], ax=ax)
-        ax.set_xlabel(f"effect with its 95% interval ({stored.info['units']})" if is_t else "z")
+        units = stored.info["units"]
+        quantity = quantity_of(stored.measure, units)
+        ax.set_xlabel(f"{quantity} with its 95% interval ({units})" if is_t else "z")
         return encode(figure, svg=svg)
 
 
@@ -78,6 +81,8 @@ def result_section(
         "has_background": bool((stored.background > 0).any()),
         "on_template": backdrop is not None,
         "definition": stored.info["contrast"],
+        "direction": stored.info.get("direction"),
+        "quantity": quantity_of(stored.measure, stored.info["units"]),
         "stat_type": stored.estimate.stat_type,
         "tested": int(np.isfinite(zscore).sum()),
         "positive": int(np.sum(zscore > 0)),

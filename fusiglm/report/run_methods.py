@@ -132,6 +132,8 @@ def describe_design(
         response = "a boxcar"
     elif hrf.name == "auto":
         response = "a boxcar convolved with the animal's own haemodynamic response"
+    elif hrf.name == "shared":
+        response = "a boxcar convolved with one haemodynamic response for all animals"
     elif hrf.name in ("file", "table"):
         response = "a boxcar convolved with a haemodynamic response that was given as a table"
     else:
@@ -157,7 +159,44 @@ def describe_design(
     return f"Each run's design held {response} per condition{chosen}, with {nuisance}."
 
 
+def _shared_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
+    if learned := [hrf for hrf in hrfs if hrf["Responds"]]:
+        yield (
+            f"That response was learned from {span([hrf['NumberOfSubjects'] for hrf in learned])} "
+            "animals, each counting about equally, as the difference of two gamma functions that "
+            "best explained their responding voxels when each could stretch it in time (time to "
+            f"peak {span([hrf['TimeToPeak'] for hrf in learned])} s). P-values within an animal "
+            "allow for this choice, by the volume-of-tube formula."
+        )
+    if silent := [hrf for hrf in hrfs if not hrf["Responds"]]:
+        where = f"In {len(silent)} of {len(hrfs)} analyses no" if learned else "No"
+        yield (
+            f"{where} response was detected in the animals together, and a gamma function peaking "
+            f"at {silent[0]['TimeToPeak']:g} s was used."
+        )
+
+
+def describe_measure(runs: list[dict[str, Any]]) -> Iterator[str]:
+    """Say what the effects of convolved conditions measure."""
+    if any(run.get("EffectMeasure") == "plateau" for run in runs):
+        yield "A condition's effect was the plateau that a sustained stimulus would reach."
+    if not (heights := [run for run in runs if run.get("EffectMeasure") == "height"]):
+        return
+    durations = span([each for run in heights for each in run["UsualDurations"].values()])
+    yield (
+        "A condition's effect was the height of the fitted response to one event of its median "
+        f"duration ({durations} s). In each voxel and run the response was stretched in time, and "
+        "heights and times to peak were averaged over the posterior of the stretch, under a "
+        "log-normal prior with an SD of 0.6."
+    )
+    if count := sum(not run["HRFStretched"] for run in heights):
+        yield f"{_in_runs(count, runs)} the heights were those of the unstretched response."
+
+
 def describe_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
+    if any("NumberOfSubjects" in hrf for hrf in hrfs):
+        yield from _shared_learning(hrfs)
+        return
     peaks = [hrf["TimeToPeak"] for hrf in hrfs if hrf["Responds"]]
     found = f" (time to peak {span(peaks)} s)" if peaks else ""
     yield (

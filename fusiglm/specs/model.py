@@ -220,7 +220,8 @@ class ModelSpec(Spec):
     time_courses: CourseSpec | None = None
     fixed_effects: FixedEffectsSection = Field(default_factory=FixedEffectsSection)
     session_contrasts: dict[str, ContrastDefinition] = Field(
-        default={}, description="Named contrasts across an animal's sessions, for paired designs."
+        default={},
+        description="Named contrasts across an animal's sessions, or 'slope()' over them.",
     )
     group: GroupSection = Field(default_factory=GroupSection)
     inference: InferenceSection = Field(default_factory=InferenceSection)
@@ -236,7 +237,11 @@ class ModelSpec(Spec):
 
     @property
     def learns_hrf(self) -> bool:
-        return self.first_level is not None and parse_hrf(self.first_level.hrf_model).name == "auto"
+        return self.first_level is not None and parse_hrf(self.first_level.hrf_model).is_learned
+
+    @property
+    def shares_hrf(self) -> bool:
+        return parse_hrf(self.require_first_level().hrf_model).name == "shared"
 
     def require_first_level(self) -> FirstLevelSection:
         if self.first_level is None:

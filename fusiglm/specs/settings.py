@@ -73,10 +73,10 @@ Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Band = Annotated[list[Width], Field(min_length=2, max_length=2), AfterValidator(_check_band)]
 Passband = Literal["auto", "full"] | Band
 HRF_HELP = (
-    "The response function: 'auto' to learn each animal's; one of "
-    f"{', '.join(PRESETS)}, optionally followed by '+ derivative' or '+ derivative + dispersion'; "
-    "{ file = 'hrf.tsv' }; 'fir'; 'phases', for conditions that last minutes; or 'none'. "
-    "Species differ fivefold in latency."
+    "The response function: 'shared' to learn one from all animals, or 'auto' each animal's; "
+    f"one of {', '.join(PRESETS)}, optionally followed by '+ derivative' or "
+    "'+ derivative + dispersion'; { file = 'hrf.tsv' }; 'fir'; 'phases', for conditions that last "
+    "minutes; or 'none'. Species differ fivefold in latency."
 )
 
 
@@ -254,7 +254,15 @@ class SpectrumSpec(FramesSpec):
     )
 
 
-class FitSpec(EffectUnitsSpec, SpectrumSpec):
+class MeasureSpec(Spec):
+    effect: Literal["plateau", "height"] = Field(
+        default="plateau",
+        description="What a condition's effect is: 'height', the peak of the fitted response to "
+        "one event; or 'plateau', the level that an endless one would reach.",
+    )
+
+
+class FitSpec(MeasureSpec, EffectUnitsSpec, SpectrumSpec):
     noise_model: NoiseModel = Field(
         default="ar1", description="'auto', 'ols', 'arN' (such as 'ar1'), 'reml' or 'gls'."
     )

@@ -10,7 +10,7 @@ from fusiglm.io.studies.names import check_distinct, label
 from fusiglm.planner.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import add_animal_courses
-from fusiglm.workflows.graph.runs import add_combination, add_runs, averaging
+from fusiglm.workflows.graph.runs import add_animal, add_combination, add_fits, averaging
 from fusiglm.workflows.graph.spaces import (
     add_carried,
     add_check,
@@ -74,6 +74,7 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
     unused = [f"[inputs] {key}" for key in model.inputs.selection() if key != "task"]
     unused += ["[inputs] exclude"] if model.inputs.exclude else []
     unused += ["[session_contrasts]"] if model.session_contrasts else []
+    unused += ["other animals for a 'shared' HRF"] if model.shares_hrf else []
     unused += ["the regions of [inputs] analyse"] if model.inputs.analyse == "both" else []
     labeller = wiring.helper(
         "label_runs",
@@ -124,7 +125,7 @@ def init_first_level_wf(
         One per contrast, in the model's order, with the runs combined. Under [group]
         allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
     hrf_file
-        The learned response, if hrf_model is "auto".
+        The learned response, if hrf_model is "auto". "shared" does the same, with a warning.
     course_file
         With [time_courses], the runs' mean, for `AverageTimeCourses`.
     trials_files, trials_table_files
@@ -145,7 +146,8 @@ def init_first_level_wf(
         files["transform"] = Port(labeller, "transform", each=True)
         positions = Port(labeller, "positions")
         add_check(wiring, entities, files, spec)
-    (run,), learner = add_runs(wiring, animal, [(entities, files)], spec, contrasts, positions)
+    prepared = add_animal(wiring, animal, [(entities, files)], spec, positions=positions)
+    (run,), learner = add_fits(wiring, prepared, spec, contrasts), prepared.learner
     parts = dict(run.contrasts)
     if goes_to_template(files):
         parts = {

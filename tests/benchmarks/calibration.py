@@ -6,6 +6,7 @@ import warnings
 import confusius.glm
 import disturbed_calibration
 import group_calibration
+import height_calibration
 import hrf_calibration
 import numpy as np
 import readout_calibration
@@ -137,7 +138,7 @@ def real_table():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {"noise": noise_table, "real": real_table}
-    parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS
+    parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS | height_calibration.PARTS
     parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

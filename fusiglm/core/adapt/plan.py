@@ -95,6 +95,11 @@ class FitPlan:
             or self.noise_model == "ols"
         )
 
+    @property
+    def stretches_heights(self) -> bool:
+        """Whether heights follow each voxel's timing, which needs the GLS that these avoid."""
+        return not self.filtered_least_squares and self.block_shapes is None
+
     @cached_property
     def readout_group(self) -> SliceGroup:
         """The group as time courses, single trials and seeds take it.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fusiglm.core.arrays import Flags, Floats, Indices
+from fusiglm.core.contrasts.scale import EffectScale
 from fusiglm.core.contrasts.selection import Search
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.tails import f_tails, t_tails
@@ -41,6 +42,11 @@ class Estimate:
     search: Search | None = None  # if the response was learned from the same data
     design_variance: float | None = None  # under white noise, from a first-level design alone
     fisher: Floats | None = None  # Fisher's z of a run's partial correlation, or the runs' mean
+    scale: EffectScale | None = None  # if it is of conditions that were convolved with an HRF
+
+    @classmethod
+    def of_map(cls, effect: Floats, variance: Floats, dof: Floats) -> "Estimate":
+        return cls(effect[None], variance[:, None, None], variance, dof)
 
     @property
     def variance(self) -> Floats:

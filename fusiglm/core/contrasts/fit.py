@@ -9,6 +9,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.contrasts.correlation import Correlations
 from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.heights import Heights
 from fusiglm.core.numerics.basis import ColumnMap
 from fusiglm.core.numerics.threads import block_size, map_blocks
 
@@ -41,6 +42,7 @@ class Fit:
     dof: float
     noise: Noise = field(default_factory=WhiteNoise)
     correlations: Correlations | None = None  # of a run
+    heights: Heights | None = None  # if they are what the effects of a run's conditions measure
 
     @classmethod
     def empty(cls, columns: ColumnMap, n_voxels: int, dof: float, noise: Noise) -> "Fit":
@@ -69,6 +71,8 @@ class Fit:
 
     def blank(self, voxels: Array) -> None:
         self.theta[:, voxels] = self.dispersion[voxels] = self.r_squared[voxels] = np.nan
+        if self.heights:
+            self.heights.effects[:, voxels] = np.nan
 
     def shift(self, voxels: slice | Indices, amount: Floats) -> None:
         """Turn this into the fit of data that are higher by `amount`. It needs a constant."""
@@ -80,6 +84,17 @@ class Fit:
         self.shift(slice(None), -origin)
         self.theta[...] *= gain
         self.dispersion[...] *= np.square(gain)
+        if self.heights:
+            self.heights.effects[...] *= gain
+
+    def on_columns(self, contrast: Floats) -> Floats:
+        """Return the weights on the design's coefficients that are nearest to a contrast."""
+        return self.heights.on_plateaus(contrast) if self.heights else contrast
+
+    def effect(self, contrast: Floats, voxels: slice = slice(None)) -> Floats:
+        if self.heights:
+            return self.heights.effect(contrast, self.theta, voxels)
+        return contrast @ self.theta[:, voxels]
 
     def fisher(self, weights: Floats) -> Floats | None:
         """Return Fisher's z of a t contrast, unless it tests the level of the signal itself."""
@@ -92,20 +107,23 @@ class Fit:
         self, contrast: Floats, names: Sequence[str] | None = None, n_jobs: int | None = None
     ) -> Estimate:
         """Return the effect and covariance of a `(q, columns)` contrast."""
-        rows = self.columns.rows(contrast, names)
+        on_columns = self.on_columns(contrast)
+        rows = self.columns.rows(on_columns, names)
         q, n_voxels = len(rows), self.dispersion.size
         estimate = Estimate(
             np.empty((q, n_voxels)),
             np.empty((n_voxels, q, q)),
             self.dispersion,
             np.full(n_voxels, float(self.dof)),
-            fisher=self.fisher(contrast[0]) if q == 1 else None,
+            fisher=self.fisher(on_columns[0]) if q == 1 else None,
         )
 
         def work(voxels: slice) -> bool:
             with np.errstate(all="ignore"):
                 covariance, dof = self.noise.covariance(rows, voxels)
-                estimate.effect[:, voxels] = contrast @ self.theta[:, voxels]
+                if self.heights:
+                    covariance = self.heights.adjusted(covariance, contrast, voxels)
+                estimate.effect[:, voxels] = self.effect(contrast, voxels)
                 estimate.covariance[voxels] = covariance * self.dispersion[voxels, None, None]
             if dof is not None:
                 estimate.dof[voxels] = dof

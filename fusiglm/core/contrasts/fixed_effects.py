@@ -10,6 +10,7 @@ from scipy import special
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.scale import check_durations, summed_scale
 from fusiglm.core.errors import InputError
 from fusiglm.core.numerics.basis import independent_rows
 
@@ -138,6 +139,9 @@ def combine(
     if n == 1 and weights is None:
         return first
     factors = np.full(n, 1 / n) if weights is None else np.asarray(weights, dtype=np.float64)
+    scales = [estimate.scale for estimate in estimates]
+    scale = summed_scale(scales, factors)
+    check_durations(scales)
     by_precision = weighting == "precision" and weights is None
     if not by_precision:
         combined = _weighted_sum(estimates, factors[:, None])
@@ -149,6 +153,7 @@ def combine(
         _summed(estimates, combined),
         dispersion=factors**2 @ [e.dispersion for e in estimates],
         design_variance=_design_variance(estimates, factors, by_precision=by_precision),
+        scale=scale,
         fisher=_mean_fisher(estimates) if weights is None else None,
         baseline=first.baseline * (1.0 if weights is None else float(factors.sum())),
     )
@@ -179,6 +184,9 @@ def mix(estimates: Sequence[Estimate], matrices: Sequence[Floats]) -> Estimate:
         dispersion=np.mean([e.dispersion for e in estimates], axis=0),
         stat_type="F" if len(effect) > 1 else "t",
         design_variance=None,
+        scale=summed_scale(
+            [e.scale for e in estimates], [m[0].sum() or abs(m).sum() for m in matrices]
+        ),
         baseline=0.0,
     )
 

@@ -11,11 +11,13 @@ from fusiglm.core.contrasts.across_runs import Pieces, Support, choose_runs, spa
 from fusiglm.core.contrasts.estimate import Estimate, choose_stat_type
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.fixed_effects import combine
+from fusiglm.core.contrasts.scale import EffectScale, summed_scale
 from fusiglm.core.contrasts.seeded import estimate_seed, seed_estimate, seed_tested
 from fusiglm.core.contrasts.selection import Selection
+from fusiglm.core.contrasts.timing import estimate_timing, tests_timing
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.expression import Weights, contrast_matrix, describe, parse_for
-from fusiglm.core.design.hrf_names import seed_column
+from fusiglm.core.design.hrf_names import seed_column, timing_column
 from fusiglm.core.errors import InputError, NotEstimableError, listing, warn
 from fusiglm.core.numerics.basis import ColumnMap, independent_rows
 
@@ -38,20 +40,33 @@ class GridFit:
     seeds: Mapping[str, Estimate] = field(default_factory=dict)
     # Columns of a ready-made design whose role was guessed, where that mattered to the fit.
     assumed_confounds: tuple[str, ...] = ()
+    scales: Mapping[str, EffectScale] = field(default_factory=dict)  # by convolved condition
+    timings: Mapping[str, Estimate] = field(default_factory=dict)  # with heights, by their terms
 
     @classmethod
     def of_design(
-        cls, names: Sequence[str], columns: ColumnMap, design: DesignSummary, seeds: Sequence[str]
+        cls,
+        names: Sequence[str],
+        columns: ColumnMap,
+        design: DesignSummary,
+        seeds: Sequence[str],
+        timed: Sequence[str],
     ) -> "GridFit":
         """Return a fit of no voxel, which takes and refuses the contrasts that a real one would."""
         part = Part(np.empty(0, np.intp), Fit.empty(columns, 0, 0, WhiteNoise()))
-        maps = dict.fromkeys(seeds, seed_estimate(*np.empty((3, 0))))
-        return cls(tuple(names), 0, (part,), design=design, seeds=maps)
+        empty = seed_estimate(*np.empty((3, 0)))
+        fit = cls(tuple(names), 0, (part,), design=design, seeds=dict.fromkeys(seeds, empty))
+        return replace(fit, timings={timing_column(n): empty for n in timed if fit.has_column(n)})
+
+    @property
+    def maps(self) -> dict[str, Estimate]:
+        """The terms that are no columns of the design."""
+        return {**self.seeds, **self.timings}
 
     @property
     def terms(self) -> tuple[str, ...]:
         """What a contrast can name."""
-        return (*self.names, *self.seeds)
+        return (*self.names, *self.maps)
 
     def gather(self, field: str) -> Floats:
         """Return a per-voxel field of the fits on the whole grid, NaN where there is none."""
@@ -78,16 +93,18 @@ class GridFit:
 
     def effects(self, names: Sequence[str]) -> Floats:
         matrix = self._matrix([{name: 1.0} for name in names])
-        used = matrix.any(axis=0)
-        return matrix[:, used] @ self.gather("theta")[used]
+        effects = np.full((len(names), self.n_voxels), np.nan)
+        for part in self.parts:
+            effects[:, part.voxels] = part.fit.effect(matrix)
+        return effects
 
     def estimable_columns(
         self, rows: Sequence[Weights], task: str | None = None
     ) -> dict[str, Weights]:
         """Return the columns of a contrast that this run has, by their names or as `task.name`."""
         local = {n: n.removeprefix(f"{task}.") if task else n for row in rows for n in row}
-        own = {n: {c: 1.0} for n, c in local.items() if c in self.seeds or self.has_column(c)}
-        columns = [row for row in own.values() if row.keys().isdisjoint(self.seeds)]
+        own = {n: {c: 1.0} for n, c in local.items() if c in self.maps or self.has_column(c)}
+        columns = [row for row in own.values() if row.keys().isdisjoint(self.maps)]
         # A phase and all its bins are one effect too many.
         if columns and len(independent_rows(self._matrix(columns), 0.0)) < len(columns):
             return {}
@@ -100,8 +117,8 @@ class GridFit:
         if not own:
             return None
         variances = {
-            name: self.design.variance(self._matrix([row]))
-            if self.design and row.keys().isdisjoint(self.seeds)
+            name: self.design.variance(self.parts[0].fit.on_columns(self._matrix([row])))
+            if self.design and row.keys().isdisjoint(self.maps)
             else 1.0
             for name, row in own.items()
         }
@@ -119,6 +136,9 @@ class GridFit:
         kind = choose_stat_type(len(rows), stat_type)
         if seed := seed_tested(rows, list(self.seeds)):
             return estimate_seed(self.seeds, seed, kind, baseline)
+        if tests_timing(rows, self.names):
+            timing = estimate_timing(self.timings, rows, baseline)
+            return replace(timing, stat_type=kind, baseline=float(baseline))
         for name in rows[0]:
             if name.startswith(seed_column("")) and name not in self.names:
                 raise NotEstimableError(
@@ -157,6 +177,9 @@ class GridFit:
         whole = estimates[0].scattered(self.parts[0].voxels, self.n_voxels)
         for part, estimate in zip(self.parts[1:], estimates[1:], strict=True):
             whole.fill(part.voxels, estimate)
+        weights = matrix[0] if len(matrix) == 1 else np.abs(matrix).sum(axis=0)
+        whole = replace(whole, scale=summed_scale(list(map(self.scales.get, self.names)), weights))
+        matrix = self.parts[0].fit.on_columns(matrix)
         if self.selection:
             theta = self.gather("theta")
             covariance = self.selection.widened(whole.covariance, matrix, self.names, theta)

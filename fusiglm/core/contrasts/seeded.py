@@ -1,6 +1,7 @@
 """Seed maps as contrasts: a seed is named like a column, and its effect is Fisher's z."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
@@ -11,8 +12,7 @@ SEED_UNITS = "Fisher's z"
 
 
 def seed_estimate(fisher: Floats, variance: Floats, dof: Floats) -> Estimate:
-    covariance = variance[:, None, None]
-    return Estimate(fisher[None], covariance, variance, dof, satterthwaite=True, fisher=fisher)
+    return replace(Estimate.of_map(fisher, variance, dof), satterthwaite=True, fisher=fisher)
 
 
 def seed_tested(rows: Sequence[Weights], seeds: Sequence[str]) -> str | None:

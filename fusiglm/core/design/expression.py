@@ -37,6 +37,13 @@ def describe(row: Weights) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
+def direction(row: Weights) -> str | None:
+    """Return what a contrast takes from what, if it is a difference."""
+    if not min(row.values(), default=0) < 0 < max(row.values()):
+        return None
+    return describe(dict(sorted(row.items(), key=lambda term: term[1] < 0)))
+
+
 def unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
 

@@ -64,10 +64,11 @@ def hrf_kernels(model: HrfModel, dt: float, oversampling: int) -> list[Floats]:
     if choice.table:
         choice.table.warn_if_odd()
         return [choice.table.kernel(dt, oversampling)]
-    if choice.name == "auto":
+    if choice.is_learned:
         raise InputError(
-            "hrf_model 'auto' is learned from a recording, and there is none here. Give the hrf_ "
-            "of a fitted FirstLevelModel, or connect EstimateHRF's hrf_file."
+            f"hrf_model {choice.name!r} is learned from a recording, and there is none here. Give "
+            "the hrf_ of a fitted FirstLevelModel or the result of pool_hrfs, or connect the "
+            "hrf_file of EstimateHRF or PoolHRFs."
         )
     if choice.name == "file":
         raise InputError("this function reads no files. Give the HRF as a DataArray over time.")

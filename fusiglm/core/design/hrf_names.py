@@ -29,7 +29,7 @@ DERIVATIVES = ("derivative", "dispersion")
 class HrfChoice:
     """A preset with its parameters and derivatives, or another kind of response.
 
-    The others are "fir", "none", "phases", "callable", "auto", "table" and "file".
+    The others are "fir", "none", "phases", "callable", "auto", "shared", "table" and "file".
     """
 
     name: str
@@ -41,6 +41,10 @@ class HrfChoice:
     @property
     def convolves(self) -> bool:
         return self.name not in ("fir", "none", "phases")
+
+    @property
+    def is_learned(self) -> bool:
+        return self.name in ("auto", "shared")
 
     @property
     def label(self) -> str:
@@ -59,6 +63,10 @@ class HrfChoice:
 
 def seed_column(region: str) -> str:
     return f"seed_{region}"
+
+
+def timing_column(condition: str) -> str:
+    return f"{condition}_time_to_peak"
 
 
 def delays_or_default(fir_delays: Sequence[int] | None) -> list[int]:
@@ -87,7 +95,7 @@ def parse_hrf(model: HrfModel) -> HrfChoice:
             'measured response as { file = "hrf.tsv" } or, in Python, as a DataArray over time.'
         )
     name, *derivatives = (word.strip().lower() for word in text.split("+"))
-    known = ("auto", *PRESETS, "fir", "none", "phases")
+    known = ("auto", "shared", *PRESETS, "fir", "none", "phases")
     if name not in known and os.path.splitext(text)[1][1:].isalpha():
         raise InputError(f"hrf_model {text!r} is no name. For a table, write {{ file = ... }}.")
     if name not in known:

@@ -20,6 +20,18 @@ _LEAST_NET_AREA = 0.1
 
 
 @dataclass(frozen=True)
+class Kernel:
+    """An HRF as a design is convolved with it: sampled from zero on, with a sum of one."""
+
+    values: Floats
+    spacing: float  # in seconds
+
+    @property
+    def time_to_peak(self) -> float:
+        return float(np.argmax(self.values) * self.spacing)
+
+
+@dataclass(frozen=True)
 class HrfTable:
     """The response to an impulse at zero, linear between its samples and zero outside them."""
 

@@ -27,6 +27,7 @@ from fusiglm.core.design.events import (
 )
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, delays_or_default, parse_hrf
+from fusiglm.core.design.hrf_table import Kernel
 from fusiglm.core.design.phases import Phases
 from fusiglm.core.errors import InputError, listing
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
@@ -132,6 +133,7 @@ class DesignColumns:
     responses: list[Columns]
     nuisance: list[Columns]  # the confounds first
     phases: Phases | None = None
+    kernel: Kernel | None = None  # what the responses were convolved with
 
 
 def _in_frames(signals: Sequence[Signal], clock: Clock) -> Columns:
@@ -158,28 +160,32 @@ def design_columns(
         return DesignColumns(responses, [[*own, *slow] for own in signals], phases)
     if recipe.phase_bins is not None:
         raise InputError("phase_bins has no effect unless hrf_model is 'phases'. Leave it out.")
-    responses = [_response_columns(own, conditions, regressors, recipe) for own in clocks]
-    unknown = _unknown_pasts(clocks, regressors, recipe)
+    kernels = []
+    if parse_hrf(recipe.hrf_model).convolves:
+        each = hrf_kernels(recipe.hrf_model, clock.step, recipe.oversampling)
+        kernels = [Kernel(values, clock.step / recipe.oversampling) for values in each]
+    responses = [_response_columns(own, conditions, regressors, recipe, kernels) for own in clocks]
+    kernel = next(iter(kernels), None)
+    unknown = _unknown_pasts(clocks, regressors, kernel)
     signals = [[*own, *more] for own, more in zip(signals, unknown, strict=True)]
     names = [*conditions, *(signal.name for signal in regressors)]
     baselines = baseline_columns(clock, drifts, responses[0], signals[0], names)
-    return DesignColumns(responses, [[*own, *baselines.items()] for own in signals])
+    return DesignColumns(responses, [[*own, *baselines.items()] for own in signals], None, kernel)
 
 
 def _unknown_pasts(
-    clocks: Sequence[Clock], regressors: Sequence[Signal], recipe: Recipe
+    clocks: Sequence[Clock], regressors: Sequence[Signal], kernel: Kernel | None
 ) -> list[Columns]:
     """Return, for tables that start with the run, the response to whatever came before them."""
     timed = sorted((s.times[0], s.name) for s in regressors if s.times is not None)
-    if not timed or not parse_hrf(recipe.hrf_model).convolves:
+    if not timed or kernel is None:
         return [[] for _ in clocks]
-    step, spacing = clocks[0].step, clocks[0].step / recipe.oversampling
-    kernel = hrf_kernels(recipe.hrf_model, step, recipe.oversampling)[0]
-    length, latest = kernel.size * spacing + 2 * step, -np.inf
+    step = clocks[0].step
+    length, latest = kernel.values.size * kernel.spacing + 2 * step, -np.inf
     pasts: dict[str, list[Floats]] = {}
     for start, name in timed:
         past = Stimulus(np.array([start - length]), np.array([length]), np.ones(1))
-        columns = [convolve(past, clock, kernel, spacing) for clock in clocks]
+        columns = [convolve(past, clock, kernel.values, kernel.spacing) for clock in clocks]
         # Tables that start within a frame of each other share a column.
         if np.abs(columns[0]).max() > _NEGLIGIBLE and start > latest + step:
             pasts[f"before_{name}"], latest = columns, start
@@ -204,19 +210,22 @@ def named_stimuli(
 
 
 def _response_columns(
-    clock: Clock, conditions: dict[str, Stimulus], regressors: Sequence[Signal], recipe: Recipe
+    clock: Clock,
+    conditions: dict[str, Stimulus],
+    regressors: Sequence[Signal],
+    recipe: Recipe,
+    kernels: Sequence[Kernel],
 ) -> Columns:
     """Return the named columns of the conditions and continuous regressors."""
-    oversampling, choice = recipe.oversampling, parse_hrf(recipe.hrf_model)
+    choice = parse_hrf(recipe.hrf_model)
     suffixes, convolved = choice.suffixes(recipe.fir_delays), choice.convolves
     stimuli = named_stimuli(clock, conditions, regressors, recipe.min_onset, convolved=convolved)
     _check_width(len(stimuli) * len(suffixes))
-    kernels = hrf_kernels(recipe.hrf_model, clock.step, oversampling) if convolved else []
     signals: list[Signal | None] = [*[None] * len(conditions), *regressors]
     columns: list[tuple[str, Floats]] = []
     for (name, stimulus), signal in zip(stimuli, signals, strict=True):
         if convolved:
-            basis = [convolve(stimulus, clock, k, clock.step / oversampling) for k in kernels]
+            basis = [convolve(stimulus, clock, k.values, k.spacing) for k in kernels]
         elif choice.name != "fir":
             basis = [signal.at(clock.times, clock.step) if signal else boxcar(stimulus, clock)]
         elif signal and signal.times is not None:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusiglm.core.design.expression import Weights, parse_for, quote, unquote
+from fusiglm.core.design.expression import Weights, direction, parse_for, quote, unquote
 from fusiglm.core.errors import InputError, listing, suggest, warn
 
 _TEXT = r"`(?:[^`]|``)*`|'[^']*'|\"[^\"]*\""
@@ -136,6 +136,27 @@ def directions(contrast: Any, terms: Terms | None) -> list[str]:
     tested = (name for call in _calls(contrast) for name in _arguments(terms, call["inside"])[0])
     levels = {name: terms.levels[name] for name in tested}
     return [f"{name}: {own[1]} less {own[0]}" for name, own in levels.items() if len(own) == 2]
+
+
+def group_direction(contrast: Any, row: Weights, terms: Terms | None) -> str | None:
+    """Return a group's t contrast as "wt - ko", if it is a difference between levels."""
+    if terms is None:
+        return direction(row)
+    for name, levels in terms.levels.items():
+        for plus, minus in itertools.permutations(levels, 2):
+            own = terms.row({name: {plus: 1.0, minus: -1.0}})
+            # A column of treatment coding is its level less the reference.
+            coded = [c for c, term in terms.columns.items() if term == {name: plus}]
+            is_coded = (
+                minus == levels[0]
+                and row == dict.fromkeys(coded, 1.0)
+                and () in map(tuple, terms.columns.values())
+            )
+            if is_coded or (
+                own.keys() == row.keys() and all(math.isclose(row[c], own[c]) for c in own)
+            ):
+                return f"{plus} - {minus}"
+    return " by ".join(directions(contrast, terms)) or direction(row)
 
 
 def _expanded(text: str, names: Sequence[str], terms: Terms | None) -> list[Weights]:

@@ -113,11 +113,11 @@ class _LaggedDesign:
         vectors = basis.vectors
         self.vectors, self.order = vectors, order
         n_frames, rank = vectors.shape
-        shifted = np.zeros((n_frames, order, rank))
+        by_lag = np.zeros((n_frames, order, rank))
         for lag in range(1, order + 1):
-            shifted[lag:, lag - 1] += vectors[:-lag]
-            shifted[:-lag, lag - 1] += vectors[lag:]
-        shifted = shifted.reshape(n_frames, -1)
+            by_lag[lag:, lag - 1] += vectors[:-lag]
+            by_lag[:-lag, lag - 1] += vectors[lag:]
+        shifted = by_lag.reshape(n_frames, -1)
         self.inside = shifted.T @ vectors
         self.rotation = np.linalg.eigh(self.inside[:rank])[1] if order else np.eye(rank)
         lagged_grams = self.rotation.T @ self.inside.reshape(order, rank, rank) @ self.rotation

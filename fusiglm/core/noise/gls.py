@@ -140,7 +140,7 @@ def fit_gls(
     series: Series,
     design: Floats,
     covariance: Floats,
-    lack_of_fit: LackOfFitScores,
+    lack_of_fit: LackOfFitScores | None,
     n_jobs: int | None,
 ) -> tuple[Fit, Floats]:
     """Fit with errors proportional to `covariance`. Also return the whitening matrix."""

@@ -7,6 +7,7 @@ from typing import Any
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.events import Stimulus
+from fusiglm.core.design.hrf_table import Kernel
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,19 @@ class DesignNotes:
     baseline: tuple[float, float] | None = None  # its seconds, if the conditions are phases
     signals: tuple[str, ...] = ()  # the stimuli that are continuous regressors
     trials: TrialNotes | None = None
+    kernel: Kernel | None = None  # None if nothing was convolved
+    modulators: tuple[str, ...] = ()  # the stimuli that are a condition's events, modulated
+
+    @property
+    def is_convolved(self) -> bool:
+        """Also known of an earlier release's notes, which have no kernel."""
+        return self.hrf not in ("a boxcar", "fir", "phases")
+
+    @property
+    def conditions(self) -> dict[str, Stimulus]:
+        """The events that have a height, unlike modulators."""
+        events = self.events.items()
+        return {name: own for name, own in events if own.onset.size and name not in self.modulators}
 
     @property
     def events(self) -> dict[str, Stimulus]:

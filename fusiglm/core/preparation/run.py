@@ -21,11 +21,18 @@ class PreparedRun:
     timed: bool  # false if the clocks only count frames
     scaling: str | None
     baseline_window: Sequence[float] | None
+    effect: str  # "plateau" or "height"
     decisions: tuple[Decision, ...]  # of the steps that chose the frames and the columns' roles
 
     @property
     def of_phases(self) -> bool:
         return self.notes is not None and self.notes.baseline is not None
+
+    @property
+    def has_heights(self) -> bool:
+        """Boxcars, FIR and phases have none, whatever `effect` says."""
+        notes = self.notes
+        return self.effect == "height" and bool(notes and notes.kernel and notes.conditions)
 
     @np.errstate(all="ignore")
     def units(self, means: Floats, spreads: Floats) -> tuple[Floats, Floats, Flags]:

@@ -23,7 +23,7 @@ def _gamma(times: Floats, mode: float, scale: float) -> Floats:
     """Return a gamma density with a sum of one, taken relative to its mode so that it is quick."""
     relative = np.maximum(times / mode, 1e-9)
     values = np.exp(np.maximum(mode / scale * (1 + np.log(relative) - relative), -60)) * (times > 0)
-    return values / values.sum()
+    return values / values.sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Shape:
     peak: float = 2.0  # the mode of the first gamma, in seconds
     sharpness: float = 2.0 / 0.6  # its rise time over its scale
     onset: float = 0.0  # the share of the time to that mode that passes before it starts
-    undershoot: float = 0.0  # the area of the second gamma over that of the first
+    undershoot: float = 0.0  # the area of the second gamma over that of the first; below 0, a tail
     trough: float = 8.0  # the seconds from the first mode to the second
 
     def density(self, times: Floats = TIMES) -> Floats:
@@ -42,7 +42,7 @@ class Shape:
         rise = _gamma(times - start, self.peak - start, (self.peak - start) / self.sharpness)
         if self.undershoot:
             rise -= self.undershoot * _gamma(times, self.peak + self.trough, 1.0)
-        return rise / rise.sum()
+        return rise / rise.sum(axis=-1, keepdims=True)
 
     def table(self) -> HrfTable:
         """Return the response per second, so that its area is one."""
@@ -77,6 +77,11 @@ def peak_grid(count: int) -> Floats:
 def coefficients_by_peak(shape: Shape, count: int) -> Floats:
     """Return `(peaks, splines)` coefficients of one shape at each peak of `peak_grid`."""
     return np.array([each.coefficients() for each in shape.at_peaks(peak_grid(count))])
+
+
+def stretched_coefficients(shape: Shape, stretches: Floats) -> Floats:
+    """Return `(stretches, splines)` coefficients of a shape that takes so many times as long."""
+    return shape.density(TIMES / stretches[:, None]) @ _to_coefficients().T
 
 
 @cache

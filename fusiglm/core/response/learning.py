@@ -15,7 +15,7 @@ from fusiglm.core.contrasts.selection import Search, Selection, tube_factor
 from fusiglm.core.response.evidence import Evidence, Scan
 from fusiglm.core.response.family import Shape
 from fusiglm.core.response.latency import Latencies
-from fusiglm.core.response.objective import N_PEAKS, Objective
+from fusiglm.core.response.objective import N_PEAKS, Objective, Rival, climb
 from fusiglm.core.response.probe import effective_count
 
 # How often pure noise may pass for a response.
@@ -44,6 +44,42 @@ class Learned:
     latencies: Latencies | None = None  # None if no voxel responds clearly on its own
     mixed: bool = False  # whether the shape is a compromise between voxels that differ widely
     rival_peak: float | None = None  # of a shape that fits about as well, with other effects
+    n_animals: int | None = None  # if it is a study's
+
+
+@dataclass(frozen=True)
+class Responding:
+    """The voxels of an animal that respond most, and its tests of whether anything does."""
+
+    evidence: Evidence  # of those voxels
+    count: int  # of them, before any thinning
+    focal: float  # the p-value of the strongest voxel, times the number of voxels
+    diffuse: Floats  # at each peak, the z of the mean F ratio of all voxels
+    length: float  # of the path over those peaks
+    firmness: float  # the evidence for the response, as a squared z
+
+    @classmethod
+    def of(cls, evidence: Evidence, scan: Scan, pvalues: Floats) -> "Responding":
+        places = _responding(pvalues)
+        own, squares = evidence.take(places), special.ndtri(pvalues[places] / 2) ** 2
+        firmness = effective_count(own.null_scores) * float(squares.mean())
+        ratios, *dofs = _mean_ratios(evidence, scan)
+        diffuse = -special.ndtri(np.clip(special.fdtrc(*dofs, ratios), 1e-300, 1 - 1e-9))
+        focal = float(pvalues.min() * pvalues.size)
+        return cls(own, places.size, focal, diffuse, scan.length, firmness)
+
+    def thinned(self, most: int) -> "Responding":
+        stride = -(-self.count // most)
+        return replace(self, evidence=self.evidence.take(np.arange(0, self.count, stride)))
+
+
+def _mean_ratios(evidence: Evidence, scan: Scan) -> tuple[Floats, float, Floats]:
+    """Return the voxels' mean F ratio at each peak, and its two degrees of freedom."""
+    count, level_dof = effective_count(evidence.null_scores), np.maximum(scan.dof, 5.0)
+    # The mean of many F ratios has the mean of one, and far more degrees of freedom.
+    ratios = scan.ratios.mean(axis=1, dtype=np.float64)
+    ratios *= (1 - 2 / level_dof) / (1 - 2 / (count * level_dof))
+    return ratios, min(count * scan.rank, _MOST_DOF), count * level_dof
 
 
 def _pvalue_of_any(evidence: Evidence, scan: Scan, pvalues: Floats) -> float:
@@ -51,12 +87,10 @@ def _pvalue_of_any(evidence: Evidence, scan: Scan, pvalues: Floats) -> float:
     focal = pvalues.min() * pvalues.size
     if pvalues.size == 1:
         return float(focal)
-    means = scan.ratios.mean(axis=1, dtype=np.float64)
-    best, count = int(np.argmax(means)), effective_count(evidence.null_scores)
-    dof, level_dof = min(count * scan.rank, _MOST_DOF), max(scan.dof[best], 5.0)
-    # The mean of many F ratios has the mean of one, and far more degrees of freedom.
-    ratio = means[best] * (1 - 2 / level_dof) / (1 - 2 / (count * level_dof))
-    diffuse = special.fdtrc(dof, count * level_dof, ratio)
+    ratios, dof, level_dof = _mean_ratios(evidence, scan)
+    best = int(np.argmax(scan.ratios.mean(axis=1, dtype=np.float64)))
+    ratio = ratios[best]
+    diffuse = special.fdtrc(dof, level_dof[best], ratio)
     diffuse *= tube_factor(dof * max(ratio - 1, 0) ** 2 / ratio + 1, scan.length)
     return float(min(2 * focal, 2 * diffuse, 1.0))
 
@@ -71,11 +105,11 @@ def _responding(pvalues: Floats) -> Indices:
 
 def _best_shape(objective: Objective, *, undershoot: bool = True) -> tuple[Shape, list[str]]:
     """Fit the peak, then each further feature if it gains enough. Name the parameters fitted."""
-    best = objective.climbed(objective.start, ["peak"])
+    best = climb(objective, objective.start, ["peak"])
     free = ["peak"]
-    wider = objective.climbed(best, ["peak", "sharpness"])
+    wider = climb(objective, best, ["peak", "sharpness"])
     late = replace(wider, onset=0.4, sharpness=max(wider.sharpness / 3, 1.0))
-    late = objective.climbed(late, ["peak", "sharpness", "onset"])
+    late = climb(objective, late, ["peak", "sharpness", "onset"])
     if objective(late) > max(objective(wider), objective(best) + _WIDTH_GAIN) + _WIDTH_GAIN:
         best, wider, free = late, late, ["peak", "sharpness", "onset"]
     elif objective(wider) > objective(best) + _WIDTH_GAIN:
@@ -84,7 +118,7 @@ def _best_shape(objective: Objective, *, undershoot: bool = True) -> tuple[Shape
         return best, free
     everything = [*dict.fromkeys([*free, "sharpness"]), "undershoot", "trough"]
     starts = [replace(wider, undershoot=0.15, trough=trough) for trough in (5.0, 10.0)]
-    full = max((objective.climbed(start, everything) for start in starts), key=objective)
+    full = max((climb(objective, start, everything) for start in starts), key=objective)
     if objective(full) > objective(wider) * (1 + _UNDERSHOOT_SHARE) + _UNDERSHOOT_GAIN:
         return full, everything
     return best, free
@@ -92,19 +126,49 @@ def _best_shape(objective: Objective, *, undershoot: bool = True) -> tuple[Shape
 
 def fit_shape(evidence: Evidence) -> Shape:
     """Return the shape of voxels that are already known to respond."""
-    return _best_shape(Objective(evidence))[0]
+    return _best_shape(Objective.of(evidence))[0]
 
 
-def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
+def selection_of(
+    objective: Objective,
+    shape: Shape,
+    free: Sequence[str],
+    rivals: Sequence[Rival],
+    conditions: Sequence[str],
+    n_runs: float,
+    length: float,
+    firmness: float,
+) -> Selection:
+    """Return what the p-values of an animal with `n_runs` must allow for."""
+    # The time of the trough changes so little that it does not count as a further search.
+    n, n_parameters = len(conditions), len(set(free) - {"trough"})
+    # All runs share the error in the shape, but their variances will be added as independent.
+    return Selection(
+        search=Search(length, n_parameters, firmness),
+        conditions=tuple(conditions),
+        slopes=objective.slopes(shape, free)[:, :n, :n] * np.sqrt(n_runs),
+        rivals=np.reshape([rival.effects[:n, :n] for rival in rivals], (len(rivals), n, n)),
+        delta_chi2=np.array([rival.delta_chi2 for rival in rivals]) / n_runs,
+    )
+
+
+def close_rival(rivals: Sequence[Rival]) -> float | None:
+    """Return the peak of the nearest rival that is worth a warning."""
+    close = [r for r in rivals if r.delta_chi2 < _CLOSE_DELTA_CHI2 and r.share > _CLOSE_SHARE]
+    return min(close, key=lambda rival: rival.delta_chi2).peak if close else None
+
+
+def learn(evidence: Evidence, conditions: Sequence[str]) -> tuple[Learned, Responding]:
     """Learn the response. `conditions` name those of the evidence; none, if they were merged."""
     scan = evidence.scan(Shape(), N_PEAKS)
     pvalues = scan.pvalues()
-    pvalue = _pvalue_of_any(evidence, scan, pvalues)
+    pvalue, responding = (
+        _pvalue_of_any(evidence, scan, pvalues),
+        Responding.of(evidence, scan, pvalues),
+    )
     if not pvalue < LEVEL:
-        return Learned(Shape(), pvalue)
-    places = _responding(pvalues)
-    responding = evidence.take(places)
-    objective = Objective(responding)
+        return Learned(Shape(), pvalue), responding
+    objective = Objective.of(responding.evidence)
     shape, free = _best_shape(objective)
     latencies = Latencies.of(evidence, shape)
     if latencies and shape.undershoot and not latencies.shape.undershoot:
@@ -113,29 +177,24 @@ def learn(evidence: Evidence, conditions: Sequence[str]) -> Learned:
     mixed = latencies is not None and latencies.missed_share(shape) > _MOST_MISSED
     if latencies and mixed:
         shape, free = latencies.compromise(), ["peak", "sharpness"]
-    squares = special.ndtri(pvalues[places] / 2) ** 2
-    # The time of the trough changes so little that it does not count as a further search.
-    fitted = tuple("width" if name == "sharpness" else name for name in free if name != "trough")
-    search = Search(
-        scan.length, len(fitted), effective_count(responding.null_scores) * float(squares.mean())
-    )
-    rivals, n = objective.rivals(shape), len(conditions)
-    # All runs share the error in the shape, but their variances will be added as independent.
-    selection = Selection(
-        search=search,
-        conditions=tuple(conditions),
-        slopes=objective.slopes(shape, free)[:, :n, :n] * np.sqrt(evidence.n_runs),
-        rivals=np.reshape([rival.effects[:n, :n] for rival in rivals], (len(rivals), n, n)),
-        delta_chi2=np.array([rival.delta_chi2 for rival in rivals]) / evidence.n_runs,
-    )
-    close = [r for r in rivals if r.delta_chi2 < _CLOSE_DELTA_CHI2 and r.share > _CLOSE_SHARE]
-    return Learned(
+    rivals = objective.rivals(shape)
+    learned = Learned(
         shape,
         pvalue,
-        n_voxels=places.size,
-        fitted=fitted,
-        selection=selection,
+        n_voxels=responding.count,
+        fitted=tuple("width" if name == "sharpness" else name for name in free if name != "trough"),
+        selection=selection_of(
+            objective,
+            shape,
+            free,
+            rivals,
+            conditions,
+            evidence.n_runs,
+            scan.length,
+            responding.firmness,
+        ),
         latencies=latencies,
         mixed=mixed,
-        rival_peak=min(close, key=lambda rival: rival.delta_chi2).peak if close else None,
+        rival_peak=close_rival(rivals),
     )
+    return learned, responding

@@ -1,7 +1,7 @@
 """Whether the voxels that respond follow the design's HRF, and if not, when they peak."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -15,12 +15,15 @@ from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.lack_of_fit import LackOfFitScores
 from fusiglm.core.numerics.series import Series
 from fusiglm.core.preparation.notes import DesignNotes
+from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.response.evidence import Tally
 from fusiglm.core.response.family import LATEST
 from fusiglm.core.response.learning import fit_shape
 from fusiglm.core.response.objective import tempered
+from fusiglm.core.response.plateaus import heights_per_plateau
 from fusiglm.core.response.probe import Probe, Probed, effective_count
 from fusiglm.core.response.scores import in_order, score_voxels
+from fusiglm.core.response.stretch import within_reach
 
 # The voxels to look at: those that the design fits best, those in which it misses most, and some
 # from all over.
@@ -45,6 +48,8 @@ class Misfit:
     wrong: bool = False
     time_to_peak: float | None = None  # if it is wrong, and the stimuli are known
     delay: float | None = None  # if they are not: the seconds by which the data trail the design
+    # By condition: the height of its response in these voxels, per unit of its plateau.
+    heights: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -145,10 +150,10 @@ def _best_peak(probe: Probe, series: Series, notes: DesignNotes) -> float:
 
 @np.errstate(all="ignore")
 def _measure(
-    sample: MismatchSample, n_voxels: int, notes: DesignNotes | None, planner: Planner
+    sample: MismatchSample, n_voxels: int, run: PreparedRun, planner: Planner
 ) -> Misfit | None:
     """Compare what the design explains with what the flexible columns add, where voxels respond."""
-    group = sample.plan.group
+    group, notes = sample.plan.group, run.notes
     responses, chosen = group.responses, group.series
     try:
         probe = Probe(sample.plan, planner)
@@ -190,12 +195,13 @@ def _measure(
     beyond = extra.squares - extra.count * extra.level
     worst = np.intersect1d(voxels, np.flatnonzero(departs & (beyond > model.squares)))
     some_missed = worst.size >= _FEWEST_MISSED and not (notes and notes.selection)
+    heights = {} if run.has_heights else heights_per_plateau(probed, model.level, run)
+    found = Misfit(voxels.size, share, heights=heights)
     if not some_missed and not (clear and too_low):
-        return Misfit(voxels.size, share)
-    n_responding = voxels.size
+        return found
     if worst.size >= min(_FEWEST_MISSED, voxels.size / 2):
         voxels = worst
-    wrong = Misfit(n_responding, share, wrong=True)
+    wrong = replace(found, wrong=True)
     if notes is None or not notes.stimuli:
         is_used = np.isin(np.arange(chosen.voxels.size), voxels)
         return replace(wrong, delay=_best_delay(probe, probed, is_used / model.level))
@@ -205,12 +211,12 @@ def _measure(
 def measure_misfit(
     clocks: Sequence[MismatchSample | None],
     n_voxels: int,
-    notes: DesignNotes | None,
+    run: PreparedRun,
     planner: Planner,
 ) -> Misfit | None:
     """Test the clocks with the largest responses. An HRF is wrong if most voxels say so."""
     ranked = sorted(filter(None, clocks), key=lambda sample: -sample.strength)
-    tested = [_measure(sample, n_voxels, notes, planner) for sample in ranked[:_MOST_CLOCKS]]
+    tested = [_measure(sample, n_voxels, run, planner) for sample in ranked[:_MOST_CLOCKS]]
     found = [misfit for misfit in tested if misfit]
     wrong = [misfit for misfit in found if misfit.wrong]
     right = [misfit for misfit in found if not misfit.wrong]
@@ -218,14 +224,18 @@ def measure_misfit(
     return max(sides[0], key=lambda misfit: misfit.n_voxels, default=None)
 
 
-def report_misfit(misfit: Misfit | None, notes: DesignNotes | None, *, timed: bool) -> None:
+def report_misfit(misfit: Misfit | None, run: PreparedRun) -> None:
     if misfit is None or not misfit.wrong:
         return
+    notes = run.notes
+    if run.has_heights and notes and notes.kernel and misfit.time_to_peak:
+        if within_reach(misfit.time_to_peak, notes.kernel.time_to_peak):
+            return
     if misfit.time_to_peak is not None:
         bound = " or more" if misfit.time_to_peak > 0.98 * LATEST else ""
         timing = f"The time to peak that fits them is {misfit.time_to_peak:.1f} s{bound}."
     elif misfit.delay:
-        unit = "s" if timed else "frames"
+        unit = "s" if run.timed else "frames"
         side = "later" if misfit.delay > 0 else "earlier"
         timing = f"The time to peak that fits them is about {abs(misfit.delay):.1f} {unit} {side}."
     else:

@@ -1,6 +1,6 @@
 """How well any one shape explains an animal's responding voxels, and how firmly they choose it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,20 +38,54 @@ def tempered(squares: Array) -> Floats:
     return np.asarray(1 / (1 + squares / _HALF_WEIGHT), np.float64)
 
 
+def climb(
+    objective: Callable[[Shape], float], start: Shape, free: Sequence[str], *, tails: bool = False
+) -> Shape:
+    """Maximise over the `free` parameters. With `tails`, the undershoot may be negative."""
+    from scipy.optimize import minimize
+
+    # With log(1 + x), every parameter is on about one scale, and zero is allowed.
+    def shape_at(point: Floats) -> Shape:
+        return replace(start, **dict(zip(free, np.expm1(point).tolist(), strict=True)))
+
+    height, bounds = objective(start), _BOUNDS | ({"undershoot": (-0.6, 0.6)} if tails else {})
+    found = minimize(
+        lambda point: 100 * (height - objective(shape_at(point))) / abs(height),
+        np.log1p([getattr(start, name) for name in free]),
+        method="L-BFGS-B",
+        bounds=np.log1p([bounds[name] for name in free]),
+        options={"eps": 1e-6, "ftol": 1e-6},
+    )
+    # Rounding keeps the last digits of the sums from showing in the response.
+    return replace(start, **dict(zip(free, np.expm1(found.x).round(3).tolist(), strict=True)))
+
+
+@dataclass(frozen=True)
 class Objective:
     """The sum of squares that a shape explains in some voxels, with each voxel's own effects."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    grams: Floats  # one for each panel
+    scatters: Floats  # the outer products of its voxels' weighted products
+    worth: float  # what turns a gain into a chi-squared
+    start: Shape
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Objective":
         scan = evidence.scan(Shape(), N_PEAKS)
-        grams, scatters, weights = [], [], tempered(scan.explained.max(axis=0))
-        self.start = Shape(peak=float(scan.peaks[np.argmax(scan.explained @ weights)]))
-        self.worth = evidence.worth(self.start, weights)
+        scatters, weights = [], tempered(scan.explained.max(axis=0))
+        start = Shape(peak=float(scan.peaks[np.argmax(scan.explained @ weights)]))
         for panel in evidence.panels:
             products = evidence.products[:, :, panel.places] * np.sqrt(weights[panel.places])
             flat = products.reshape(-1, panel.places.size)
-            grams.append(panel.gram)
             scatters.append((flat @ flat.T).reshape(panel.gram.shape))
-        self.grams, self.scatters = np.array(grams), np.array(scatters)
+        grams = np.array([panel.gram for panel in evidence.panels])
+        return cls(grams, np.array(scatters), evidence.worth(start, weights), start)
+
+    @classmethod
+    def summed(cls, parts: Sequence["Objective"], weights: Floats) -> "Objective":
+        scatters = [own.scatters * own.worth * w for own, w in zip(parts, weights, strict=True)]
+        total = cls(np.vstack([own.grams for own in parts]), np.vstack(scatters), 1.0, Shape())
+        return replace(total, start=max(Shape().at_peaks(peak_grid(N_PEAKS)), key=total))
 
     def _inverse(self, kernel: Floats) -> Floats:
         grams = with_ridge(contracted(self.grams, kernel, kernel))
@@ -61,24 +95,6 @@ class Objective:
         kernel = shape.coefficients()
         explained = self._inverse(kernel) * contracted(self.scatters, kernel, kernel)
         return float(explained.sum() * self.worth)
-
-    def climbed(self, start: Shape, free: Sequence[str]) -> Shape:
-        from scipy.optimize import minimize
-
-        # With log(1 + x), every parameter is on about one scale, and zero is allowed.
-        def shape_at(point: Floats) -> Shape:
-            return replace(start, **dict(zip(free, np.expm1(point).tolist(), strict=True)))
-
-        height = self(start)
-        found = minimize(
-            lambda point: 100 * (1 - self(shape_at(point)) / height),
-            np.log1p([getattr(start, name) for name in free]),
-            method="L-BFGS-B",
-            bounds=np.log1p([_BOUNDS[name] for name in free]),
-            options={"eps": 1e-6, "ftol": 1e-6},
-        )
-        # Rounding keeps the last digits of the sums from showing in the response.
-        return replace(start, **dict(zip(free, np.expm1(found.x).round(3).tolist(), strict=True)))
 
     def slopes(self, shape: Shape, free: Sequence[str]) -> Floats:
         """Return how the effects move with one standard error of each independent parameter."""

@@ -101,7 +101,7 @@ class Probe:
         taken = self.gain * np.c_[self.projector.fitted, self.projector.vectors]
         picks = taken @ -taken[picked].T
         picks[picked, np.arange(picked.size)] += 1
-        mix = np.linalg.pinv(np.linalg.qr(picks, mode="r").T, 1e-6)
+        mix = np.linalg.pinv(np.asarray(np.linalg.qr(picks, mode="r")).T, 1e-6)
         return NullDirections(picked, mix * self.gain[picked, 0])
 
 

@@ -49,6 +49,12 @@ def summarise(fit: RunFit, switches: Switches) -> dict[str, Any]:
         "WhitenessVoxelsTested": int(fit.whiteness.pvalues.size),
         "WhitenessFailingShare": fit.whiteness.failing,
     }
+    if scales := fit.fit.scales:
+        summary["EffectMeasure"] = fit.run.effect
+        summary["UsualDurations"] = {name: round(own.duration, 3) for name, own in scales.items()}
+    if fit.run.has_heights:
+        heights = [part.fit.heights for part in fit.fit.parts]
+        summary["HRFStretched"] = all(own and own.stretched for own in heights)
     if fit.n_bursts:
         summary["UncensoredBursts"] = fit.n_bursts
     if fit.fit.design and np.isfinite(fit.fit.design.frequencies).any():

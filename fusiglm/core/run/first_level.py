@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +19,11 @@ from fusiglm.core.noise.whiteness import Whiteness
 from fusiglm.core.preparation.bursts import count_bursts_left
 from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.response.misfit import Misfit, measure_misfit, report_misfit
+from fusiglm.core.response.stretch import Stretches
 from fusiglm.core.run import notices
+from fusiglm.core.run.conditions import with_conditions
 from fusiglm.core.run.global_signal import check_global_signal
-from fusiglm.core.run.plan_fit import fit_plan
+from fusiglm.core.run.plan_fit import PlanFit, fit_plan
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,11 @@ def fit_run(
     time_constants: Sequence[float],
 ) -> RunFit:
     """Fit every plan, check the whole, and put it in its units."""
-    fit_one = partial(
-        fit_plan, covariance=covariance, time_constants=time_constants, n_jobs=planner.n_jobs
-    )
+
+    def fit_one(plan: FitPlan) -> PlanFit:
+        stretches = Stretches.of(plan.group, run) if run.has_heights else None
+        return fit_plan(plan, stretches, covariance, time_constants, planner.n_jobs)
+
     fitted = list(map(fit_one, plans))
     plans = tuple(each.plan for each in fitted)
     roles = next((each.found for each in run.decisions if each.step is column_roles.STEP), {})
@@ -88,7 +91,7 @@ def fit_run(
     notices.report_voxels(whole)
     check_global_signal(run.groups[-1], whole, proportional=run.scaling == "proportional")
     n_voxels = sum(group.voxels.size for group in run.groups)
-    misfit = measure_misfit([each.mismatch_sample for each in fitted], n_voxels, run.notes, planner)
+    misfit = measure_misfit([each.mismatch_sample for each in fitted], n_voxels, run, planner)
     n_bursts = next(filter(None, map(count_bursts_left, run.groups)), 0) if run.timed else 0
     shown = max((each.whiteness for each in fitted), key=lambda test: test.pvalues.size)
     whiteness = replace(shown, pvalues=np.concatenate([each.whiteness.pvalues for each in fitted]))
@@ -102,6 +105,7 @@ def fit_run(
         notify(f"{centred.sum()} voxel(s) with a mean near or below zero are NaN in every map.")
         for part in whole.parts:
             part.fit.blank(centred[part.voxels])
+    whole = with_conditions(whole, run.notes, run.effect, misfit)
     return RunFit(run, plans, whole, tuple(baselines), whiteness, misfit, n_bursts, origin, gain)
 
 
@@ -111,4 +115,4 @@ def report_fit(fit: RunFit, planner: Planner, *, only_seeds: bool) -> None:
     notices.report_steps(fit.plans, fit.decisions, planner)
     if not only_seeds:
         notices.report_whiteness(fit.whiteness, fit.plans[0].noise_model)
-        report_misfit(fit.misfit, fit.run.notes, timed=fit.run.timed)
+        report_misfit(fit.misfit, fit.run)

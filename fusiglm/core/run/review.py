@@ -2,10 +2,13 @@
 
 from itertools import compress
 
+import numpy as np
+
 from fusiglm.core import limits
 from fusiglm.core.adapt.slow_blocks import SLOW_SHARE, slow_shares
 from fusiglm.core.decisions import Switches
 from fusiglm.core.design.absorption import DesignSummary
+from fusiglm.core.design.events import convolve
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.noise.autoregression import ar_order
 from fusiglm.core.noise.gls import check_dense_size
@@ -30,6 +33,24 @@ def _check_group(group: SliceGroup, run: PreparedRun, noise_model: str) -> None:
         raise InputError("signal_scaling='percent' needs a constant in the design. Add one.")
     if run.baseline_window:
         baseline_frames(group.series, group.clock, run.baseline_window)
+
+
+def _check_heights(run: PreparedRun, group: SliceGroup) -> None:
+    """Require the events and the HRF that the conditions' columns were made of."""
+    notes = run.notes
+    if notes is None or (notes.is_convolved and notes.kernel is None):
+        raise InputError(
+            "effect 'height' needs the events and the HRF behind the design, which a ready-made "
+            "one lacks. Build the design from events, or set effect to 'plateau'."
+        )
+    for name, stimulus in notes.conditions.items():
+        if notes.kernel and name in run.names:
+            built = convolve(stimulus, group.clock, notes.kernel.values, notes.kernel.spacing)
+            if np.std(group.design[:, run.names.index(name)] - built) > 0.05 * np.std(built):
+                raise InputError(
+                    f"the design's column {name!r} is not its events convolved with the HRF, so it "
+                    "has no height. Leave it as it was built, or set effect to 'plateau'."
+                )
 
 
 def _report_slow(run: PreparedRun, group: SliceGroup) -> None:
@@ -57,6 +78,8 @@ def review_design(
     for group in run.groups:
         _check_group(group, run, "ols" if only_seeds else noise_model)
     # The designs of the clocks differ by less than a frame, so the last speaks for all.
+    if run.effect == "height":
+        _check_heights(run, group)
     responses, names = group.responses, run.names
     summary = DesignSummary.of(group.design, group.kept, group.clock, responses.whole)
     summary.check(responses.contrasts(len(names)), responses.labels(names), names)

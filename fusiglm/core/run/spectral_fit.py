@@ -21,6 +21,8 @@ from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.blocks import sum_and_squares
 from fusiglm.core.numerics.series import Series, columns_of, set_columns
 from fusiglm.core.numerics.threads import block_size, map_blocks
+from fusiglm.core.response.heights import HeightEstimator
+from fusiglm.core.run.height_fit import SpectralHeights
 
 
 def _empty_noise(plan: SpectralPlan, n_voxels: int) -> SpectralNoise:
@@ -50,8 +52,15 @@ def _empty_noise(plan: SpectralPlan, n_voxels: int) -> SpectralNoise:
 class _Fitter:
     """Fills in a fit, block by block."""
 
-    def __init__(self, series: Series, plan: SpectralPlan, lack_of_fit: LackOfFitScores) -> None:
+    def __init__(
+        self,
+        series: Series,
+        plan: SpectralPlan,
+        lack_of_fit: LackOfFitScores,
+        heights: HeightEstimator | None,
+    ) -> None:
         self.series, self.plan, self.lack_of_fit = series, plan, lack_of_fit
+        self.heights = heights and SpectralHeights(heights, plan, series.frames)
         basis, n_voxels = plan.design.basis, series.voxels.size
         self.noise = _empty_noise(plan, n_voxels)
         self.fit = Fit.empty(basis.columns, n_voxels, series.frames.size - basis.rank, self.noise)
@@ -69,6 +78,8 @@ class _Fitter:
         """Fit the noise of some voxels, and return the step from least squares to their GLS fit."""
         plan, projector = self.plan, self.plan.projectors[gap_class]
         cosines = plan.gaps.imputers[gap_class].cosines(residuals, overwrite=True)
+        if self.heights:
+            stretched = self.heights.crosses(gap_class, cosines, gamma)
         cleaned = projector.remove(cosines, gamma, overwrite=True)
         self.lack_of_fit.record(places, cleaned.amounts)
         sums, steps = plan.bands.sums(cleaned.noise, projector.design), np.empty_like(gamma)
@@ -90,6 +101,9 @@ class _Fitter:
                 score = weighted_scores(weights, own.cross)
                 score += np.sum(np.tensordot(main, weights, (0, 0)) * cleaned.amounts[:, which], 1)
             steps[:, which] = packed.solve(model.factor(weights), score)
+        if self.heights:
+            weights = plan.shapes @ self.noise.coefficients[:, places]
+            self.heights.record(gap_class, stretched, weights, dispersion, places)
         return steps
 
     @np.errstate(all="ignore")
@@ -128,10 +142,14 @@ class _Fitter:
 
 @np.errstate(all="ignore")
 def fit_spectral(
-    series: Series, plan: SpectralPlan, lack_of_fit: LackOfFitScores, n_jobs: int | None
+    series: Series,
+    plan: SpectralPlan,
+    lack_of_fit: LackOfFitScores,
+    heights: HeightEstimator | None,
+    n_jobs: int | None,
 ) -> Fit:
-    fitter, places = _Fitter(series, plan, lack_of_fit), np.arange(series.voxels.size)
-    rank = plan.grams.shape[-1]
+    fitter, places = _Fitter(series, plan, lack_of_fit, heights), np.arange(series.voxels.size)
+    rank = fitter.heights.columns[0].shape[1] if fitter.heights else plan.grams.shape[-1]
     size = block_size(8 * (plan.design.n_slots + 2 * rank**2), 2**23, most=768)
     map_blocks(lambda part: fitter.fill(places[part], plan.dtype), places.size, size, n_jobs)
     return replace(fitter.fit, correlations=fitter.correlations)

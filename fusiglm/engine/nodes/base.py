@@ -6,7 +6,7 @@ import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -19,6 +19,7 @@ from nipype.pipeline.engine.utils import load_resultfile
 
 from fusiglm.engine import digests
 from fusiglm.engine.failures import explain
+from fusiglm.engine.locks import one_at_a_time
 from fusiglm.io.text import write_atomically
 
 RECORD, FAILURE = "step.json", "failure.json"
@@ -56,6 +57,7 @@ class NodeMetadata:
     any_threads: bool = False  # whether the scheduler may choose the number of threads
     folder: str | None = None  # the name of its folder, if not its own
     plain_names: bool = False  # whether its outputs go without a prefix in that folder
+    study_wide: bool = False  # whether every subject's first level needs it, with all before it
 
     def __deepcopy__(self, memo: object) -> "NodeMetadata":
         return self
@@ -85,6 +87,7 @@ class BaseNode(Node, ABC):
     def adopt(self, metadata: NodeMetadata | None = None) -> None:
         """Add our state to that of a Nipype node."""
         self.metadata = metadata or NodeMetadata()
+        self.is_shared = False  # whether another subject's job may be running it too
         self.invocation: str | None = None  # None under Nipype's own run()
         self.code: str | None = None  # the digest of a user's code
         self.sinks: Any = None  # what places a DataSink's files
@@ -160,8 +163,9 @@ class BaseNode(Node, ABC):
     def settle(self) -> None:
         """Bring the stored result up to date."""
         try:
-            if not self.is_cached()[0]:
-                self._execute()
+            with one_at_a_time(self.folder) if self.is_shared else nullcontext():
+                if not self.is_cached()[0]:
+                    self._execute()
         except Exception as error:
             failure = explain(error, self.folder)
             with suppress(OSError):

@@ -167,7 +167,9 @@ def publish(
     """Publish a run's files, and keep or remove earlier ones. Also return what that warned of."""
     folder, lineage = OutputFolder(out), account.lineage
     done = {step.name: step for step in account.steps if isinstance(step, FinishedStep)}
-    carried = lineage.carry(done, [part for part in folder.parts if presenter.made(part)])
+    own = {name: step for name, step in done.items() if name not in account.guests}
+    carried = lineage.carry(own, [part for part in folder.parts if presenter.made(part)])
+    carried.steps = {name: step for name, step in carried.steps.items() if name not in done}
     standing = _in_order((done | carried.steps).values(), lineage)
     inputs = raw_inputs(standing)
     settled = account.settled | carried.steps.keys()

@@ -1,5 +1,6 @@
 """The contrast file, and the maps that are written beside it."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,17 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
+from fusiglm.core.contrasts.scale import EffectScale
 from fusiglm.core.contrasts.selection import Search
 from fusiglm.core.errors import InputError, warn
 from fusiglm.core.group.coverage import zeros_as_missing
+from fusiglm.io.bids_names import own_sidecar
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.recordings import read_kind, read_map, read_map_on, write_map
 from fusiglm.io.stored.grids import grid_variables, stored_grid
 from fusiglm.io.stored.netcdf import Variable, is_stored, read_netcdf, write_netcdf
-from fusiglm.io.text import PathLike, absolute, json_bytes, write_atomically
+from fusiglm.io.text import PathLike, absolute, json_bytes, read_json, write_atomically
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class StoredContrast:
     def independent_share(self) -> float:
         """How much smaller its variances are after interpolation, if the noise is independent."""
         return float(self.info.get("independent_share", 1.0))
+
+    @property
+    def measure(self) -> str | None:
+        """Whether its effects are heights or plateaus. Groups and plain maps have it in `info`."""
+        return self.estimate.scale.measure if self.estimate.scale else self.info.get("measure")
 
     def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":
         """Return the same contrast with its voxels in the order of `grid`."""
@@ -61,13 +69,15 @@ def save_contrast(path: Path, stored: StoredContrast) -> Path:
         metadata["search"] = asdict(estimate.search)
     if estimate.design_variance:
         metadata["design_variance"] = estimate.design_variance
+    if estimate.scale:
+        metadata["scale"] = asdict(estimate.scale)
     if estimate.fisher is not None:
         variables["fisher_z"] = (grid.dims, estimate.fisher.reshape(grid.shape))
     if stored.compared:
         values = np.array(list(stored.compared.values()), np.float32).reshape(-1, *grid.shape)
         variables["compared"] = (("compared_effect", *grid.dims), values)
         metadata["compared"] = list(stored.compared)
-    return write_netcdf(path, "contrast", variables, grid.coords, metadata, 2)
+    return write_netcdf(path, "contrast", variables, grid.coords, metadata, 3)
 
 
 def load_contrast(path: PathLike) -> StoredContrast:
@@ -82,6 +92,7 @@ def load_contrast(path: PathLike) -> StoredContrast:
             search=Search(**metadata["search"]) if "search" in metadata else None,
             design_variance=metadata.get("design_variance"),
             fisher=file["fisher_z"][()].ravel() if "fisher_z" in file else None,
+            scale=EffectScale(**metadata["scale"]) if "scale" in metadata else None,
         )
         background = file["background"][()].ravel().astype(np.float64)
         compared = {
@@ -89,6 +100,15 @@ def load_contrast(path: PathLike) -> StoredContrast:
             for index, name in enumerate(metadata.get("compared", ()))
         }
     return StoredContrast(estimate, grid, metadata["info"], background, compared)
+
+
+def _stated_measure(path: Path) -> dict[str, str]:
+    """Return what the sidecar of a published map says that its effects measure."""
+    with suppress(InputError):
+        if sidecar := own_sidecar(path):
+            if (measure := read_json(sidecar).get("EffectMeasure")) in ("height", "plateau"):
+                return {"measure": measure}
+    return {}
 
 
 def load_effect(path: PathLike, variance_path: PathLike | None = None) -> StoredContrast:
@@ -103,9 +123,8 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         unknown = np.full(grid.size, np.nan)
         dof = np.full(grid.size, np.inf)
         estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)
-        stored = StoredContrast(
-            estimate, grid, {"contrast": "effect", "units": "arbitrary units"}, unknown
-        )
+        info = {"contrast": "effect", "units": "arbitrary units"} | _stated_measure(absolute(path))
+        stored = StoredContrast(estimate, grid, info, unknown)
     if variance_path is None:
         return stored
     variance = read_map_on(variance_path, stored.grid, path)
@@ -133,6 +152,10 @@ def write_metadata(folder: Path, stored: StoredContrast, extra: dict[str, Any]) 
         "DegreesOfFreedom": _dof_summary(estimate.dof[estimate.present]),
         "Units": stored.info["units"],
     }
+    if stored.measure:
+        metadata["EffectMeasure"] = stored.measure
+    if direction := stored.info.get("direction"):
+        metadata["Direction"] = direction
     if subjects := stored.info.get("subjects"):
         metadata |= {"NumberOfSubjects": len(subjects), "Subjects": subjects}
     if isinstance(stored.grid, CoveredGrid):

@@ -1,6 +1,6 @@
 """The fit file of either level: what any later contrast needs."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +8,11 @@ import numpy as np
 
 from fusiglm.core.arrays import Array
 from fusiglm.core.contrasts.correlation import Correlations
+from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.fit import Fit, WhiteNoise
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
+from fusiglm.core.contrasts.heights import Heights
+from fusiglm.core.contrasts.scale import EffectScale
 from fusiglm.core.contrasts.seeded import seed_estimate
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.absorption import DesignSummary
@@ -87,6 +90,11 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         if part.fit.correlations:
             for name, value in vars(part.fit.correlations).items():
                 variables |= free_variable(f"part{number}_correlation_{name}", value)
+        if heights := part.fit.heights:
+            entry["heights_stretched"] = heights.stretched
+            for name, value in vars(heights).items():
+                if isinstance(value, np.ndarray):
+                    variables |= free_variable(f"part{number}_heights_{name}", value)
         parts.append(entry)
     variables["part"] = (grid.dims, owner.reshape(grid.shape))
     variables |= grid_variables(grid)
@@ -97,9 +105,6 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         roles = np.full((2, len(fit.names)), np.nan)
         roles[0, fit.design.nuisance], roles[1, fit.design.nuisance] = 1, fit.design.frequencies
         variables |= free_variable("design_summary", np.vstack([roles, fit.design.root]))
-    if fit.seeds:
-        tests = [[own.effect[0], own.variance, own.dof] for own in fit.seeds.values()]
-        variables |= free_variable("seeds", np.array(tests))
     metadata = {
         "regressors": fit.names,
         "grid": grid.to_json(),
@@ -107,12 +112,17 @@ def save_fit(path: Path, stored: StoredFit) -> Path:
         "info": stored.info,
         "extras": [name for name, values in stored.extras.items() if values.size],
     }
-    if fit.seeds:
-        metadata["seeds"] = list(fit.seeds)
+    for kind, maps in {"seeds": fit.seeds, "timings": fit.timings}.items():
+        if maps:
+            tests = [[own.effect[0], own.variance, own.dof] for own in maps.values()]
+            variables |= free_variable(kind, np.array(tests))
+            metadata[kind] = list(maps)
+    if fit.scales:
+        metadata["scales"] = {name: asdict(scale) for name, scale in fit.scales.items()}
     if fit.selection:
         metadata["selection"] = fit.selection.to_json()
     labels = grid.coords | {"regressor": [*fit.names]}
-    return write_netcdf(path, "fit", variables, labels, metadata, 2)
+    return write_netcdf(path, "fit", variables, labels, metadata, 3)
 
 
 def _restore(kind: Any, file: Any, number: int, entry: dict[str, Any]) -> Any:
@@ -134,6 +144,14 @@ def _correlations(file: Any, number: int) -> Correlations | None:
     return Correlations(file[f"{prefix}_to_theta"][()], file[f"{prefix}_scores"][()])
 
 
+def _heights(file: Any, number: int, entry: dict[str, Any]) -> Heights | None:
+    if "heights_stretched" not in entry:
+        return None
+    names = [each.name for each in fields(Heights) if each.name != "stretched"]
+    arrays = {name: file[f"part{number}_heights_{name}"][()] for name in names}
+    return Heights(**arrays, stretched=entry["heights_stretched"])
+
+
 def _design_summary(stacked: Array) -> DesignSummary:
     nuisance = np.flatnonzero(stacked[0] == 1)
     return DesignSummary(stacked[2:], nuisance, stacked[1, nuisance])
@@ -153,6 +171,7 @@ def load_fit(path: PathLike) -> StoredFit:
                 dof=entry["dof"],
                 noise=_restore(_NOISE[entry["noise"]], file, number, entry),
                 correlations=_correlations(file, number),
+                heights=_heights(file, number, entry),
                 **{name: values[..., which] for name, values in maps.items()},
             )
             parts.append(Part(voxels, fit))
@@ -160,6 +179,8 @@ def load_fit(path: PathLike) -> StoredFit:
         design = _design_summary(file["design_summary"][()]) if "design_summary" in file else None
         named = enumerate(metadata.get("seeds", ()))
         seeds = {name: seed_estimate(*file["seeds"][index]) for index, name in named}
+        named = enumerate(metadata.get("timings", ()))
+        timings = {name: Estimate.of_map(*file["timings"][index]) for index, name in named}
     selection = Selection.from_json(metadata["selection"]) if "selection" in metadata else None
     diagnostics, assumed = metadata["info"].get("diagnostics", {}), ()
     if diagnostics.get("NoiseModel") == "auto":
@@ -167,4 +188,6 @@ def load_fit(path: PathLike) -> StoredFit:
     whole = GridFit(
         tuple(metadata["regressors"]), grid.size, tuple(parts), selection, design, seeds, assumed
     )
+    scales = {name: EffectScale(**own) for name, own in metadata.get("scales", {}).items()}
+    whole = replace(whole, scales=scales, timings=timings)
     return StoredFit(whole, grid, metadata["info"], extras)

@@ -21,7 +21,8 @@ Variable: TypeAlias = tuple[tuple[str, ...], Array]
 # To a group's fit it adds the design's terms, variance groups, and several effects per animal.
 # A run's fit also has its correlations and seed maps, and a contrast Fisher's z.
 # Both may hold only the voxels of a template that are covered.
-FORMAT_VERSION = 2
+# Version 3 adds heights and times to peak to a run's fit, and to both what their effects measure.
+FORMAT_VERSION = 3
 # How netCDF-4 marks, in HDF5, a dimension that has no coordinate.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 

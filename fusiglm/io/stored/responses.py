@@ -15,7 +15,7 @@ import numpy as np
 from fusiglm.core import limits
 from fusiglm.core.contrasts.selection import Selection
 from fusiglm.core.design.events import Stimulus
-from fusiglm.core.design.hrf_table import HrfTable
+from fusiglm.core.design.hrf_table import HrfTable, Kernel
 from fusiglm.core.errors import InputError, listing, naming
 from fusiglm.core.preparation.notes import DesignNotes, TrialNotes
 from fusiglm.core.response.learning import Learned
@@ -32,7 +32,8 @@ from fusiglm.io.text import (
 )
 from fusiglm.specs.base import plain
 
-FORMAT_VERSION = 1
+# Version 2 adds a design's kernel and modulators, and the number of animals behind a shared HRF.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class StoredHrf:
     table: HrfTable
     learned: bool = False
     selection: Selection | None = None
+
+    @classmethod
+    def of(cls, learned: Learned) -> "StoredHrf":
+        return cls(learned.shape.table(), True, learned.selection)
 
 
 def _write(path: Path, kind: str, content: dict[str, Any], selection: Selection | None) -> Path:
@@ -83,6 +88,8 @@ def save_hrf(folder: Path, learned: Learned) -> dict[str, Path]:
         "Fitted": list(learned.fitted),
         "Compromise": learned.mixed,
     }
+    if learned.n_animals:
+        summary["NumberOfSubjects"] = learned.n_animals
     table = shape.table()
     return {
         "hrf_file": write_table(folder / "hrf.tsv", {"time": table.times, "hrf": table.values}),
@@ -123,6 +130,8 @@ def save_notes(path: Path, notes: DesignNotes) -> Path:
         "Stimuli": stimuli,
         "Baseline": notes.baseline,
         "Signals": list(notes.signals),
+        "Kernel": plain(vars(notes.kernel)) if notes.kernel else None,
+        "Modulators": list(notes.modulators),
         "Trials": plain(vars(notes.trials)) if notes.trials else None,
     }
     return _write(path, "design", content, notes.selection)
@@ -147,6 +156,7 @@ def load_notes(design_path: PathLike, notes_path: PathLike | None) -> DesignNote
             name: Stimulus(**{key: np.array(values, np.float64) for key, values in own.items()})
             for name, own in content["Stimuli"].items()
         }
+        kernel = content.get("Kernel")
         return DesignNotes(
             hrf=content["HRF"],
             stimuli=stimuli,
@@ -156,4 +166,6 @@ def load_notes(design_path: PathLike, notes_path: PathLike | None) -> DesignNote
             baseline=tuple(content["Baseline"]) if content.get("Baseline") else None,
             signals=tuple(content.get("Signals", ())),
             trials=_trials(content["Trials"]) if content.get("Trials") else None,
+            kernel=Kernel(np.array(kernel["values"], float), kernel["spacing"]) if kernel else None,
+            modulators=tuple(content.get("Modulators", ())),
         )

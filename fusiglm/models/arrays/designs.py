@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.matrix import design_values
-from fusiglm.core.errors import naming
+from fusiglm.core.errors import naming, warn
+from fusiglm.core.response.pooling import AnimalEvidence
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.stored.responses import StoredHrf
 from fusiglm.models.arrays.template import Template
@@ -22,7 +24,7 @@ from fusiglm.models.designs import (
     check_response_names,
     given_hrf,
 )
-from fusiglm.models.learning import LearnedHrf, learn_hrf
+from fusiglm.models.learning import LearnedHrf, learn_hrf, report_learning
 from fusiglm.models.preparation import RunInputs
 from fusiglm.specs.settings import DesignSpec, FitSpec
 
@@ -35,6 +37,7 @@ class AnimalDesigns:
     shown: list[Any]
     hrf: xr.DataArray | None = None
     time_to_peak: xr.Dataset | None = None
+    evidence: AnimalEvidence | None = None  # if the response was learned
 
 
 def animal_designs(
@@ -43,18 +46,27 @@ def animal_designs(
     settings: DesignSpec,
     spec: FitSpec,
     template: Template,
+    pooled: StoredHrf | None,
 ) -> AnimalDesigns:
-    hrf, time_to_peak = given_hrf(settings), None
-    if parse_hrf(settings.hrf_model).name == "auto":
+    """`pooled` is the settings' HRF, if that came from `pool_hrfs`."""
+    hrf, time_to_peak, evidence = pooled or given_hrf(settings), None, None
+    if parse_hrf(settings.hrf_model).name == "shared":
+        warn(
+            "a FirstLevelModel sees one animal, so hrf_model 'shared' is its own HRF, as 'auto' "
+            "is. Give pool_hrfs(models) as the hrf_model of each."
+        )
+    if parse_hrf(settings.hrf_model).is_learned:
         found = learn_hrf(runs, tables, settings, spec, allow_gaps=False)
-        hrf, time_to_peak = found.stored, _time_to_peak(found, template)
+        report_learning(found.learned, spec.effect)
+        hrf, evidence = StoredHrf.of(found.learned), found.evidence
+        time_to_peak = _time_to_peak(found, template)
     built = [
         build_designs(run.recording, own, settings, hrf, allow_gaps=False)
         for run, own in zip(runs, tables, strict=True)
     ]
     shown = [_stack(own.matrices) for own in built]
     return AnimalDesigns(
-        built, shown, _response_used(settings, hrf, runs[0].recording), time_to_peak
+        built, shown, _response_used(settings, hrf, runs[0].recording), time_to_peak, evidence
     )
 
 
@@ -87,6 +99,10 @@ def _response_used(
         spacing = step / settings.oversampling
         values = hrf_kernels(model, step, settings.oversampling)[0] / spacing
         times = np.arange(values.size, dtype=np.float64) * spacing
+    return hrf_array(times, values)
+
+
+def hrf_array(times: Floats, values: Floats) -> xr.DataArray:
     coords = {"time": ("time", times.copy(), {"units": "s"})}
     return xr.DataArray(values, coords, ("time",), "hrf", {"units": "1/s"})
 

@@ -115,6 +115,8 @@ class Template:
             values = maps[output_type]
         array = self.wrap(values, output_type)
         array.attrs["stat_type"] = estimate.stat_type
+        if output_type == "effect" and estimate.scale:
+            array.attrs["effect_measure"] = estimate.scale.measure
         if output_type == "effect" and estimate.design_variance:
             array.attrs["design_variance"] = estimate.design_variance
         return array

@@ -36,6 +36,10 @@ def trials_of(fit: RunFit, n_jobs: int | None) -> Trials | None:
     with single_blas():
         found = estimate_trials(fit.run, fit.plans, notes, n_jobs)
     found.values[...] *= fit.fitted_gain
+    if fit.run.has_heights:
+        # Like its condition's effect, a trial is then the height of an event of the usual duration.
+        logs = [fit.fit.scales[str(name)].log_height for name in notes.table["trial_type"]]
+        found.values[...] *= np.exp(logs)[:, None]
     return Trials(found.values, notes.table, found.errors)
 
 

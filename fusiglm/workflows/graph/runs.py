@@ -1,6 +1,6 @@
 """The nodes of an animal's runs, from recordings to fixed effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from fusiglm.interfaces import (
     EstimateHRF,
     ExtractRegions,
     FitFirstLevel,
+    PoolHRFs,
 )
 from fusiglm.interfaces.figures import DrawHRF, DrawRun
 from fusiglm.io.studies.study import one_or_all, with_role
@@ -41,6 +42,8 @@ from fusiglm.workflows.graph.wiring import (
     section,
     statmaps,
 )
+
+_HRF_FILES = {"hrf_file": Publication("hrf"), "summary_file": Publication("hrf")}
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,7 @@ def _add_learning(
     runs: Sequence[_RunInputs],
     first: FirstLevelSection,
     positions: Port | None,
+    pooled: bool,
 ) -> BaseNode:
     lists = {
         f"{role}_files": [getattr(run, role) for run in runs]
@@ -146,13 +150,14 @@ def _add_learning(
             **first.subset(TimingSpec), **first.subset(ColumnsSpec), **first.subset(SpectrumSpec)
         ),
         {
-            "hrf_file": Publication("hrf"),
-            "summary_file": Publication("hrf"),
+            **({} if pooled else _HRF_FILES),
             "time_to_peak_file": diagnostic("timeToPeak", Units="s", Description=about),
             "time_to_peak_se_file": diagnostic(
                 "timeToPeakSE", Units="s", Description="The time to peak's standard error."
             ),
         },
+        effect=first.effect,
+        pooled=pooled,
         in_files=[run.recording for run in runs],
         positions=positions or _positions(runs),
         auto_mask=all(run.auto_mask for run in runs),
@@ -241,34 +246,69 @@ def _add_fit(
     return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs | plan))
 
 
-def add_runs(
+@dataclass(frozen=True)
+class Animal:
+    """An animal's runs as far as they are taken before any fit."""
+
+    entities: Mapping[str, str]
+    runs: list[_RunInputs]
+    learner: BaseNode | None  # its EstimateHRF
+
+
+def add_animal(
     wiring: Wiring,
-    animal: Mapping[str, str],
+    entities: Mapping[str, str],
     runs: Sequence[tuple[Mapping[str, str], Mapping[str, Any]]],
     model: ModelSpec,
-    contrasts: Sequence[NamedContrast],
+    *,
+    pooled: bool = False,
     positions: Port | None = None,
-) -> tuple[list[RunNodes], BaseNode | None]:
-    """Add an animal's runs, as entities and files. Also return the node that learns its HRF.
+) -> Animal:
+    """Prepare some runs, given as entities and files, and learn from them what the model asks.
 
     A builder gives the `positions` of EstimateHRF, since its one entry stands for all its runs.
     """
     first = model.require_first_level()
-    prepared = [_add_preparation(wiring, entities, files, model) for entities, files in runs]
+    prepared = [_add_preparation(wiring, own, files, model) for own, files in runs]
     if not model.learns_hrf or not (first.regressors or any(run.events for run in prepared)):
-        return [_add_fit(wiring, run, model, contrasts) for run in prepared], None
-    learner = _add_learning(wiring, animal, prepared, first, positions)
-    hrf = Port(learner, "hrf_file")
-    nodes = [_add_fit(wiring, replace(run, hrf=hrf), model, contrasts) for run in prepared]
+        return Animal(entities, prepared, None)
+    learner = _add_learning(wiring, entities, prepared, first, positions, pooled)
+    return Animal(entities, prepared, learner)
+
+
+def add_shared_hrf(
+    wiring: Wiring, entities: Mapping[str, str], animals: Iterable[Animal]
+) -> BaseNode | None:
+    ports = [Port(animal.learner, "evidence_file") for animal in animals if animal.learner]
+    if not ports:
+        return None
+    node: BaseNode = wiring.add(entities, "hrf", PoolHRFs(), _HRF_FILES, evidence_files=ports)
+    node.metadata.study_wide = True
+    return node
+
+
+def add_fits(
+    wiring: Wiring,
+    animal: Animal,
+    model: ModelSpec,
+    contrasts: Sequence[NamedContrast],
+    shared: BaseNode | None = None,
+) -> list[RunNodes]:
+    """Fit an animal's runs, under the `shared` HRF if there is one."""
+    if not animal.learner:
+        return [_add_fit(wiring, run, model, contrasts) for run in animal.runs]
+    response = {name: Port(shared or animal.learner, name) for name in _HRF_FILES}
+    runs = [replace(run, hrf=response["hrf_file"]) for run in animal.runs]
+    nodes = [_add_fit(wiring, run, model, contrasts) for run in runs]
     wiring.add(
-        animal,
+        animal.entities,
         "hrf_figure",
-        DrawHRF(heading=wiring.heading("hrf", animal)),
+        DrawHRF(heading=wiring.heading("hrf", animal.entities)),
         section("hrf"),
         fit_files=[Port(nodes[0].fit, "fit_file")],
-        **{name: Port(learner, name) for name in learner.metadata.publish},
+        **{name: Port(animal.learner, name) for name in animal.learner.metadata.publish} | response,
     )
-    return nodes, learner
+    return nodes
 
 
 def averaging(model: ModelSpec) -> dict[str, Any]:

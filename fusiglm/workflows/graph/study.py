@@ -26,7 +26,15 @@ from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
-from fusiglm.workflows.graph.runs import RunNodes, add_combination, add_runs, averaging
+from fusiglm.workflows.graph.runs import (
+    Animal,
+    RunNodes,
+    add_animal,
+    add_combination,
+    add_fits,
+    add_shared_hrf,
+    averaging,
+)
 from fusiglm.workflows.graph.spaces import (
     add_carried,
     add_check,
@@ -157,11 +165,12 @@ class StudyWiring(Wiring):
         for result in results:
             if subject in result.gaps:
                 continue
-            named, settings = entities | result.entities, {"allow_missing": may_lack}
+            named, settings = entities | result.entities, dict[str, Any](allow_missing=may_lack)
             if pairing := result.pairings.get(subject):
                 kind = replace(contrast, is_f=contrast.is_f or pairing.n_rows > 1)
                 parts = {session: sessions[session] for session in pairing.names}
                 weights = pairing.rows if len(pairing.rows) > 1 else pairing.rows[0]
+                settings |= {"per": pairing.per}
                 labels = list(pairing.names.values())
                 node = add_combination(
                     self, named, kind, parts, weights=weights, labels=labels, **settings
@@ -185,19 +194,34 @@ class StudyWiring(Wiring):
                     allow_missing=may_lack,
                     atlas=atlas_inputs(_spaces_of(runs), self.model),
                 )
-                if len(outline.subjects) == 1:
+                if len(outline.subjects) == 1 and not contrast.of_timing:
                     self.shown.append(ShownMap(threshold, contrast.needs))
 
-    def _add_subject(self, outline: Outline, subject: str, results: Sequence[_Result]) -> None:
-        runs = outline.subjects[subject]
-        contrasts = [r.contrast for r in results if not r.pair and subject not in r.gaps]
-        if not self.study.of_maps and not outline.across_tasks:
-            given = [(run.entities, run.files) for run in runs]
-            animal = {"sub": subject, **outline.entities}
-            added, _ = add_runs(self, animal, given, outline.model(self.model), contrasts)
-            self.runs |= zip(map(id, runs), added, strict=True)
-        for contrast in contrasts:
-            self._add_contrast(outline, subject, [r for r in results if r.contrast is contrast])
+    def _add_animal(self, outline: Outline, subject: str) -> Animal:
+        self.owner, model = subject, outline.model(self.model)
+        runs = [(run.entities, run.files) for run in outline.subjects[subject]]
+        entities = {"sub": subject, **outline.entities}
+        return add_animal(self, entities, runs, model, pooled=model.shares_hrf)
+
+    def _add_subjects(
+        self, outline: Outline, results: Sequence[_Result], problems: Problems
+    ) -> None:
+        has_fits, animals, shared = not (self.study.of_maps or outline.across_tasks), {}, None
+        if has_fits and self.model.shares_hrf:
+            animals = {subject: self._add_animal(outline, subject) for subject in outline.subjects}
+            self.owner = None
+            shared = add_shared_hrf(self, outline.entities, animals.values())
+        for subject, runs in outline.subjects.items():
+            self.owner = None if self.study.of_maps else subject
+            contrasts = [r.contrast for r in results if not r.pair and subject not in r.gaps]
+            with problems.gather():
+                if has_fits:
+                    animal = animals.get(subject) or self._add_animal(outline, subject)
+                    added = add_fits(self, animal, outline.model(self.model), contrasts, shared)
+                    self.runs |= zip(map(id, runs), added, strict=True)
+                for contrast in contrasts:
+                    own = [result for result in results if result.contrast is contrast]
+                    self._add_contrast(outline, subject, own)
 
     def _results(self, outline: Outline, problems: Problems) -> list[_Result]:
         results, pairings = [], pairings_of(outline, self.model, self.covariates)
@@ -275,7 +299,8 @@ class StudyWiring(Wiring):
                 left_out={s: why for s, why in result.gaps.items() if s in outline.group},
                 spaces=_spaces_of([run for s in labels for run in outline.subjects[s]]),
             )
-            self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
+            if not result.contrast.of_timing:
+                self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
 
     def _add_checks(self, outline: Outline) -> None:
         """Check each run's place in the template, and then compare the animals."""
@@ -314,10 +339,7 @@ class StudyWiring(Wiring):
         if outline.is_placed and not outline.across_tasks:
             self._add_checks(outline)
         if needs_combining:
-            for subject in outline.subjects:
-                self.owner = None if self.study.of_maps else subject
-                with problems.gather():
-                    self._add_subject(outline, subject, results)
+            self._add_subjects(outline, results, problems)
         self.owner = None
         if outline.group and results and not problems.messages:
             self._add_groups(outline, results)

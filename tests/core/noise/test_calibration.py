@@ -160,5 +160,5 @@ def test_auto_holds_its_level_for_sham_blocks_in_noise_like_that_of_real_voxels(
 @pytest.mark.long
 def test_sham_blocks_in_real_voxels_pass_no_more_often_than_two_draws_of_noise_allow(data):
     # Blocks meet only a dozen slow cosines, which all voxels share. However many designs are tried,
-    # one draw of such noise has a rate of its own, with an SD of 0.026 between redrawn runs.
-    assert sham_rate(data, "blocks", 200, lambda run, _: run) < 0.05 + 2.5 * 0.026 / np.sqrt(2)
+    # one draw of such noise has a rate of its own, with an SD near 0.03 between redrawn runs.
+    assert sham_rate(data, "blocks", 200, lambda run, _: run) < 0.05 + 2 * 0.03 / np.sqrt(2)
