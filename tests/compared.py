@@ -85,9 +85,14 @@ def fit(values, table, hrf, **settings):
     return fusiglm.FirstLevelModel(hrf, **settings).fit(runs, table)
 
 
+def learn(values, table):
+    """What is learned of the HRF does not depend on the noise model, so this takes the quickest."""
+    return fit(values, table, "auto", noise_model="ols", effect="plateau")
+
+
 def shared_hrf(animals, table):
     with warnings.catch_warnings(action="ignore"):
-        return fusiglm.pool_hrfs([fit(own, table, "auto", effect="plateau") for own in animals])
+        return fusiglm.pool_hrfs([learn(own, table) for own in animals])
 
 
 def analyse(animals, table):
@@ -103,9 +108,9 @@ def maps(models, contrast="a", output_type="effect"):
 def compare(duration, peaks, zs, paired, random, n_regions=12):
     """Simulate two groups of 8, or two sessions of 8, that differ in latency or in noise.
 
-    Heights spread by 15% between animals. In the first `n_regions` they are equal on both sides, and
-    in as many more the second side's are 30% lower. Return the p-values of both kinds, as fusiglm
-    gives them and as the true responses would.
+    Heights spread by 15% between animals. In the first `n_regions` they are equal on both sides,
+    and in as many more the second side's are 30% lower. Return the p-values of both kinds, as
+    fusiglm gives them and as the true responses would.
     """
     regressors, table = [response(duration, peak) for peak in peaks], events(duration)
     heights = 1 + 0.15 * random.standard_normal((2, 8, 2 * n_regions))

@@ -46,7 +46,7 @@ def comparisons():
             for paired in (False, True):
                 random = np.random.default_rng(duration)
                 found = [
-                    compared.compare(duration, peaks, zs, paired, random, 24) for _ in range(30)
+                    compared.compare(duration, peaks, zs, paired, random, 24) for _ in range(20)
                 ]
                 shares = 100 * np.mean(np.array(found) < 0.05, axis=(0, 3))
                 cells = [f"{share:.1f}" for share in shares.T.ravel()]
@@ -54,11 +54,11 @@ def comparisons():
 
 
 def _under_defaults(runs, table):
-    def fit(run, hrf, effect):
-        return fusiglm.FirstLevelModel(hrf, noise_model="auto", effect=effect).fit(run, table)
+    def fit(run, hrf, noise_model, effect):
+        return fusiglm.FirstLevelModel(hrf, noise_model=noise_model, effect=effect).fit(run, table)
 
-    hrf = fusiglm.pool_hrfs([fit(run, "auto", "plateau") for run in runs])
-    return [fit(run, hrf, "height") for run in runs]
+    hrf = fusiglm.pool_hrfs([fit(run, "auto", "ols", "plateau") for run in runs])
+    return [fit(run, hrf, "auto", "height") for run in runs]
 
 
 def height_nulls():
@@ -134,15 +134,12 @@ def pooling():
     """How often a response is found: by one animal, and by eight together."""
     header("Single-animal z", "Voxels", "One animal, %", "Eight, %")
     x, table = response(1, 0.8), events(1)
-    for z, n_responding, n_silent, count in ((0, 4, 8, 300), (0, 0, 1000, 100), (1.5, 4, 8, 40)):
+    for z, n_responding, n_silent, count in ((0, 4, 8, 300), (0, 0, 1000, 100), (2, 4, 8, 40)):
         random, alone, together = np.random.default_rng(0), [], []
         for _ in range(count):
             heights = np.full(n_responding, float(z > 0))
             animals = [animal(x, heights, noise_for(z or 1, x), random, n_silent) for _ in range(8)]
-            models = [
-                compared.fit(own, table, "auto", noise_model="ols", effect="plateau")
-                for own in animals
-            ]
+            models = [compared.learn(own, table) for own in animals]
             alone += [model._fits[0].selection is not None for model in models]
             together.append(fusiglm.pool_hrfs(models).attrs["selection"] != "null")
         voxels = f"{n_responding * (z > 0)} of {n_responding + n_silent}"

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 from fusiglm import FirstLevelModel, load_recording
-from fusiglm.interfaces import AverageTimeCourses, CombineFixedEffects, ComputeContrast
+from fusiglm.interfaces import (
+    AverageTimeCourses,
+    CombineFixedEffects,
+    ComputeContrast,
+    PoolHRFs,
+    ThresholdMap,
+)
 from fusiglm.io.stored.contrast import load_contrast
 from fusiglm.io.stored.record import load_record
 from fusiglm.io.stored.responses import load_hrf, load_notes
@@ -110,3 +116,33 @@ def test_records_and_model_files_open(stored, tmp_path):
     np.testing.assert_allclose(
         found, model.compute_contrast(["a", "b"]).T.values.ravel(), atol=1e-4
     )
+
+
+@holding("heights")
+def test_heights_and_the_evidence_on_a_shared_hrf_open(stored, tmp_path):
+    folder = stored / "heights"
+    expected = read_tsv(folder / "expected.tsv")
+
+    def last_column(step, output):
+        return read_tsv(getattr(step.run(tmp_path).outputs, output)).iloc[:, -1]
+
+    steps = [
+        ("z", ComputeContrast(fit_file=folder / "fit.nc", contrast="a - b")),
+        ("z", CombineFixedEffects(contrast_files=[folder / "contrast.nc"])),
+        ("group_z", ComputeContrast(fit_file=folder / "fit-group.nc", contrast="intercept")),
+    ]
+    for name, step in steps:
+        np.testing.assert_allclose(last_column(step, "zscore_file"), expected[name], atol=1e-5)
+    timing = ComputeContrast(fit_file=folder / "fit.nc", contrast="a_time_to_peak")
+    np.testing.assert_allclose(last_column(timing, "effect_file"), expected.seconds, atol=1e-5)
+    table = ThresholdMap(contrast_file=folder / "contrast-group.nc").run(tmp_path).outputs
+    np.testing.assert_allclose(read_tsv(table.clusters_file).hedges_g, expected.g)
+    assert load_contrast(folder / "contrast.nc").measure == "height"
+
+    hrf = load_hrf(folder / "hrf.tsv").table
+    peak = hrf.times[hrf.values.argmax()]
+    kernel = load_notes(folder / "design.tsv", None).kernel
+    assert kernel.time_to_peak == pytest.approx(peak, abs=0.01)
+    pooled = PoolHRFs(evidence_files=sorted(folder.glob("evidence-*.nc"))).run(tmp_path).outputs
+    again = read_tsv(pooled.hrf_file)
+    assert again.time[again.hrf.idxmax()] == pytest.approx(peak, rel=0.2)
