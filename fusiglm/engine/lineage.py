@@ -136,6 +136,7 @@ class Lineage:
         if lacking:
             raise InputError(
                 f"{out}: the first level of subject {listing(sorted(lacking))} is missing, or "
-                "older than the model, the data or fusiglm. Run it first, with --participant-label."
+                "older than the model, the data or fusiglm. Run it first, with "
+                "--participant-label. If the HRF is shared, a change to any animal outdates all."
             )
         return carried

@@ -41,17 +41,23 @@ class Pairing:
 
 
 def is_slope(definition: Any) -> bool:
-    return isinstance(definition, str) and definition.replace(" ", "") == "slope()"
+    text = str(definition).replace(" ", "")
+    if "slope(" in text and text != "slope()":
+        raise InputError(
+            "slope() must stand alone, with nothing in its brackets. It is over the sessions' "
+            "labels, or over [fixed_effects] session_column."
+        )
+    return text == "slope()"
 
 
 def _slope(subject: str, called: dict[str, str], model: ModelSpec) -> Pairing:
     """Return the weights of the least-squares slope over an animal's sessions, by their values."""
     column, names = model.fixed_effects.session_column, {s: v for s, v in called.items() if v}
     if others := [value for value in names.values() if not NUMBER.fullmatch(value)]:
+        remedy = "Name a column of doses or days in [fixed_effects] session_column."
         raise InputError(
             f"slope() needs a number for each session, but subject {subject!r} has "
-            f"{listing(others)}. Put doses or days in a column of the sessions' table, and name it "
-            "in [fixed_effects] session_column."
+            f"{listing(others)}. {f'Write plain numbers in {column!r}.' if column else remedy}"
         )
     numbers = np.array([float(v.replace(",", ".").replace("\u2212", "-")) for v in names.values()])
     if np.unique(numbers).size > 1:
@@ -63,7 +69,7 @@ def _slope(subject: str, called: dict[str, str], model: ModelSpec) -> Pairing:
             f"{listing(names.values())}. Correct them, or set [group] allow_missing to leave that "
             "subject out of it."
         )
-    return Pairing({}, [[]], ["with a second value"])
+    return Pairing({}, [[]], ["a second value"], column or "session")
 
 
 def _pairing(
@@ -154,6 +160,8 @@ def lacking_sessions(
             continue
         if pairing.missing:
             gaps[subject] = f"it has no session {listing(pairing.missing)}."
+            if pairing.per:
+                gaps[subject] = f"a slope needs two values of {pairing.per!r}, and it has fewer."
         for session, called in pairing.names.items():
             if lacking := outline.lacking(contrast, sessions[session]):
                 gaps[subject] = f"its session {called!r} has no {listing(lacking)}."

@@ -13,7 +13,6 @@ from fusiglm.core.group.second_level import z_without_each
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup
 from fusiglm.report.canvas import COLOURS, GREY, axes_at, drawing, encode, literal, shown
-from fusiglm.report.phrases import quantity_of
 
 # In inches.
 _WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 9.6, 2.7, 0.65, 0.5, 0.7, 0.3
@@ -113,7 +112,7 @@ def _image(
             ax.locator_params(axis="y", nbins=4)
             ax.set(title=literal(titles[number], 22), xlabel=literal(across, 44))
             units = fit.info["units"]
-            quantity = quantity_of(fit.info.get("measure"), units)
+            quantity = fit.info.get("measure", "effect")
             ax.set_ylabel("" if number else f"{quantity} ({units})")
         return encode(figure, svg=svg)
 

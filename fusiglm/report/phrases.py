@@ -1,4 +1,4 @@
-"""Lists, ranges and quantities as a sentence gives them."""
+"""Lists and ranges as a sentence gives them."""
 
 
 def in_words(items: list[str]) -> str:
@@ -8,8 +8,3 @@ def in_words(items: list[str]) -> str:
 def span(values: list[float]) -> str:
     low, high = f"{min(values):.3g}", f"{max(values):.3g}"
     return low if low == high else f"{low} to {high}"
-
-
-def quantity_of(measure: str | None, units: str) -> str:
-    """Return what an axis calls an effect."""
-    return measure or ("time to peak" if units.split()[:1] == ["s"] else "effect")

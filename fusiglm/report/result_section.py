@@ -15,7 +15,6 @@ from fusiglm.report import charts
 from fusiglm.report.animals import animals_section
 from fusiglm.report.canvas import drawing, encode, shown
 from fusiglm.report.maps import Backdrop, map_image
-from fusiglm.report.phrases import quantity_of
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
@@ -48,7 +47,7 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices, svg: Pa
         ax = figure.add_axes((left, 0.5 / height, 0.96 - left, 1 - 0.6 / height))
         charts.plot_forest(names, value, low, high, table.numbers("significant")[chosen], ax=ax)
         units = stored.info["units"]
-        quantity = quantity_of(stored.measure, units)
+        quantity = stored.measure or "effect"
         ax.set_xlabel(f"{quantity} with its 95% interval ({units})" if is_t else "z")
         return encode(figure, svg=svg)
 
@@ -82,7 +81,7 @@ def result_section(
         "on_template": backdrop is not None,
         "definition": stored.info["contrast"],
         "direction": stored.info.get("direction"),
-        "quantity": quantity_of(stored.measure, stored.info["units"]),
+        "quantity": stored.measure,
         "stat_type": stored.estimate.stat_type,
         "tested": int(np.isfinite(zscore).sum()),
         "positive": int(np.sum(zscore > 0)),

@@ -78,7 +78,12 @@ def build_study(
         workflow = wiring.workflow(name)
     values = model_values(model)
     if not model.contrasts and not study.of_maps:
-        values["contrasts"] = {c.name: c.definition for each in outlines for c in each.contrasts}
+        values["contrasts"] = {
+            contrast.name: contrast.definition
+            for outline in outlines
+            for contrast in outline.contrasts
+            if not contrast.of_timing  # Regions get those in any case, and voxels would too.
+        }
     origin = Origin(
         model=values,
         study=study.to_record(),

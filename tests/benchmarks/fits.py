@@ -104,9 +104,9 @@ def compare(workload):
             )
 
 
-def learning(run, events, confounds):
-    model = fusiglm.FirstLevelModel("auto", noise_model="auto").fit(run, events, confounds)
-    return model.compute_contrast("a")
+def learning(run, events, confounds, effect):
+    model = fusiglm.FirstLevelModel("auto", noise_model="auto", effect=effect)
+    return model.fit(run, events, confounds).compute_contrast("a")
 
 
 def uneven():
@@ -115,15 +115,19 @@ def uneven():
     run, design = workload.array(), workload.design
     # A tenth of the voxels respond, so that there is an HRF to learn.
     run.values[..., :1850] += design["a"].to_numpy(np.float32)[:, None, None, None]
+    learned = partial(learning, run, workload.events, design.values[:, 1:7])
     tasks = {
         "auto": partial(estimator, fusiglm, run, design, "auto"),
-        "auto with a learned HRF": partial(learning, run, workload.events, design.values[:, 1:7]),
+        "auto with a learned HRF": partial(learned, "plateau"),
+        "heights": partial(learned, "height"),
         "confusius": partial(estimator, confusius.glm, for_confusius(run), design, "ar1"),
     }
     seconds = interleave(tasks)[0]
     for name, target in (("auto", 6), ("auto with a learned HRF", 3.5)):
         work = f"18,500 voxels by 2650 frames, {name}"
         speedup(work, seconds[name], seconds["confusius"], "confusius's ar1", target)
+    ratio = seconds["heights"] / seconds["auto with a learned HRF"]
+    row("The same with heights, over plateaus", f"{ratio:.2f}x", "at most 1.15x", ratio <= 1.15)
 
 
 def segments():

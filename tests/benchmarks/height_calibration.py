@@ -46,7 +46,7 @@ def comparisons():
             for paired in (False, True):
                 random = np.random.default_rng(duration)
                 found = [
-                    compared.compare(duration, peaks, zs, paired, random, 24) for _ in range(20)
+                    compared.compare(duration, peaks, zs, paired, random, 60) for _ in range(8)
                 ]
                 shares = 100 * np.mean(np.array(found) < 0.05, axis=(0, 3))
                 cells = [f"{share:.1f}" for share in shares.T.ravel()]

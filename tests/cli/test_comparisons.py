@@ -20,8 +20,9 @@ from fusiglm.interfaces import (
 from fusiglm.workflows import run_study
 
 import compared
+import small_study
 from compared import response
-from support import fusiglm, one, read_tsv, record, results, save_table, spawn
+from support import fusiglm, one, read_tsv, record, results, save_image, save_table, spawn
 
 FIRST = {"hrf_model": "shared", "effect": "height"}
 
@@ -117,6 +118,7 @@ def test_a_frozen_hrf_gives_the_same_maps_and_spares_the_other_animals(genotypes
     assert (tmp_path / "frozen" / name).read_bytes() == (out / name).read_bytes()
 
 
+@pytest.mark.long
 def test_one_job_for_each_subject_gives_the_same_maps(tmp_path):
     source = study(tmp_path, [response(5, peak) for peak in (1.0, 1.5, 2.0)])
     whole, parts, model = tmp_path / "whole", tmp_path / "parts", tmp_path / "model.toml"
@@ -136,6 +138,18 @@ def test_one_job_for_each_subject_gives_the_same_maps(tmp_path):
     save_table(source, read_tsv(source)[:2])
     with pytest.raises(InputError, match="first level of subject 'm0', 'm1' is missing, or older"):
         run(source, parts, model, level="group")
+
+
+def test_regions_beside_voxels_are_repeated_with_the_regions_timing_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = small_study.table(["01", "02"])
+    labels = save_image("labels.nii", np.repeat([1, 2], 21).reshape(7, 6, 1).astype("i2"))
+    run(
+        source, "out", {"inputs": {"regions": str(labels), "analyse": "both"}, "first_level": FIRST}
+    )
+    assert all("seg-regions" in path.name for path in tmp_path.glob("out/*/*TimeToPeak*"))
+    assert one(tmp_path, "out/group/*aTimeToPeak*regions.tsv").exists()
+    assert fusiglm("rerun", "out", "again").status == 0
 
 
 def sessions(tmp_path, responses, labels, **columns):
@@ -159,6 +173,7 @@ def test_a_drug_that_only_delays_the_response(tmp_path):
     assert "sessions that are compared differ" in run(source, tmp_path / "plateaus", model)
 
 
+@pytest.mark.long
 def test_the_slope_over_doses_is_that_of_least_squares(tmp_path):
     doses = [0, 2.5, 10] * 3 + [0, 5, 5]
     responses = [(1 + 0.1 * dose) * response(5, 1.5) for dose in doses]

@@ -25,19 +25,22 @@ from support import (
 )
 
 SMALL = {"n_subjects": 3, "n_frames": 300, "shape": (12, 14)}
+PER_ANIMAL = """
+first_level = { hrf_model = "auto", noise_model = "auto", low_cutoff = "auto" }
+outputs = { run_maps = false }
+"""
 
 
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
-    """A simulated study in which each animal has its own HRF, run with no model file."""
+    """A simulated study in which each animal has its own HRF, and learns it."""
     folder = tmp_path_factory.mktemp("learned")
     study = package.simulate_study(folder / "study", hrf_between_sd=0.5, shared_noise=0.3, **SMALL)
-    done = fusiglm("run", study.path, folder / "out")
-    assert done.status == 0, done.text
-    return SimpleNamespace(study=study.path, out=folder / "out", text=done.text, truth=study.truth)
+    text = analyse(study.path, folder / "out", PER_ANIMAL)
+    return SimpleNamespace(study=study.path, out=folder / "out", text=text, truth=study.truth)
 
 
-def test_one_command_learns_each_animals_response(learned):
+def test_auto_learns_each_animals_response(learned):
     assert "warning" not in learned.text
     truth = read_tsv(learned.study / "derivatives" / "truth_hrf.tsv").groupby("subject").first()
     for subject, peak in truth.time_to_peak.items():
@@ -49,18 +52,20 @@ def test_one_command_learns_each_animals_response(learned):
     effect = voxels(one(learned.out, "group/*left_test-mean_stat-effect*.gz")).T
     assert effect[learned.truth["left"]].mean() == pytest.approx(8, abs=2)
     page = (learned.out / "report.html").read_text()
-    assert page.index("Each animal's HRF") < page.index("<h2>Group")
+    assert page.index("The learned HRFs") < page.index("<h2>Group")
     assert "learned from the animal" in page
+    assert page.count("&#9632;") == 3
 
 
 def test_no_model_is_the_model_that_init_prints_also_one_subject_at_a_time(learned, tmp_path):
     printed = fusiglm("init", learned.study).text
     assert 'signal_scaling = "percent"' in printed
+    done = fusiglm("run", learned.study, tmp_path / "bare")
+    assert (done.status, "warning" in done.text) == (0, False)
     for label in ("01", "02", "03"):
         analyse(learned.study, tmp_path / "out", printed, "--participant-label", label)
     analyse(learned.study, tmp_path / "out", printed, "--level", "group")
-    assert results(tmp_path / "out") == results(learned.out)
-    assert (tmp_path / "out" / "report.html").read_text().count("&#9632;") == 3
+    assert results(tmp_path / "out") == results(tmp_path / "bare")
 
 
 @pytest.mark.long
@@ -69,7 +74,7 @@ def test_a_change_to_one_animal_reruns_no_other_and_the_record_repeats(learned, 
     shutil.copytree(f"{learned.out}_work", tmp_path / "out_work")
     events = one(study, "sub-02/fusi/*run-01_events.tsv")
     save_table(events, read_tsv(events)[1:])
-    assert fusiglm("run", study, tmp_path / "out").status == 0
+    analyse(study, tmp_path / "out", PER_ANIMAL)
     assert {name[:6] for name in ran(tmp_path / "out")} == {"sub-02", "group_"}
     assert fusiglm("verify", tmp_path / "out").status == 0
     assert "are identical" in fusiglm("rerun", tmp_path / "out", tmp_path / "again").text

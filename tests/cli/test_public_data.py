@@ -66,7 +66,7 @@ def erol_study(data, folder):
 def test_erol_with_no_model_file_responds_positively_in_every_region(data, tmp_path):
     done = fusiglm("run", erol_study(data, tmp_path), tmp_path / "out")
     assert (done.status, "warning" in done.text, "centred" in done.text) == (0, False, True)
-    assert (read_tsv(one(tmp_path, "out/sub-m1/*_regions.tsv")).z > 4).all()
+    assert (read_tsv(one(tmp_path, "out/sub-m1/*contrast-visual_regions.tsv")).z > 4).all()
     # Each region's own best gamma, found by trying them in turn with the first release.
     seconds = read_tsv(one(tmp_path, "out/sub-m1/*timeToPeak_diagnostic.tsv")).time_to_peak
     np.testing.assert_allclose(seconds, [0.6, 1.2, 1.4], rtol=0.15)

@@ -72,7 +72,7 @@ def test_the_bins_that_all_animals_reach_are_tested(injected, tmp_path):
 def test_repeated_long_blocks_are_no_phases(tmp_path):
     run = (1, 100 + noise(4, np.random.default_rng(1)), table([100, 400, 700], 150.0))
     first = tomllib.loads(fusiglm("init", write_study(tmp_path, [run], 1.0)).text)["first_level"]
-    assert (first["hrf_model"], first["low_cutoff"]) == ("auto", "auto")
+    assert (first["hrf_model"], first["low_cutoff"]) == ("shared", "auto")
 
 
 def test_the_bare_mark_of_an_injection_is_doubted(tmp_path):

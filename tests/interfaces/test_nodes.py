@@ -83,7 +83,7 @@ def test_stored_files_are_versioned_netcdf_with_the_same_bytes_each_time():
         xr.open_dataset(first) as fit,
         xr.open_dataset(contrast_of(first).contrast_file) as contrast,
     ):
-        assert fit.attrs["format_version"] == contrast.attrs["format_version"] == 2
+        assert fit.attrs["format_version"] == contrast.attrs["format_version"] == 3
         np.testing.assert_array_equal(fit.theta.sel(regressor="a"), contrast.effect[0])
     with pytest.raises(InputError, match="not a fusiglm fit file"):
         contrast_of(contrast_of(first).contrast_file)

@@ -40,7 +40,7 @@ class GridFit:
     seeds: Mapping[str, Estimate] = field(default_factory=dict)
     # Columns of a ready-made design whose role was guessed, where that mattered to the fit.
     assumed_confounds: tuple[str, ...] = ()
-    scales: Mapping[str, EffectScale] = field(default_factory=dict)  # by convolved condition
+    scales: Mapping[str, EffectScale] = field(default_factory=dict)  # by term, if it has an HRF
     timings: Mapping[str, Estimate] = field(default_factory=dict)  # with heights, by their terms
 
     @classmethod
@@ -82,6 +82,14 @@ class GridFit:
         used = np.abs(self.design.root).sum(axis=0) if self.design else np.ones(len(self.names))
         empty = [name for name, size in zip(self.names, used, strict=True) if not size]
         return contrast_matrix(rows, self.names, empty)
+
+    def _scale(self, rows: Sequence[Weights]) -> EffectScale | None:
+        """Return what a contrast measures. The rows of an F test need not measure the same."""
+        weights = rows[0] if len(rows) == 1 else {name: 1.0 for row in rows for name in row}
+        scales = list(map(self.scales.get, weights))
+        if len(rows) > 1 and len({scale.measure for scale in scales if scale}) > 1:
+            return None
+        return summed_scale(scales, list(weights.values()))
 
     def has_column(self, name: str) -> bool:
         """Say whether a column, or a phase that was cut into bins, can be estimated on its own."""
@@ -138,7 +146,9 @@ class GridFit:
             return estimate_seed(self.seeds, seed, kind, baseline)
         if tests_timing(rows, self.names):
             timing = estimate_timing(self.timings, rows, baseline)
-            return replace(timing, stat_type=kind, baseline=float(baseline))
+            return replace(
+                timing, stat_type=kind, baseline=float(baseline), scale=self._scale(rows)
+            )
         for name in rows[0]:
             if name.startswith(seed_column("")) and name not in self.names:
                 raise NotEstimableError(
@@ -160,7 +170,7 @@ class GridFit:
                 "the response to it has another shape than its column, that passes for noise, and "
                 "the effect and z may be far too small. Name the design's responses in conditions."
             )
-        return replace(whole, stat_type=kind, baseline=float(baseline))
+        return replace(whole, stat_type=kind, baseline=float(baseline), scale=self._scale(rows))
 
     def estimate_columns(self, names: Sequence[str], n_jobs: int | None) -> dict[str, Estimate]:
         """Return the estimate of each of some columns that the design can estimate on its own."""
@@ -177,8 +187,6 @@ class GridFit:
         whole = estimates[0].scattered(self.parts[0].voxels, self.n_voxels)
         for part, estimate in zip(self.parts[1:], estimates[1:], strict=True):
             whole.fill(part.voxels, estimate)
-        weights = matrix[0] if len(matrix) == 1 else np.abs(matrix).sum(axis=0)
-        whole = replace(whole, scale=summed_scale(list(map(self.scales.get, self.names)), weights))
         matrix = self.parts[0].fit.on_columns(matrix)
         if self.selection:
             theta = self.gather("theta")

@@ -16,9 +16,10 @@ _OTHER_DURATION, _OTHER_HEIGHT = 1.25, 1.1
 class EffectScale:
     """The scale of a convolved condition's effect, or of a weighted sum of such effects."""
 
-    measure: str  # "height" or "plateau"
+    measure: str  # "height", "plateau" or "time to peak"
     duration: float  # of the usual event, in seconds
     # The log of one event's height over the plateau. Of plateaus, it follows the responding voxels.
+    # Of a time to peak, it is the log of the HRF's own.
     log_height: float
     # For a difference, `log_height` of its positive side less that of its negative side.
     imbalance: float | None = None
@@ -29,7 +30,8 @@ def check_measures(measures: Iterable[str]) -> None:
     if len(found := set(measures)) > 1 and "height" in found:
         raise InputError(
             "some of these effects are heights and others are not, so they cannot be combined. Fit "
-            "every run with the same effect, 'height' or 'plateau'."
+            "every run with the same effect, 'height' or 'plateau', and test modulators on "
+            "their own."
         )
 
 

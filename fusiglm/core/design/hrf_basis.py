@@ -67,8 +67,8 @@ def hrf_kernels(model: HrfModel, dt: float, oversampling: int) -> list[Floats]:
     if choice.is_learned:
         raise InputError(
             f"hrf_model {choice.name!r} is learned from a recording, and there is none here. Give "
-            "the hrf_ of a fitted FirstLevelModel or the result of pool_hrfs, or connect the "
-            "hrf_file of EstimateHRF or PoolHRFs."
+            "the hrf_ of a fitted FirstLevelModel or the result of pool_hrfs, or connect "
+            "EstimateHRF or PoolHRFs by its hrf_file."
         )
     if choice.name == "file":
         raise InputError("this function reads no files. Give the HRF as a DataArray over time.")

@@ -12,7 +12,17 @@ from fusiglm.core.numerics.basis import orthonormalise
 
 # Responses of one height must give plateaus that differ by this factor, and beyond chance.
 _CLEAR_RATIO, _LEVEL = 1.12, 0.05
-_REMEDY = "Set effect = 'height' and hrf_model = 'shared'."
+_CONSEQUENCES = {
+    "plateau": (
+        "differ in the shape of their responses. Effects are plateaus, so equal heights would "
+        "differ by about {share:.0%}. Compare the conditions' heights, with effect = 'height'."
+    ),
+    "time to peak": (
+        "have HRFs whose times to peak differ by about {share:.0%}. Where nothing responds "
+        "clearly, that alone will come out as a significant difference. Read only the regions or "
+        "voxels that respond, and within a task set hrf_model = 'shared'."
+    ),
+}
 
 
 def _ratio_along(logs: Floats, design: Floats, *, about_zero: bool) -> float:
@@ -32,13 +42,13 @@ def _ratio_along(logs: Floats, design: Floats, *, about_zero: bool) -> float:
 def check_comparable(scales: Sequence[EffectScale | None], design: Floats) -> None:
     """`design` has a row for each animal."""
     check_durations(scales)
-    known = [scale for scale in scales if scale and scale.measure == "plateau"]
+    known = [scale for scale in scales if scale and scale.measure in _CONSEQUENCES]
     if len(known) < len(scales):
         return
     if 0 < (count := sum(scale.stand_in for scale in known)) < len(known):
         warn(
             f"{count} of {len(known)} animals have the stand-in HRF and the others a learned one, "
-            f"so their effects are on different scales. {_REMEDY}"
+            "so their effects are on different scales. Set hrf_model = 'shared'."
         )
         return
     logs = np.array([scale.log_height for scale in known])
@@ -48,7 +58,5 @@ def check_comparable(scales: Sequence[EffectScale | None], design: Floats) -> No
         ratios["conditions or sessions"] = _ratio_along(logs, design, about_zero=True)
     for compared, ratio in ratios.items():
         if ratio > _CLEAR_RATIO:
-            warn(
-                f"the {compared} that are compared differ in the shape of their responses. Effects "
-                f"are plateaus, so equal heights would differ by about {ratio - 1:.0%}. {_REMEDY}"
-            )
+            consequence = _CONSEQUENCES[known[0].measure].format(share=ratio - 1)
+            warn(f"the {compared} that are compared {consequence}")

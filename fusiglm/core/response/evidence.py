@@ -27,7 +27,7 @@ def contracted(grams: Floats, left: Floats, right: Floats) -> Floats:
     return (grams @ right).swapaxes(-1, -2) @ left
 
 
-def pairwise(gram: Floats, left: Floats, right: Floats) -> Floats:
+def _pairwise(gram: Floats, left: Floats, right: Floats) -> Floats:
     """Do the same for each row of `left` with that row of `right`."""
     return np.einsum("cidp,pi->pcd", gram @ right.T, left)
 
@@ -147,14 +147,14 @@ class Evidence:
         explained = np.empty((count, self.voxels.size), np.float32)
         lengths, ranks = [], []
         for panel in self.panels:
-            mixes = _whitening(pairwise(panel.gram, kernels, kernels))
+            mixes = _whitening(_pairwise(panel.gram, kernels, kernels))
             for start in range(0, panel.places.size, _VOXELS_AT_ONCE):
                 places = panel.places[start : start + _VOXELS_AT_ONCE]
                 products = kernels @ self.products[:, :, places]
                 explained[:, places] = np.sum((mixes @ products.swapaxes(0, 1)) ** 2, axis=1)
             ranks.append(max(int(mixes.any(axis=2).sum(axis=1).max()), 1))
             # Neighbouring peaks' regressors span spaces at a small angle to each other.
-            overlaps = mixes[:-1] @ pairwise(panel.gram, kernels[:-1], kernels[1:]) @ mixes[1:].mT
+            overlaps = mixes[:-1] @ _pairwise(panel.gram, kernels[:-1], kernels[1:]) @ mixes[1:].mT
             cosines = np.sqrt(np.minimum(np.sum(overlaps**2, axis=(1, 2)) / ranks[-1], 1.0))
             lengths.append(float(np.arccos(cosines[cosines > 0]).sum()))
         between = np.array(

@@ -19,11 +19,12 @@ from fusiglm.core.numerics import packed
 from fusiglm.core.response.stretch import LOG_STRETCHES, PRIOR, PRIOR_SD, UNSTRETCHED, Stretches
 
 # A mean of regressors that differ in timing is shorter than they are, so a weak response comes out
-# too low. In simulation, dividing by this power of its squared length undoes that within about 7%.
-_LENGTH_POWER = 0.25
+# too low. It is divided by this power of its squared length. In simulations, that leaves no bias in
+# a response that has the HRF's own timing.
+_LENGTH_POWER = 0.6
 # Under noise alone, a variance grows with its own statistic, so a mean of runs would have too small
 # a one. Those far from significance make up for that, by this factor, which was set by simulation.
-_FOR_MEANS = 3.0
+_FOR_MEANS = 1.5
 # The weights are never narrower than about this many steps, so that they interpolate between them.
 _NARROWEST = 0.6
 # A precision this many times that of the data holds an unknown at zero.
@@ -79,21 +80,23 @@ class _Condition:
         # Tempering widens the weights, which is taken back out of their variances.
         log_variance = temper * (LOG_STRETCHES**2 @ weights - log_stretch**2)
 
+        learned = 1 - np.minimum(log_variance / PRIOR_SD**2, 1)  # the share of the timing
+        # Twice the log of the mean likelihood ratio has the tail of one squared z, however many
+        # stretches could fit the noise.
+        evidence = top + 2 * np.log(total * PRIOR[UNSTRETCHED] * np.sqrt(temper)) / temper
+        evidence = np.maximum(evidence, 1e-9)
+
         # Stretches that the design measures poorly would add more noise than they have to say.
         leaning = errors**-0.5
         leaning /= np.einsum("kv,kv->v", weights, leaning)
         shares, heights = weights * leaning, t * errors
         mean = np.einsum("kv,kv->v", shares, heights)
+        # Timing that was learned has fitted some noise too, which the second factor takes off.
         length = self._energy(precision, weights * errors)
-        gain = length**-_LENGTH_POWER
+        gain = length**-_LENGTH_POWER * (1 - learned / (1 + evidence))
         scatter = temper * np.einsum("kv,kv->v", shares * leaning, (heights - mean) ** 2)
-        # As far as the timing is still the prior's, that scatter is no sampling error.
-        scatter *= 1 - np.minimum(log_variance / PRIOR_SD**2, 1)
-        variance = gain**2 * (self._energy(precision, shares * errors**2) + scatter)
-        # Twice the log of the mean likelihood ratio has the tail of one squared z, however many
-        # stretches could fit the noise. No statistic may exceed it.
-        evidence = top + 2 * np.log(total * PRIOR[UNSTRETCHED] * np.sqrt(temper)) / temper
-        variance *= 1 + _FOR_MEANS * (1 - length) * np.exp(-np.maximum(evidence, 0))
+        variance = gain**2 * (self._energy(precision, shares * errors**2) + learned * scatter)
+        variance *= 1 + _FOR_MEANS * (1 - length) * np.exp(-evidence)
         variance = np.fmax(variance, (gain * mean) ** 2 / evidence)
         return _Posterior(gain * mean, variance, log_stretch, log_variance)
 

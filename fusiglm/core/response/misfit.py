@@ -195,7 +195,8 @@ def _measure(
     beyond = extra.squares - extra.count * extra.level
     worst = np.intersect1d(voxels, np.flatnonzero(departs & (beyond > model.squares)))
     some_missed = worst.size >= _FEWEST_MISSED and not (notes and notes.selection)
-    heights = {} if run.has_heights else heights_per_plateau(probed, model.level, run)
+    has_plateaus = not run.has_heights or bool(notes and notes.modulators)
+    heights = heights_per_plateau(probed, model.level, run) if has_plateaus else {}
     found = Misfit(voxels.size, share, heights=heights)
     if not some_missed and not (clear and too_low):
         return found

@@ -1,11 +1,11 @@
 """One response for a study, learned from the evidence of all its animals.
 
 Animals need no common grid: each brings its responding voxels, and its own tests of any response.
-The shape is fitted under the model of the heights, in which every voxel may stretch it. So animals
-and regions that differ in latency do not widen it.
+The shape is fitted under the model of the heights, in which every voxel may stretch it. So animals,
+conditions and regions that differ in latency do not widen it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,7 @@ from scipy import special
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.selection import tube_factor
-from fusiglm.core.numerics.basis import with_ridge
-from fusiglm.core.response.evidence import Evidence, pairwise
+from fusiglm.core.response.evidence import Evidence
 from fusiglm.core.response.family import Shape, stretched_coefficients
 from fusiglm.core.response.learning import (
     LEVEL,
@@ -30,6 +29,8 @@ from fusiglm.core.response.stretch import LOG_STRETCHES, PRIOR
 _HALF_SAY = 50.0
 # The shape is refined on so many of each animal's voxels.
 _MOST_FOR_SHAPE = 64
+# So many shapes span the stretched responses of the other conditions.
+_SHAPES_OF_OTHERS = 7
 # The standard deviations of a weak prior about the default shape. It stands in for thresholds: a
 # feature is fitted as far as the data support it.
 _LOG_SHARPNESS_SD, _ONSET_SD, _LATE_SD, _TROUGH_SD = 0.4, 0.1, 0.15, 3.0
@@ -70,28 +71,47 @@ def _on_conditions(animal: AnimalEvidence, conditions: Sequence[str]) -> Evidenc
     )
 
 
-class _StretchedFit:
-    """How well a shape explains some animals' voxels, if each stretches it as heights may."""
+def _one_condition_each(
+    gram: Floats, products: Floats, flexible: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield each condition's gram and products, less what the others explain with any timing.
 
-    def __init__(self, animals: Sequence[Evidence], says: Floats) -> None:
+    `flexible` are the `(splines, n)` coefficients of the shapes that the others may take.
+    """
+    count, size = gram.shape[:2]
+    whole, flat = gram.reshape(count * size, -1), products.reshape(count * size, -1)
+    for number in np.flatnonzero(np.einsum("cici->c", gram)):
+        own = slice(number * size, (number + 1) * size)
+        others = np.kron(np.delete(np.eye(count), number, axis=1), flexible)
+        fitted = whole[own] @ others @ np.linalg.pinv(others.T @ whole @ others, 1e-9) @ others.T
+        yield whole[own, own] - fitted @ whole[:, own], flat[own] - fitted @ flat
+
+
+class _StretchedFit:
+    """How well a shape explains some voxels, if each stretches it for each condition."""
+
+    def __init__(self, animals: Sequence[Evidence], says: Floats, start: Shape) -> None:
         """`says` turn each animal's sums of squares into its part of a chi-squared."""
+        kernels = stretched_coefficients(start, np.exp(LOG_STRETCHES)) * np.sqrt(PRIOR)[:, None]
+        flexible = np.linalg.svd(kernels)[2][:_SHAPES_OF_OTHERS].T
         self.panels = []
         for evidence, say in zip(animals, says, strict=True):
             weights = tempered(evidence.scan(Shape(), PRIOR.size).explained.max(axis=0))
             for panel in evidence.panels:
                 some = panel.places[:: -(-evidence.voxels.size // _MOST_FOR_SHAPE)]
                 own = weights[some] * say * panel.places.size / some.size
-                self.panels.append((panel.gram, evidence.products[:, :, some], own))
+                each = _one_condition_each(panel.gram, evidence.products[:, :, some], flexible)
+                grams, products = map(np.array, zip(*each, strict=True))
+                self.panels.append((grams, products, own))
 
-    def _likelihoods(self, shape: Shape) -> list[tuple[Floats, Floats]]:
-        """Return each panel's `(stretches, voxels)` log posterior, and the voxels' weights."""
-        kernels, found = stretched_coefficients(shape, np.exp(LOG_STRETCHES)), []
-        for gram, products, weights in self.panels:
-            scores = (kernels @ products).swapaxes(0, 1)
-            inverse = np.linalg.inv(with_ridge(pairwise(gram, kernels, kernels)))
-            explained = np.sum(scores * (inverse @ scores), axis=1)
-            found.append((explained / 2 + np.log(PRIOR)[:, None], weights))
-        return found
+    def _fit(self, shape: Shape) -> float:
+        kernels, total = stretched_coefficients(shape, np.exp(LOG_STRETCHES)), 0.0
+        for grams, products, weights in self.panels:
+            energies = np.sum(kernels @ grams * kernels, axis=2, keepdims=True)
+            explained = (kernels @ products) ** 2 / np.maximum(energies, 1e-9 * energies.max())
+            logs = explained.swapaxes(0, 1) / 2 + np.log(PRIOR)[:, None, None]
+            total += 2 * _log_total(logs).sum(axis=0) @ weights
+        return total
 
     def __call__(self, shape: Shape) -> float:
         """Return twice the log posterior of a shape, up to a constant."""
@@ -102,8 +122,7 @@ class _StretchedFit:
             shape.undershoot / _LATE_SD,
             (shape.trough - usual.trough) / _TROUGH_SD,
         )
-        fit = sum(_log_total(logs) @ weights for logs, weights in self._likelihoods(shape))
-        return float(2 * fit - np.sum(np.square(departures)))
+        return float(self._fit(shape) - np.sum(np.square(departures)))
 
 
 def _log_total(logs: Floats) -> Floats:
@@ -126,7 +145,7 @@ def pool(animals: Sequence[AnimalEvidence]) -> Learned:
     # With this factor a gain in the weighted sum is again a chi-squared.
     says *= (says @ sizes) / (says**2 @ sizes)
     objective = Objective.summed(each, says)
-    stretched = _StretchedFit(evidences, says * [own.worth for own in each])
+    stretched = _StretchedFit(evidences, says * [own.worth for own in each], objective.start)
 
     def refined(shape: Shape) -> Shape:
         # Stretches can make up for any peak, so that is the one which serves best without them.

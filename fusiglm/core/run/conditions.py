@@ -1,6 +1,7 @@
 """What a fit keeps of each convolved condition: the scale of its effect, and its time to peak."""
 
 from dataclasses import replace
+from math import log
 
 import numpy as np
 
@@ -16,11 +17,17 @@ from fusiglm.core.response.stretch import peak_response, usual_duration
 def _scales(notes: DesignNotes, measure: str, misfit: Misfit | None) -> dict[str, EffectScale]:
     assert notes.kernel
     scales, measured = {}, misfit.heights if misfit else {}
+    stand_in = notes.learned and notes.selection is None
     for name, stimulus in notes.conditions.items():
         duration = usual_duration(stimulus)
-        if (height := measured.get(name) or peak_response(notes.kernel, duration)) > 0:
-            stand_in = notes.learned and notes.selection is None
-            scales[name] = EffectScale(measure, duration, float(np.log(height)), None, stand_in)
+        if (height := peak_response(notes.kernel, duration)) <= 0:
+            continue
+        plateau = EffectScale("plateau", duration, log(measured.get(name, height)), None, stand_in)
+        scales[name] = (
+            EffectScale(measure, duration, log(height)) if measure == "height" else plateau
+        )
+        # A modulator is always a plateau, on the scale of its condition's.
+        scales |= {own: plateau for own in notes.modulators if own.startswith(f"{name}_by_")}
     return scales
 
 
@@ -48,4 +55,7 @@ def with_conditions(
     if notes is None or notes.kernel is None:
         return fit
     scales, timings = _scales(notes, measure, misfit), _timings(fit, notes.kernel.time_to_peak)
+    scales |= dict.fromkeys(
+        timings, EffectScale("time to peak", 0.0, log(max(notes.kernel.time_to_peak, 0.01)))
+    )
     return replace(fit, scales=scales, timings=timings)

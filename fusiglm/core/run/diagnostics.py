@@ -49,7 +49,8 @@ def summarise(fit: RunFit, switches: Switches) -> dict[str, Any]:
         "WhitenessVoxelsTested": int(fit.whiteness.pvalues.size),
         "WhitenessFailingShare": fit.whiteness.failing,
     }
-    if scales := fit.fit.scales:
+    conditions = fit.run.notes.conditions if fit.run.notes else {}
+    if scales := {name: own for name, own in fit.fit.scales.items() if name in conditions}:
         summary["EffectMeasure"] = fit.run.effect
         summary["UsualDurations"] = {name: round(own.duration, 3) for name, own in scales.items()}
     if fit.run.has_heights:

@@ -37,7 +37,7 @@ class StoredContrast:
 
     @property
     def measure(self) -> str | None:
-        """Whether its effects are heights or plateaus. Groups and plain maps have it in `info`."""
+        """Height, plateau or time to peak. Groups and plain maps have it in `info`."""
         return self.estimate.scale.measure if self.estimate.scale else self.info.get("measure")
 
     def on(self, grid: Grid, names: tuple[object, object]) -> "StoredContrast":

@@ -184,6 +184,23 @@ def test_plateaus_of_groups_that_differ_in_latency_get_a_warning(hrf):
     assert "shape" not in group_warnings([1.2] * 8, hrf)
 
 
+def test_modulators_and_times_to_peak_under_unlike_hrfs_get_a_warning():
+    random, table = np.random.default_rng(6), events(1).assign(size=np.tile([0.0, 1.0], 10))
+    models = [
+        fit(simulated([response(1, peak)], 10, 6, random), table, "auto", modulators=["size"])
+        for peak in [1.0] * 4 + [2.0] * 4
+    ]
+    design = pd.DataFrame({"slow": [0.0] * 4 + [1.0] * 4})
+    said_of = {
+        term: warned(fusiglm.SecondLevelModel().fit, models, term, design)
+        for term in ("a", "a_by_size", "a_time_to_peak")
+    }
+    assert "that are compared" not in said_of["a"]
+    assert "Effects are plateaus" in said_of["a_by_size"]
+    assert "Where nothing responds" in said_of["a_time_to_peak"]
+    assert (models[0].compute_contrast(["a", "a_by_size"]) > 5).all()
+
+
 def test_stand_ins_among_learned_hrfs_get_a_warning():
     text = group_warnings([1.0] * 8, "auto", zs=[10, 0.01] * 4)
     assert "4 of 8 animals have the stand-in HRF" in text

@@ -44,6 +44,18 @@ def test_animals_count_about_equally_whatever_their_grids_conditions_and_order()
     np.testing.assert_allclose(fusiglm.pool_hrfs([*others, loud]), hrf, atol=0.01)
 
 
+def test_conditions_that_differ_in_timing_do_not_distort_the_shared_shape():
+    onsets, random = compared.ONSETS[1], np.random.default_rng(8)
+    table = events(1, onsets, ["a", "b"] * 10)
+    x = response(1, 1.5, onsets=onsets[::2]) + response(1, 3.0, onsets=onsets[1::2])
+    models = analyse([animal(x, np.ones(6), noise_for(30, x), random) for _ in range(4)], table)
+    for name, seconds in (("a", 1.5), ("b", 3.0)):
+        assert maps(models, name)[:, :6].mean() == pytest.approx(1, abs=0.03)
+        assert maps(models, f"{name}_time_to_peak")[:, :6].mean() == pytest.approx(
+            seconds, rel=0.05
+        )
+
+
 def test_p_values_allow_for_a_pooled_hrf():
     x = response(1, 1.0)
     values = animal(x, [1.0], noise_for(6, x), np.random.default_rng(3), 0)
