@@ -32,6 +32,27 @@ def heights():
             row(shape, f"{duration} s", *(f"{min(own):.2f} to {max(own):.2f}" for own in found))
 
 
+def height_timing():
+    """The height, and the share of the delay, of responses 1.5 times as fast or slow as the HRF."""
+    header("Stimulus", "z = 2", "z = 5", "z = 15")
+    random = np.random.default_rng(0)
+
+    def recovered(duration, peak, stretch, z):
+        hrf = {"name": "gamma", "peak_delay": peak, "dispersion": 0.3 * peak}
+        x, size = response(duration, stretch * peak), noise_for(z, response(duration, peak))
+        values = size * compared.noise(1000, random, 0.0) + x[:, None]
+        models = [compared.fit(values, events(duration), hrf)]
+        delay = maps(models, "a_time_to_peak").mean() - peak
+        return maps(models).mean(), delay / (stretch * peak - peak)
+
+    for duration in (1, 5, 20):
+        cells = []
+        for z in (2, 5, 15):
+            found = [recovered(duration, p, s, z) for p in (0.7, 2, 4) for s in (1 / 1.5, 1.5)]
+            cells.append("; ".join(f"{min(v):.2f} to {max(v):.2f}" for v in np.transpose(found)))
+        row(f"{duration} s", *cells)
+
+
 def comparisons():
     header(
         "What differs", "Stimulus", "Design", "Equal, %", "True HRFs", "30% apart, %", "True HRFs"
@@ -63,7 +84,7 @@ def _under_defaults(runs, table):
 
 def height_nulls():
     """The null battery, with 8 animals of 1250 voxels in each case."""
-    header("Design", "Rate", "One animal", "Worst at 0.001", "Group", "Worst at 0.001")
+    header("Design", "Rate", "One animal", "Worst at 0.001", "Group", "At 0.001")
     for design in ("block", "event"):
         for rate, n_frames in null_noise.RATES:
             single, group = [], []
@@ -146,7 +167,6 @@ def pooling():
         row(z, voxels, f"{100 * np.mean(alone):.1f}", f"{100 * np.mean(together):.1f}")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (heights, comparisons, height_nulls, height_beside, height_shams, pooling)
-}
+_SIZES = (heights, height_timing, comparisons)
+_NULLS = (height_nulls, height_beside, height_shams, pooling)
+PARTS = {part.__name__: part for part in (*_SIZES, *_NULLS)}
