@@ -101,6 +101,7 @@ def test_hedges_g_is_the_textbooks(genotypes):
         assert limit[0] == pytest.approx(shift * np.sqrt(1 / 2), abs=1e-3)
 
 
+@pytest.mark.long
 def test_plateaus_of_those_genotypes_get_a_warning(genotypes, tmp_path):
     model = {"first_level": {"hrf_model": "auto"}, "group": {"formula": "1 + genotype"}}
     assert "the animals that are compared differ in the shape" in run(
@@ -140,6 +141,7 @@ def test_one_job_for_each_subject_gives_the_same_maps(tmp_path):
         run(source, parts, model, level="group")
 
 
+@pytest.mark.long
 def test_regions_beside_voxels_are_repeated_with_the_regions_timing_alone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     source = small_study.table(["01", "02"])
@@ -158,6 +160,7 @@ def sessions(tmp_path, responses, labels, **columns):
     return study(tmp_path, responses, subject=subjects, session=labels * count, **columns)
 
 
+@pytest.mark.long
 def test_a_drug_that_only_delays_the_response(tmp_path):
     source = sessions(tmp_path, [response(5, 1.0), response(5, 2.0)] * 5, ["saline", "drug"])
     model = {"first_level": FIRST, "session_contrasts": {"d": "drug - saline"}}

@@ -210,6 +210,7 @@ def test_an_exclusion_that_names_nothing_is_refused(item):
         run({"inputs": {"exclude": [item]}})
 
 
+@pytest.mark.long
 def test_an_animal_that_lacks_a_condition_is_left_out_of_that_contrast_alone():
     bids(FOUR, EVENTS + "105\t2\tmiss\n")
     put(f"{stem('04')}_events.tsv", EVENTS)
@@ -244,6 +245,7 @@ def recording(path, amplitudes, seed):
     put(f"{path}_events.tsv", events.to_csv(sep="\t", index=False))
 
 
+@pytest.mark.long
 def test_a_contrast_spans_tasks_also_where_their_conditions_share_a_name():
     for seed, subject in enumerate(FOUR[:3]):
         start = f"s/sub-{subject}/fusi/sub-{subject}_task-"

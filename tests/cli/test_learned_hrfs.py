@@ -57,6 +57,7 @@ def test_auto_learns_each_animals_response(learned):
     assert page.count("&#9632;") == 3
 
 
+@pytest.mark.long
 def test_no_model_is_the_model_that_init_prints_also_one_subject_at_a_time(learned, tmp_path):
     printed = fusiglm("init", learned.study).text
     assert 'signal_scaling = "percent"' in printed

@@ -7,6 +7,8 @@ import subprocess
 from contextlib import suppress
 from types import SimpleNamespace
 
+import pytest
+
 from fusiglm.cli.progress import described
 from fusiglm.engine.forecast import Forecast
 
@@ -38,6 +40,7 @@ def test_the_time_left_follows_from_the_finished_steps_of_each_kind():
     assert described(forecast.status()) == "2 of 20 steps, about 4 min left: fit1"
 
 
+@pytest.mark.long
 def test_a_terminal_is_shown_the_running_step(reference, tmp_path):
     ours, theirs = pty.openpty()
     command = [*COMMAND, "run", reference.study, tmp_path / "out", "--model", reference.model]

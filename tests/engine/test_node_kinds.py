@@ -143,6 +143,7 @@ print(steps[0]["status"], *(row[0] for row in rows), here)
 """
 
 
+@pytest.mark.long
 def test_a_scripts_interface_runs_in_workers_and_again_when_its_code_changes():
     def printed(gain=1, added=0, shift=0, cores=1):
         Path("script.py").write_text(SCRIPT.format(gain=gain, added=added, cores=cores))

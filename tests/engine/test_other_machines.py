@@ -26,6 +26,7 @@ def without_unix(folder, *words):
     return done.stdout
 
 
+@pytest.mark.long
 def test_a_study_runs_on_two_cores_without_the_modules_of_unix(fresh, reference):
     without_unix(fresh.folder, "run", fresh.study, fresh.out, "--model", fresh.model, "--nprocs=2")
     assert results(fresh.out) == reference.results
