@@ -31,6 +31,7 @@ _MODULES = {
     "core.preparation.scaling": ("global_mean",),
     "io.images.dataarrays": ("load_map", "load_recording", "save_map"),
     "models.arrays.group_courses": ("average_time_courses",),
+    "models.arrays.motion": ("correct_motion",),
     "models.arrays.pooling": ("pool_hrfs",),
     "models.first_level": ("FirstLevelModel",),
     "models.functions": ("estimate_confounds", "threshold_map"),
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
     from fusiglm.io.images.dataarrays import load_recording as load_recording
     from fusiglm.io.images.dataarrays import save_map as save_map
     from fusiglm.models.arrays.group_courses import average_time_courses as average_time_courses
+    from fusiglm.models.arrays.motion import correct_motion as correct_motion
     from fusiglm.models.arrays.pooling import pool_hrfs as pool_hrfs
     from fusiglm.models.first_level import FirstLevelModel as FirstLevelModel
     from fusiglm.models.functions import estimate_confounds as estimate_confounds

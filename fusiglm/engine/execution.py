@@ -257,7 +257,7 @@ class _Execution:
         result.removed, result.out_of_date = record.removed, out_of_date(record.kept)
 
 
-def _folders(workflow: Any, request: Request) -> tuple[Path | None, Path]:
+def folders_of(workflow: Any, request: Request) -> tuple[Path | None, Path]:
     """Return the output folder, if there is one, and the work folder."""
     out = None if request.out_dir is None else absolute(request.out_dir)
     folder = request.work_dir or workflow.base_dir or (out and f"{out}_work")
@@ -275,7 +275,7 @@ def _folders(workflow: Any, request: Request) -> tuple[Path | None, Path]:
 
 
 def execute(workflow: Any, presenter: Presenter, request: Request) -> RunResult:
-    out, work = _folders(workflow, request)
+    out, work = folders_of(workflow, request)
     check_plugin(request.resources.plugin, work)
     scope = request.scope
     try:

@@ -6,13 +6,10 @@ Each imports the numeric layers only when it runs, so that building a workflow i
 from fusiglm.engine.nodes.nipype_patch import adopt_steps_when_made
 from fusiglm.interfaces.contrasts import CombineFixedEffects, ComputeContrast, ThresholdMap
 from fusiglm.interfaces.courses import AverageTimeCourses, EstimateTimeCourse
-from fusiglm.interfaces.first_level import (
-    BuildDesign,
-    EstimateConfounds,
-    FitFirstLevel,
-)
+from fusiglm.interfaces.first_level import BuildDesign, FitFirstLevel
 from fusiglm.interfaces.hrf import EstimateHRF, PoolHRFs
 from fusiglm.interfaces.listing import ListRuns
+from fusiglm.interfaces.nuisance import CorrectMotion, EstimateConfounds
 from fusiglm.interfaces.regions import ExtractRegions
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
 from fusiglm.interfaces.spaces import ApplyTransform
@@ -23,6 +20,7 @@ __all__ = [
     "BuildDesign",
     "CombineFixedEffects",
     "ComputeContrast",
+    "CorrectMotion",
     "EstimateConfounds",
     "EstimateHRF",
     "EstimateTimeCourse",

@@ -9,12 +9,13 @@ from fusiglm.engine.nodes.inputs import StepInputs
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.traits import InputPath, input_paths
 from fusiglm.interfaces.conventions import events_trait
+from fusiglm.interfaces.first_level import motion_trait
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
 from fusiglm.io.text import json_bytes, read_json, write_atomically
 
 
-class _SectionInputs(StepInputs):
+class SectionInputs(StepInputs):
     heading = traits.Any(desc="The section's title and kind.")
 
 
@@ -25,7 +26,7 @@ class _SectionOutputSpec(TraitedSpec):
     courses_file = File(exists=True, desc="Time courses, as SVG.")
 
 
-class _Section(Step):
+class Section(Step):
     output_spec = _SectionOutputSpec
 
     def write(self, folder: Path, section: dict[str, Any]) -> dict[str, Path]:
@@ -35,7 +36,7 @@ class _Section(Step):
         return figures | {"section_file": write_atomically(folder / "section.json", content)}
 
 
-class _DrawRunInputSpec(_SectionInputs):
+class _DrawRunInputSpec(SectionInputs):
     fit_file = InputPath(mandatory=True, desc="The run's fit.")
     design_file = InputPath(mandatory=True, desc="Its design.")
     events_file = events_trait("Its events.")
@@ -43,7 +44,7 @@ class _DrawRunInputSpec(_SectionInputs):
     contrasts = traits.Any(desc="The contrasts by name.")
 
 
-class DrawRun(_Section):
+class DrawRun(Section):
     """Draw a run's design, its fit at the peak, and its residual spectrum."""
 
     input_spec = _DrawRunInputSpec
@@ -55,7 +56,7 @@ class DrawRun(_Section):
         return self.write(folder, run_section(*map(self.given, names)))
 
 
-class _DrawHRFInputSpec(_SectionInputs):
+class _DrawHRFInputSpec(SectionInputs):
     hrf_file = InputPath(mandatory=True, desc="An animal's learned response.")
     summary_file = InputPath(mandatory=True, desc="Its summary.")
     time_to_peak_file = InputPath(mandatory=True, desc="Its map of the time to peak.")
@@ -65,7 +66,7 @@ class _DrawHRFInputSpec(_SectionInputs):
     )
 
 
-class DrawHRF(_Section):
+class DrawHRF(Section):
     """Draw an animal's time to peak, and keep its response for the figure of all animals."""
 
     input_spec = _DrawHRFInputSpec
@@ -77,17 +78,18 @@ class DrawHRF(_Section):
         return self.write(folder, hrf_section(**files))
 
 
-class _BackdropInputs(_SectionInputs, AtlasInputs):
+class _BackdropInputs(SectionInputs, AtlasInputs):
     template_file = InputPath(desc="The template to draw on.")
     regions_file = InputPath(desc="Labels in its space, whose borders are drawn.")
 
 
 class _CheckRegistrationInputSpec(_BackdropInputs, TransformInputs):
     in_file = InputPath(mandatory=True, desc="A recording, or a map.")
+    motion_file = motion_trait()
     of_map = traits.Bool(False, usedefault=True, desc="Whether it is a map.")
 
 
-class CheckRegistration(_Section):
+class CheckRegistration(Section):
     """Warn of signs that a run's transform is wrong, and draw the run on the template."""
 
     input_spec = _CheckRegistrationInputSpec
@@ -99,7 +101,7 @@ class CheckRegistration(_Section):
         from fusiglm.models.spaces.checking import check_registration, look_at
         from fusiglm.report.registration import registration_section
 
-        look = look_at(self.inputs.in_file, of_map=self.inputs.of_map)
+        look = look_at(self.inputs.in_file, self.given("motion_file"), of_map=self.inputs.of_map)
         registration = registration_of(self, look.image)
         prepare_kernels("space.sampling")
         agreement = check_registration(registration, look.anatomy)
@@ -112,7 +114,7 @@ class _CompareRegistrationsInputSpec(_BackdropInputs):
     subjects = traits.List(traits.Str, desc="Whose each is.")
 
 
-class CompareRegistrations(_Section):
+class CompareRegistrations(Section):
     """Warn of a run that fits the template far worse than other animals', and draw the coverage."""
 
     input_spec = _CompareRegistrationsInputSpec
@@ -136,7 +138,7 @@ class _DrawResultInputSpec(_BackdropInputs):
     fit_file = InputPath(desc="The group's fit, for each animal's effect at the peaks.")
 
 
-class DrawResult(_Section):
+class DrawResult(Section):
     """Draw a thresholded map or a forest plot."""
 
     input_spec = _DrawResultInputSpec
@@ -154,7 +156,7 @@ class DrawResult(_Section):
         return self.write(folder, result_section(*files, backdrop, folder))  # type: ignore[call-arg]
 
 
-class _DrawTimeCoursesInputSpec(_SectionInputs):
+class _DrawTimeCoursesInputSpec(SectionInputs):
     table_file = InputPath(mandatory=True, desc="The time courses of regions or clusters.")
     metadata_file = InputPath(mandatory=True, desc="Their units.")
     clusters_file = InputPath(mandatory=True, desc="The table of the map that they stand beside.")
@@ -163,7 +165,7 @@ class _DrawTimeCoursesInputSpec(_SectionInputs):
     factors = traits.List(traits.Str, desc="Those whose levels have their own curves.")
 
 
-class DrawTimeCourses(_Section):
+class DrawTimeCourses(Section):
     """Draw the time courses of a map's strongest clusters or regions."""
 
     input_spec = _DrawTimeCoursesInputSpec

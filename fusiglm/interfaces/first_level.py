@@ -21,15 +21,11 @@ from fusiglm.io.studies.run_tables import (
     read_design,
     read_kept,
     read_matrices,
-    write_censored,
     write_design,
 )
-from fusiglm.io.studies.signal_tables import read_flags
-from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import json_bytes, write_atomically
 from fusiglm.specs.settings import (
     ColumnsSpec,
-    ConfoundSpec,
     DesignSpec,
     FitSpec,
     RegionSpec,
@@ -50,6 +46,12 @@ def censor_trait() -> InputPath:
     return InputPath(desc="A table with one row per frame, 1 where a frame is censored.")
 
 
+def motion_trait() -> InputPath:
+    return InputPath(
+        sidecar=True, desc="CorrectMotion's for this recording, whose frames are then corrected."
+    )
+
+
 def memory_to_fit(path: Any, *, dense: bool = False, extra_columns: int = 0) -> float:
     """Return the gigabytes that a pass over a recording takes, from its header."""
     try:
@@ -68,6 +70,12 @@ class DataStep(NamedStep):
     """A step that goes through all frames of `in_file`."""
 
     light = False
+
+    def recording(self) -> Recording:
+        from fusiglm.models.motion import open_corrected
+
+        threads = getattr(self.inputs, "num_threads", 1)
+        return open_corrected(self.inputs.in_file, self.given("motion_file"), threads)
 
     def mask(self, name: str, recording: Recording) -> Any:
         path = self.given(name)
@@ -100,6 +108,7 @@ class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: igno
         "some are named."
     )
     extra_confounds_file = InputPath(desc="A second such table, used whole.")
+    motion_file = InputPath(sidecar=True, desc="CorrectMotion's, for movement_confounds.")
     hrf_file = InputPath(desc="A response over time, such as EstimateHRF's, instead of hrf_model.")
     subject_info = SubjectInfo(
         desc="A Bunch of conditions, onsets and durations in seconds, instead of events_file."
@@ -113,7 +122,7 @@ class _BuildDesignInputSpec(settings_of(DesignSpec, ColumnsSpec)):  # type: igno
         return files
 
     def has_sidecar(self, name: str) -> bool:
-        return name in ("hrf_file", "hrf_model")
+        return name in ("hrf_file", "hrf_model") or super().has_sidecar(name)
 
 
 class _BuildDesignOutputSpec(TraitedSpec):
@@ -132,7 +141,10 @@ class BuildDesign(NamedStep):
         from fusiglm.models.designs import build_designs, given_hrf, read_run_tables
 
         recording, spec = open_recording(self.inputs.in_file), self.spec(DesignSpec)
-        files = map(self.given, ("events_file", "confounds_file", "extra_confounds_file"))
+        if self.inputs.movement_confounds and not self.given("motion_file"):
+            raise InputError("movement_confounds needs a motion_file. Give CorrectMotion's.")
+        roles = ("events", "confounds", "extra_confounds", "motion")
+        files = (self.given(f"{role}_file") for role in roles)
         tables = read_run_tables(
             recording, self.spec(ColumnsSpec), *files, allow_missing=self.inputs.allow_missing
         )
@@ -154,6 +166,7 @@ class BuildDesign(NamedStep):
 
 class DesignStepInputs(StepInputs):
     in_file = recording_trait()
+    motion_file = motion_trait()
     design_file = InputPath(
         mandatory=True, desc="A table with one row per frame and one column per regressor."
     )
@@ -164,7 +177,8 @@ class DesignStepInputs(StepInputs):
     num_threads = thread_trait()
 
     def has_sidecar(self, name: str) -> bool:
-        return name == "design_file" and not isdefined(self.notes_file)
+        is_design = name == "design_file" and not isdefined(self.notes_file)
+        return is_design or super().has_sidecar(name)
 
 
 class DesignStep(DataStep):
@@ -173,7 +187,7 @@ class DesignStep(DataStep):
     def run_inputs(self, folder: Path) -> "RunInputs":
         from fusiglm.models.preparation import RunInputs
 
-        recording = open_recording(self.inputs.in_file)
+        recording = self.recording()
         mask, kept = self.mask("mask_file", recording), self.kept(recording)
         return RunInputs(
             recording, mask, self.inputs.auto_mask, kept, self.inputs.num_threads, folder
@@ -265,43 +279,3 @@ class FitFirstLevel(DesignStep):
             ),
             "diagnostics_file": write_atomically(folder / "diagnostics.json", summary),
         }
-
-
-class _EstimateConfoundsInputSpec(settings_of(ConfoundSpec)):  # type: ignore[misc]
-    in_file = recording_trait()
-    mask_file = InputPath(desc="The voxels that bursts and the global signal are taken from.")
-    noise_mask_file = InputPath(
-        desc="The voxels for CompCor; by default those of highest variance."
-    )
-    confounds_file = InputPaths(desc="The table that holds censor_columns, or several.")
-    allow_missing = allow_missing_trait()
-
-
-class _EstimateConfoundsOutputSpec(TraitedSpec):
-    confounds_file = File(exists=True, desc="global_signal and compcor_<k>, if any was asked for.")
-    censor_file = File(exists=True, desc="One row per frame, 1 where it is censored.")
-
-
-class EstimateConfounds(DataStep):
-    """Find frames to censor, and nuisance signals, in a run."""
-
-    input_spec = _EstimateConfoundsInputSpec
-    output_spec = _EstimateConfoundsOutputSpec
-
-    def run_step(self, folder: Path) -> dict[str, Path]:
-        from fusiglm.models.nuisance import estimate_nuisance
-
-        recording, spec = open_recording(self.inputs.in_file), self.spec(ConfoundSpec)
-        masks = self.mask("mask_file", recording), self.mask("noise_mask_file", recording)
-        flagged = read_flags(
-            self.given("confounds_file"),
-            spec.censor_columns,
-            recording,
-            allow_missing=self.inputs.allow_missing,
-        )
-        prepare_kernels("numerics.series")
-        found = estimate_nuisance(recording, spec, *masks, flagged, folder)
-        made = {"censor_file": write_censored(folder / "censor.tsv", found.censored)}
-        if found.confounds:
-            made["confounds_file"] = write_table(folder / "confounds.tsv", found.confounds)
-        return made

@@ -12,7 +12,7 @@ from fusiglm.interfaces.conventions import events_list_trait
 from fusiglm.interfaces.first_level import memory_to_fit
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
-from fusiglm.io.images.recordings import open_recording, read_mask, write_map
+from fusiglm.io.images.recordings import read_mask, write_map
 from fusiglm.io.studies.run_tables import read_kept
 from fusiglm.specs.settings import ColumnsSpec, DesignSpec, MeasureSpec, SpectrumSpec, TimingSpec
 
@@ -27,6 +27,7 @@ class _EstimateHRFInputSpec(settings_of(TimingSpec, ColumnsSpec, SpectrumSpec, M
     events_files = events_list_trait("The events of each run, or one table for all.")
     confounds_files = optional_paths(InputPaths, desc="Each run's confounds, as for BuildDesign.")
     extra_confounds_files = optional_paths(desc="Each run's second such table, used whole.")
+    motion_files = optional_paths(sidecar=True, desc="Each run's motion, from CorrectMotion.")
     censor_files = optional_paths(desc="Each run's table of censored frames.")
     mask_files = optional_paths(desc="The voxels to learn from: each run's, or one for all.")
     positions = traits.List(
@@ -74,15 +75,25 @@ class EstimateHRF(NamedStep):
         from fusiglm.io.stored.responses import save_hrf
         from fusiglm.models.designs import read_run_tables
         from fusiglm.models.learning import learn_hrf, report_learning
+        from fusiglm.models.motion import open_corrected
         from fusiglm.models.preparation import RunInputs
 
         if not self.inputs.in_files:
             raise InputError("in_files is empty. Give at least one recording.")
-        runs, tables, roles = [], [], ("events", "confounds", "extra_confounds", "mask", "censor")
+        if self.inputs.movement_confounds and not self.given("motion_files"):
+            raise InputError("movement_confounds needs motion_files. Give CorrectMotion's.")
+        roles = ("events", "confounds", "extra_confounds", "motion", "mask", "censor")
+        runs, tables = [], []
         files, columns = (self.per_run(f"{role}_files") for role in roles), self.spec(ColumnsSpec)
-        for path, *own, mask, censored in zip(self.inputs.in_files, *files, strict=True):
-            recording = open_recording(path)
-            tables.append(read_run_tables(recording, columns, *own, allow_missing=True))
+        for path, events, confounds, extra, motion, mask, censored in zip(
+            self.inputs.in_files, *files, strict=True
+        ):
+            recording = open_corrected(path, motion, self.inputs.num_threads)
+            tables.append(
+                read_run_tables(
+                    recording, columns, events, confounds, extra, motion, allow_missing=True
+                )
+            )
             runs.append(
                 RunInputs(
                     recording,

@@ -18,6 +18,8 @@ _PAIRED = (
     "confounds_file",
     "confounds_files",
     "censor_file",
+    "motion_file",
+    "motion_files",
     "design_file",
     "hrf_file",
     "variance_files",

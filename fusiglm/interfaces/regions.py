@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec
 
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.traits import InputPath
-from fusiglm.interfaces.first_level import DataStep, censor_trait, recording_trait
+from fusiglm.interfaces.first_level import DataStep, censor_trait, motion_trait, recording_trait
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
 from fusiglm.io.images.frames import Recording
@@ -36,6 +36,7 @@ def _regions(step: NamedStep, recording: Recording, mask: Any = None) -> Any:
 class _ExtractRegionsInputSpec(_RegionInputs):
     mask_file = InputPath(desc="The voxels that may enter a mean.")
     censor_file = censor_trait()
+    motion_file = motion_trait()
 
 
 class _ExtractRegionsOutputSpec(TraitedSpec):
@@ -51,7 +52,7 @@ class ExtractRegions(DataStep):
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.models.regions import region_means
 
-        recording = open_recording(self.inputs.in_file)
+        recording = self.recording()
         regions = _regions(self, recording, self.mask("mask_file", recording))
         traces = region_means(recording, regions, self.kept(recording), folder)
         return {"traces_file": write_traces(folder / "traces", traces)}

@@ -1,7 +1,7 @@
 """The designs of a recording, one for each of its clocks."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,22 +20,25 @@ from fusiglm.core.design.matrix import (
     design_columns,
     named_stimuli,
 )
+from fusiglm.core.design.movement import movement_columns
 from fusiglm.core.design.phases import Phases
 from fusiglm.core.design.roles import condition_of
 from fusiglm.core.errors import FusiglmWarning, InputError, Problems, naming, suggest
 from fusiglm.core.intake.event_rows import check_conditions, condition_names
 from fusiglm.core.intake.signals import Signal, signals_of
 from fusiglm.core.intake.units import SLOWEST_STEP, Frames
+from fusiglm.core.motion.excursions import SIZE
 from fusiglm.core.preparation.confounds import check_task_correlation
 from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.readouts.trial_notes import describe_trials
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import open_recording
+from fusiglm.io.stored.motion import motion_of
 from fusiglm.io.stored.responses import StoredHrf, load_hrf
 from fusiglm.io.studies.event_files import EventFiles, paths_of, read_events
 from fusiglm.io.studies.signal_tables import RunSignals, SignalFiles, frame_times
 from fusiglm.io.text import PathLike
-from fusiglm.specs.settings import ColumnsSpec, DesignSpec, EventsSpec
+from fusiglm.specs.settings import ColumnsSpec, DesignSpec, EventsSpec, TaskSpec
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class RunTables:
     events_source: object = None
     chosen: EventsSpec = field(default_factory=EventsSpec)
     unit: float = 1.0  # the seconds in one of the signals' times
+    movement: Sequence[str] = ()  # the confounds that say how much the animal moves
+    measured: Mapping[str, Floats] = field(default_factory=dict)  # the signals of its `Motion`
 
     def stimuli(self) -> dict[str, Stimulus]:
         if self.events is None:
@@ -82,6 +87,7 @@ def read_run_tables(
     events_file: EventFiles | None,
     confounds_file: SignalFiles | None,
     estimated_file: PathLike | None = None,
+    motion_file: PathLike | None = None,
     *,
     allow_missing: bool,
 ) -> RunTables:
@@ -89,6 +95,7 @@ def read_run_tables(
     events, problems = None, Problems()
     confounds: list[Signal] = []
     regressors: list[Signal] = []
+    movement: list[str] = []
     source = paths_of(events_file)[0] if events_file else None
     if events_file:
         with problems.gather():
@@ -103,18 +110,68 @@ def read_run_tables(
             plain = tables.everything()
             if columns.confounds is not None:
                 plain = tables.matching(columns.confounds, allow_missing=allow_missing)
-            regressors = tables.signals(convolved)
-            confounds = tables.signals([name for name in plain if name not in convolved])
-    elif columns.confounds or columns.regressors:
+            movement = tables.matching(columns.movement_columns, allow_missing=allow_missing)
+            plain = [name for name in plain if name not in (*convolved, *movement)]
+            regressors, confounds = tables.signals(convolved), tables.signals(plain + movement)
+    elif columns.reads_tables:
         problems.add(
-            f"{recording.source}: the model names confounds or regressors, but this run "
-            "has no confounds table. Add one."
+            f"{recording.source}: the model names confounds, regressors or movement_columns, but "
+            "this run has no confounds table. Add one."
         )
     problems.raise_any()
     if estimated_file:
         tables = RunSignals(estimated_file, recording)
         confounds += tables.signals(tables.everything())
-    return RunTables(events, confounds, regressors, source, columns)
+    motion = motion_of(motion_file, recording) if columns.movement_confounds else None
+    measured = motion.signals if motion else {}
+    return RunTables(events, confounds, regressors, source, columns, 1.0, movement, measured)
+
+
+def read_stimuli(
+    recording: Recording,
+    task: TaskSpec,
+    events_file: EventFiles | None,
+    confounds_file: SignalFiles | None,
+) -> dict[str, Stimulus]:
+    """Return a run's conditions and regressors, without the warnings that its design gives."""
+    columns = ColumnsSpec.check(dict(task) | {"confounds": []})
+    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
+        tables = read_run_tables(
+            recording, columns, events_file, confounds_file, allow_missing=True
+        )
+        with _blaming(tables.events_source):
+            return dict(
+                named_stimuli(recording.clocks()[0], tables.stimuli(), tables.regressors, -np.inf)
+            )
+
+
+def read_movement(
+    recording: Recording, columns: Sequence[str] | None, confounds_file: SignalFiles | None
+) -> list[Floats]:
+    """Return some columns of a run's tables at the times of its frames, likewise."""
+    if not columns or not confounds_file:
+        return []
+    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
+        tables, clock = RunSignals(confounds_file, recording), recording.clocks()[0]
+        signals = tables.signals(tables.matching(columns, allow_missing=True))
+    return [signal.at(clock.times, clock.step) for signal in signals]
+
+
+def _with_movement(
+    confounds: Sequence[Signal], tables: RunTables, clock: Clock
+) -> tuple[list[Signal], list[Signal]]:
+    """Return the confounds that enter as they are, and the columns that allow for movement."""
+    names = [signal.name for signal in confounds]
+    for name in tables.movement:
+        if name not in names:
+            raise InputError(
+                f"movement_columns names {name!r}, no confound. {suggest(name, names)}"
+            )
+    measured = [Signal(name, values) for name, values in tables.measured.items()]
+    amounts = [signal for signal in measured if signal.name == SIZE]
+    amounts += [signal for signal in confounds if signal.name in tables.movement]
+    columns = movement_columns(amounts, clock) + [own for own in measured if own.name != SIZE]
+    return [signal for signal in confounds if signal.name not in tables.movement], columns
 
 
 def _frames(recording: Recording, clock: Clock) -> Frames:
@@ -207,6 +264,7 @@ def build_designs(
             signals_of(given, frame_times(recording), unit=tables.unit)
             for given in (tables.confounds, tables.regressors)
         )
+        confounds, movement = _with_movement(confounds, tables, clocks[0])
     with _blaming(tables.events_source):
         conditions, frames = tables.stimuli(), _frames(recording, clocks[0])
         check_alignment(conditions, clocks[0], spec.min_onset, frames)
@@ -227,7 +285,7 @@ def build_designs(
     if of_phases and tables.chosen.modulators:
         raise InputError("modulators have no meaning for hrf_model 'phases'. Leave them out.")
     with _blaming(tables.events_source if of_phases else recording.source):
-        columns = design_columns(clocks, conditions, regressors, confounds, recipe)
+        columns = design_columns(clocks, conditions, regressors, confounds + movement, recipe)
     with _blaming(tables.events_source):
         each = zip(columns.responses, columns.nuisance, clocks, strict=True)
         designs = [assemble([*own, *nuisance], clock) for own, nuisance, clock in each]

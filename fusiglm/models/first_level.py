@@ -17,6 +17,7 @@ from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.run.diagnostics import summarise
 from fusiglm.core.run.run_results import RunResults
 from fusiglm.models.arrays.designs import animal_designs, ready_made_designs
+from fusiglm.models.arrays.motion import RunsMotion
 from fusiglm.models.arrays.pooling import pooled_hrf
 from fusiglm.models.arrays.readouts import Readouts
 from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables
@@ -89,6 +90,12 @@ class FirstLevelModel(BaseEstimator):
         What contrasts measure of a condition: the level that an endless event would reach, or the
         peak of the response to one of its usual duration, with each voxel's own timing. Heights
         can be compared between animals and regions, and give the term "<condition>_time_to_peak".
+    motion : {"none", "measure", "correct", "auto"}
+        Rigid motion of each run. "auto" corrects those that clearly move.
+    movement_confounds : bool
+        Whether to regress out the measured movement, as it is and convolved.
+    movement_columns : list of str, optional
+        Columns of `confounds` to regress out in the same way, such as a wheel's speed.
 
     Attributes
     ----------
@@ -99,6 +106,8 @@ class FirstLevelModel(BaseEstimator):
         Each run's noise order, censored frames, residual whiteness and fit of the HRF; and under
         "Steps", what each automatic step found.
     r_squared_ : list of DataArray
+    motion_ : list of DataFrame, or None
+        Each run's motion, as `correct_motion` gives it.
     hrf_ : DataArray or None
         The response used, over `time` in seconds. None for FIR, boxcars and ready-made designs.
     time_to_peak_ : Dataset or None
@@ -143,6 +152,9 @@ class FirstLevelModel(BaseEstimator):
         seeds: Mapping[str, Any] | Sequence[str] | None = None,
         adapt: Mapping[str, bool] | None = None,
         effect: str = "plateau",
+        motion: str = "none",
+        movement_confounds: bool = False,
+        movement_columns: Sequence[str] | None = None,
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -172,6 +184,9 @@ class FirstLevelModel(BaseEstimator):
         self.seeds = seeds
         self.adapt = adapt
         self.effect = effect
+        self.motion = motion
+        self.movement_confounds = movement_confounds
+        self.movement_columns = movement_columns
 
     def fit(
         self,
@@ -223,7 +238,10 @@ class FirstLevelModel(BaseEstimator):
             RunInputs(recording, mask, automatic, own, self.n_jobs)
             for recording, own in zip(recordings, kept, strict=True)
         ]
+        moving = RunsMotion.of(self, inputs)
+        inputs = moving.runs
         if design_matrices is not None:
+            moving.refuse_confounds()
             named = RolesSpec.check({"conditions": conditions}).conditions
             built = ready_made_designs(
                 inputs, per_run(design_matrices, n, "design_matrices"), named
@@ -235,6 +253,7 @@ class FirstLevelModel(BaseEstimator):
             )
         else:
             tables = run_tables(runs, events, confounds, regressors, EventsSpec.taken_from(self))
+            tables = moving.added_to(tables)
             settings, pooled = DesignSpec.taken_from(self), pooled_hrf(self.hrf_model)
             built = animal_designs(inputs, tables, settings, spec, template, pooled)
         readouts = Readouts(self, template, [own.notes for own in built.designs])
@@ -252,7 +271,7 @@ class FirstLevelModel(BaseEstimator):
         self._template, self._fits, self.diagnostics_ = template, fits, diagnostics
         self.design_matrices_, self.results_ = built.shown, results
         self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak
-        self._hrf_evidence = built.evidence
+        self._hrf_evidence, self.motion_ = built.evidence, moving.tables()
         self.time_courses_ = readouts.time_courses(spec)
         self.trial_effects_, self.trials_ = readouts.trials()
         self.r_squared_ = [template.wrap(f.gather("r_squared"), "r_squared") for f in self._fits]

@@ -8,11 +8,13 @@ import xarray as xr
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.labelled import recording_of
+from fusiglm.models.arrays.runs import run_tables
 from fusiglm.models.arrays.template import Template
-from fusiglm.models.nuisance import estimate_nuisance
+from fusiglm.models.motion import corrected, measure_motion
+from fusiglm.models.nuisance import NuisanceInputs, estimate_nuisance
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.tabulation import apply_threshold, cluster_table
-from fusiglm.specs.settings import ConfoundSpec, RegionSpec, ThresholdSpec
+from fusiglm.specs.settings import ConfoundSpec, EventsSpec, MotionSpec, RegionSpec, ThresholdSpec
 
 
 def threshold_map(
@@ -60,18 +62,34 @@ def threshold_map(
 
 
 def estimate_confounds(
-    run: xr.DataArray, *, mask: Any = None, noise_mask: Any = None, **settings: Any
+    run: xr.DataArray,
+    *,
+    mask: Any = None,
+    noise_mask: Any = None,
+    events: pd.DataFrame | None = None,
+    motion: str = "none",
+    **settings: Any,
 ) -> tuple[pd.DataFrame, Flags]:
     """Return a run's `confounds` and `sample_masks`, for `FirstLevelModel.fit`.
 
     The settings are the model file's: `censor_bursts`, `burst_threshold`, `drop_first`,
-    `global_signal`, `compcor` and `compcor_fraction`.
+    `global_signal`, `compcor` and `compcor_fraction`. Give the `motion` that the model will have.
+    CompCor without a noise mask needs the `events`, to keep their responses out of its components.
     """
     spec, template = ConfoundSpec.check(settings), Template.of([run], "run")
     if spec.censor_columns:
         raise InputError("censor_columns needs a table. Combine those frames with the result.")
-    recording = recording_of(run, "run")
-    noise = None if noise_mask is None else template.mask(noise_mask, "noise_mask")
-    found = estimate_nuisance(recording, spec, template.mask(mask), noise)
+    recording, inside, moved = recording_of(run, "run"), template.mask(mask), None
+    if MotionSpec.check({"motion": motion}).motion != "none":
+        moved = measure_motion(recording, motion, inside)
+        recording = corrected(recording, moved, None)
+    inputs = NuisanceInputs(
+        recording,
+        mask=inside,
+        noise_mask=None if noise_mask is None else template.mask(noise_mask, "noise_mask"),
+        motion=moved,
+        stimuli=run_tables([run], events, None, None, EventsSpec())[0].stimuli(),
+    )
+    found = estimate_nuisance(inputs, spec)
     confounds, kept = pd.DataFrame(found.confounds, range(recording.n_frames)), ~found.censored
     return confounds, kept[0] if len(kept) == 1 else kept

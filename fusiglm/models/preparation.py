@@ -105,6 +105,7 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
             groups.append(
                 SliceGroup.of(number, series, clocks[number], matrices[number], responses)
             )
+    grid = recording.grid
     return PreparedRun(
         data=data,
         names=designs.names,
@@ -115,4 +116,5 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
         baseline_window=spec.baseline_window if isinstance(spec, EffectUnitsSpec) else None,
         effect=spec.effect if isinstance(spec, FitSpec) else "plateau",
         decisions=(blanks, roles) if roles else (blanks,),
+        images=None if inputs.dry or grid.regions else grid.as_images(np.arange(grid.size)),
     )

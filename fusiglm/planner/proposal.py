@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from fusiglm.core.design.hrf_names import PRESETS
+from fusiglm.core.design.movement import is_movement
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
 from fusiglm.io.images.recordings import open_recording, read_mask
@@ -51,6 +52,8 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
         if len(labels := _distinct(run.entities.get(key) for run in usable)) > 1:
             yield f"# {key} = {_toml(labels)}  # each is analysed apart"
     yield '# exclude = ["sub-03", "sub-05_run-2"]'
+    if not study.of_maps:
+        yield "# exclude_if = { censored = 0.25 }  # limits on the columns of quality.tsv"
     or_auto = "" if study.of_maps else ', or "auto"'
     yield f'# mask = "mask.nii.gz"  # relative to this file{or_auto}'
     if found := find_registration(replace(study, runs=tuple(usable))):
@@ -150,11 +153,15 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
     else:
         yield 'signal_scaling = "percent"  # "none" for data that are centred or in dB'
     yield "# smoothing_fwhm = 0.3  # mm"
-    yield "# censor_bursts = true"
+    yield 'motion = "auto"  # corrects the runs that clearly move'
+    yield "movement_confounds = true  # regresses out what is left of their movement"
+    yield "censor_bursts = true  # flashes, bouts of clutter, and frames out of the plane"
     if confounds:
         yield _comment(f"Confound columns: {listing(confounds, 60)}.")
         yield f"# confounds = {_toml(confounds[:6])}"
         yield f"# regressors = {_toml(confounds[:1])}  # instead, convolved and tested"
+        if wheels := list(filter(is_movement, confounds)):
+            yield f"# movement_columns = {_toml(wheels[:1])}  # instead, treated as movement"
     if not phases:
         yield "# single_trials = true  # also an estimate of each event, for a decoder"
     yield "\n# [time_courses]  # each condition's response against the time from its onset"

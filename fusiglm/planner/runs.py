@@ -73,7 +73,7 @@ class _RunCheck:
 
     def _check_design(self, recording: Recording, kept: Flags, model: ModelSpec) -> None:
         run, first = self.run, model.require_first_level()
-        confounds = run.confounds if first.confounds or first.regressors else None
+        confounds = run.confounds if first.reads_tables else None
         tables = read_run_tables(recording, first, run.events, confounds, allow_missing=True)
         hrf = PROVISIONAL_HRF if model.learns_hrf else None
         if "hrf" in run.files:

@@ -65,7 +65,7 @@ def check_map(run: Run, model: ModelSpec) -> None:
             "template's space. Give one that is, or set the maps to NaN outside their masks."
         )
     load_effect(run.main, run.files.get("variance"))
-    look = look_at(run.main, of_map=True)
+    look = look_at(run.main, None, of_map=True)
     registration = _registration(run, look.image, model)
     check_registration(registration, look.anatomy)
     if "template_mask" in run.files:

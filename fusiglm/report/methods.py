@@ -5,6 +5,11 @@ from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.io.stored.record import Part, RecordedStudy
+from fusiglm.report.motion_methods import (
+    describe_exclusion,
+    describe_motion,
+    describe_movement_confounds,
+)
 from fusiglm.report.phrases import in_words, span
 from fusiglm.report.run_methods import (
     describe_adjustments,
@@ -20,6 +25,7 @@ from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import (
     ColumnsSpec,
     ConfoundSpec,
+    CorrectionSpec,
     DesignSpec,
     FitSpec,
     GroupSpec,
@@ -171,6 +177,7 @@ def _first_level(
     responds = bool(first["regressors"]) or any("events" in run.files for run in study.runs)
     has_noise_mask = bool({"noise_mask", "template_noise_mask"} & roles)
     yield describe_design(first, runs, has_noise_mask, responds=responds)
+    yield from describe_movement_confounds(first)
     hrf = parse_hrf(first["hrf_model"]).name
     if hrf == "phases":
         yield describe_phases(first)
@@ -191,6 +198,11 @@ def _shared(part: Part, interface: str, spec: type[Spec]) -> dict[str, Any] | No
         if step.interface == interface
     ]
     return each[0] if each and all(other == each[0] for other in each) else None
+
+
+def _custom_motion(part: Part, quality: list[dict[str, Any]]) -> Iterator[str]:
+    if settings := _shared(part, "CorrectMotion", CorrectionSpec):
+        yield from describe_motion(settings["motion"], quality)
 
 
 def _custom(
@@ -214,6 +226,7 @@ def _custom(
         first["hrf_model"] = stated
         yield from describe_preparation(first, masks, "ExtractRegions" in kinds)
         yield describe_design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
+        yield from describe_movement_confounds(first)
         if stated == "auto":
             yield from describe_learning(hrfs)
         yield from describe_measure(runs)
@@ -245,16 +258,21 @@ def methods_text(
     runs: list[dict[str, Any]],
     hrfs: list[dict[str, Any]],
     groups: list[dict[str, Any]],
+    quality: list[dict[str, Any]],
 ) -> str:
     """Describe an analysis from its record, its runs, its HRFs and its groups' sections."""
     model = record.model
     origin = "Simulated data" if record.simulated else "Data"
     sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
     if not model or not record.study:
-        return " ".join([*sentences, *_custom(record, runs, hrfs, groups)])
+        return " ".join(
+            [*sentences, *_custom_motion(record, quality), *_custom(record, runs, hrfs, groups)]
+        )
     if excluded := model["inputs"].get("exclude"):
         sentences.append(f"The analysis excluded {in_words(excluded)}.")
     if "recording" in record.study.runs[0].files:
+        sentences += describe_motion(model["first_level"].get("motion", "none"), quality)
+        sentences += describe_exclusion(model["inputs"].get("exclude_if"), quality)
         sentences += _first_level(model, record.study, runs, hrfs)
     sentences += _spaces(model["inputs"], record.study)
     sentences += _within_subjects(model, record.study, groups)

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import natural
 from fusiglm.report.hrf_figure import colour, hrf_figure
 from fusiglm.report.methods import CORRECTIONS, methods_text
+from fusiglm.report.quality_table import quality_rows
 from fusiglm.report.sections import load_sections
 
 _NOT_SHOWN = ("entities", "labels", "function_str")
@@ -68,7 +70,8 @@ def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
     diagnostics = [section["diagnostics"] for section in sections if section["kind"] == "run"]
     hrfs = [s["summary"] for s in _distinct_hrfs([s for s in sections if s["kind"] == "hrf"])]
     groups = [section for section in sections if section["kind"] == "group"]
-    return methods_text(part, diagnostics, hrfs, groups)
+    quality = [section for section in sections if section["kind"] == "quality"]
+    return methods_text(part, diagnostics, hrfs, groups, quality)
 
 
 def _by_animal(sections: Sequence[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
@@ -98,27 +101,58 @@ def _is_a_claim(section: dict[str, Any]) -> bool:
     return not (is_level and section.get("quantity") == "time to peak")
 
 
-def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, folder: str) -> str:
-    """Return the page of all that is current. It holds no time, so the same results give the same.
+@dataclass(frozen=True)
+class Contents:
+    """All that is current in an output folder: the parts of its record, and their sections."""
 
-    The drawn sections are the outputs in `folder`.
-    """
-    parts = [record.parts[0].model_copy(update={"steps": list(steps)})]
-    for part in record.kept:
-        if behind := part.steps_behind(part.current.values()):
-            parts.append(part.model_copy(update={"steps": behind}))
-    own = [load_sections(part, out, folder) for part in parts]
+    parts: list[Part]
+    by_part: list[dict[str, dict[str, Any]]]
+    sections: list[dict[str, Any]]
+
+    @classmethod
+    def of(
+        cls, record: Record, steps: Sequence[FinishedStep], out: Path, folder: str
+    ) -> "Contents":
+        """The drawn sections are the outputs in `folder`."""
+        parts = [record.parts[0].model_copy(update={"steps": list(steps)})]
+        for part in record.kept:
+            if behind := part.steps_behind(part.current.values()):
+                parts.append(part.model_copy(update={"steps": behind}))
+        own = [load_sections(part, out, folder) for part in parts]
+        # Two workflows may have published the very same section.
+        sections = list({name: each for some in own for name, each in some.items()}.values())
+        if record.kept:
+            sections.sort(key=lambda section: natural(section["title"]))
+        return cls(parts, own, sections)
+
+    def of_kind(self, kind: str) -> list[dict[str, Any]]:
+        found = [section for section in self.sections if section["kind"] == kind]
+        return sorted(found, key=lambda s: natural(s["title"])) if kind == "quality" else found
+
+
+def _runs(contents: Contents) -> list[dict[str, Any]]:
+    """Return each run's section with that on its quality, and the latter alone if it has no fit."""
+    quality = {section["title"]: section for section in contents.of_kind("quality")}
+    runs = [
+        run | {"quality": quality.get(run["title"].replace(f", {title(REGIONS_TOO)}", ""))}
+        for run in contents.of_kind("run")
+    ]
+    fitted = {run["quality"]["title"] for run in runs if run["quality"]}
+    return runs + [
+        {"title": name, "quality": own} for name, own in quality.items() if name not in fitted
+    ]
+
+
+def render_report(record: Record, steps: Sequence[FinishedStep], contents: Contents) -> str:
+    """Return the page. It holds no time, so the same results give the same."""
+    parts, sections = contents.parts, contents.sections
     methods: dict[str, list[str]] = {}
-    for part, some in zip(parts, own, strict=True):
+    for part, some in zip(parts, contents.by_part, strict=True):
         name = part.workflow or (part.study.path if part.study else "")
         methods.setdefault(_methods(part, list(some.values())), []).append(name)
-    # Two workflows may have published the very same section.
-    sections = list({name: each for some in own for name, each in some.items()}.values())
-    if record.kept:
-        sections.sort(key=lambda section: natural(section["title"]))
     kinds = {
-        kind: [s for s in sections if s["kind"] == kind]
-        for kind in ("group", "subject", "hrf", "run", "registration", "coverage")
+        kind: contents.of_kind(kind)
+        for kind in ("group", "subject", "hrf", "run", "quality", "registration", "coverage")
     }
     notices = _notices(record, steps)
     for section in sections:
@@ -138,7 +172,8 @@ def render_report(record: Record, steps: Sequence[FinishedStep], out: Path, fold
         groups=kinds["group"],
         subjects=subjects,
         courses={s["table_file"]: s for s in sections if s["kind"] == "courses" and "image" in s},
-        runs=kinds["run"],
+        runs=_runs(contents),
+        quality=quality_rows(kinds["quality"], kinds["run"]),
         n_runs=len({s["title"].replace(f", {title(REGIONS_TOO)}", "") for s in kinds["run"]}),
         placed=_by_animal(kinds["registration"]),
         coverages=kinds["coverage"],

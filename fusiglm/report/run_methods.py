@@ -33,8 +33,11 @@ def describe_preparation(
     censored = [f"the first {first['drop_first']} frames"] if first["drop_first"] else []
     if first["censor_bursts"]:
         censored.append(
-            f"bursts of more than {first['burst_threshold']:g} robust standard deviations"
+            f"flashes and bouts of clutter of more than {first['burst_threshold']:g} robust "
+            "standard deviations"
         )
+    if first["censor_bursts"] and first.get("motion", "none") != "none":
+        censored.append("any frames that had left the imaging plane")
     if first["censor_columns"]:
         censored.append(f"frames marked in {in_words(first['censor_columns'])}")
     if censored:
@@ -151,7 +154,8 @@ def describe_design(
     others += [f"the confounds {in_words(first['confounds'])}"] if first["confounds"] else []
     others += ["the global signal"] if first["global_signal"] else []
     if count := first.get("compcor", 5 * has_noise_mask):
-        others.append(f"{count} CompCor components")
+        source = " of the task's residuals" if responds and not has_noise_mask else ""
+        others.append(f"{count} CompCor components{source}")
     chosen = f" ({in_words(first['conditions'])})" if first.get("conditions") else ""
     nuisance = in_words([*others, "a constant"])
     if not responds:

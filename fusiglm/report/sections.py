@@ -8,6 +8,7 @@ from typing import Any
 from fusiglm.io.bids_names import entities_in
 from fusiglm.io.stored.record import Part, inside
 from fusiglm.io.studies.names import RESULT, title
+from fusiglm.report.quality_table import limits_passed
 
 
 def _titled(section: dict[str, Any], name: str) -> dict[str, Any]:
@@ -15,7 +16,7 @@ def _titled(section: dict[str, Any], name: str) -> dict[str, Any]:
     found = entities_in(name)
     names = {key: found[key] for key in RESULT if key in found} | section.get("names", {})
     if "title" not in section:
-        return section | {"title": title(found), "names": names}
+        return section | {"title": title(found), "names": names, "entities": found}
     variant = title({"variant": found["variant"]}) if "variant" in found else ""
     return section | {"title": ", ".join(filter(None, [section["title"], variant])), "names": names}
 
@@ -34,5 +35,8 @@ def load_sections(part: Part, out: Path, folder: str) -> dict[str, dict[str, Any
                 for table in step.inputs.get("clusters_file", ()):
                     section["table_file"] = published.get((table.step, table.output), name)
                     section["threshold"] = steps[table.step or ""].settings
+                if section["kind"] == "quality":
+                    limits = part.model["inputs"].get("exclude_if") if part.model else None
+                    section["excluded"] = limits_passed(limits, section["measures"])
                 sections[name] = section
     return sections

@@ -4,10 +4,10 @@ import difflib
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fusiglm.core.design.hrf_names import parse_hrf, seed_column
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, suggest
 from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import (
     HRF_HELP,
@@ -25,6 +25,7 @@ from fusiglm.specs.settings import (
     NoiseModel,
     RegionSpec,
     ResamplingSpec,
+    RunMotionSpec,
     Scaling,
     SeedSpec,
     ThresholdSpec,
@@ -36,11 +37,29 @@ ENTITIES = ("subject", "session", "task", "acq", "rec", "pose", "chunk", "space"
 # Those that could pass for a slip in the name of another key.
 _BIDS_ENTITIES = ("sub", "ses", "res", "ce", "den", "dir", "echo", "part", "trc")
 PATHS = ("mask", "noise_mask", "regions", "region_names", "hemisphere_map", "template")
+QUALITY_MEASURES = (
+    "censored",
+    "displacement",
+    "framewise_displacement",
+    "tsnr",
+    "task_correlation",
+)
 
 
 def _labels(value: Any) -> Any:
     values = value if isinstance(value, list) else [value]
     return [str(item) if type(item) is int else item for item in values]
+
+
+def _check_limits(limits: dict[str, float]) -> dict[str, float]:
+    for name, limit in limits.items():
+        if name not in QUALITY_MEASURES:
+            raise InputError(f"exclude_if names {name!r}. {suggest(name, QUALITY_MEASURES)}")
+        is_share = name in ("censored", "task_correlation")
+        if limit < 0 or (is_share and limit >= 1):
+            wanted = "from 0 to below 1, such as 0.25" if is_share else "of 0 or more"
+            raise InputError(f"exclude_if has {name} = {limit:g}. Give a limit {wanted}.")
+    return limits
 
 
 def _entity(name: str) -> Any:
@@ -68,6 +87,11 @@ class _Selection(Spec):
     exclude: Labels = Field(
         default=None,
         description="Animals, sessions or runs to leave out, such as ['sub-03', 'sub-05_run-2'].",
+    )
+    exclude_if: Annotated[dict[str, float], AfterValidator(_check_limits)] | None = Field(
+        default=None,
+        description="Limits on the columns of quality.tsv, as in { censored = 0.25 }. A run is "
+        "left out if it is above one, or for tsnr below.",
     )
 
 
@@ -148,7 +172,7 @@ def _is_other_entity(key: object) -> bool:
     return key in _BIDS_ENTITIES or not is_ours
 
 
-class FirstLevelSection(SeedSpec, ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec):
+class FirstLevelSection(SeedSpec, ConfoundSpec, RunMotionSpec, FitSpec, ColumnsSpec, DesignSpec):
     hrf_model: Hrf = Field(description=HRF_HELP)
     noise_model: NoiseModel = Field(default="auto", description="'auto', 'ols', 'arN' or 'reml'.")
     signal_scaling: Scaling = Field(default="percent", description=_help(FitSpec, "signal_scaling"))
@@ -170,7 +194,12 @@ class FirstLevelSection(SeedSpec, ConfoundSpec, FitSpec, ColumnsSpec, DesignSpec
     @property
     def signal_patterns(self) -> list[str]:
         """All that the model asks of a run's tables of signals."""
-        return [*(self.confounds or ()), *self.regressors, *self.censor_columns]
+        return [
+            *(self.confounds or ()),
+            *self.regressors,
+            *self.movement_columns,
+            *self.censor_columns,
+        ]
 
     @model_validator(mode="after")
     def _no_known_covariance(self) -> Self:
@@ -247,6 +276,16 @@ class ModelSpec(Spec):
         if self.first_level is None:
             raise InputError(f"[first_level] hrf_model is required. {HRF_HELP}")
         return self.first_level
+
+    @model_validator(mode="after")
+    def _limits_are_measured(self) -> Self:
+        for name in self.inputs.exclude_if or ():
+            if "displacement" in name and self.first_level and self.first_level.motion == "none":
+                raise InputError(
+                    f"[inputs] exclude_if limits {name}, which is not measured. Set [first_level] "
+                    "motion to 'auto' or 'measure'."
+                )
+        return self
 
     @model_validator(mode="after")
     def _permutation_is_unweighted(self) -> Self:

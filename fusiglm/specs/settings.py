@@ -16,6 +16,10 @@ _UNITS = {
     "proportional": "percent of the global mean",
     "grand_mean": "percent of the grand mean",
 }
+_MOTION_HELP = (
+    "'correct' undoes rigid motion, 'auto' does so only in a run that clearly moves, and 'measure' "
+    "changes no frame."
+)
 _ALIASES = {"uncorrected": "none", "fdr_bh": "fdr", "maxt": "max_t"}
 
 
@@ -172,18 +176,61 @@ class RolesSpec(Spec):
     )
 
 
-class ColumnsSpec(EventsSpec):
+class CorrectionSpec(Spec):
+    motion: Literal["measure", "correct", "auto"] = Field(
+        default="correct", description=_MOTION_HELP
+    )
+
+
+class MotionSpec(Spec):
+    motion: Literal["none", "measure", "correct", "auto"] = Field(
+        default="none", description=f"{_MOTION_HELP} Or 'none'."
+    )
+
+
+class MovementSpec(Spec):
+    movement_confounds: bool = Field(
+        default=False,
+        description="Whether to regress out the measured movement, as it is and convolved: true "
+        "or false.",
+    )
+    movement_columns: Names = Field(
+        default=[],
+        description="Columns of the confounds table to regress out in the same way, such as a "
+        "wheel's speed.",
+    )
+
+
+class RunMotionSpec(MotionSpec, MovementSpec):
+    @model_validator(mode="after")
+    def _movement_is_measured(self) -> Self:
+        if self.movement_confounds and self.motion == "none":
+            raise InputError(
+                "movement_confounds needs the movement to be measured. Set motion to 'auto'; for "
+                "a wheel's speed, use movement_columns."
+            )
+        return self
+
+
+class TaskSpec(EventsSpec):
     condition_column: str | None = Field(
         default=None, description="The events column that names conditions, if not trial_type."
-    )
-    confounds: Names | None = Field(
-        default=None,
-        description="Columns of the confounds table to regress out; * matches any text.",
     )
     regressors: Names = Field(
         default=[],
         description="Columns of the confounds table to convolve with the HRF, such as speed.",
     )
+
+
+class ColumnsSpec(MovementSpec, TaskSpec):
+    confounds: Names | None = Field(
+        default=None,
+        description="Columns of the confounds table to regress out; * matches any text.",
+    )
+
+    @property
+    def reads_tables(self) -> bool:
+        return bool(self.confounds or self.regressors or self.movement_columns)
 
 
 def _check_switches(switches: dict[str, bool]) -> dict[str, bool]:
@@ -284,7 +331,9 @@ class FitSpec(MeasureSpec, EffectUnitsSpec, SpectrumSpec):
 
 class ConfoundSpec(AdaptSpec):
     censor_bursts: bool = Field(
-        default=False, description="Whether to censor burst frames: true or false."
+        default=False,
+        description="Whether to censor flashes, bouts of clutter and frames that have left the "
+        "plane: true or false.",
     )
     burst_threshold: Positive = Field(
         default=5.0,

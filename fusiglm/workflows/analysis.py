@@ -22,7 +22,8 @@ from fusiglm.io.stored.record import FinishedStep, Notice, Origin, Part, Record
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
 from fusiglm.planner.custom import warn_of_lost_timing
-from fusiglm.report.page import render_report
+from fusiglm.report.page import Contents, render_report
+from fusiglm.report.quality_table import QUALITY, quality_tsv
 from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.ownership import (
     StudyClaims,
@@ -43,6 +44,7 @@ _NOT_IN_BIDS = (
     "/provenance*",
     "/report.html",
     "/model.toml",
+    "/quality.tsv",
 )
 
 
@@ -139,8 +141,18 @@ class Analysis:
         warn_of_lost_timing(run.steps)
         return files | published_files(run, taken, origin.workflow or "", origin.study)
 
-    def report(self, record: Record, standing: Sequence[FinishedStep], out: Path) -> bytes:
-        return render_report(record, standing, out, SECTIONS).encode()
+    @property
+    def summary_names(self) -> Sequence[str]:
+        return REPORT, QUALITY
+
+    def summaries(
+        self, record: Record, standing: Sequence[FinishedStep], out: Path
+    ) -> dict[str, bytes]:
+        contents = Contents.of(record, standing, out, SECTIONS)
+        files = {REPORT: render_report(record, standing, contents).encode()}
+        if runs := contents.of_kind("quality"):
+            files[QUALITY] = quality_tsv(runs)
+        return files
 
 
 class AnalysisNode(Node):

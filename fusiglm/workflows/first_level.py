@@ -10,6 +10,7 @@ from fusiglm.io.studies.names import check_distinct, label
 from fusiglm.planner.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import add_animal_courses
+from fusiglm.workflows.graph.measurements import add_measurements
 from fusiglm.workflows.graph.runs import add_animal, add_combination, add_fits, averaging
 from fusiglm.workflows.graph.spaces import (
     add_carried,
@@ -73,6 +74,7 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
     # `init` names the task of any study, and ListRuns or the user has chosen one already.
     unused = [f"[inputs] {key}" for key in model.inputs.selection() if key != "task"]
     unused += ["[inputs] exclude"] if model.inputs.exclude else []
+    unused += ["[inputs] exclude_if"] if model.inputs.exclude_if else []
     unused += ["[session_contrasts]"] if model.session_contrasts else []
     unused += ["other animals for a 'shared' HRF"] if model.shares_hrf else []
     unused += ["the regions of [inputs] analyse"] if model.inputs.analyse == "both" else []
@@ -130,6 +132,8 @@ def init_first_level_wf(
         With [time_courses], the runs' mean, for `AverageTimeCourses`.
     trials_files, trials_table_files
         With single_trials, one per run.
+    motion_files
+        Unless motion is "none", one per run.
     """
     spec = load_model(model)
     contrasts = _blind_contrasts(spec)
@@ -145,7 +149,9 @@ def init_first_level_wf(
     if "template" in files:
         files["transform"] = Port(labeller, "transform", each=True)
         positions = Port(labeller, "positions")
-        add_check(wiring, entities, files, spec)
+        add_check(
+            wiring, entities, files, spec, add_measurements(wiring, entities, files, spec).motion
+        )
     prepared = add_animal(wiring, animal, [(entities, files)], spec, positions=positions)
     (run,), learner = add_fits(wiring, prepared, spec, contrasts), prepared.learner
     parts = dict(run.contrasts)
@@ -174,6 +180,8 @@ def init_first_level_wf(
         per_run |= {
             f"{name}s": Port(run.fit, name) for name in ("trials_file", "trials_table_file")
         }
+    if motion := run.source.inputs["motion_file"]:
+        per_run["motion_files"] = motion
     of_animal = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
     if spec.time_courses:
         mean = add_animal_courses(wiring, animal, [run.source], spec)

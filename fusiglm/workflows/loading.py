@@ -14,7 +14,7 @@ from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.reader import read_study
 from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.spaces import in_common_space
-from fusiglm.io.studies.study import Study
+from fusiglm.io.studies.study import Run, Study
 from fusiglm.io.text import PathLike, absolute
 from fusiglm.planner.inventory import take_inventory
 from fusiglm.planner.unused import find_unused
@@ -31,6 +31,7 @@ class LoadedStudy:
     inventory: Inventory | None  # None in the repeat of a record that has none
     notices: list[Notice]
     is_proposed: bool = False  # whether the model is that of `fusiglm init`, for want of one
+    excluded: tuple[Run, ...] = ()  # those of its runs that are only measured, by exclude_if
 
 
 def _proposed(study: Study) -> ModelSpec:

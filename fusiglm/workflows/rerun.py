@@ -23,6 +23,7 @@ from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.analysis import Analysis, analysis_of
 from fusiglm.workflows.changes import Blueprint, replay
 from fusiglm.workflows.comparison import Comparison, compare_published, compare_steps
+from fusiglm.workflows.exclusion import with_exclusions
 from fusiglm.workflows.loading import LoadedStudy
 from fusiglm.workflows.study import build_study
 
@@ -87,6 +88,9 @@ def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> C
             s.subject for s in part.steps if s.interface in ("FitFirstLevel", "FitSecondLevel")
         }
     scope = Scope(sorted(owner for owner in owners if owner is not None), None in owners)
+    # A dry run has only the recorded measures to go by.
+    source = replace(request, out_dir=old) if request.dry_run else request
+    given = with_exclusions(given, replace(source, scope=scope))
     workflow, analysis = build_study(given, scope, part.group_subjects)
     if part.changes:
         analysis = replace(analysis, blueprint=Blueprint(workflow, analysis.origin.model or {}))

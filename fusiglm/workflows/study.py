@@ -21,6 +21,7 @@ from fusiglm.planner.courses import with_common_window
 from fusiglm.planner.outline import outline_study
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
+from fusiglm.workflows.exclusion import with_exclusions
 from fusiglm.workflows.graph.study import StudyWiring
 from fusiglm.workflows.loading import LoadedStudy, load_study, refuse_to_drop_a_model
 
@@ -49,7 +50,8 @@ def build_study(
 ) -> tuple[Any, Analysis]:
     """Wire a study whose runs are already selected. The analysis is still to be checked."""
     study, model, notices = given.study, given.model, given.notices
-    problems = Problems()
+    problems, gone = Problems(), set(map(id, given.excluded))
+    study = replace(study, runs=tuple(run for run in study.runs if id(run) not in gone))
 
     def check() -> list[Notice]:
         from fusiglm.planner.study import check_study
@@ -75,6 +77,7 @@ def build_study(
                 wiring.add_analysis(outline, problems)
         if problems.messages:
             check()
+        wiring.add_excluded(given.excluded)
         workflow = wiring.workflow(name)
     values = model_values(model)
     if not model.contrasts and not study.of_maps:
@@ -86,7 +89,7 @@ def build_study(
         }
     origin = Origin(
         model=values,
-        study=study.to_record(),
+        study=given.study.to_record(),
         group_subjects=None if group_subjects is None else list(group_subjects),
         simulated=_is_simulated(study),
         inventory=given.inventory,
@@ -102,9 +105,11 @@ def init_study_wf(
 
     `study` is a BIDS folder, a table of runs or a table of maps; `model` is a model file, or a
     mapping of the same form, by default the one that `fusiglm init` prints.
-    `run_workflow(workflow, out_dir)` runs it and publishes the results.
+    `run_workflow(workflow, out_dir)` runs it and publishes the results. Under [inputs] exclude_if,
+    building it measures every run.
     """
-    workflow, analysis = build_study(load_study(study, model), Scope(), None, name)
+    given = with_exclusions(load_study(study, model), None, name)
+    workflow, analysis = build_study(given, Scope(), None, name)
     foreseen = analysis.check()
     blueprint = Blueprint(workflow, analysis.origin.model or {})
     kept = replace(analysis, check=partial(list, foreseen), blueprint=blueprint)
@@ -132,8 +137,9 @@ def run_loaded(
     if chosen and level is None and not scope.group:
         text = "only these subjects' first level was run. Follow it with --level group."
         given = replace(given, notices=[*given.notices, Notice(level="notice", text=text)])
-    workflow, analysis = build_study(given, scope, group_subjects)
-    return execute(workflow, analysis, replace(request, scope=scope))
+    request = replace(request, scope=scope)
+    workflow, analysis = build_study(with_exclusions(given, request), scope, group_subjects)
+    return execute(workflow, analysis, request)
 
 
 def run_study(

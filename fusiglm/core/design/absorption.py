@@ -11,12 +11,15 @@ from scipy import fft
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.drift import cosines
+from fusiglm.core.design.movement import advice_on, is_movement
 from fusiglm.core.errors import listing, warn
 from fusiglm.core.numerics.basis import ColumnMap, compressed, orthonormalise
 from fusiglm.core.numerics.threads import single_blas
 
 # Factors by which a variance grows: one that is worth paying for drifts, and one that is not.
 LITTLE_COST, HIGH_COST = 1.5, 3.0
+# Allowing for movement is always worth its cost, but at this one little is left to test.
+_INSEPARABLE = 10.0
 
 
 def variances(design: Floats, contrasts: Floats, used: Flags) -> Floats:
@@ -144,10 +147,28 @@ class DesignSummary:
         pull = np.abs(own @ (contrasts[np.argmax(costs)] @ to_theta))
         return [names[index] for index in others[pull >= pull.max() / 2]]
 
+    def _check_movement(self, contrasts: Floats, labels: Sequence[str], moving: list[int]) -> None:
+        costs = self._without(contrasts) / self._without(contrasts, moving)
+        if (costly := np.isfinite(costs) & (costs > _INSEPARABLE)).any():
+            warn(
+                f"the animal moves so regularly with {listing(np.array(labels)[costly], 6)} that "
+                "the response and the movement can hardly be told apart in this run, and a true "
+                f"response may be missed. {advice_on(['movement'])} Trials without movement, or "
+                "movement without trials, would separate them."
+            )
+
     @np.errstate(all="ignore")
     def check(self, contrasts: Floats, labels: Sequence[str], names: Sequence[str]) -> None:
         """Warn of the rows, each with a label, whose variance the nuisance columns inflate."""
         if not self.nuisance.size or not len(contrasts):
+            return
+        moving = [index for index in self.nuisance if is_movement(names[index])]
+        if moving:
+            self._check_movement(contrasts, labels, moving)
+            root = self.root * ~np.isin(np.arange(len(names)), moving)
+            others = ~np.isin(self.nuisance, moving)
+            rest = DesignSummary(root, self.nuisance[others], self.frequencies[others])
+            rest.check(contrasts, labels, names)
             return
         costs = self._without(contrasts) / self._without(contrasts, self.nuisance)
         # What cannot be estimated at all is an error when it is asked for.
@@ -160,10 +181,10 @@ class DesignSummary:
         remedies = [advice] if drifts else []
         if confounds:
             causes.append(f"the columns {listing(confounds, 6)}")
-            remedies.append("Leave out those columns, unless taking this is their point.")
+            remedies.append(advice_on(confounds))
         subjects = listing(dict.fromkeys(np.array(labels)[costly]), 6)
         warn(
             f"{' and '.join(causes) or 'the drifts and confounds'} absorb most of {subjects}, and "
             f"inflate its variance {costs[costly].max():.0f} times. A response may be missed, or "
-            f"come out far too small. {' '.join(remedies) or 'Use fewer of them.'}"
+            f"come out far too small. {' '.join(remedies) or 'Use fewer drifts.'}"
         )

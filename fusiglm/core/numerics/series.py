@@ -12,6 +12,14 @@ from fusiglm.core.numerics.threads import map_blocks
 _TILE_VALUES = 2**18
 
 
+def evenly_spread(total: int, most: int) -> Indices:
+    """Return at most `most` of so many positions, spread evenly but off any lattice."""
+    if total <= most:
+        return np.arange(total)
+    golden = (np.sqrt(5.0) - 1) / 2
+    return np.unique((np.arange(most) * golden % 1 * total).astype(np.intp))
+
+
 @dataclass(frozen=True)
 class Series:
     """Chosen frames (rows) and voxels (columns) of an array of any real type. Both ascend."""
@@ -30,11 +38,8 @@ class Series:
 
     def sample(self, most: int) -> Indices:
         """Return the positions of at most `most` voxels, spread evenly but off any lattice."""
-        if self.voxels.size <= most:
-            return np.arange(self.voxels.size)
-        golden = (np.sqrt(5.0) - 1) / 2
-        picks = np.unique((np.arange(most) * golden % 1 * self.voxels.size).astype(np.intp))
-        if self.ranking is None:
+        picks = evenly_spread(self.voxels.size, most)
+        if self.ranking is None or self.voxels.size <= most:
             return picks
         return np.sort(np.argsort(self.ranking[self.voxels])[picks])
 

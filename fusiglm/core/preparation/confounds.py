@@ -1,32 +1,12 @@
-"""Nuisance signals and masks found in the data themselves."""
+"""Confounds that follow the task, and a mask found in the data themselves."""
 
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.design.movement import advice_on
 from fusiglm.core.errors import InputError, warn
 
 _TASK_CORRELATION = 0.5
-
-
-def principal_signals(values: Floats, kept: Flags, count: int) -> Floats:
-    """Return CompCor's components of `(frames, voxels)` values; censored frames get zero."""
-    used = values[kept]
-    trend = np.linalg.qr(np.vander(np.flatnonzero(kept) / kept.size, 2))[0]
-    used = used - trend @ (trend.T @ used)
-    used /= np.maximum(used.std(axis=0), np.finfo(float).tiny)
-    if count > min(used.shape[0] - 2, used.shape[1]):
-        raise InputError(
-            f"compcor asks for {count} components, but there are only {used.shape[1]} noise voxels "
-            f"and {used.shape[0]} frames. Ask for fewer, or use a larger noise mask."
-        )
-    if used.shape[1] < used.shape[0]:
-        leading = used @ np.linalg.eigh(used.T @ used)[1][:, ::-1][:, :count]
-    else:
-        leading = np.linalg.eigh(used @ used.T)[1][:, ::-1][:, :count]
-    peaks = leading[np.argmax(np.abs(leading), axis=0), np.arange(count)]
-    components = np.zeros((kept.size, count))
-    components[kept] = leading * np.sign(peaks) / leading.std(axis=0)
-    return components
 
 
 @np.errstate(all="ignore")
@@ -42,7 +22,7 @@ def check_task_correlation(
         if abs(row[closest]) > _TASK_CORRELATION:
             warn(
                 f"confound {name!r} correlates with {task[closest][0]!r} (r = {row[closest]:.2f}), "
-                "so it may absorb or invert that response. Consider leaving it out."
+                f"so the effect is only what that confound cannot explain. {advice_on([name])}"
             )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.decisions import Decision
 from fusiglm.core.preparation.notes import DesignNotes
 from fusiglm.core.preparation.scaling import baseline_mean, find_centred
@@ -23,6 +23,7 @@ class PreparedRun:
     baseline_window: Sequence[float] | None
     effect: str  # "plateau" or "height"
     decisions: tuple[Decision, ...]  # of the steps that chose the frames and the columns' roles
+    images: Indices | None = None  # the voxels as (poses, k, j, i), unless they are regions
 
     @property
     def of_phases(self) -> bool:

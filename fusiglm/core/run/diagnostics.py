@@ -58,6 +58,10 @@ def summarise(fit: RunFit, switches: Switches) -> dict[str, Any]:
         summary["HRFStretched"] = all(own and own.stretched for own in heights)
     if fit.n_bursts:
         summary["UncensoredBursts"] = fit.n_bursts
+    if fit.movement.remaining:
+        summary["EffectLeftByMovement"] = fit.movement.remaining
+    if fit.movement.gradients:
+        summary["GradientCorrelation"] = fit.movement.gradients
     if fit.fit.design and np.isfinite(fit.fit.design.frequencies).any():
         summary["HighestDrift"] = float(np.nanmax(fit.fit.design.frequencies))
     if fit.misfit:

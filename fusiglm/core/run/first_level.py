@@ -23,6 +23,7 @@ from fusiglm.core.response.stretch import Stretches
 from fusiglm.core.run import notices
 from fusiglm.core.run.conditions import with_conditions
 from fusiglm.core.run.global_signal import check_global_signal
+from fusiglm.core.run.movement import MovementChecks, check_movement, report_movement
 from fusiglm.core.run.plan_fit import PlanFit, fit_plan
 
 
@@ -35,6 +36,7 @@ class RunFit:
     whiteness: Whiteness
     misfit: Misfit | None
     n_bursts: int  # that were not censored
+    movement: MovementChecks
     origin: Floats  # per voxel; the fit is of (data - origin) * gain
     gain: Floats
 
@@ -93,6 +95,7 @@ def fit_run(
     n_voxels = sum(group.voxels.size for group in run.groups)
     misfit = measure_misfit([each.mismatch_sample for each in fitted], n_voxels, run, planner)
     n_bursts = next(filter(None, map(count_bursts_left, run.groups)), 0) if run.timed else 0
+    movement = check_movement(run, whole)
     shown = max((each.whiteness for each in fitted), key=lambda test: test.pvalues.size)
     whiteness = replace(shown, pvalues=np.concatenate([each.whiteness.pvalues for each in fitted]))
 
@@ -106,7 +109,9 @@ def fit_run(
         for part in whole.parts:
             part.fit.blank(centred[part.voxels])
     whole = with_conditions(whole, run.notes, run.effect, misfit)
-    return RunFit(run, plans, whole, tuple(baselines), whiteness, misfit, n_bursts, origin, gain)
+    return RunFit(
+        run, plans, whole, tuple(baselines), whiteness, misfit, n_bursts, movement, origin, gain
+    )
 
 
 def report_fit(fit: RunFit, planner: Planner, *, only_seeds: bool) -> None:
@@ -115,4 +120,7 @@ def report_fit(fit: RunFit, planner: Planner, *, only_seeds: bool) -> None:
     notices.report_steps(fit.plans, fit.decisions, planner)
     if not only_seeds:
         notices.report_whiteness(fit.whiteness, fit.plans[0].noise_model)
-        report_misfit(fit.misfit, fit.run)
+        report_movement(fit.movement)
+        # A shift with the stimulus looks like an instant response, which no HRF would fit.
+        if not fit.movement.gradients:
+            report_misfit(fit.misfit, fit.run)

@@ -15,6 +15,7 @@ from fusiglm.core.noise.gls import check_dense_size
 from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.preparation.scaling import baseline_frames
 from fusiglm.core.preparation.slice_group import SliceGroup
+from fusiglm.core.run.movement import report_censored_conditions
 
 _SHORTEST_RUN = 28.0
 
@@ -83,6 +84,7 @@ def review_design(
     responses, names = group.responses, run.names
     summary = DesignSummary.of(group.design, group.kept, group.clock, responses.whole)
     summary.check(responses.contrasts(len(names)), responses.labels(names), names)
+    report_censored_conditions(group, names)
     if run.timed and not only_seeds:
         _report_slow(run, group)
     if noise_model == "auto" and not only_seeds and group.seconds < _SHORTEST_RUN:

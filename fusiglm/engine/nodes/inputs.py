@@ -85,7 +85,7 @@ class StepInputs(BaseInterfaceInputSpec):
 
     def has_sidecar(self, name: str) -> bool:
         """Say whether the step also reads the JSON file beside an input that is no image."""
-        return False
+        return bool(self.trait(name).sidecar)
 
     def contents(self, known: Mapping[str, str], skip: Collection[str] = ()) -> Contents:
         """Return the digest of every input file, each followed by those of its companions."""

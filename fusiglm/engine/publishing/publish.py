@@ -75,8 +75,14 @@ class Presenter(Protocol):
     def files(self, run: Finished, taken: Mapping[str, str], out: Path) -> dict[str, Output]:
         """Return the files to publish. None may take a `taken` name with another digest."""
 
-    def report(self, record: Record, standing: Sequence[FinishedStep], out: Path) -> bytes:
-        """Return the report, once the other files are in place."""
+    @property
+    def summary_names(self) -> Sequence[str]:
+        """The files that describe the whole folder, such as the report."""
+
+    def summaries(
+        self, record: Record, standing: Sequence[FinishedStep], out: Path
+    ) -> dict[str, bytes]:
+        """Return those that there is something for, once the other files are in place."""
 
 
 def names_inside(out: Path, paths: Iterable[str]) -> set[str]:
@@ -146,9 +152,11 @@ def _place(
     # After a failure it is not known what the missing steps would have asked for.
     unwanted = earlier.unwanted(outputs) if complete else []
     removed = _remove(folder, unwanted)
-    kept = earlier.keep(outputs, {*unwanted, PROV, REPORT})
+    kept = earlier.keep(outputs, {*unwanted, PROV, *presenter.summary_names})
     listed = {name for part in kept for name in part.outputs}
-    kept += earlier.unrecorded({*listed, *outputs, PROV, *presenter.reserved_names(out)})
+    kept += earlier.unrecorded(
+        {*listed, *outputs, PROV, *presenter.reserved_names(out), *presenter.summary_names}
+    )
     folder.place(outputs)
     kept = judge(kept, folder)
     if stale := sorted(earlier.inputs & out_of_date(kept).keys()):
@@ -198,10 +206,14 @@ def publish(
             removed=removed,
             kept=kept,
         )
-        closing = {
-            PROV: _prov_output(folder, record),
-            REPORT: Output.of(presenter.report(record, standing, out)),
-        }
+        closing = {PROV: _prov_output(folder, record)}
+        for name, content in presenter.summaries(record, standing, out).items():
+            if name == REPORT or (
+                name not in outputs and (folder.owned.get(name) or not folder.exists(name))
+            ):
+                closing[name] = Output.of(content)
+            else:
+                warn(f"{out / name} is your own file, so fusiglm's was not written. Rename yours.")
         folder.place(closing)
     record = record.model_copy(update={"outputs": _listed(outputs | closing)})
     folder.write_record(record)

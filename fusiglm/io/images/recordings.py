@@ -9,9 +9,9 @@ from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.frames import Recording, Timing
-from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.images.grid import VOXEL_AXES, Grid, pick
 from fusiglm.io.tables.tables import read_table, side_by_side, write_table
-from fusiglm.io.text import PathLike, absolute, file_size
+from fusiglm.io.text import PathLike, absolute, file_size, json_bytes, write_atomically
 
 IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
 TABLES = (".tsv", ".csv", ".txt", ".xlsx")
@@ -69,6 +69,24 @@ def write_traces(stem: Path, traces: Recording) -> Path:
 
     as_dataarray(traces).to_netcdf(stem.with_suffix(".nc"), engine="h5netcdf")
     return stem.with_suffix(".nc")
+
+
+def write_frames(stem: Path, recording: Recording) -> list[Path]:
+    """Write a recording as NIfTI with a sidecar or, if those cannot describe it, as NetCDF."""
+    grid, path = recording.grid, stem.with_suffix(".nii")
+    if grid.regions:
+        return [write_traces(stem, recording)]
+    if recording.n_clocks > 1 or grid.dims != VOXEL_AXES or grid.suffix not in IMAGES:
+        from fusiglm.io.images.labelled import write_array
+        from fusiglm.io.images.lazy import as_dataarray
+
+        return [write_array(stem.with_suffix(".nc"), as_dataarray(recording))]
+    from fusiglm.io.images.nifti import write_recording
+
+    clock, chunks = recording.clocks()[0], (frames for _, frames in recording.chunks())
+    write_recording(path, chunks, recording.n_frames, recording.dtype, grid, clock.step)
+    timing = json_bytes({"VolumeTiming": clock.times.tolist()})
+    return [path, write_atomically(stem.with_suffix(".json"), timing)]
 
 
 def read_grid(path: PathLike) -> Grid:

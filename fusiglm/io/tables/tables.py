@@ -190,8 +190,8 @@ def side_by_side(
     return {**kept, **renamed} if keeps_names == "first" else {**renamed, **kept}
 
 
-def write_table(path: Path, columns: Mapping[str, Any]) -> Path:
-    """Write columns as TSV, with numbers that read back exactly."""
+def table_bytes(columns: Mapping[str, Any]) -> bytes:
+    """Return columns as TSV, with numbers that read back exactly."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
@@ -201,4 +201,8 @@ def write_table(path: Path, columns: Mapping[str, Any]) -> Path:
         values = column.tolist() if isinstance(column, np.ndarray) else column
         cells.append(values if clean and not np.isnan(column).any() else map(_cell, values))
     writer.writerows(zip(*cells, strict=True))
-    return write_atomically(path, text.getvalue().encode())
+    return text.getvalue().encode()
+
+
+def write_table(path: Path, columns: Mapping[str, Any]) -> Path:
+    return write_atomically(path, table_bytes(columns))

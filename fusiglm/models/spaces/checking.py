@@ -22,9 +22,9 @@ from fusiglm.core.space.agreement import (
 )
 from fusiglm.core.space.transforms import Chain
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.text import PathLike
+from fusiglm.models.motion import open_corrected
 from fusiglm.models.spaces.carrying import covers_nothing
 from fusiglm.models.spaces.images import Image, in_image_order
 from fusiglm.models.spaces.registration import Registration
@@ -57,9 +57,9 @@ class Look:
     shown: Floats  # the anatomy or, if that is not known, the effects
 
 
-def look_at(path: PathLike, *, of_map: bool) -> Look:
+def look_at(path: PathLike, motion_file: PathLike | None, *, of_map: bool) -> Look:
     if not of_map:
-        recording = open_recording(path)
+        recording = open_corrected(path, motion_file)
         mean = early_mean(recording)
         return Look(Image(recording.source, recording.grid), mean, mean)
     stored = load_effect(path)

@@ -10,7 +10,6 @@ from fusiglm.interfaces import (
     BuildDesign,
     CombineFixedEffects,
     ComputeContrast,
-    EstimateConfounds,
     EstimateHRF,
     ExtractRegions,
     FitFirstLevel,
@@ -22,18 +21,16 @@ from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
-    ConfoundSpec,
     DesignSpec,
     FitSpec,
     SpectrumSpec,
     TimingSpec,
 )
 from fusiglm.workflows.graph.courses import RunSource
+from fusiglm.workflows.graph.measurements import add_measurements
 from fusiglm.workflows.graph.spaces import (
     add_seed_regions,
-    of_recording,
     region_inputs,
-    with_carried_masks,
 )
 from fusiglm.workflows.graph.wiring import (
     Port,
@@ -54,27 +51,6 @@ class RunNodes:
     source: RunSource
 
 
-def _add_nuisance(
-    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], first: FirstLevelSection
-) -> tuple[Port | None, Port | None]:
-    """Return the ports of the estimated confounds and of the censored frames, if any."""
-    compcor = "noise_mask" in files if first.compcor is None else first.compcor
-    estimates = first.global_signal or compcor
-    if not (estimates or first.censor_bursts or first.censor_columns or first.drop_first):
-        return None, None
-    node = wiring.once(
-        entities,
-        "confounds",
-        EstimateConfounds(**first.subset(ConfoundSpec), allow_missing=True),
-        {"censor_file": Publication("desc-censored_timeseries")},
-        in_file=files["recording"],
-        mask_file=files.get("mask"),
-        noise_mask_file=files.get("noise_mask"),
-        confounds_file=one_or_all(files, "confounds") if first.censor_columns else None,
-    )
-    return Port(node, "confounds_file") if estimates else None, Port(node, "censor_file")
-
-
 @dataclass(frozen=True)
 class _RunInputs:
     """What a run's design and fit take: each is a file, a port or None."""
@@ -84,6 +60,7 @@ class _RunInputs:
     events: Any
     confounds: Any
     extra_confounds: Any
+    motion: Any
     censor: Any
     mask: Any
     auto_mask: bool
@@ -95,9 +72,9 @@ class _RunInputs:
 def _add_preparation(
     wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
 ) -> _RunInputs:
-    files = with_carried_masks(wiring, entities, files, model)
+    measured = add_measurements(wiring, entities, files, model)
+    files, motion = measured.files, measured.motion
     first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
-    estimated, censored = _add_nuisance(wiring, of_recording(entities, model), files, first)
     if "regions" in files:
         extract = wiring.add(
             entities,
@@ -106,7 +83,8 @@ def _add_preparation(
             {"traces_file": Publication("desc-regions_timeseries")},
             in_file=recording,
             mask_file=mask,
-            censor_file=censored,
+            motion_file=motion,
+            censor_file=measured.censored,
             **region_inputs(files, model, "regions"),
         )
         recording, mask = Port(extract, "traces_file"), None
@@ -114,9 +92,10 @@ def _add_preparation(
         entities=entities,
         recording=recording,
         events=one_or_all(files, "events"),
-        confounds=one_or_all(files, "confounds") if first.confounds or first.regressors else None,
-        extra_confounds=estimated,
-        censor=censored,
+        confounds=one_or_all(files, "confounds") if first.reads_tables else None,
+        extra_confounds=measured.confounds,
+        motion=motion,
+        censor=measured.censored,
         mask=mask,
         auto_mask=model.inputs.mask == "auto" and not {"mask", "regions"} & files.keys(),
         hrf=files.get("hrf"),
@@ -140,7 +119,7 @@ def _add_learning(
 ) -> BaseNode:
     lists = {
         f"{role}_files": [getattr(run, role) for run in runs]
-        for role in ("events", "confounds", "extra_confounds", "censor", "mask")
+        for role in ("events", "confounds", "extra_confounds", "motion", "censor", "mask")
     }
     about = "Seconds from an impulse to the peak of the response, where there is one."
     return wiring.add(
@@ -186,6 +165,7 @@ def _add_design(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> BaseNode:
         events_file=run.events,
         confounds_file=run.confounds,
         extra_confounds_file=run.extra_confounds,
+        motion_file=run.motion if first.movement_confounds else None,
         hrf_file=run.hrf,
     )
 
@@ -203,6 +183,7 @@ def _add_fit(
         publish["trials_table_file"] = Publication("trials")
     inputs = {
         "in_file": run.recording,
+        "motion_file": run.motion,
         "design_file": Port(design, "design_file"),
         "notes_file": Port(design, "notes_file"),
         "mask_file": run.mask,

@@ -113,7 +113,11 @@ def add_carried_courses(
 
 
 def add_check(
-    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
+    wiring: Wiring,
+    entities: Mapping[str, str],
+    files: Mapping[str, Any],
+    model: ModelSpec,
+    motion: Port | None,
 ) -> BaseNode:
     entities = of_recording(entities, model)
     return wiring.once(
@@ -122,6 +126,7 @@ def add_check(
         CheckRegistration(heading=wiring.heading("registration", entities)),
         section("registration"),
         in_file=files.get("recording") or files["effect"],
+        motion_file=motion,
         of_map="effect" in files,
         **transform_inputs(files, model),
         **atlas_inputs(files, model),

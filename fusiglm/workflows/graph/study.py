@@ -9,6 +9,7 @@ from fusiglm.core.errors import Problems, warn
 from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
 from fusiglm.interfaces.figures import CompareRegistrations
+from fusiglm.interfaces.quality import CompareMovement
 from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
@@ -26,6 +27,7 @@ from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
+from fusiglm.workflows.graph.measurements import Measurements, add_measurements
 from fusiglm.workflows.graph.runs import (
     Animal,
     RunNodes,
@@ -273,6 +275,8 @@ class StudyWiring(Wiring):
             "strict": False,
             "covariates_file": self._covariates_port(outline),
         }
+        if not self.study.of_maps and not outline.across_tasks:
+            self._compare_movement(outline, results, shared["covariates_file"])
         if self.study.of_maps and "mask" in outline.runs[0].files:
             from fusiglm.planner.group import common_mask
 
@@ -302,6 +306,43 @@ class StudyWiring(Wiring):
             if not result.contrast.of_timing:
                 self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
 
+    def _measurements(self, run: Run) -> Measurements:
+        return add_measurements(self, run.entities, run.files, self.model)
+
+    def _add_check(self, run: Run) -> BaseNode:
+        motion = None if self.study.of_maps else self._measurements(run).motion
+        return add_check(self, run.entities, run.files, self.model, motion)
+
+    def add_excluded(self, runs: Sequence[Run]) -> None:
+        """Add the measurements that some runs were left out for."""
+        for run in runs:
+            self.owner = run.subject
+            self._measurements(run)
+        self.owner = None
+
+    def _compare_movement(
+        self, outline: Outline, results: Sequence[_Result], covariates: Port | None
+    ) -> None:
+        first = self.model.require_first_level()
+        is_measured = first.motion != "none" or first.censor_bursts or first.censor_columns
+        runs = [run for subject in outline.group for run in outline.subjects[subject]]
+        called = {
+            (subject, session): name
+            for result in results
+            for subject, pairing in result.pairings.items()
+            for session, name in pairing.names.items()
+        }
+        if is_measured and (covariates or called):
+            self.once(
+                of_recording(outline.entities, self.model),
+                "movement",
+                CompareMovement(factors=[name for name, _ in covariate_columns(self.model)]),
+                section_files=[Port(self._measurements(r).quality, "section_file") for r in runs],
+                subjects=[run.subject for run in runs],
+                sessions=[called.get((run.subject, run.session or ""), "") for run in runs],
+                covariates_file=covariates,
+            )
+
     def _add_checks(self, outline: Outline) -> None:
         """Check each run's place in the template, and then compare the animals."""
         checks: list[tuple[Run, BaseNode]] = []
@@ -311,7 +352,7 @@ class StudyWiring(Wiring):
                 # The maps of a session's conditions lie in one place.
                 alike = group_by(runs, lambda r: (r.session, *with_role(r.files, "transform")))
                 runs = [same[0] for same in alike.values()]
-            nodes = [(run, add_check(self, run.entities, run.files, self.model)) for run in runs]
+            nodes = [(run, self._add_check(run)) for run in runs]
             checks += nodes if subject in outline.group else []
         self.owner, entities = None, of_recording(outline.entities, self.model)
         if checks:

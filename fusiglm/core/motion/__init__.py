@@ -1,0 +1,1 @@
+"""Rigid motion of frames: measured against a reference image, and undone."""
