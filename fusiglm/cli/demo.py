@@ -23,9 +23,12 @@ def demo_study(path: Path) -> SimulatedStudy:
         fade=0.2,
         shift_sd=0.25,
         turn_sd=4.0,
+        drift=0.15,
+        task_shift=0.04,
+        flashes=2.0,
     )
     model = tomllib.loads(study.model_file.read_text("utf-8"))
-    model["first_level"] = {"hrf_model": "shared", "effect": "height"}
+    model["first_level"] |= {"hrf_model": "shared", "effect": "height"}
     model["time_courses"] = {"window": [-5, 25]}
     write_atomically(study.model_file, model_text(model).encode())
     return study

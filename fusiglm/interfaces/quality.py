@@ -25,6 +25,12 @@ class _MeasureQualityInputSpec(SectionInputs):
     confounds_file = InputPaths(desc="The tables that hold movement_columns.")
     task = traits.Dict(desc="The condition_column and the conditions, if the model names them.")
     movement_columns = traits.List(traits.Str, desc="The columns that measure movement.")
+    modelled = traits.Any(
+        None,
+        usedefault=True,
+        desc="If given, the patterns of all columns in the model. Any other that is named like a "
+        "movement gets a warning if it follows the task.",
+    )
 
 
 class MeasureQuality(Section, DataStep):
@@ -37,9 +43,9 @@ class MeasureQuality(Section, DataStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.motion import motion_of
-        from fusiglm.models.designs import read_movement, read_stimuli
+        from fusiglm.models.designs import read_stimuli
         from fusiglm.models.motion import report_out_of_plane
-        from fusiglm.models.quality import measure_quality
+        from fusiglm.models.quality import measure_quality, read_movement, unmodelled_movement
         from fusiglm.report.quality_figure import quality_figure
 
         recording, task = self.recording(), TaskSpec.check(self.given("task") or {})
@@ -47,9 +53,10 @@ class MeasureQuality(Section, DataStep):
         if motion:
             report_out_of_plane(motion, recording, kept)
         stimuli = read_stimuli(recording, task, self.given("events_file"), None)
-        wheels = read_movement(
-            recording, self.given("movement_columns"), self.given("confounds_file")
-        )
+        tables = self.given("confounds_file")
+        wheels = read_movement(recording, tables, self.given("movement_columns") or [])
+        if self.inputs.modelled is not None and not (wheels or (motion and motion.signals)):
+            wheels = unmodelled_movement(recording, tables, self.inputs.modelled, stimuli)
         mask = self.mask("mask_file", recording)
         quality = measure_quality(recording, mask, kept, motion, stimuli, wheels)
         section = {

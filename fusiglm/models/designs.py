@@ -145,18 +145,6 @@ def read_stimuli(
             )
 
 
-def read_movement(
-    recording: Recording, columns: Sequence[str] | None, confounds_file: SignalFiles | None
-) -> list[Floats]:
-    """Return some columns of a run's tables at the times of its frames, likewise."""
-    if not columns or not confounds_file:
-        return []
-    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
-        tables, clock = RunSignals(confounds_file, recording), recording.clocks()[0]
-        signals = tables.signals(tables.matching(columns, allow_missing=True))
-    return [signal.at(clock.times, clock.step) for signal in signals]
-
-
 def _with_movement(
     confounds: Sequence[Signal], tables: RunTables, clock: Clock
 ) -> tuple[list[Signal], list[Signal]]:

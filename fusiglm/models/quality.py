@@ -1,6 +1,9 @@
 """A run's quality in a few numbers, and a sample of its voxels to look at."""
 
+import os
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +12,14 @@ import numpy as np
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus, boxcar
-from fusiglm.core.design.movement import delayed_copies
+from fusiglm.core.design.movement import FOLLOWS_THE_TASK, delayed_copies, is_movement
+from fusiglm.core.errors import FusiglmWarning, InputError, warn
 from fusiglm.core.motion.excursions import SIZE
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
 from fusiglm.io.stored.motion import Motion
+from fusiglm.io.studies.signal_tables import RunSignals, SignalFiles, column_names
+from fusiglm.io.tables.table import matching
 
 _FEWEST_VOXELS, _MOST_VOXELS, _MOST_VALUES = 32, 384, 2**21
 _FEWEST_CENSORED = 3
@@ -66,6 +72,44 @@ def _task_correlation(
     return float(np.abs(first @ second.T / sizes).max())
 
 
+def read_movement(
+    recording: Recording, files: SignalFiles | None, patterns: Sequence[str]
+) -> dict[str, Floats]:
+    """Return some columns of a run's tables, frame by frame. The design gives any warnings."""
+    if not patterns or not files:
+        return {}
+    with warnings.catch_warnings(action="ignore", category=FusiglmWarning):
+        tables, clock = RunSignals(files, recording), recording.clocks()[0]
+        signals = tables.signals(tables.matching(patterns, allow_missing=True))
+    return {signal.name: signal.at(clock.times, clock.step) for signal in signals}
+
+
+def unmodelled_movement(
+    recording: Recording,
+    files: SignalFiles | None,
+    modelled: Sequence[str],
+    stimuli: Mapping[str, Stimulus],
+) -> dict[str, Floats]:
+    """Return the columns named like movement. Warn if one that is unused follows the task."""
+    found: dict[str, Floats] = {}
+    # A table that the model does not read cannot stop the analysis.
+    with suppress(InputError):
+        paths = [files] if isinstance(files, str | os.PathLike) else files or []
+        names = [name for path in paths for name in column_names(path) if is_movement(name)]
+        found = read_movement(recording, files, names)
+    if any(matching(pattern, list(found)) for pattern in modelled):
+        return found
+    for name, values in found.items():
+        if (_task_correlation([values], stimuli, recording.clocks()[0]) or 0) > FOLLOWS_THE_TASK:
+            warn(
+                f"the column {name!r} follows the task, but the brain does not shift enough to "
+                "show it, so nothing in the design allows for it. Running raises the blood volume "
+                "everywhere. If this is the animal's movement, name it in movement_columns."
+            )
+            break
+    return found
+
+
 def _of_motion(motion: Motion | None) -> dict[str, Any]:
     if not motion or not motion.parts:
         return dict.fromkeys(("motion", "displacement", "framewise_displacement"))
@@ -83,7 +127,7 @@ def measure_quality(
     kept: Flags | None,
     motion: Motion | None,
     stimuli: Mapping[str, Stimulus],
-    wheels: Sequence[Floats],
+    wheels: Mapping[str, Floats],
 ) -> RunQuality:
     """`kept` is `(clocks, frames)`, and `wheels` are other measures of movement, frame by frame."""
     clock, values = recording.clocks()[0], _sample(recording, mask)
@@ -91,7 +135,7 @@ def measure_quality(
     censored |= ~np.nan_to_num(values).any(axis=1) & (values.shape[1] >= _FEWEST_VOXELS)
     used = ~censored if (~censored).sum() > 2 else np.ones(censored.size, dtype=bool)
     values = values[:, values[used].std(axis=0) > 0]
-    amounts = [*wheels, *([motion.signals[SIZE]] if motion and motion.signals else [])]
+    amounts = [*wheels.values(), *([motion.signals[SIZE]] if motion and motion.signals else [])]
     if not amounts and censored.sum() >= _FEWEST_CENSORED:
         amounts = [censored.astype(np.float64)]
     measures = {

@@ -25,6 +25,7 @@ from fusiglm.core.run.phantom import (
     slow_noise,
     vessel_map,
 )
+from fusiglm.core.run.simulated_movement import Movement
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.lazy import as_dataarray
@@ -81,6 +82,9 @@ def simulate_run(
     hrf_stretch: float | Mapping[str, float] = 1.0,
     shared_noise: float = 0.0,
     vessels: Floats | None = None,
+    drift: float = 0.0,
+    task_shift: float = 0.0,
+    flashes: float = 0.0,
 ) -> xr.DataArray:
     """Return one simulated slice of power Doppler, with dimensions (time, k, j, i).
 
@@ -92,7 +96,12 @@ def simulate_run(
     `hrf_stretch` makes the response that many times as slow: a number, or a dict by condition.
     `shared_noise` is the share of the slow noise's variance that voxels have in common with their
     neighbours, over about a millimetre. `vessels` is another anatomy, from 0 to 1 in each voxel.
+
+    The brain moves steadily by `drift` mm over the run, and by about `task_shift` mm, mostly in
+    depth, during 60% of the events. `flashes` is the number of frames a minute that are filled with
+    clutter, which happens most during those shifts.
     """
+    _check_range(1000, drift=drift, task_shift=task_shift, flashes=flashes)
     _check_range(1, shared_noise=shared_noise)
     factors = _stretches(hrf_stretch, list(effects))
     random, times = np.random.default_rng(seed), np.arange(n_frames) / rate
@@ -103,7 +112,10 @@ def simulate_run(
     change = (
         noise * (0.6 + 1.2 * vessels) * slow_noise((n_frames, *shape), rate, shared_noise, random)
     )
-    change += noise * (1.0 - 0.5 * vessels) * random.standard_normal(change.shape)
+    white = noise * (1.0 - 0.5 * vessels) * random.standard_normal(change.shape)
+    moves = drift or task_shift or flashes
+    # The scanner's own noise does not move with the brain.
+    change += 0.0 if moves else white
     change += np.linspace(-1, 1, n_frames)[:, None, None] * random.normal(0, 1, shape)
     for name, effect in effects.items():
         if name not in design:
@@ -114,6 +126,12 @@ def simulate_run(
             response = make_first_level_design_matrix(times, events, own, drift_model=None)[name]
         change += response.to_numpy()[:, None, None] * np.asarray(effect)
     power = resting_power(vessels) * (1 + change / 100)
+    if moves:
+        moving = np.random.default_rng(random.integers(2**63))
+        trials = events.reindex(columns=["onset", "duration"]).fillna(0).to_numpy(np.float64)
+        sizes = (drift / _VOXEL_MM, task_shift / _VOXEL_MM, flashes)
+        power = Movement.draw(times, trials, sizes, moving).applied(np.abs(power), moving)
+        power *= 1 + white / 100
     if bursts:
         spoiled = random.spawn(1)[0]
         for frame in spoiled.choice(n_frames, bursts, replace=False):
@@ -193,6 +211,9 @@ def simulate_study(
     fade: float = 0.0,
     shift_sd: float = 0.0,
     turn_sd: float = 0.0,
+    drift: float = 0.0,
+    task_shift: float = 0.0,
+    flashes: float = 0.0,
 ) -> SimulatedStudy:
     """Write a simulated fUSI-BIDS study, with the runs of `simulate_run`.
 
@@ -209,6 +230,9 @@ def simulate_study(
     With `shift_sd` in mm or `turn_sd` in degrees, each animal lies in its own way under the probe.
     The study then has a template and transforms, its model uses them, and the truth is on the
     template.
+
+    `drift`, `task_shift` and `flashes` make the animals move, as for `simulate_run`. The study's
+    model then corrects that.
     """
     _check_range(1, hrf_between_sd=hrf_between_sd, hrf_region_sd=hrf_region_sd)
     _check_range(1, shared_noise=shared_noise, fade=fade)
@@ -252,6 +276,9 @@ def simulate_study(
                 hrf_stretch=stretches[subject],
                 shared_noise=shared_noise,
                 vessels=vessel_map(places),
+                drift=drift,
+                task_shift=task_shift,
+                flashes=flashes,
             )
             write_recording(
                 Path(f"{stem}_pwd.nii.gz"), [data.values], n_frames, np.float32, grid, 1 / rate
@@ -275,6 +302,12 @@ def simulate_study(
     if varies:
         _write_peaks(root / "derivatives" / "truth_hrf.tsv", hrf, stretches)
     model: dict[str, Any] = {"first_level": {"hrf_model": "auto" if varies else hrf}}
+    if drift or task_shift or flashes:
+        model["first_level"] |= {
+            "motion": "auto",
+            "movement_confounds": True,
+            "censor_bursts": True,
+        }
     if is_placed:
         model = {"inputs": _write_template(root, shape)} | model
     if events is None:

@@ -219,6 +219,8 @@ def _group(study: Study, runs: Sequence[Run], formula: str | None) -> Iterator[s
         chosen = _toml(names if len(names) > 1 else names[0])
         yield f"variance_groups = {chosen}  # each level has its own variance"
     yield 'method = "ols"  # or "mixed", which also uses each animal\'s own variance'
+    if not study.of_maps:
+        yield "min_coverage = 0.75  # the edge of the image moves out of view in some animals"
     if proposed.formula == "1":
         yield 'contrasts = { mean = "intercept" }'
     else:

@@ -2,7 +2,7 @@
 
 A response can raise the power of a whole plane just as much. But it fades over a second or more,
 and its pattern is the same from frame to frame, while clutter ends at once and its speckle is new
-in every frame. So a rise counts only if it has one of those two signs.
+in every frame. So a rise counts only with one of those signs, or if it is too large for a response.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ _VOXELS, _USUAL_THRESHOLD = 64, 5.0
 # Bursts matter if they hold this share of a typical voxel's residuals, and as many times their due.
 _HARMFUL_SHARE, _TIMES_THEIR_DUE = 0.1, 5.0
 # As shares of the power: the least leap, and one that no response of a whole plane reaches.
-_LEAST_LEAP, _BEYOND_RESPONSES = 0.1, 1.0
+_LEAST_LEAP, _BEYOND_RESPONSES = 0.1, 0.6
 # In seconds: no response fades with a shorter time constant, and no bout is taken to last longer.
 _FASTEST_DECAY, _LONGEST_BOUT = 0.6, 30.0
 # Speckle is measured in at least so many voxels, after so many repeating patterns are taken out.
@@ -110,13 +110,21 @@ def find_bursts(values: Array, step: float, threshold: float) -> Flags:
     images = values[:, None, None]
     intensity = Intensity.of(images[:: len(images) // 32 + 1])
     logs, is_power = intensity.to_log(images)[:, 0, 0], intensity.offset is not None
-    bursts = bouts = _bouts(logs, step, threshold)
+    bouts = _bouts(logs, step, threshold)
+    bursts = bouts.copy()
     levels = [np.nan_to_num(values.mean(axis=1, dtype=np.float64))]
     if is_power:
-        # The geometric mean shows a flash that only dark voxels have to show.
-        levels.append(np.exp(logs.mean(axis=1, dtype=np.float64)))
-    for level in levels:
-        bursts = bursts | find_leaps(level, step, threshold, is_power=is_power, speckled=bouts)
+        # Clutter adds about the same power everywhere, so the darkest voxels show it best.
+        brightness = np.median(logs[:: len(logs) // 32 + 1], axis=0)
+        dark = logs[:, brightness <= np.percentile(brightness, 25)]
+        levels.append(np.exp(dark.mean(axis=1, dtype=np.float64)))
+    # Where flashes crowd they raise the running median, so look again without those found.
+    for level in 2 * levels:
+        rest = ~bursts | bouts
+        if rest.sum() > 2:
+            bursts[rest] |= find_leaps(
+                level[rest], step, threshold, is_power=is_power, speckled=bouts[rest]
+            )
     return bursts
 
 

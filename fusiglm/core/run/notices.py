@@ -25,7 +25,8 @@ def report_voxels(fit: GridFit) -> None:
     if usable < fit.n_voxels:
         notify(
             f"{fit.n_voxels - usable} of {fit.n_voxels} voxels are NaN in every map: "
-            f"{fit.n_voxels - inside} masked out, {inside - usable} constant or not finite."
+            f"{fit.n_voxels - inside} masked out, {inside - usable} constant or not finite, "
+            "as those are that have moved out of view."
         )
 
 
@@ -43,7 +44,8 @@ def report_bursts(n_bursts: int) -> None:
         warn(
             "some frames leap far above their neighbours, as when an animal moves. Such bursts "
             "spoil effects and learned HRFs, and may be the cause of other warnings. Set "
-            "censor_bursts = true; in Python, take sample_masks from estimate_confounds."
+            "censor_bursts = true, or if it is, lower burst_threshold; in Python, take "
+            "sample_masks from estimate_confounds."
         )
 
 

@@ -77,6 +77,7 @@ def add_measurements(
     entities, first = of_recording(entities, model), model.require_first_level()
     motion = _add_motion(wiring, entities, files, first)
     confounds, censored = _add_nuisance(wiring, entities, files, first, motion)
+    minds_wheels = first.movement_columns or first.movement_confounds
     heading = wiring.heading("quality", entities)
     quality = wiring.once(
         entities,
@@ -89,7 +90,8 @@ def add_measurements(
         mask_file=files.get("mask"),
         events_file=one_or_all(files, "events"),
         task={"condition_column": first.condition_column, "conditions": first.conditions},
-        confounds_file=one_or_all(files, "confounds") if first.movement_columns else None,
+        confounds_file=one_or_all(files, "confounds") if minds_wheels else None,
+        modelled=first.signal_patterns if first.movement_confounds else None,
         movement_columns=first.movement_columns,
     )
     return Measurements(files, motion, confounds, censored, quality)
