@@ -139,7 +139,7 @@ def small_demo(tmp_path_factory):
         patch.setattr(
             demo,
             "simulate_study",
-            partial(fusiglm.simulate_study, n_subjects=3, n_frames=300, shape=(12, 14)),
+            partial(fusiglm.simulate_study, n_subjects=3, n_frames=300, shape=(20, 22)),
         )
         patch.chdir(folder)
         run_command("fusiglm demo demo")

@@ -10,10 +10,19 @@ from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.traits import InputPath, InputPaths, input_paths
 from fusiglm.interfaces.conventions import events_trait
 from fusiglm.interfaces.figures import Section, SectionInputs
-from fusiglm.interfaces.first_level import DataStep, censor_trait, motion_trait, recording_trait
+from fusiglm.interfaces.first_level import (
+    DataStep,
+    censor_trait,
+    memory_to_fit,
+    motion_trait,
+    recording_trait,
+)
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import read_json
 from fusiglm.specs.settings import TaskSpec
+
+# A recording of up to about 200 MB takes a second, which is not worth a job on a cluster.
+_LIGHT_GB = 0.95
 
 
 class _MeasureQualityInputSpec(SectionInputs):
@@ -40,6 +49,9 @@ class MeasureQuality(Section, DataStep):
 
     def prefix(self) -> str:
         return ""
+
+    def is_light(self) -> bool:
+        return memory_to_fit(self.inputs.in_file) < _LIGHT_GB
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.motion import motion_of

@@ -110,7 +110,7 @@ def read_run_tables(
             plain = tables.everything()
             if columns.confounds is not None:
                 plain = tables.matching(columns.confounds, allow_missing=allow_missing)
-            movement = tables.matching(columns.movement_columns, allow_missing=allow_missing)
+            movement = tables.matching(columns.movement_columns or (), allow_missing=allow_missing)
             plain = [name for name in plain if name not in (*convolved, *movement)]
             regressors, confounds = tables.signals(convolved), tables.signals(plain + movement)
     elif columns.reads_tables:

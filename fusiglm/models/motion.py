@@ -64,7 +64,7 @@ def _sample(data: Array, part: _Part) -> Array:
     # Even steps could fall on the same moment of every trial.
     frames = evenly_spread(len(data), int(count))
     sample = np.concatenate([part.images(data[frame : frame + 1]) for frame in frames])
-    return sample[np.nan_to_num(sample).any(axis=(1, 2, 3))]
+    return sample.astype(np.float32)[np.nan_to_num(sample).any(axis=(1, 2, 3))]
 
 
 def _follow(

@@ -10,7 +10,8 @@ from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.design.movement import is_movement
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
-from fusiglm.io.images.recordings import open_recording, read_mask
+from fusiglm.io.bids_names import split_extension
+from fusiglm.io.images.recordings import TABLES, open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.signal_tables import column_names
@@ -148,14 +149,18 @@ def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
         yield 'effect = "height"  # the peak of the response to one event, whatever its timing'
         yield 'low_cutoff = "auto"  # drifts up to 0.01 Hz, or fewer if blocks are long'
     yield 'noise_model = "auto"'
-    if all(map(_is_centred, runs)):
+    if is_centred := all(map(_is_centred, runs)):
         yield 'signal_scaling = "none"  # these data are centred, so they have no percent'
     else:
         yield 'signal_scaling = "percent"  # "none" for data that are centred or in dB'
     yield "# smoothing_fwhm = 0.3  # mm"
-    yield 'motion = "auto"  # corrects the runs that clearly move'
-    yield "movement_confounds = true  # regresses out what is left of their movement"
-    yield "censor_bursts = true  # flashes, bouts of clutter, and frames out of the plane"
+    if is_centred and all(split_extension(run.main.name)[1] in TABLES for run in runs):
+        # With no level and no speckle, only its shape could tell a flash from a response.
+        yield "# censor_bursts = true"
+    else:
+        yield 'motion = "auto"  # corrects the runs that clearly move'
+        yield "movement_confounds = true  # regresses out what is left of their movement"
+        yield "censor_bursts = true  # flashes, bouts of clutter, and frames out of the plane"
     if confounds:
         yield _comment(f"Confound columns: {listing(confounds, 60)}.")
         yield f"# confounds = {_toml(confounds[:6])}"

@@ -177,7 +177,7 @@ def _first_level(
     responds = bool(first["regressors"]) or any("events" in run.files for run in study.runs)
     has_noise_mask = bool({"noise_mask", "template_noise_mask"} & roles)
     yield describe_design(first, runs, has_noise_mask, responds=responds)
-    yield from describe_movement_confounds(first)
+    yield from describe_movement_confounds(first, runs)
     hrf = parse_hrf(first["hrf_model"]).name
     if hrf == "phases":
         yield describe_phases(first)
@@ -226,7 +226,7 @@ def _custom(
         first["hrf_model"] = stated
         yield from describe_preparation(first, masks, "ExtractRegions" in kinds)
         yield describe_design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
-        yield from describe_movement_confounds(first)
+        yield from describe_movement_confounds(first, runs)
         if stated == "auto":
             yield from describe_learning(hrfs)
         yield from describe_measure(runs)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fusiglm.report.phrases import in_words
+from fusiglm.report.phrases import in_runs, in_words
 from fusiglm.report.quality_table import limit_text
 
 
@@ -38,10 +38,14 @@ def describe_exclusion(
         yield f"Runs were left out if they had {rule}, which applied to {which}."
 
 
-def describe_movement_confounds(first: Mapping[str, Any]) -> Iterator[str]:
-    if first.get("movement_confounds"):
+def describe_movement_confounds(
+    first: Mapping[str, Any], runs: list[dict[str, Any]]
+) -> Iterator[str]:
+    count = sum("motion_size" in run.get("MovementConfounds", ()) for run in runs)
+    if first.get("movement_confounds") and (count or not runs):
+        where = "In runs with brief movements" if not runs else in_runs(count, runs)
         yield (
-            "In runs with brief movements, the design also held the high-passed displacement: its "
+            f"{where} the design also held the high-passed displacement: its "
             "principal components, the sine and cosine of its shifts in voxels, and its size, both "
             "as it was and convolved with gamma functions peaking at 1 and 3 s."
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
-from fusiglm.report.phrases import in_words, span
+from fusiglm.report.phrases import in_runs, in_words, span
 
 _SCALING = {
     "percent": "expressed as percent change from each voxel's {reference}",
@@ -69,10 +69,6 @@ def describe_phases(first: dict[str, Any]) -> str:
     )
 
 
-def _in_runs(count: int, runs: list[dict[str, Any]]) -> str:
-    return "In every run" if count == len(runs) else f"In {count} of {len(runs)} runs"
-
-
 def _steps_taken(run: dict[str, Any]) -> list[str]:
     if "Steps" in run:
         return [step["Description"] for step in run["Steps"] if step["Fired"]]
@@ -94,10 +90,10 @@ def describe_adjustments(runs: list[dict[str, Any]]) -> Iterator[str]:
         taken.update([_SEGMENTS] if run.get("Segments") else [])
         taken.update(_steps_taken(run))
     if always := [text for text, count in taken.items() if count == len(runs)]:
-        yield f"{_in_runs(len(runs), runs)} {'; '.join(always)}."
+        yield f"{in_runs(len(runs), runs)} {'; '.join(always)}."
     for text, count in taken.items():
         if count < len(runs):
-            yield f"{_in_runs(count, runs)} {text}."
+            yield f"{in_runs(count, runs)} {text}."
     off = [step["Name"] for run in runs for step in run.get("Steps", ()) if not step["Enabled"]]
     if off:
         yield (
@@ -116,7 +112,7 @@ def _estimators(runs: list[dict[str, Any]]) -> Iterator[str]:
     }
     for name, count in Counter(run["Estimator"] for run in runs if "Estimator" in run).items():
         yield (
-            f"{_in_runs(count, runs)} the effects were estimated by {ways[name]}, and tested with "
+            f"{in_runs(count, runs)} the effects were estimated by {ways[name]}, and tested with "
             "Satterthwaite degrees of freedom."
         )
 
@@ -194,7 +190,7 @@ def describe_measure(runs: list[dict[str, Any]]) -> Iterator[str]:
         "log-normal prior with an SD of 0.6."
     )
     if count := sum(not run["HRFStretched"] for run in heights):
-        yield f"{_in_runs(count, runs)} the heights were those of the unstretched response."
+        yield f"{in_runs(count, runs)} the heights were those of the unstretched response."
 
 
 def describe_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:

@@ -197,7 +197,7 @@ class FirstLevelSection(SeedSpec, ConfoundSpec, RunMotionSpec, FitSpec, ColumnsS
         return [
             *(self.confounds or ()),
             *self.regressors,
-            *self.movement_columns,
+            *(self.movement_columns or ()),
             *self.censor_columns,
         ]
 

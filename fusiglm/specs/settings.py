@@ -194,8 +194,8 @@ class MovementSpec(Spec):
         description="Whether to regress out the measured movement, as it is and convolved: true "
         "or false.",
     )
-    movement_columns: Names = Field(
-        default=[],
+    movement_columns: Names | None = Field(
+        default=None,
         description="Columns of the confounds table to regress out in the same way, such as a "
         "wheel's speed.",
     )

@@ -114,7 +114,7 @@ def compare_published(
         {
             name: _Result(file.sha256, [place_of(folder, name)])
             for name, file in part.outputs.items()
-            if name.endswith(_RESULTS) and not file.custom
+            if name.endswith(_RESULTS) and file.step and not file.custom
         }
         for folder, part in (old, new)
     )

@@ -8,6 +8,7 @@ import disturbed_calibration
 import group_calibration
 import height_calibration
 import hrf_calibration
+import movement_calibration
 import numpy as np
 import readout_calibration
 import template_calibration
@@ -140,5 +141,6 @@ if __name__ == "__main__":
     parts = {"noise": noise_table, "real": real_table}
     parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS | height_calibration.PARTS
     parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
+    parts |= movement_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -72,6 +72,7 @@ def test_an_edit_that_changes_no_result_stops_at_once(finished):
     assert ran(finished.out) == [
         "sub-02_task-whisker_run-01_design",
         "sub-02_task-whisker_run-01_figure",
+        "sub-02_task-whisker_run-01_quality",
     ]
 
 

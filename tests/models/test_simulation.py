@@ -1,6 +1,7 @@
 """What makes simulated data as hard as real ones."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fusiglm
@@ -64,3 +65,20 @@ def test_a_share_out_of_range_is_refused(tmp_path):
 def test_a_stretch_that_names_nothing_or_is_no_number_is_refused(stretch):
     with pytest.raises(fusiglm.InputError, match="hrf_stretch"):
         fusiglm.simulate_run(events("block"), {"a": 1}, hrf_stretch=stretch, **QUIET)
+
+
+def test_a_simulated_brain_drifts_shifts_and_flashes_as_much_as_asked():
+    events = pd.DataFrame({"onset": np.arange(10, 290, 14.0), "duration": 4.0, "trial_type": "a"})
+
+    def motion(**sizes):
+        run = fusiglm.simulate_run(events, {"a": 0.0}, shape=(48, 56), **sizes)
+        return run, fusiglm.correct_motion(run, "measure")[1]
+
+    drifted = motion(drift=0.2)[1][["trans_x", "trans_y"]].to_numpy()
+    assert np.linalg.norm(drifted[-1] - drifted[0]) == pytest.approx(0.2, rel=0.15)
+    run, table = motion(task_shift=0.05, flashes=4.0)
+    since = (run.time.values - 10) % 14
+    assert table.displacement[since > 5].max() < 0.01
+    assert table.displacement[table.displacement > 0.01].mean() == pytest.approx(0.05, rel=0.35)
+    power = run.median(["k", "j", "i"]).values
+    assert 10 <= np.sum(power > 1.3 * np.median(power)) <= 32

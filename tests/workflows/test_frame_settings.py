@@ -9,7 +9,13 @@ from fusiglm.workflows import init_study_wf
 import small_study
 
 # These take a recording too, but only its clock, its grid, or its frames as they were recorded.
-OF_RAW_FRAMES = {"BuildDesign", "EstimateConfounds", "ExtractRegions", "ApplyTransform"}
+OF_RAW_FRAMES = {
+    "BuildDesign",
+    "CorrectMotion",
+    "EstimateConfounds",
+    "ExtractRegions",
+    "ApplyTransform",
+}
 UNUSUAL = {"signal_scaling": "grand_mean", "smoothing_fwhm": 0.25, "adapt": {"low_pass": False}}
 
 

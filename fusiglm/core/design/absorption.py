@@ -147,12 +147,15 @@ class DesignSummary:
         pull = np.abs(own @ (contrasts[np.argmax(costs)] @ to_theta))
         return [names[index] for index in others[pull >= pull.max() / 2]]
 
-    def _check_movement(self, contrasts: Floats, labels: Sequence[str], moving: list[int]) -> None:
-        costs = self._without(contrasts) / self._without(contrasts, moving)
+    def _check_movement(
+        self, contrasts: Floats, labels: Sequence[str], moving: dict[int, str]
+    ) -> None:
+        costs = self._without(contrasts) / self._without(contrasts, list(moving))
         if (costly := np.isfinite(costs) & (costs > _INSEPARABLE)).any():
             warn(
-                f"the animal moves so regularly with {listing(np.array(labels)[costly], 6)} that "
-                "the response and the movement can hardly be told apart in this run, and a true "
+                f"the columns {listing(moving.values(), 2)} absorb most of "
+                f"{listing(np.array(labels)[costly], 6)}. The animal moves so regularly with it "
+                "that response and movement can hardly be told apart in this run, and a true "
                 f"response may be missed. {advice_on(['movement'])} Trials without movement, or "
                 "movement without trials, would separate them."
             )
@@ -164,7 +167,7 @@ class DesignSummary:
             return
         moving = [index for index in self.nuisance if is_movement(names[index])]
         if moving:
-            self._check_movement(contrasts, labels, moving)
+            self._check_movement(contrasts, labels, {index: names[index] for index in moving})
             root = self.root * ~np.isin(np.arange(len(names)), moving)
             others = ~np.isin(self.nuisance, moving)
             rest = DesignSummary(root, self.nuisance[others], self.frequencies[others])

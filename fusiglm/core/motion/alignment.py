@@ -15,6 +15,8 @@ _MOST_STEPS = 8
 _SHORTEST_SIDE = 12  # of a coarse image
 # A frame is no longer near the reference if its correlation is under this share of the usual.
 _STRAYED = 0.8
+# A frame has no part in the reference if it is brighter than usual by this many of the image's SDs.
+_FLASH = 0.1
 # The correlation between the details of two halves of the frames, below which they show no anatomy.
 _LEAST_RELIABILITY = 0.5
 
@@ -137,6 +139,10 @@ class Reference:
         show no anatomy.
         """
         geometry, tiles = levels[0].geometry, levels[0].tiles
+        # Flashes can be more alike than the frames of a brain that moves, but they are brighter.
+        brightness = sample.reshape(len(sample), -1)[:, tiles].mean(axis=(1, 2))
+        is_calm = brightness <= np.median(brightness) + _FLASH * sample[0].ravel()[tiles].std()
+        sample = sample[is_calm] if is_calm.sum() > 1 else sample
         details = _details(sample, tiles)
         likeness = details @ details.T
         typical = likeness[np.argmax(np.median(likeness, axis=1))]

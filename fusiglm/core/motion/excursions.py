@@ -65,7 +65,9 @@ def movement_signals(traces: Sequence[Trace], step: float) -> dict[str, Floats]:
     to_mm = np.tile((geometry.mm_per_unit / geometry.voxels_per_unit)[geometry.free], len(traces))
     signals = {SIZE: np.linalg.norm(brief * to_mm, axis=1)}
     for number, direction in enumerate(directions):
-        signals[f"motion_{number + 1}"] = components[:, number] * np.linalg.norm(direction * to_mm)
+        signals[f"motion_pc{number + 1}"] = components[:, number] * np.linalg.norm(
+            direction * to_mm
+        )
     for place, axis in enumerate(geometry.free[geometry.free < 3]):
         rest, shift = (
             own[:, place :: geometry.free.size].mean(1) / share for own in (drift, brief)

@@ -41,13 +41,14 @@ def find_leaps(
     excess = level - trend
     # A running median equals the signal wherever that is monotonic, so steps set a floor.
     spread = max(np.median(np.abs(excess)), np.median(np.abs(np.diff(level))) / 2**0.5)
-    leaps = (excess > threshold * SD_PER_MAD * spread) & (excess > is_power * _LEAST_LEAP * trend)
+    spread *= SD_PER_MAD
+    leaps = (excess > threshold * spread) & (excess > is_power * _LEAST_LEAP * trend)
     falls = -np.diff(excess, append=0)
     steepest = min(1 - np.exp(-step / _FASTEST_DECAY), 0.8)
     for frames in _stretches(leaps):
         peak = excess[frames].max()
         leaps[frames] = (
-            falls[frames].max() > steepest * peak
+            falls[frames].max() > steepest * peak + 2 * spread
             or (is_power and peak > _BEYOND_RESPONSES * trend[frames].mean())
             or (speckled is not None and speckled[frames].mean() >= 0.5)
         )

@@ -58,6 +58,8 @@ def summarise(fit: RunFit, switches: Switches) -> dict[str, Any]:
         summary["HRFStretched"] = all(own and own.stretched for own in heights)
     if fit.n_bursts:
         summary["UncensoredBursts"] = fit.n_bursts
+    if fit.movement.confounds:
+        summary["MovementConfounds"] = fit.movement.confounds
     if fit.movement.remaining:
         summary["EffectLeftByMovement"] = fit.movement.remaining
     if fit.movement.gradients:

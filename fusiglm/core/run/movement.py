@@ -26,7 +26,7 @@ class MovementChecks:
     remaining: dict[str, float]
     # By condition, for those that look like a shift: the correlation with the anatomy's gradient.
     gradients: dict[str, float]
-    is_modelled: bool  # whether the design has movement among its confounds
+    confounds: list[str]  # those of the design that measure movement
 
 
 def _movement_columns(group: SliceGroup, names: Sequence[str]) -> Indices:
@@ -76,7 +76,7 @@ def check_movement(run: PreparedRun, whole: GridFit) -> MovementChecks:
             effects[:, part.voxels] = rows @ part.fit.theta
         found = zip(labels, (anatomy.correlation(own[run.images]) for own in effects), strict=False)
         gradients = {name: round(correlation, 2) for name, correlation in found if correlation}
-    return MovementChecks(remaining, gradients, bool(moving.size))
+    return MovementChecks(remaining, gradients, [run.names[index] for index in moving])
 
 
 def report_movement(checks: MovementChecks) -> None:
@@ -87,7 +87,7 @@ def report_movement(checks: MovementChecks) -> None:
         )
     if checks.gradients:
         remedy = "Set motion = 'auto' and movement_confounds = true, and give uncentred images."
-        if checks.is_modelled:
+        if checks.confounds:
             remedy = "The confounds have not taken it. If motion is corrected too, doubt this map."
         warn(
             f"the map of {listing(checks.gradients, 4)} follows the gradient of the anatomy "

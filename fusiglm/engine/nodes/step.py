@@ -32,6 +32,10 @@ class Step(BaseInterface):
     def memory_gb(self) -> float:
         return 0.5
 
+    def is_light(self) -> bool:
+        """The same as `light`, for a step whose inputs decide it."""
+        return self.light
+
     def given(self, name: str) -> Any:
         value = getattr(self.inputs, name)
         return None if value is Undefined else value

@@ -109,7 +109,7 @@ def run_on_cluster(
     graph: Any, resources: Resources, work: Path, config: Any, report: Report
 ) -> None:
     for node in graph:
-        if isinstance(node.interface, Step) and node.interface.light:
+        if isinstance(node.interface, Step) and node.interface.is_light():
             node.run_without_submitting = True
         if node.metadata.any_threads:
             node.n_procs = resources.nprocs or 1

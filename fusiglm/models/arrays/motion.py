@@ -76,8 +76,7 @@ class RunsMotion:
 
     @classmethod
     def of(cls, model: Any, runs: list[RunInputs]) -> "RunsMotion":
-        given = {name: getattr(model, name) for name in RunMotionSpec.model_fields}
-        spec = RunMotionSpec.check(given | {"movement_columns": model.movement_columns or []})
+        spec = RunMotionSpec.taken_from(model)
         if spec.motion == "none":
             return cls(spec, runs, [])
         found = [measure_motion(run.recording, spec.motion, run.mask, run.n_jobs) for run in runs]
@@ -95,7 +94,7 @@ class RunsMotion:
             )
 
     def added_to(self, tables: list[RunTables]) -> list[RunTables]:
-        tables = [replace(own, movement=self.spec.movement_columns) for own in tables]
+        tables = [replace(own, movement=self.spec.movement_columns or ()) for own in tables]
         if not self.spec.movement_confounds:
             return tables
         pairs = zip(tables, self.found, strict=True)

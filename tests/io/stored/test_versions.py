@@ -10,10 +10,12 @@ from fusiglm.interfaces import (
     AverageTimeCourses,
     CombineFixedEffects,
     ComputeContrast,
+    ExtractRegions,
     PoolHRFs,
     ThresholdMap,
 )
 from fusiglm.io.stored.contrast import load_contrast
+from fusiglm.io.stored.motion import load_motion
 from fusiglm.io.stored.record import load_record
 from fusiglm.io.stored.responses import load_hrf, load_notes
 from fusiglm.io.studies.model_file import load_model
@@ -146,3 +148,17 @@ def test_heights_and_the_evidence_on_a_shared_hrf_open(stored, tmp_path):
     pooled = PoolHRFs(evidence_files=sorted(folder.glob("evidence-*.nc"))).run(tmp_path).outputs
     again = read_tsv(pooled.hrf_file)
     assert again.time[again.hrf.idxmax()] == pytest.approx(peak, rel=0.2)
+
+
+@holding("motion")
+def test_a_runs_motion_opens_and_still_corrects_it(stored, tmp_path):
+    folder = stored / "motion"
+    motion = load_motion(folder / "motion.tsv")
+    # The brain was put 0.08 mm deeper in frames 10 to 14.
+    deeper = 0.08 * np.isin(np.arange(30), range(10, 15))
+    np.testing.assert_allclose(motion.parts[0].parameters[:, 1], deeper, atol=0.004)
+    np.testing.assert_allclose(motion.signals["motion_size"], deeper, atol=0.004)
+    files = {"in_file": "run.nii.gz", "motion_file": "motion.tsv", "regions_file": "labels.nii.gz"}
+    step = ExtractRegions(**{name: folder / file for name, file in files.items()})
+    trace = read_tsv(step.run(tmp_path).outputs.traces_file).iloc[:, 1]
+    np.testing.assert_allclose(trace, trace.median(), rtol=0.04)
