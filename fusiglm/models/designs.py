@@ -111,6 +111,10 @@ def read_run_tables(
             if columns.confounds is not None:
                 plain = tables.matching(columns.confounds, allow_missing=allow_missing)
             movement = tables.matching(columns.movement_columns or (), allow_missing=allow_missing)
+            if twice := [name for name in movement if name in convolved]:
+                raise InputError(
+                    f"both regressors and movement_columns name {twice[0]!r}. Keep one."
+                )
             plain = [name for name in plain if name not in (*convolved, *movement)]
             regressors, confounds = tables.signals(convolved), tables.signals(plain + movement)
     elif columns.reads_tables:

@@ -17,6 +17,7 @@ from fusiglm.core.motion.rigid import Geometry, to_matrices
 from fusiglm.core.motion.trace import Trace
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.core.numerics.threads import map_blocks, single_blas
+from fusiglm.core.preparation.bursts import brief_stretches
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.planes import rigid_parts
 from fusiglm.io.images.recordings import open_recording
@@ -130,7 +131,7 @@ def measure_motion(
             raise _no_anatomy(recording.source)
         if not found:
             if parts:
-                notify("the frames show no vessels to align, so motion was not measured.")
+                notify("motion was not measured: the frames are too small, or show no vessels.")
             return nothing
         traces, step = [trace for trace, _ in found.values()], _step(recording)
         moves = any(trace.moves(step) for trace in traces)
@@ -158,13 +159,19 @@ def report_out_of_plane(motion: Motion, recording: Recording, kept: Flags | None
     lost = motion.out_of_plane if kept is None else motion.out_of_plane & kept.any(axis=0)
     starts, stops = np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2).T
     lasting = stops - starts >= max(_LONGER_THAN_A_FLASH / _step(recording), 2)
-    if lasting.any():
-        warn(
-            f"{lost.sum()} frames, from frame {starts[0] + 1}, do not resemble the others even "
-            "when aligned, as when the brain moves out of the plane. That cannot be corrected, and "
-            "may pass for a response. Set censor_bursts = true; in Python, take sample_masks from "
-            "estimate_confounds with the same motion."
+    if not lasting.any():
+        return
+    remedy = "Set censor_bursts = true; in Python, take sample_masks from estimate_confounds."
+    if (lost & ~brief_stretches(motion.out_of_plane, _step(recording))).any():
+        remedy = (
+            "It lasts too long for censor_bursts. Unless it is a very strong response, exclude the "
+            "run, or mark those frames for censor_columns."
         )
+    warn(
+        f"{lost.sum()} frames, from frame {starts[0] + 1}, do not resemble the others even when "
+        "aligned, as when the brain moves out of the plane. That cannot be corrected, and may pass "
+        f"for a response. {remedy}"
+    )
 
 
 def _undo(frames: Array, part: _Part, intensity: Intensity, parameters: Floats) -> Array:

@@ -13,7 +13,7 @@ from fusiglm.core.design.movement import response_basis
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.numerics.series import Series, mean_and_variance
 from fusiglm.core.numerics.threads import single_blas
-from fusiglm.core.preparation.bursts import find_bursts
+from fusiglm.core.preparation.bursts import brief_stretches, find_bursts
 from fusiglm.core.preparation.compcor import principal_signals
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.planes import planes
@@ -113,7 +113,8 @@ def estimate_nuisance(inputs: NuisanceInputs, spec: ConfoundSpec) -> Nuisance:
         censored |= censor_blank_frames(blank[None], spec.switches)[0]
         searched = _sound(censored)
         if spec.censor_bursts and inputs.motion and inputs.motion.out_of_plane is not None:
-            censored |= inputs.motion.out_of_plane
+            # A lasting change may be a strong response, so it only gets a warning.
+            censored |= brief_stretches(inputs.motion.out_of_plane, recording.clocks()[0].step)
         varying = _variances(data, _sound(censored), np.arange(recording.grid.size)) > 0
         inside = varying if mask is None else varying & mask
         noise = np.flatnonzero(inside if noise_mask is None else varying & noise_mask)

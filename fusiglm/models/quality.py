@@ -15,8 +15,10 @@ from fusiglm.core.design.events import Stimulus, boxcar
 from fusiglm.core.design.movement import FOLLOWS_THE_TASK, delayed_copies, is_movement
 from fusiglm.core.errors import FusiglmWarning, InputError, warn
 from fusiglm.core.motion.excursions import SIZE
+from fusiglm.core.motion.interpolation import NOISE_GAIN
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, Recording
+from fusiglm.io.images.planes import rigid_parts
 from fusiglm.io.stored.motion import Motion
 from fusiglm.io.studies.signal_tables import RunSignals, SignalFiles, column_names
 from fusiglm.io.tables.table import matching
@@ -49,13 +51,18 @@ def _sample(recording: Recording, mask: Flags | None) -> Floats:
     return np.concatenate(parts, dtype=np.float64)
 
 
-def _temporal_snr(values: Floats, times: Floats) -> float | None:
-    """Return the median of mean over SD about a straight line, unless the data are not power."""
+def _temporal_snr(values: Floats, times: Floats, noise_gain: float) -> float | None:
+    """Return the median of mean over SD about a straight line, unless the data are not power.
+
+    The white noise that a correction took is counted, so that still runs do not look worse.
+    """
     means = values.mean(axis=0)
     if len(values) < 3 or not means.size or np.mean(values < 0) > 0.1:
         return None
     line = np.linalg.qr(np.vander(times - times[0], 2))[0]
-    return float(np.median(means / (values - line @ (line.T @ values)).std(axis=0, ddof=2)))
+    variances = (values - line @ (line.T @ values)).var(axis=0, ddof=2)
+    variances += (1 / noise_gain - 1) * np.diff(values, axis=0).var(axis=0) / 2
+    return float(np.median(means / np.sqrt(variances)))
 
 
 def _task_correlation(
@@ -100,7 +107,9 @@ def unmodelled_movement(
     if any(matching(pattern, list(found)) for pattern in modelled):
         return found
     for name, values in found.items():
-        if (_task_correlation([values], stimuli, recording.clocks()[0]) or 0) > FOLLOWS_THE_TASK:
+        if (
+            _task_correlation([values, np.abs(values)], stimuli, recording.clocks()[0]) or 0
+        ) > FOLLOWS_THE_TASK:
             warn(
                 f"the column {name!r} follows the task, but the brain does not shift enough to "
                 "show it, so nothing in the design allows for it. Running raises the blood volume "
@@ -135,14 +144,21 @@ def measure_quality(
     censored |= ~np.nan_to_num(values).any(axis=1) & (values.shape[1] >= _FEWEST_VOXELS)
     used = ~censored if (~censored).sum() > 2 else np.ones(censored.size, dtype=bool)
     values = values[:, values[used].std(axis=0) > 0]
-    amounts = [*wheels.values(), *([motion.signals[SIZE]] if motion and motion.signals else [])]
+    amounts = [
+        *wheels.values(),
+        *map(np.abs, wheels.values()),
+        *([motion.signals[SIZE]] if motion and motion.signals else []),
+    ]
     if not amounts and censored.sum() >= _FEWEST_CENSORED:
         amounts = [censored.astype(np.float64)]
+    n_passes = 0
+    if motion and motion.corrected:
+        n_passes = sum(length > 1 for length in rigid_parts(recording)[0].shape)
     measures = {
         "frames": recording.n_frames,
         "censored": float(censored.mean()),
         **_of_motion(motion),
-        "tsnr": _temporal_snr(values[used], clock.times[used]),
+        "tsnr": _temporal_snr(values[used], clock.times[used], NOISE_GAIN**n_passes),
         "task_correlation": _task_correlation(amounts, stimuli, clock),
     }
     for name, value in measures.items():

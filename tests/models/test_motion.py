@@ -208,7 +208,15 @@ def test_frames_of_another_plane_are_censored_or_warned_of(frames_lost):
     np.testing.assert_array_equal(table.out_of_plane, lost)
     assert not table.attrs["corrected"]
     kept = estimate_confounds(run, motion="auto", censor_bursts=True)[1]
-    np.testing.assert_array_equal(~kept, lost)
+    np.testing.assert_array_equal(~kept, lost & (lost.sum() < 60))
+
+
+def test_a_lasting_move_to_a_plane_with_less_contrast_is_warned_of():
+    random = np.random.default_rng(0)
+    frames = tissue(vessels(), N, random)
+    frames[130:] *= (vessels(seed=1) / vessels()) ** 0.5
+    with pytest.warns(FusiglmWarning, match="130 frames, from frame 1, .* lasts too long"):
+        correct_motion(labelled(measured(frames, random)), "auto")
 
 
 @pytest.mark.parametrize(
@@ -250,6 +258,12 @@ def test_a_wheel_takes_what_running_adds_and_says_how_much():
     assert plain > 6
     assert effects(model).mean() == pytest.approx(4, rel=0.1)
     assert model.diagnostics_[0]["EffectLeftByMovement"]["a"] == pytest.approx(4 / plain, abs=0.1)
+
+
+def test_a_wheel_may_turn_either_way():
+    run, wheel = running(np.random.default_rng(0), np.resize([1.0, 0], len(EVENTS)))
+    signed = wheel * np.where(np.arange(N) < N / 2, 1, -1)[:, None]
+    assert effects(fit(run, signed, movement_columns=["speed"])).mean() == pytest.approx(4, rel=0.1)
 
 
 def test_running_in_every_trial_cannot_be_told_from_the_response():

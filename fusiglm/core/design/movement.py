@@ -66,7 +66,10 @@ def response_basis(stimuli: Mapping[str, Stimulus], clock: Clock) -> list[Floats
 def movement_columns(signals: Sequence[Signal], clock: Clock) -> list[Signal]:
     """Return each measure of how much an animal moves as it is, and convolved."""
     columns = []
-    for signal in signals:
+    # An encoder's sign says which way the wheel turns, and the blood volume rises either way.
+    signed = [signal for signal in signals if signal.values.min() < 0 < signal.values.max()]
+    sizes = [Signal(f"{own.name}_size", np.abs(own.values), own.times) for own in signed]
+    for signal in (*signals, *sizes):
         name, values = (
             _PREFIX + signal.name.removeprefix(_PREFIX),
             signal.at(clock.times, clock.step),

@@ -17,7 +17,7 @@ from fusiglm.core.numerics.jit import kernel
 
 _TAPS, _STEPS = 8, 256
 # The share of white noise's variance that each pass keeps.
-NOISE_GAIN = 0.82
+NOISE_GAIN = 0.86
 # In voxels: how far beyond the outermost centres a value is still taken to be known.
 _OVERHANG = 0.1
 

@@ -21,6 +21,8 @@ _WINDOWS = (0.0, 2.0, 8.0)
 _FEWEST_FRAMES = 3
 # A frame has left the plane if it has lost this much similarity, and this many of its SDs.
 _LEAST_LOSS, _LOSS_SDS = 0.06, 6.0
+# Above this correlation, a change in the noise is taken to cost no more than this much of it.
+_LITTLE_NOISE, _MOST_FROM_NOISE = 0.85, 0.1
 # With less similarity than this, a frame's own estimate means nothing.
 _LEAST_TO_ALIGN = 0.5
 
@@ -57,7 +59,12 @@ class Trace:
         # Noise lowers only the correlation, and a response that spares the large vessels only the
         # slope. Another plane lowers both.
         both = np.array([found.correlation, found.slope])
-        similarity = np.max(both / np.maximum(np.percentile(both, 75, axis=1), 1e-9)[:, None], 0)
+        usual = np.maximum(np.percentile(both, 75, axis=1), 1e-9)
+        correlation, slope = both / usual[:, None]
+        similarity = np.maximum(correlation, slope)
+        if usual[0] > _LITTLE_NOISE:
+            # A plane with more contrast keeps the slope.
+            similarity = np.minimum(similarity, correlation + _MOST_FROM_NOISE)
         aligned = similarity >= min(_LEAST_TO_ALIGN, similarity.max())
         parameters, scale = to_parameters(found.matrices), geometry.voxels_per_unit
         influence = (found.influence * scale.astype(np.float32))[..., geometry.free]

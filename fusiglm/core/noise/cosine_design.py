@@ -80,7 +80,7 @@ class CosineDesign:
         if n_drift == basis.rank:
             raise InputError(
                 "the design has nothing but drifts, so there is no effect to estimate. Add events "
-                "or regressors."
+                "or regressors, or censor fewer frames if that has taken them all."
             )
         return cls(basis, n_drift, count, weights, slots, n_slots)
 

@@ -22,6 +22,7 @@ _HARMFUL_SHARE, _TIMES_THEIR_DUE = 0.1, 5.0
 _LEAST_LEAP, _BEYOND_RESPONSES = 0.1, 0.6
 # In seconds: no response fades with a shorter time constant, and no bout is taken to last longer.
 _FASTEST_DECAY, _LONGEST_BOUT = 0.6, 30.0
+_LULL = 3.0  # seconds that do not end a lasting change
 # Speckle is measured in at least so many voxels, after so many repeating patterns are taken out.
 _FEWEST_VOXELS, _PATTERNS = 64, 6
 # Ratios to the usual variance of the steps between frames: in a bout's worst frame, and in any.
@@ -31,6 +32,15 @@ _BOUT_PEAK, _BOUT_EDGE = 1.4, 1.1
 def _stretches(flags: Flags) -> Iterator[slice]:
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return map(slice, edges[::2], edges[1::2])
+
+
+def brief_stretches(flags: Flags, step: float) -> Flags:
+    """Return the flagged frames that are no part of anything longer than a bout."""
+    joined = ndimage.grey_closing(flags.astype(np.uint8), round(_LULL / step) + 1, mode="nearest")
+    brief = flags.copy()
+    for frames in _stretches(joined > 0):
+        brief[frames] &= (frames.stop - frames.start) * step <= _LONGEST_BOUT
+    return brief
 
 
 def find_leaps(
@@ -44,7 +54,8 @@ def find_leaps(
     spread *= SD_PER_MAD
     leaps = (excess > threshold * spread) & (excess > is_power * _LEAST_LEAP * trend)
     falls = -np.diff(excess, append=0)
-    steepest = min(1 - np.exp(-step / _FASTEST_DECAY), 0.8)
+    # Slow frames cannot show that an end is abrupt.
+    steepest = 1 - np.exp(-step / _FASTEST_DECAY) if step <= 2 * _FASTEST_DECAY else np.inf
     for frames in _stretches(leaps):
         peak = excess[frames].max()
         leaps[frames] = (

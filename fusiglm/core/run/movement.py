@@ -14,9 +14,10 @@ from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.preparation.slice_group import SliceGroup
 
 _MOST_CONDITIONS = 16
+_NO_CHANGE = 0.06
 _STRONGEST = 0.1  # the share of the voxels in which effects are compared
 # A condition is lost to censoring if the kept frames hold less than this of its sum of squares.
-_LEAST_KEPT = 0.25
+_LEAST_KEPT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -81,18 +82,18 @@ def check_movement(run: PreparedRun, whole: GridFit) -> MovementChecks:
 
 def report_movement(checks: MovementChecks) -> None:
     for name, share in checks.remaining.items():
+        if abs(share - 1) < _NO_CHANGE:
+            continue
         notify(
             f"movement follows {name!r}. Allowing for it leaves about {round(10 * share) / 10:.0%} "
             "of what the strongest effects would be otherwise."
         )
     if checks.gradients:
-        remedy = "Set motion = 'auto' and movement_confounds = true, and give uncentred images."
-        if checks.confounds:
-            remedy = "The confounds have not taken it. If motion is corrected too, doubt this map."
         warn(
             f"the map of {listing(checks.gradients, 4)} follows the gradient of the anatomy "
             f"(|r| = {max(checks.gradients.values()):.1f}), with one sign on each side of a "
-            f"vessel. The likely cause is movement with the stimulus, and not a response. {remedy}"
+            f"vessel. The likely cause is movement with the stimulus, and not a response. Unless they "
+            "are set already, set motion = 'auto' and movement_confounds = true."
         )
 
 
@@ -105,7 +106,7 @@ def report_censored_conditions(group: SliceGroup, names: Sequence[str]) -> None:
     kept = squares[group.kept].sum(axis=0) / squares.sum(axis=0)
     # What is censored altogether is left out, or refused, when it is asked for.
     lost = np.array(group.responses.labels(names))[(kept < _LEAST_KEPT) & (kept > 0)]
-    if lost.size and group.kept.mean() > 2 * _LEAST_KEPT:
+    if lost.size and group.kept.mean() > 0.5:
         warn(
             f"censoring takes most of the response to {listing(lost, 6)}. If the animal moves in "
             "nearly every trial, the response and the movement cannot be told apart in this run."

@@ -25,8 +25,8 @@ def report_voxels(fit: GridFit) -> None:
     if usable < fit.n_voxels:
         notify(
             f"{fit.n_voxels - usable} of {fit.n_voxels} voxels are NaN in every map: "
-            f"{fit.n_voxels - inside} masked out, {inside - usable} constant or not finite, "
-            "as those are that have moved out of view."
+            f"{fit.n_voxels - inside} masked out, {inside - usable} constant, not finite or "
+            "moved out of view."
         )
 
 

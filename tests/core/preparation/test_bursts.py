@@ -63,3 +63,11 @@ def test_noise_that_grows_without_any_power_is_left_to_the_frame_weights():
     random, task = np.random.default_rng(0), moved.during(N, moved.trials(N).onset, 5)
     frames = tissue(vessels((1, 24, 26)), N, random)
     assert not censored(measured(frames, random, 3 * (1 + task[:, None, None, None]))).any()
+
+
+def test_a_response_that_ends_within_one_slow_frame_is_kept():
+    random = np.random.default_rng(0)
+    run = labelled(resting(random, [(1.0 * (np.arange(N) % 11 < 3), 30.0)]))
+    assert estimate_confounds(run.assign_coords(time=3.0 * np.arange(N)), censor_bursts=True)[
+        1
+    ].all()
