@@ -36,7 +36,7 @@ _MODULES = {
     "models.first_level": ("FirstLevelModel",),
     "models.functions": ("estimate_confounds", "threshold_map"),
     "models.second_level": ("SecondLevelModel",),
-    "models.spaces.function": ("apply_transform",),
+    "models.spaces.function": ("apply_transform", "build_template", "estimate_transform"),
     "models.simulation": ("simulate_run", "simulate_study"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
@@ -86,6 +86,8 @@ if TYPE_CHECKING:
     from fusiglm.models.simulation import simulate_run as simulate_run
     from fusiglm.models.simulation import simulate_study as simulate_study
     from fusiglm.models.spaces.function import apply_transform as apply_transform
+    from fusiglm.models.spaces.function import build_template as build_template
+    from fusiglm.models.spaces.function import estimate_transform as estimate_transform
 else:
     __all__ = sorted(_HOMES)
 

@@ -29,6 +29,7 @@ def demo_study(path: Path) -> SimulatedStudy:
     )
     model = tomllib.loads(study.model_file.read_text("utf-8"))
     model["first_level"] |= {"hrf_model": "shared", "effect": "height"}
+    model["inputs"]["transform"] = "auto"
     model["time_courses"] = {"window": [-5, 25]}
     write_atomically(study.model_file, model_text(model).encode())
     return study

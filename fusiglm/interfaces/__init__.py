@@ -11,6 +11,7 @@ from fusiglm.interfaces.hrf import EstimateHRF, PoolHRFs
 from fusiglm.interfaces.listing import ListRuns
 from fusiglm.interfaces.nuisance import CorrectMotion, EstimateConfounds
 from fusiglm.interfaces.regions import ExtractRegions
+from fusiglm.interfaces.registration import BuildTemplate, EstimateTransform
 from fusiglm.interfaces.second_level import FitSecondLevel, PermutationTest
 from fusiglm.interfaces.spaces import ApplyTransform
 
@@ -18,12 +19,14 @@ __all__ = [
     "ApplyTransform",
     "AverageTimeCourses",
     "BuildDesign",
+    "BuildTemplate",
     "CombineFixedEffects",
     "ComputeContrast",
     "CorrectMotion",
     "EstimateConfounds",
     "EstimateHRF",
     "EstimateTimeCourse",
+    "EstimateTransform",
     "ExtractRegions",
     "FitFirstLevel",
     "FitSecondLevel",

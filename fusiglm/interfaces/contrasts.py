@@ -113,6 +113,9 @@ class _ThresholdMapInputSpec(AtlasInputs, settings_of(ThresholdSpec)):  # type: 
         desc="PermutationTest's corrected p-values, used instead of correction."
     )
     regions_file = InputPath(desc="Labels that name the clusters, on the map's grid or template.")
+    counts_files = input_paths(
+        desc="ExtractRegions', for a column with each region's fewest voxels."
+    )
     allow_missing = traits.Bool(
         False, usedefault=True, desc="If the file has no estimate, give nothing rather than fail."
     )
@@ -135,6 +138,7 @@ class ThresholdMap(NamedStep):
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.contrast import load_contrast, write_metadata
+        from fusiglm.models.region_sizes import fewest_voxels
         from fusiglm.models.tabulation import threshold_contrast
 
         source, spec = self.inputs.contrast_file, self.spec(ThresholdSpec)
@@ -154,6 +158,9 @@ class ThresholdMap(NamedStep):
         found, table = threshold_contrast(
             stored, spec, permuted and read_map_on(permuted, grid, source), regions
         )
+        if grid.regions and self.given("counts_files"):
+            counts = fewest_voxels(self.inputs.counts_files)
+            table["n_voxels"] = [counts.get(name, 0) for name in table["region"]]
         made = {}
         if not grid.regions:
             target = folder / f"labels{grid.suffix}"

@@ -87,6 +87,7 @@ class _CheckRegistrationInputSpec(_BackdropInputs, TransformInputs):
     in_file = InputPath(mandatory=True, desc="A recording, or a map.")
     motion_file = motion_trait()
     of_map = traits.Bool(False, usedefault=True, desc="Whether it is a map.")
+    estimated = traits.Bool(False, usedefault=True, desc="Whether EstimateTransform placed it.")
 
 
 class CheckRegistration(Section):
@@ -104,7 +105,9 @@ class CheckRegistration(Section):
         look = look_at(self.inputs.in_file, self.given("motion_file"), of_map=self.inputs.of_map)
         registration = registration_of(self, look.image)
         prepare_kernels("space.sampling")
-        agreement = check_registration(registration, look.anatomy)
+        agreement = check_registration(
+            registration, look.anatomy, measure=not self.inputs.estimated
+        )
         drawn = registration_section(registration, look.shown, agreement, atlas_of(self))
         return self.write(folder, drawn)
 

@@ -120,6 +120,13 @@ class LabelRuns(Lister):
 
     def _chains(self, paths: Sequence[str], entities: Sequence[dict[str, str]]) -> list[Any]:
         """Return each run's transforms: those given, or else the model's, or none."""
+        if "auto" in (self.inputs.transforms or ()):
+            if self.inputs.transform_files or self.inputs.transforms[1:]:
+                raise InputError(
+                    "under transform = 'auto' this builder estimates every run's. To give any, "
+                    "give all, and remove 'auto' from the model."
+                )
+            return list(paths)  # Each run has a place of its own.
         if given := self.inputs.transform_files:
             chains = list(given) * len(paths) if len(given) == 1 else list(given)
             _check_pairing(paths, chains, "transform_files")

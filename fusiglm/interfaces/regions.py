@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.nodes.traits import InputPath
+from fusiglm.engine.nodes.inputs import StepInputs
+from fusiglm.engine.nodes.step import Step
+from fusiglm.engine.nodes.traits import InputPath, input_paths
 from fusiglm.interfaces.first_level import DataStep, censor_trait, motion_trait, recording_trait
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.interfaces.spaces import AtlasInputs, TransformInputs, atlas_of, registration_of
@@ -41,6 +43,7 @@ class _ExtractRegionsInputSpec(_RegionInputs):
 
 class _ExtractRegionsOutputSpec(TraitedSpec):
     traces_file = File(exists=True, desc="Each region's mean: TSV, or NetCDF if clocks differ.")
+    counts_file = File(exists=True, desc="How many voxels each mean is of, as TSV.")
 
 
 class ExtractRegions(DataStep):
@@ -54,8 +57,34 @@ class ExtractRegions(DataStep):
 
         recording = self.recording()
         regions = _regions(self, recording, self.mask("mask_file", recording))
-        traces = region_means(recording, regions, self.kept(recording), folder)
-        return {"traces_file": write_traces(folder / "traces", traces)}
+        traces, counts = region_means(recording, regions, self.kept(recording), folder)
+        table = {"region": traces.grid.regions, "n_voxels": counts}
+        return {
+            "traces_file": write_traces(folder / "traces", traces),
+            "counts_file": write_table(folder / "voxels.tsv", table),
+        }
+
+
+class _CompareRegionsInputSpec(StepInputs):
+    counts_files = input_paths(mandatory=True, desc="ExtractRegions', for every run.")
+    subjects = traits.List(traits.Str, desc="Whose each is.")
+
+
+class _CompareRegionsOutputSpec(TraitedSpec):
+    table_file = File(exists=True, desc="Each animal's voxels in each region.")
+
+
+class CompareRegions(Step):
+    """Count each animal's voxels in each region, and warn of those that have few or none."""
+
+    input_spec = _CompareRegionsInputSpec
+    output_spec = _CompareRegionsOutputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.models.region_sizes import compare_sizes
+
+        table = compare_sizes(self.inputs.counts_files, self.inputs.subjects)
+        return {"table_file": write_table(folder / "voxels.tsv", table)}
 
 
 class _PlaceRegionsOutputSpec(TraitedSpec):

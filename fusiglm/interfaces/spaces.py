@@ -11,11 +11,8 @@ from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, InputPaths
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
-from fusiglm.io.images.recordings import read_kind, read_volumes, write_map
+from fusiglm.io.images.recordings import fitting_type, read_kind, read_volumes, write_map
 from fusiglm.specs.settings import RegionSpec, ResampleSpec, TransformSpec
-
-# Above this, float32 does not hold every whole number, and some atlases' labels are larger.
-_EXACT_IN_FLOAT32 = 2**24
 
 
 class TransformInputs(settings_of(TransformSpec)):  # type: ignore[misc]
@@ -140,8 +137,7 @@ class ApplyTransform(NamedStep):
             found = carrying.to_template(read_volumes(path)[0], registration, interpolation)
             values, grid = found.values, found.grid
         kind = read_kind(Path(path))
-        is_large = np.nanmax(np.abs(values), initial=0) > _EXACT_IN_FLOAT32
-        dtype = np.float64 if is_large or kind.get("long_name") == "pvalue" else np.float32
+        dtype = fitting_type(values, kind.get("long_name"))
         target = folder / f"resampled{grid.suffix}"
         return {
             "out_file": write_map(target, values, grid, "value", dtype, " ".join(kind.values()))

@@ -16,6 +16,7 @@ from fusiglm.core.group.coverage import zeros_as_missing
 from fusiglm.core.numerics.basis import independent_rows
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.first_level import FirstLevelModel
+from fusiglm.models.spaces.pooling import warn_of_misalignment
 
 _CONDITION = "condition"
 
@@ -64,6 +65,8 @@ def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffect
         by_design[index], scales[index] = estimate.design_variance, estimate.scale
     if not effects:
         raise NotEstimableError(reasons[0])
+    means = [(model._template.grid, model._fitted()[0].gather("mean")) for model in models]
+    warn_of_misalignment(means, [f"model {index + 1}" for index in range(len(models))])
     reasons |= find_swamping([by_design.get(i) for i in range(len(models))], SWAMPING_ANIMAL)
     check_measures(scale.measure if scale else "other" for scale in scales.values())
     return AnimalEffects(template, effects, variances, reasons, scales)

@@ -1,6 +1,7 @@
 """Contrast files: computed from a stored fit, and combined within an animal."""
 
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,6 +44,7 @@ from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.stored.group import is_group_fit, load_group_fit
 from fusiglm.io.stored.members import check_runs
 from fusiglm.io.text import PathLike
+from fusiglm.models.spaces.pooling import warn_of_misalignment
 from fusiglm.specs.settings import ContrastSpec
 
 # The most effects of an animal that the report draws side by side.
@@ -313,6 +315,8 @@ def combine_files(given: Combination) -> StoredContrast:
         combined = _weighted(stored, given)
     else:
         combined = _averaged(stored, given)
+    names = given.labels or [os.path.basename(path) for path in given.contrast_files]
+    warn_of_misalignment([(each.grid, each.background) for each in stored], names)
     if isinstance(combined.grid, CoveredGrid):
         share = float(np.mean([each.independent_share for each in stored]))
         combined = replace(combined, info=combined.info | {"independent_share": share})

@@ -24,6 +24,7 @@ from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tabl
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.fitting import RunDriver
 from fusiglm.models.preparation import RunInputs
+from fusiglm.models.spaces.pooling import warn_of_misalignment
 from fusiglm.specs.settings import CombineSpec, DesignSpec, EventsSpec, FitSpec, RolesSpec
 
 
@@ -268,6 +269,9 @@ class FirstLevelModel(BaseEstimator):
             results.append(RunResults(fit, keep_data=not self.minimize_memory))
             diagnostics.append(summarise(fit, spec.switches))
             del fit  # It holds the smoothed frames.
+        if n > 1:
+            means = [(template.grid, fit.gather("mean")) for fit in fits]
+            warn_of_misalignment(means, [f"run {index + 1}" for index in range(n)])
         self._template, self._fits, self.diagnostics_ = template, fits, diagnostics
         self.design_matrices_, self.results_ = built.shown, results
         self.hrf_, self.time_to_peak_ = built.hrf, built.time_to_peak

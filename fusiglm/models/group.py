@@ -1,5 +1,6 @@
 """The files of a group level: stacked across animals, fitted and permuted."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import design_variances, load_effects
+from fusiglm.models.spaces.pooling import warn_of_misalignment
 from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
 
@@ -153,6 +155,11 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     }
     common = {key: value for key, (value, *others) in meaning.items() if value and not others}
     scales = [each.estimate.scale for each in stored]
+    names = [
+        f"sub-{files.labels[n]}" if files.labels else os.path.basename(files.in_files[n])
+        for n in selected.used
+    ]
+    warn_of_misalignment([(each.grid, each.background) for each in stored], names)
     maps = stack_animals(stored, paths, spec)
     check_comparable(scales, selected.design.values)
     mask = np.ones(maps.grid.size, dtype=bool)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.errors import InputError, notify
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid
@@ -35,8 +35,8 @@ def region_means(
     regions: Regions,
     kept: Flags | None,
     scratch: Path | None,
-) -> Recording:
-    """Average the voxels that hold a signal. A region's clock is the mean of its voxels'."""
+) -> tuple[Recording, Indices]:
+    """Average and count the voxels that hold a signal. A region's clock is the mean of theirs."""
     labels = regions.labels
     recording, times = recording.loaded(scratch), np.array([c.times for c in recording.clocks()])
     usable = (
@@ -59,4 +59,4 @@ def region_means(
     delays = weights @ (times - times[0]).mean(axis=1)[recording.clock_of_voxel]
     grid = Grid.of_regions([regions.names[label] for label in found.tolist()])
     timing = Timing.along(times[0][:, None] + delays.round(6), ("region",), grid)
-    return Recording.of_array(recording.source, grid, timing, np.ascontiguousarray(means))
+    return Recording.of_array(recording.source, grid, timing, np.ascontiguousarray(means)), counts

@@ -17,7 +17,7 @@ from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import open_recording, read_mask
 from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.studies.covariates import Covariates
-from fusiglm.io.studies.study import Run, Study
+from fusiglm.io.studies.study import AUTO, Run, Study
 from fusiglm.models.spaces.images import Image
 from fusiglm.planner.members import covariate_columns
 from fusiglm.planner.outline import Outline
@@ -30,7 +30,7 @@ from fusiglm.specs.settings import ResamplingSpec
 def _grid_of(run: Run, problems: Problems) -> Grid | None:
     with problems.gather():
         if "template" in run.files and "regions" not in run.files:
-            return Image.of(run.files["template"]).volume
+            return None if run.files["template"] == AUTO else Image.of(run.files["template"]).volume
         if "effect" not in run.files:
             return Grid.of_regions([]) if "regions" in run.files else open_recording(run.main).grid
         grid = load_effect(run.main, run.files.get("variance")).grid

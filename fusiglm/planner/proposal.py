@@ -18,6 +18,10 @@ from fusiglm.io.studies.signal_tables import column_names
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
 from fusiglm.models.designs import read_phases
 from fusiglm.models.frames import looks_centred
+from fusiglm.models.spaces.anatomy import early_mean
+from fusiglm.models.spaces.estimating import checked_vessels
+from fusiglm.models.spaces.images import Image
+from fusiglm.models.spaces.pooling import misalignment_of
 from fusiglm.planner.conditions import event_tables, modelled_rows
 from fusiglm.planner.group_proposal import propose_group, term
 from fusiglm.specs.settings import ColumnsSpec
@@ -36,6 +40,27 @@ def _comment(text: str) -> str:
 
 def _distinct(values: Iterable[str | None]) -> list[str]:
     return [value for value in dict.fromkeys(values) if value]
+
+
+def _why_to_align(runs: Sequence[Run]) -> str | None:
+    """Say what shows that the runs are not aligned, if they can be."""
+    if any({"effect", "regions", "transform"} & run.files.keys() for run in runs):
+        return None
+    anatomies = {}
+    try:
+        for run in runs:
+            recording = open_recording(run.main)
+            anatomies[id(run)] = recording.grid, early_mean(recording)
+            checked_vessels(Image(recording.source, recording.grid), anatomies[id(run)][1])
+    except InputError:  # The checks before a run will say if anything is wrong with the file.
+        return None
+    for pooled in group_by(runs, lambda run: run.analysis).values():
+        own = [anatomies[id(run)] for run in pooled]
+        if not all(grid.holds_same_voxels(own[0][0]) for grid, _ in own):
+            return "their grids differ"
+        if apart := misalignment_of(own).largest_mm:
+            return f"they lie up to {apart:.2g} mm apart"
+    return None
 
 
 def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
@@ -59,9 +84,15 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
     yield f'# mask = "mask.nii.gz"  # relative to this file{or_auto}'
     if found := find_registration(replace(study, runs=tuple(usable))):
         yield f"template = {_toml(str(found.template))}"
-        yield f"transform = {_toml(found.transform)}"
+        chain, flags = found.transforms, found.inverted
+        yield f"transform = {_toml(chain if len(chain) > 1 else chain[0])}"
+        if any(flags):
+            yield f"invert_transform = {_toml(flags if len(flags) > 1 else True)}"
+    elif reason := _why_to_align(usable):
+        yield f'template = "auto"  # built from the animals, since {reason}'
+        yield 'transform = "auto"'
     else:
-        yield '# template = "template.nii.gz"  # if the animals are not on one grid'
+        yield f'# template = "template.nii.gz"  # to align the animals on{or_auto}'
         if any("transform" in run.files for run in usable):
             yield "# The table's transforms are applied only once a template is named."
         else:

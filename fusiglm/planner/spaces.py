@@ -7,11 +7,13 @@ from fusiglm.core.errors import InputError
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import as_mask, read_mask
 from fusiglm.io.stored.contrast import load_effect
-from fusiglm.io.studies.study import Run, with_role
+from fusiglm.io.studies.study import AUTO, Run, with_role
 from fusiglm.models.regions import regions_of
+from fusiglm.models.spaces.anatomy import early_mean
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.carrying import check_in_template, to_recording
-from fusiglm.models.spaces.checking import check_registration, early_mean, look_at
+from fusiglm.models.spaces.checking import check_registration, look_at
+from fusiglm.models.spaces.estimating import checked_vessels
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.registration import Registration
 from fusiglm.specs.model import ModelSpec
@@ -31,14 +33,27 @@ def _atlas(run: Run, model: ModelSpec) -> Atlas | None:
     return Atlas.of(path, names, sides, RegionSpec.taken_from(model.inputs))
 
 
+def _check_template(run: Run) -> None:
+    template = Image.of(run.files["template"])
+    checked_vessels(template)
+    for role in ("template_mask", "template_noise_mask", "atlas"):
+        if role in run.files:
+            check_in_template(Image.of(run.files[role]), template)
+
+
 def check_images(
     run: Run, recording: Recording, model: ModelSpec
 ) -> tuple[Flags | None, list[str]]:
     """Return the voxels of a recording that are analysed, if not all are, and its regions."""
     files, registration, masks = run.files, None, {}
-    if "template" in files:
-        registration = _registration(run, Image(recording.source, recording.grid), model)
-        check_registration(registration, early_mean(recording))
+    image = Image(recording.source, recording.grid)
+    if AUTO in files.values():
+        checked_vessels(image, early_mean(recording))
+        if files["template"] != AUTO:
+            _check_template(run)
+    elif "template" in files:
+        registration = _registration(run, image, model)
+        check_registration(registration, early_mean(recording), measure=False)
     for role in ("mask", "noise_mask"):
         if role in files:
             masks[role] = read_mask(files[role], recording.grid, recording.source)
@@ -47,6 +62,9 @@ def check_images(
             masks[role] = as_mask(carried, f"{path}, as carried to {run.main.name}")
     if not (atlas := _atlas(run, model)):
         return masks.get("mask"), recording.grid.regions or []
+    if "atlas" in files and not registration:
+        # Until the run is placed, it may have any of the regions.
+        return masks.get("mask"), list(atlas.every().names.values())
     placed = registration if "atlas" in files else None
     regions = regions_of(recording, atlas, placed, masks.get("mask"))
     names = [regions.names[label] for label in np.unique(regions.labels).tolist() if label]
@@ -67,7 +85,7 @@ def check_map(run: Run, model: ModelSpec) -> None:
     load_effect(run.main, run.files.get("variance"))
     look = look_at(run.main, None, of_map=True)
     registration = _registration(run, look.image, model)
-    check_registration(registration, look.anatomy)
+    check_registration(registration, look.anatomy, measure=False)
     if "template_mask" in run.files:
         check_in_template(Image.of(run.files["template_mask"]), registration.template)
     if atlas:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from fusiglm.core.arrays import Array, Floats, Indices
+from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.grid import Grid, pick
-from fusiglm.models.spaces.atlas import Atlas
+from fusiglm.models.spaces.atlas import Atlas, Regions
 from fusiglm.models.spaces.images import Image
+from fusiglm.models.spaces.region_names import side_of
 from fusiglm.report.canvas import axes_at, axes_or_new, drawing, encode
 from fusiglm.report.mosaic import Mosaic
 
@@ -48,8 +49,22 @@ class Backdrop:
         values = pick(self.template.values, self.template.voxels_at(mosaic.points))
         return brightness(values.reshape(mosaic.voxels.shape))
 
-    def labels(self, mosaic: Mosaic) -> Indices | None:
-        return None if self.atlas is None else self.atlas.at_points(mosaic.points).labels
+    def regions(self, mosaic: Mosaic) -> Regions | None:
+        return None if self.atlas is None else self.atlas.at_points(mosaic.points)
+
+
+def draw_regions(ax: Any, mosaic: Mosaic, regions: Regions) -> None:
+    """Draw the borders of the regions that are shown, and the sides if their names tell those."""
+    mosaic.outline(ax, regions.labels)
+    labels, middles = regions.labels.reshape(mosaic.voxels.shape), {}
+    for side in "LR":
+        own = [label for label, name in regions.names.items() if side_of(name) == side]
+        if (columns := np.nonzero(np.isin(labels, own))[2]).size:
+            middles[side] = columns.mean() / mosaic.voxels.shape[-1]
+    # In a sagittal plane neither side is to the left of the other.
+    if len(middles) == 2 and abs(middles["L"] - middles["R"]) > 0.15:
+        for x, side in zip((0.03, 0.97), sorted(middles, key=middles.__getitem__), strict=True):
+            ax.text(x, 0.06, side, color="w", weight="bold", ha="center", transform=ax.transAxes)
 
 
 def _colours(z: Floats, low: float, high: float, *, signed: bool = True) -> Floats:
@@ -113,8 +128,8 @@ def _draw(
     low, high = (float(np.abs(shown).min()), float(np.abs(shown).max())) if shown.size else (0, 1)
     colours = _colours(z, low, high, signed=signed)
     mosaic.draw(ax, np.where((z != 0)[..., None], colours, grey[..., None]))
-    if isinstance(under, Backdrop) and (labels := under.labels(mosaic)) is not None:
-        mosaic.outline(ax, labels)
+    if isinstance(under, Backdrop) and (regions := under.regions(mosaic)):
+        draw_regions(ax, mosaic, regions)
     if shown.size and signed:
         _colour_bar(ax, shown, low, high, label)
     elif shown.size:

@@ -51,6 +51,24 @@ def _stated(contrast: Any) -> str:
     return f"an F test of {in_words(contrast)}" if is_f else str(contrast)
 
 
+def _estimation(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
+    is_estimated = {
+        r.files.get("recording"): r.files.get("transform") == "auto" for r in study.runs
+    }
+    if inputs.get("template") == "auto":
+        yield (
+            "A template was built from the runs' mean images, which were aligned within each "
+            "subject and then between subjects, and averaged at their mean position."
+        )
+    if any(is_estimated.values()):
+        given = len(is_estimated) - sum(is_estimated.values())
+        others = f"; for {given} run{'s' * (given > 1)} it was given instead" if given else ""
+        yield (
+            f"The {inputs.get('registration', 'rigid')} transform of each run to the template was "
+            f"estimated by the correlation of their band-passed log images{others}."
+        )
+
+
 def _spaces(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
     """Describe how the template and the atlas were used."""
     roles = [run.files.keys() for run in study.runs]
@@ -64,6 +82,9 @@ def _spaces(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
     if any("template" in own for own in roles):
         has_transforms = inputs.get("affine_name") or any("transform" in own for own in roles)
         means = "the given transforms" if has_transforms else "the images' affines"
+        if estimated := list(_estimation(inputs, study)):
+            means = "those transforms"
+            yield from estimated
         if of_voxels:
             yield (
                 f"Effects and their variances were carried to the template by {means}, with one "

@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,11 @@ from fusiglm.core.space.agreement import Agreement
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.views import View
 from fusiglm.models.spaces import carrying
-from fusiglm.models.spaces.atlas import Atlas
+from fusiglm.models.spaces.atlas import Atlas, Regions
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.registration import Registration
 from fusiglm.report.canvas import axes_at, drawing, encode
-from fusiglm.report.maps import Backdrop, brightness, map_image
+from fusiglm.report.maps import Backdrop, brightness, draw_regions, map_image
 from fusiglm.report.mosaic import Mosaic
 
 _MOST_PLANES = 2
@@ -37,25 +38,26 @@ def _unpacked(text: str) -> Indices:
 
 def _on_template(
     backdrop: Backdrop, carried: Floats, grid: CoveredGrid, most: int
-) -> tuple[Mosaic, Floats, Indices | None]:
+) -> tuple[Mosaic, Floats, Regions | None]:
     """Return the animal in colour, with the template in grey around it."""
     mosaic = Mosaic.of(grid, np.zeros(grid.size), most)
     own = mosaic.cut(carried, grid)
     grey = 0.7 * backdrop.grey(mosaic)[..., None]
     warm = colormaps["magma"](0.15 + 0.85 * brightness(own))[..., :3]
-    return mosaic, np.where(np.isfinite(own)[..., None], warm, grey), backdrop.labels(mosaic)
+    return mosaic, np.where(np.isfinite(own)[..., None], warm, grey), backdrop.regions(mosaic)
 
 
 def _fused(
     registration: Registration, image: Floats, atlas: Atlas | None
-) -> tuple[Mosaic, Floats, Indices | None]:
+) -> tuple[Mosaic, Floats, Regions | None]:
     """Return the recording's own planes in magenta over the template in green."""
     grid = registration.recording.grid
     mosaic = Mosaic.of(grid, np.zeros(grid.size), _MOST_PLANES)
     template = carrying.to_recording(registration.template, registration, "nearest")
     own, under = brightness(mosaic.cut(image)), brightness(mosaic.cut(template))
-    labels = None if atlas is None else atlas.carried(registration).labels[mosaic.voxels]
-    return mosaic, np.stack([own, under, own], axis=-1), labels
+    regions = None if atlas is None else atlas.carried(registration)
+    shown = regions and replace(regions, labels=regions.labels[mosaic.voxels])
+    return mosaic, np.stack([own, under, own], axis=-1), shown
 
 
 def registration_section(
@@ -74,11 +76,11 @@ def registration_section(
     inner = float(np.clip(tallest, 0.8, 1.2 * _PANEL))
     width, height, left = sum(widths) + 2 * _GAP, inner + _ABOVE + _BELOW, _GAP / 2
     with drawing(width, height) as figure:
-        for own, (title, (mosaic, colours, labels)) in zip(widths, panels.items(), strict=True):
+        for own, (title, (mosaic, colours, regions)) in zip(widths, panels.items(), strict=True):
             ax = axes_at(figure, left, _BELOW, own, inner)
             mosaic.draw(ax, colours)
-            if labels is not None:
-                mosaic.outline(ax, labels)
+            if regions:
+                draw_regions(ax, mosaic, regions)
             ax.set_title(title)
             left += own + _GAP
         picture = encode(figure)

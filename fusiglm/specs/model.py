@@ -24,6 +24,7 @@ from fusiglm.specs.settings import (
     Names,
     NoiseModel,
     RegionSpec,
+    RegistrationSpec,
     ResamplingSpec,
     RunMotionSpec,
     Scaling,
@@ -116,12 +117,15 @@ class _Images(Spec):
         description="Path of an image on the regions' grid, 1 on the left and 2 on the right.",
     )
     template: str | None = Field(
-        default=None, description="Path of the image on whose grid runs and animals are combined."
+        default=None,
+        description="Path of the image on whose grid runs and animals are combined, or 'auto' to "
+        "build it from the study.",
     )
     transform: Names | None = Field(
         default=None,
         description="Path of the transform from the template to each recording, or a list with "
-        "the template's end first.",
+        "the template's end first. 'auto' estimates it, and in a list, does so for the runs whose "
+        "files are not there.",
     )
     in_template_space: (
         Annotated[list[Literal["mask", "noise_mask", "regions"]], BeforeValidator(_labels)] | None
@@ -132,7 +136,7 @@ class _Images(Spec):
     )
 
 
-class InputsSection(RegionSpec, TransformSpec, _Images, _Selection):
+class InputsSection(RegionSpec, RegistrationSpec, TransformSpec, _Images, _Selection):
     entities: dict[str, Annotated[list[str], BeforeValidator(_labels)]] | None = Field(
         default=None,
         description="Labels of other entities. Each may also stand alone, as in part = 'mag'.",
@@ -152,9 +156,24 @@ class InputsSection(RegionSpec, TransformSpec, _Images, _Selection):
         for name in ("transform", "invert_transform", "affine_name", "in_template_space"):
             if getattr(self, name) and not self.template:
                 raise InputError(f"{name} needs a template to carry the results to. Name one.")
+        if self.registration != "rigid" and not self.estimates_transforms:
+            raise InputError("registration has no effect unless template or transform is 'auto'.")
+        if self.affine_name and self.estimates_transforms:
+            raise InputError("affine_name places the runs, and so does 'auto'. Remove one.")
+        if self.in_template_space and self.template == "auto":
+            raise InputError(
+                "in_template_space needs a template that exists. Run once, draw on "
+                "group/template.nii.gz, and name a copy of that as the template."
+            )
+        if self.left_side and (self.hemisphere_map or self.hemispheres != "split"):
+            raise InputError("left_side is for hemispheres = 'split' without a hemisphere_map.")
         if self.hemisphere_map and self.hemispheres != "split":
             raise InputError("hemisphere_map has no effect unless hemispheres is 'split'.")
         return self
+
+    @property
+    def estimates_transforms(self) -> bool:
+        return "auto" in self.transform if self.transform else self.template == "auto"
 
     def selection(self) -> dict[str, list[str]]:
         """Return the labels to analyse, by the key that chose them."""

@@ -372,6 +372,13 @@ class TransformSpec(Spec):
     )
 
 
+class RegistrationSpec(Spec):
+    registration: Literal["rigid", "affine"] = Field(
+        default="rigid",
+        description="What is estimated: 'rigid', or 'affine' for brains that differ in size.",
+    )
+
+
 class ResampleSpec(TransformSpec):
     interpolation: Literal["linear", "nearest"] | None = Field(
         default=None,
@@ -394,6 +401,11 @@ class RegionSpec(Spec):
         default=None,
         description="'merge' joins regions whose names differ only by side; 'split' parts each "
         "at the midline.",
+    )
+    left_side: Literal["low_x", "high_x"] | None = Field(
+        default=None,
+        description="For 'split', where the atlas has the animal's left: 'low_x', as NIfTI does, "
+        "or 'high_x', as in a BrainGlobe atlas that confusius saved.",
     )
 
 

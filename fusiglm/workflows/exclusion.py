@@ -37,8 +37,10 @@ def _measure(given: LoadedStudy, request: Request, name: str) -> dict[str, Path]
     for run in given.study.runs:
         wiring.owner = run.subject
         quality = add_measurements(wiring, run.entities, run.files, given.model).quality
-        # Every animal's job must know which runs the shared HRF is learned from.
-        quality.metadata.study_wide = given.model.shares_hrf
+        # Every animal's job must know which runs the shared HRF and the template are made of.
+        quality.metadata.study_wide = (
+            given.model.shares_hrf or given.model.inputs.template == "auto"
+        )
     workflow = wiring.workflow(name)
     quiet = Request(None, folders_of(workflow, request)[1], request.resources, scope)
     steps = execute(workflow, Analysis(Origin(workflow=name)), quiet).steps

@@ -7,8 +7,10 @@ from fusiglm.core.errors import InputError
 from fusiglm.interfaces.labelling import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
+from fusiglm.io.studies.study import AUTO
 from fusiglm.planner.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.graph.alignment import with_estimated_transform
 from fusiglm.workflows.graph.courses import add_animal_courses
 from fusiglm.workflows.graph.measurements import add_measurements
 from fusiglm.workflows.graph.runs import add_animal, add_combination, add_fits, averaging
@@ -117,7 +119,7 @@ def init_first_level_wf(
         Optional; the mask is by default the model's.
     transform_files
         If the model has a template: one file or chain per run, or one file for all. By default
-        they are the model's.
+        they are the model's. Under "auto" all are estimated, and none is taken.
 
     Outputs (`outputnode`)
     ----------------------
@@ -134,20 +136,30 @@ def init_first_level_wf(
         With single_trials, one per run.
     motion_files
         Unless motion is "none", one per run.
+    transform_files
+        If the model's transform is "auto", one per run.
     """
     spec = load_model(model)
+    if spec.inputs.template == str(AUTO):
+        raise InputError(
+            "template = 'auto' needs all the animals, and init_first_level_wf sees one. Name a "
+            "template, such as BuildTemplate's, and keep transform = 'auto'; or run a study."
+        )
     contrasts = _blind_contrasts(spec)
     wiring = OpenWiring(("sub", "run"), "" if subject is _NO_SUBJECT else f"sub-{label(subject)}")
     labeller = _add_labelling(wiring, spec, n_runs, subject)
-    files = {role: Port(labeller, role, each=True) for role in ("recording", "events", "confounds")}
+    files: dict[str, Any] = {
+        role: Port(labeller, role, each=True) for role in ("recording", "events", "confounds")
+    }
     files |= {role: Port(labeller, role) for role in labeller.inputs.shared_files}
     if spec.inputs.mask != "auto":
         files["mask"] = Port(labeller, "mask")
     animal = {"sub": str(subject)}
     entities = animal | {"run": "01"}
-    positions = None
+    positions, estimates = None, spec.inputs.estimates_transforms
     if "template" in files:
-        files["transform"] = Port(labeller, "transform", each=True)
+        files["transform"] = AUTO if estimates else Port(labeller, "transform", each=True)
+        files = dict(with_estimated_transform(wiring, entities, files, spec))
         positions = Port(labeller, "positions")
         add_check(
             wiring, entities, files, spec, add_measurements(wiring, entities, files, spec).motion
@@ -182,6 +194,8 @@ def init_first_level_wf(
         }
     if motion := run.source.inputs["motion_file"]:
         per_run["motion_files"] = motion
+    if estimates:
+        per_run["transform_files"] = files["transform"]
     of_animal = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
     if spec.time_courses:
         mean = add_animal_courses(wiring, animal, [run.source], spec)

@@ -35,7 +35,9 @@ def _common_images(model: ModelSpec) -> dict[str, str]:
     if inputs.in_template_space is not None and "regions" not in inputs.in_template_space:
         del roles["atlas"]
     roles |= {"region_names": inputs.region_names, "hemisphere_map": inputs.hemisphere_map}
-    return {role: path for role, path in roles.items() if path and "{" not in path}
+    return {
+        role: path for role, path in roles.items() if path and path != "auto" and "{" not in path
+    }
 
 
 def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> Any:

@@ -48,7 +48,9 @@ def _proposed(study: Study) -> ModelSpec:
         notify(
             "the data are centred or negative, so effects are in their own units, not in percent."
         )
-    if template := model.inputs.template:
+    if model.inputs.template == "auto":
+        notify("the runs are not aligned, so they are registered to a template of their own.")
+    elif template := model.inputs.template:
         notify(f"the results are carried to {Path(template).name}, by the study's transforms.")
     if model.group.formula != "1":
         notify(f"the animals are in groups, so the design is {model.group.formula}.")

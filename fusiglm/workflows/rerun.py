@@ -82,7 +82,7 @@ def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> C
     locate = locator(part, study_path)
     given = _restore(part, old / NAME, locate)
     owners = {step.subject for step in part.steps if step.recipe}
-    if any(step.interface == "PoolHRFs" for step in part.steps):
+    if any(step.interface in ("PoolHRFs", "BuildTemplate") for step in part.steps):
         # A subject's job also takes some steps of the study, and of the other animals.
         owners = {
             s.subject for s in part.steps if s.interface in ("FitFirstLevel", "FitSecondLevel")

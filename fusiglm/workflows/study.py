@@ -15,7 +15,7 @@ from fusiglm.engine.result import RunResult
 from fusiglm.io.stored.record import Notice, Origin
 from fusiglm.io.studies.model_file import ModelLike, model_values
 from fusiglm.io.studies.names import check_distinct
-from fusiglm.io.studies.study import Study
+from fusiglm.io.studies.study import AUTO, Study
 from fusiglm.io.text import PathLike, absolute, read_json
 from fusiglm.planner.courses import with_common_window
 from fusiglm.planner.outline import outline_study
@@ -67,7 +67,7 @@ def build_study(
     with warnings.catch_warnings(record=True, action="always") as caught, without_collection():
         check_distinct(model.session_contrasts, "session contrasts")
         outlines = outline_study(study, model, group_subjects, problems)
-        files = [path for run in study.runs for path in run.files.values()]
+        files = [path for run in study.runs for path in run.files.values() if path != AUTO]
         if problems.messages or not all(path.exists() for path in files):
             check()
             study.require_files()

@@ -92,8 +92,8 @@ def report_movement(checks: MovementChecks) -> None:
         warn(
             f"the map of {listing(checks.gradients, 4)} follows the gradient of the anatomy "
             f"(|r| = {max(checks.gradients.values()):.1f}), with one sign on each side of a "
-            f"vessel. The likely cause is movement with the stimulus, and not a response. Unless they "
-            "are set already, set motion = 'auto' and movement_confounds = true."
+            "vessel. The likely cause is movement with the stimulus, and not a response. Unless "
+            "they are set already, set motion = 'auto' and movement_confounds = true."
         )
 
 

@@ -18,6 +18,14 @@ class Frame:
     shape: tuple[int, ...]
     affines: Floats
 
+    @classmethod
+    def around(cls, points: Floats, affine: Floats) -> "Frame":
+        """Return the smallest part of an affine's grid that holds some points."""
+        places = np.rint(sampling.moved(np.linalg.inv(affine), points)).astype(int)
+        first, shifted = places.min(axis=1), affine.copy()
+        shifted[:3, 3] += affine[:3, :3] @ first
+        return cls(tuple((places.max(axis=1) - first + 1)[::-1].tolist()), shifted[None])
+
     @property
     def size(self) -> int:
         """The voxels of one pose."""
@@ -46,12 +54,6 @@ class Frame:
         steps = (np.indices((10, 10, 10)).reshape(3, -1) + 0.5) / 10
         points = sampling.moved(self.affines[0], steps * np.array(self.shape[::-1])[:, None] - 0.5)
         return float(np.mean(sampling.is_inside(other.places(points), other.shape)))
-
-    def flattened(self) -> "Frame":
-        """Return single slices as ITK reads 2-D images: at z = 0, whatever their affines say."""
-        affines = self.affines.copy()
-        affines[:, 2], affines[:, :, 2] = np.eye(4)[2], np.eye(4)[2]
-        return Frame(self.shape, affines)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,10 @@ def moved(affine: Array, points: Floats) -> Floats:
     return affine[:3, :3] @ points + affine[:3, 3:]
 
 
+def inverse(affine: Array) -> Floats:
+    return np.asarray(np.linalg.inv(affine), np.float64)
+
+
 def indices_of(voxels: Indices, shape: tuple[int, ...]) -> Floats:
     """Return the places of flat voxels."""
     rows, i = np.divmod(voxels, shape[2])

@@ -1,7 +1,7 @@
 """Transforms of `(3, points)` in NIfTI's world coordinates, in millimetres."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeAlias
 
@@ -94,6 +94,7 @@ class Chain:
 
     links: tuple[Link, ...] = ()
     is_planar: bool = False  # whether it was made for 2-D images, and so knows nothing of z
+    is_itk: bool = False  # whether it is between images as ITK reads their headers
 
     @classmethod
     def of_matrix(cls, matrix: Floats) -> "Chain":
@@ -109,11 +110,11 @@ class Chain:
         return reduce(lambda places, link: link(places), self.links, points)
 
     def inverse(self) -> "Chain":
-        return Chain(tuple(link.inverse() for link in self.links[::-1]), self.is_planar)
+        return replace(self, links=tuple(link.inverse() for link in self.links[::-1]))
 
     def between(self, first: Array, last: Array) -> "Chain":
         """Return the chain with an affine before it and another after it."""
-        return Chain((Affine(first), *self.links, Affine(last)), self.is_planar)
+        return replace(self, links=(Affine(first), *self.links, Affine(last)))
 
     @property
     def is_linear(self) -> bool:

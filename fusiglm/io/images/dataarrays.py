@@ -12,11 +12,13 @@ from fusiglm.io.images.labelled import grid_of, labelled_volumes, open_store, re
 from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.io.images.recordings import (
     extension_of,
+    fitting_type,
     open_recording,
     read_kind,
     read_volumes,
     write_map,
 )
+from fusiglm.io.images.sidecar import sidecar_affines
 from fusiglm.io.text import PathLike, absolute
 
 
@@ -29,7 +31,9 @@ def load_recording(path: PathLike) -> xr.DataArray:
     """
     path = absolute(path)
     if extension_of(path) not in LABELLED:
-        return as_dataarray(open_recording(path))
+        array, affines = as_dataarray(open_recording(path)), sidecar_affines(path)
+        array.attrs |= {"affines": {n: np.array(m) for n, m in affines.items()}} if affines else {}
+        return array
     with naming(path):
         array, recording = open_store(path)
         own = recording_of(array, str(path)).timing
@@ -62,8 +66,8 @@ def _save_curve(curve: xr.DataArray, path: Path) -> Path:
 def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
     """Save a map as NIfTI (.nii, .nii.gz), NetCDF (.nc) or, for regions, a table (.tsv).
 
-    Values are stored as float32, unless the map is named "pvalue". In NIfTI, the `delay` of an
-    FIR curve is the fourth axis.
+    Values are stored as float32, unless the map is named "pvalue" or has whole numbers that would
+    change. In NIfTI, the `delay` of an FIR curve is the fourth axis.
     """
     path = absolute(path)
     if not isinstance(stat_map, xr.DataArray):
@@ -86,4 +90,4 @@ def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
         if name in (*OUTPUT_TYPES, "correlation")
         else ""
     )
-    return write_map(path, values, grid, name, np.float64 if name == "pvalue" else np.float32, kind)
+    return write_map(path, values, grid, name, fitting_type(values, name), kind)

@@ -139,6 +139,12 @@ def _geometry(path: Path, image: Any, shape: tuple[int, ...]) -> tuple[Grid, Hea
         if isinstance(header, nibabel.Nifti1Header):
             forms = {name: int(header[name]) for name in ("qform_code", "sform_code")}
             forms |= {"qform": header.get_qform().tolist()} if forms["qform_code"] else {}
+            sizes, lengths = header["pixdim"][1:4], np.linalg.norm(image.affine[:3, :3], axis=0)
+            # ITK takes its spacing from these, whatever the sform says.
+            if "qform" not in forms and not np.allclose(sizes, lengths, rtol=1e-4):
+                forms |= (
+                    {"pixdim": sizes.tolist()} if np.isfinite(sizes).all() and lengths.all() else {}
+                )
             units = header.get_xyzt_units()
             along = header.get_dim_info()[2]
             slice_axis = "k" if along is None else "ijk"[along]
@@ -211,12 +217,22 @@ def _make_header(grid: Grid, shape: tuple[int, ...], dtype: Any) -> Any:
     else:
         # A slice of no thickness has no qform, which is what would set the sizes.
         header["pixdim"][1:4] = np.linalg.norm(affine[:3, :3], axis=0)
+    header["pixdim"][1:4] = grid.nifti.get("pixdim", header["pixdim"][1:4])
     header.set_data_offset(header.single_vox_offset)
     return header
 
 
 def _header_bytes(header: Any) -> bytes:
     return bytes(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
+
+
+def read_scale(path: Path) -> float:
+    """Return the step between the values that a file can hold, if it has a scale factor."""
+    return abs(float(_load_header(path).dataobj.slope))
+
+
+def count_dimensions(path: Path) -> int:
+    return len(_load_header(path).shape)
 
 
 def read_description(path: Path) -> str:

@@ -16,6 +16,8 @@ from fusiglm.io.text import PathLike, absolute, file_size, json_bytes, write_ato
 IMAGES = (".nii.gz", ".nii", ".img", ".hdr", ".img.gz", ".hdr.gz")
 TABLES = (".tsv", ".csv", ".txt", ".xlsx")
 
+_EXACT_IN_FLOAT32 = 2**24
+
 
 def extension_of(path: Path) -> str:
     extension = split_extension(path.name)[1]
@@ -179,6 +181,14 @@ def read_kind(path: Path) -> dict[str, str]:
             words = str(array.attrs.get("description", "")).split()
     named = dict(zip(("long_name", "stat_type"), words[1:], strict=False))
     return named if words[:1] == ["fusiglm"] else {}
+
+
+def fitting_type(values: Array, name: str | None) -> type:
+    """Return float32, unless it would lose small p-values or change large labels."""
+    large = values[np.abs(values) > _EXACT_IN_FLOAT32]
+    with np.errstate(over="ignore", invalid="ignore"):
+        are_labels = not np.any(large % 1) and np.any(large.astype(np.float32) != large)
+    return np.float64 if name == "pvalue" or are_labels else np.float32
 
 
 def write_map(

@@ -246,3 +246,9 @@ def timing_of_store(path: Path, own: Timing | None, n_frames: int, grid: Grid) -
         if own and not np.allclose(own.times, stated.times):
             notify(f"a time coordinate that only counts frames gave way to {stated.source}.")
     return _finished(path, sidecar, timing, "k", grid)
+
+
+def sidecar_affines(path: Path) -> dict[str, Any]:
+    """Return the named affines that confusius keeps beside an image."""
+    each = (read_json(sidecar).get("ConfUSIusAffines") for sidecar in sidecars(path))
+    return {name: own for named in each if isinstance(named, dict) for name, own in named.items()}

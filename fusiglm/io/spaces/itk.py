@@ -139,4 +139,14 @@ def chain_of(entries: Sequence[Entry]) -> Chain:
     links: list[Link] = [
         _warp(entry) if entry.kind in (_SPLINE, _FIELD) else _linear(entry) for entry in parts[::-1]
     ]
-    return Chain(tuple(links), all(entry.n_dims == 2 for entry in parts))
+    return Chain(tuple(links), all(entry.n_dims == 2 for entry in parts), is_itk=True)
+
+
+def affine_text(matrix: Floats) -> str:
+    """Return ITK's text for a 4 by 4 in NIfTI's coordinates."""
+    own = LPS @ matrix @ LPS + 0.0
+    numbers = " ".join(f"{number:.10g}" for number in (*own[:3, :3].ravel(), *own[:3, 3]))
+    return (
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {numbers}\nFixedParameters: 0 0 0\n"
+    )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.errors import InputError, naming, suggest
-from fusiglm.io.bids_names import LABELLED, sidecars
+from fusiglm.io.bids_names import LABELLED
 from fusiglm.io.images.grid import Grid, swap_axes
 from fusiglm.io.images.recordings import extension_of
+from fusiglm.io.images.sidecar import sidecar_affines
 from fusiglm.io.spaces.transforms import checked_matrix
-from fusiglm.io.text import read_json
 
 
 def _table(value: Any) -> dict[str, Any]:
@@ -32,10 +32,7 @@ def affines_of_file(path: Path, grid: Grid) -> dict[str, Any]:
 
         with open_array(path, timed=False) as array:
             return affines_of_array(array.attrs, grid)
-    stated: dict[str, Any] = {}
-    for sidecar in sidecars(path):
-        stated |= _table(read_json(sidecar).get("ConfUSIusAffines"))
-    return affines_of_array({"affines": stated}, grid)
+    return affines_of_array({"affines": sidecar_affines(path)}, grid)
 
 
 def in_named_space(grid: Grid, affines: dict[str, Any], name: str, source: object) -> Grid:

@@ -1,4 +1,4 @@
-"""The names of an atlas's labels, and their hierarchy: BIDS's table, or BrainGlobe's."""
+"""The names of an atlas's labels, and their hierarchy: BIDS's, BrainGlobe's or ITK-SNAP's."""
 
 import json
 import re
@@ -21,6 +21,11 @@ _PATH = ("structure_id_path", "root_identifier_path")
 _PARENT = ("parent_structure_id", "parent_identifier", "parent")
 _KNOWN = (*_INDEX, *_NAME, *_SHORT, *_PATH, *_PARENT, "identifier", "hemisphere")
 _SIDES = {"l": "L", "left": "L", "lh": "L", "r": "R", "right": "R", "rh": "R"}
+_NUMBER = "(?:label|index|id|value)s?"
+_OF_A_SIDE = re.compile(rf"(?:{_NUMBER}[-_ ]*)?(left|right|lh|rh)[-_ ]*(?:{_NUMBER})?", re.I)
+_NAMES_OF_BOTH = ("name", "roi_name", "structure", "region", "area")
+# The label, three colours, opacity, two flags, and the name.
+_SNAP_ROW = re.compile(r'\s*(\d+)(?:\s+[\d.]+){6}\s+"(.*)"\s*')
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Structures:
     names: dict[int, str] = field(default_factory=dict)
     aliases: dict[int, str] = field(default_factory=dict)  # the long name, or else the short one
     parents: dict[int, int] = field(default_factory=dict)
+    of_brainglobe: bool = False
 
     def lineage(self, label: int) -> list[int]:
         """Return a label and its ancestors, the nearest first."""
@@ -74,8 +80,39 @@ def _refuse_repeats(path: Path, *columns: list[int] | list[str]) -> None:
             )
 
 
+def _from_sides(table: Table, columns: dict[str, str]) -> Structures:
+    """Read a table with a column of labels for each side. A region on the midline has one label."""
+    cells = table.text(_column(table, _NAMES_OF_BOTH) or "name")
+    left, right = (np.nan_to_num(table.numbers(columns[side])) for side in "LR")
+    rows: list[tuple[int, str]] = []
+    for row, (name, *pair) in enumerate(zip(cells, left, right, strict=True)):
+        if name is None or any(label % 1 for label in pair):
+            raise table.error("every row needs a name and whole-number labels. Fill them in.", row)
+        suffixes = [""] if pair[0] == pair[1] else ["-L", "-R"]
+        rows += [(int(n), name + suffix) for n, suffix in zip(pair, suffixes, strict=False) if n]
+    _refuse_repeats(table.path, [label for label, _ in rows], [name for _, name in rows])
+    return Structures(dict(rows))
+
+
+def _from_itk_snap(path: Path) -> Structures | None:
+    if path.suffix.lower() not in (".txt", ".label", ".labels"):
+        return None
+    lines = [line for line in read_text(path).splitlines() if line.strip()[:1] not in ("", "#")]
+    rows = [row for row in map(_SNAP_ROW.fullmatch, lines) if row]
+    if not rows or len(rows) < len(lines):
+        return None
+    labels, names = [int(row[1]) for row in rows], [row[2] or row[1] for row in rows]
+    _refuse_repeats(path, names, labels)
+    return Structures(dict(zip(labels, names, strict=True)))
+
+
 def _from_table(path: Path) -> Structures:
-    table = read_table(path, _KNOWN).without_comments(lambda cell: cell.strip("# ").isdigit())
+    table = read_table(path, (*_KNOWN, *_NAMES_OF_BOTH))
+    table = table.without_comments(lambda cell: cell.strip("# ").isdigit())
+    marks = ((_OF_A_SIDE.fullmatch(name.strip()), name) for name in table.columns)
+    sides = {_SIDES[mark[1].lower()]: name for mark, name in marks if mark}
+    if len(sides) == 2 and not _column(table, _INDEX):
+        return _from_sides(table, sides)
     long, short = _column(table, _NAME) or "name", _column(table, _SHORT)
     # BrainGlobe's users know regions by their acronyms, and BIDS's by their names.
     first, second = (short, long) if short and "index" not in table else (long, short)
@@ -86,7 +123,8 @@ def _from_table(path: Path) -> Structures:
     _refuse_repeats(path, names, labels)
     others = table.text(second) if second and second in table else []
     aliases = {label: name for label, name in zip(labels, others, strict=False) if name}
-    return Structures(dict(zip(labels, names, strict=True)), aliases, _parents(table, labels))
+    named, parents = dict(zip(labels, names, strict=True)), _parents(table, labels)
+    return Structures(named, aliases, parents, of_brainglobe=bool(_column(table, _PATH)))
 
 
 def _from_json(path: Path) -> Structures:
@@ -103,11 +141,13 @@ def _from_json(path: Path) -> Structures:
             "with the columns index and name."
         ) from None
     _refuse_repeats(path, names, labels)
-    return Structures(dict(zip(labels, names, strict=True)), aliases, parents)
+    return Structures(dict(zip(labels, names, strict=True)), aliases, parents, of_brainglobe=True)
 
 
 def read_structures(path: PathLike | None) -> Structures:
     if path is None:
         return Structures()
     path = absolute(path)
-    return _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
+    if path.suffix.lower() == ".json":
+        return _from_json(path)
+    return _from_itk_snap(path) or _from_table(path)

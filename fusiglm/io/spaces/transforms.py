@@ -4,20 +4,25 @@ import io
 import re
 import struct
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError, naming
-from fusiglm.core.space.transforms import Chain, Warp
+from fusiglm.core.errors import InputError, naming, warn
+from fusiglm.core.space.transforms import Affine, Chain, Warp
 from fusiglm.io.bids_names import split_extension
-from fusiglm.io.images.grid import MM_PER_UNIT
+from fusiglm.io.images.grid import MM_PER_UNIT, Grid, swap_axes
 from fusiglm.io.spaces import itk, itk_files
-from fusiglm.io.text import PathLike, absolute, file_size, read_text, write_atomically
+from fusiglm.io.spaces.itk_headers import itk_affine
+from fusiglm.io.text import PathLike, absolute, file_size, read_json, read_text, write_atomically
 
 _FORMATS = "Give a file of ITK or ANTs, a displacement field, or 4 rows of 4 numbers."
+_SPLINE, _FIELD = "bspline_transform", "displacement_field_transform"  # in confusius's sidecars
+# FLIRT ends each of its sixteen numbers with two spaces.
+_FLIRT = re.compile(r"(?:(?:\S+  ){4}\r?\n){4}\s*")
 
 
 def check_invertible(matrices: Floats, what: str) -> None:
@@ -63,18 +68,40 @@ def _plain_matrix(text: str) -> Chain:
     return matrix_chain([[float(cell.replace("\u2212", "-")) for cell in row] for row in cells])
 
 
+def _of_confusius(shifts: Floats, grid: Grid, about: dict[str, Any]) -> Chain:
+    """Its shifts are along z, y and x. A B-spline may be followed by the affine it started from."""
+    if len(shifts) != 3 or about.get("order", 3) != 3:
+        raise InputError(
+            "only confusius's cubic B-splines and fields of three components are read. Save it as "
+            "a displacement field, with its sample_displacement_field_like."
+        )
+    affine = np.r_[np.reshape(grid.affines_mm(), (3, 4)), np.eye(4)[3:]]  # type: ignore[arg-type]
+    warp = Warp(shifts[::-1] * MM_PER_UNIT[grid.unit], affine, about["type"] == _SPLINE)
+    start = about.get("ConfUSIusAffines", {}).get("bspline_initialization")
+    if start is None or not warp.is_spline:
+        return Chain((warp,))
+    return Chain((warp, Affine(swap_axes(checked_matrix(start)))))
+
+
 def _nifti_field(path: Path) -> Chain:
     from fusiglm.io.images.nifti import read_vectors
 
     shifts, grid, intent = read_vectors(path)
     if not np.isfinite(shifts).all():
         raise InputError("some of its displacements are not finite. Repeat the registration.")
+    sidecar = path.with_name(split_extension(path.name)[0] + ".json")
+    about = read_json(sidecar) if sidecar.is_file() else {}
+    if about.get("type") in (_SPLINE, _FIELD):
+        return _of_confusius(shifts, grid, about)
+    if intent == "none":
+        warn(
+            f"{path.name} does not say that it is a field of ITK or ANTs, but was read as one. If "
+            "confusius saved it, put its .json beside it."
+        )
     if intent == "displacement vector" and len(shifts) == 3:
         # NIfTI's own code for a field has its own directions; ITK's "vector" has ITK's.
         shifts[:2] *= -1
-    affine = np.array(grid.affine)
-    affine[:3] *= MM_PER_UNIT[grid.unit]
-    return Chain((itk.field_of(shifts, affine),), len(shifts) == 2)
+    return Chain((itk.field_of(shifts, itk_affine(grid)),), len(shifts) == 2, is_itk=True)
 
 
 def _read(path: Path) -> Chain:
@@ -99,10 +126,11 @@ def _read(path: Path) -> Chain:
     text = read_text(path)
     if itk_files.is_itk_text(text):
         return itk.chain_of(itk_files.text_entries(text))
-    if extension == ".mat":
+    if extension == ".mat" or _FLIRT.fullmatch(text):
         raise InputError(
-            "a matrix in a .mat text file is FSL's, which is not in world coordinates. Convert it "
-            "to ITK's form, as c3d_affine_tool does; or if it is a plain 4 by 4, name it .txt."
+            "this is a matrix as FSL writes it, which is not in world coordinates. Convert it to "
+            "ITK's form, as c3d_affine_tool does. If it is a plain 4 by 4, name it .txt, and leave "
+            "no spaces at the ends of its lines."
         )
     return _plain_matrix(text)
 
@@ -115,7 +143,15 @@ def read_transform(path: PathLike) -> Chain:
             chain = _read(path)
         except InputError:
             raise
-        except (ValueError, TypeError, KeyError, IndexError, OSError, struct.error) as error:
+        except (
+            ValueError,
+            TypeError,
+            AttributeError,
+            KeyError,
+            IndexError,
+            OSError,
+            struct.error,
+        ) as error:
             raise InputError(
                 f"this is no readable transform, or it is truncated ({error}). {_FORMATS}"
             ) from None

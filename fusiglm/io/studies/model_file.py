@@ -62,10 +62,10 @@ def with_paths(model: ModelSpec, locate: Callable[[str], Path]) -> ModelSpec:
     paths: dict[str, Any] = {
         name: str(locate(text))
         for name, text in given.items()
-        if text and (name, text) != ("mask", "auto")
+        if text and not (text == "auto" and name in ("mask", "template"))
     }
     if model.inputs.transform:
-        paths["transform"] = [str(locate(text)) for text in model.inputs.transform]
+        paths["transform"] = [t if t == "auto" else str(locate(t)) for t in model.inputs.transform]
     moved: dict[str, Any] = {"inputs": model.inputs.model_copy(update=paths)}
     if model.first_level and model.hrf_file:
         hrf = {"file": str(locate(model.hrf_file))}

@@ -12,7 +12,7 @@ from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, may
 from fusiglm.io.bids_names import disagree, entities_in, raw_dataset
 from fusiglm.io.studies.bids import read_bids
 from fusiglm.io.studies.model_file import resolve
-from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, natural, numbered_roles
+from fusiglm.io.studies.study import AUTO, CONDITION, Run, Study, group_by, natural, numbered_roles
 from fusiglm.io.studies.unused_files import find_unused, unused_of_raw
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
@@ -59,6 +59,8 @@ def _files(folder: Path, role: str, text: str | None) -> dict[str, Path]:
     path = resolve(folder, text)
     if path.exists():
         return {role: path}
+    if (role, text) == ("transform", str(AUTO)):
+        return {role: AUTO}
     if may_be_placeholder(text) or text.lower() == "none":
         return {}
     if role in ("transform", "confounds"):

@@ -16,7 +16,7 @@ from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.io.bids_names import entities_in, split_extension
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_grid
-from fusiglm.io.studies.study import Run, Study, Unused, fill, numbered_roles, with_role
+from fusiglm.io.studies.study import AUTO, Run, Study, Unused, fill, numbered_roles, with_role
 from fusiglm.specs.model import InputsSection, ModelSpec
 
 # The entity of the analysis of regions, when that of voxels runs beside it.
@@ -24,13 +24,34 @@ REGIONS_TOO = {"seg": "regions"}
 _IMAGES = ("mask", "noise_mask", "regions")
 
 
+def _model_chain(run: Run, inputs: InputsSection) -> list[Path]:
+    chain = [fill(text, run) for text in inputs.transform or () if text != str(AUTO)]
+    is_given = any(path.exists() for path in chain)
+    return [AUTO] if inputs.estimates_transforms and not is_given else chain
+
+
 def _with_transforms(run: Run, inputs: InputsSection) -> Run:
     own = with_role(run.files, "transform")
     files = {role: path for role, path in run.files.items() if not role.startswith("transform")}
     if inputs.template:
-        chain = own or [fill(text, run) for text in inputs.transform or ()]
+        chain = own or _model_chain(run, inputs)
         files |= {"template": fill(inputs.template, run)} | numbered_roles("transform", chain)
     return replace(run, files=files)
+
+
+def _report_estimation(study: Study, runs: list[Run], inputs: InputsSection) -> None:
+    if not any(AUTO in run.files.values() for run in runs):
+        return
+    if study.of_maps:
+        raise InputError(
+            f"{study.path}: 'auto' registers the vessels of recordings, but this lists maps. Name "
+            "a template and the transforms, which estimate_transform can give."
+        )
+    given = [run.main.name for run in runs if run.files.get("transform", AUTO) != AUTO]
+    if given and len(given) < len(runs):
+        notify(f"the transforms of {listing(given, 4)} were given, and the others are estimated.")
+    elif not given and (paths := [text for text in inputs.transform or () if text != str(AUTO)]):
+        warn(f"no run has a file {paths[0]}, so all transforms are estimated. Check that path.")
 
 
 def _is_for_all(study: Study, inputs: InputsSection, role: str, path: Path) -> bool:
@@ -43,13 +64,20 @@ def _in_template_space(run: Run, role: str, for_all: bool, grid_of: Callable[[Pa
     """Go by an image's grid. If that fits both or neither, one for all is the template's."""
     with suppress(InputError):  # The checks will say what is wrong with a file.
         grid, path = grid_of(run.files[role]), run.files[role]
-        on_template = grid_of(run.files["template"]).holds_same_voxels(grid)
+        is_built = run.files["template"] == AUTO
+        on_template = not is_built and grid_of(run.files["template"]).holds_same_voxels(grid)
         on_recording = grid_of(run.main).holds_same_voxels(grid)
         if on_template and on_recording:
             whose, space = (path.name, "the template's") if for_all else (role, "each animal's own")
             notify(
                 f"{whose} fits the template's grid and the recordings', and was taken to be in "
                 f"{space} space. in_template_space can say otherwise."
+            )
+        elif is_built and for_all:
+            warn(
+                f"{path.name} serves all animals, but is applied to each run before they are "
+                "aligned. Give each its own, or draw one on group/template.nii.gz and name a copy "
+                "of that as the template."
             )
         elif on_recording and for_all:
             warn(
@@ -59,7 +87,7 @@ def _in_template_space(run: Run, role: str, for_all: bool, grid_of: Callable[[Pa
             )
         if on_template != on_recording:
             return on_template
-    return for_all
+    return for_all and run.files["template"] != AUTO
 
 
 def _with_placed_images(
@@ -133,6 +161,7 @@ def in_common_space(study: Study, model: ModelSpec) -> Study:
     if not inputs.template and any("transform" in run.files for run in study.runs):
         why = "the model has no [inputs] template, so no transform is applied"
         unused.append(Unused(f"the column 'transform' of {study.path.name}", why, warns=True))
+    _report_estimation(study, runs, inputs)
     lacking = [run.main.name for run in runs if "transform" not in run.files]
     if lacking and len(lacking) < len(runs):
         warn(f"{listing(lacking, 4)} has no transform, but others do. Its affine alone places it.")

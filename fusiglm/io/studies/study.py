@@ -18,6 +18,8 @@ CONDITION = "map_of"
 POOLED = ("sub", "ses", CONDITION, "run")
 # The entities of the parts of one volume, which a template puts together.
 _PARTS = ("pose", "chunk")
+# It stands in the place of a template or a transform that is to be estimated.
+AUTO = Path("auto")
 _SHORT = {"subject": "sub", "session": "ses"}
 
 
@@ -84,7 +86,7 @@ class Run:
     def needed_files(self) -> list[Path]:
         """The files that must hold something. One of several files of events need not."""
         optional = self.events if len(self.events) > 1 else []
-        return [path for path in self.files.values() if path not in optional]
+        return [path for path in self.files.values() if path not in (*optional, AUTO)]
 
     @property
     def analysis(self) -> tuple[tuple[str, str], ...]:
@@ -221,8 +223,11 @@ class Study:
 
     @classmethod
     def from_record(cls, stored: RecordedStudy, locate: Callable[[str], Path]) -> "Study":
+        def find(path: str) -> Path:
+            return AUTO if path == str(AUTO) else locate(path)
+
         runs = [
-            Run(run.entities, {role: locate(path) for role, path in run.files.items()})
+            Run(run.entities, {role: find(path) for role, path in run.files.items()})
             for run in stored.runs
         ]
         tables = {locate(path): subject for path, subject in stored.tables.items()}

@@ -1,24 +1,25 @@
 """A label image with its names, merged up a hierarchy and joined or parted by hemisphere."""
 
-import re
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.errors import InputError, listing, naming, suggest, warn
+from fusiglm.core.errors import InputError, naming, suggest, warn
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.images.nifti import read_scale
 from fusiglm.io.spaces.structures import Structures, read_structures
 from fusiglm.io.text import PathLike
 from fusiglm.models.spaces.carrying import check_in_template
 from fusiglm.models.spaces.images import Image, in_grid_order
+from fusiglm.models.spaces.region_names import as_listed, warn_of_unnamed, without_sides
 from fusiglm.models.spaces.registration import Registration
 from fusiglm.specs.settings import RegionSpec
 
-_SIDE = r"(?:left|right|lh|rh|l|r)"
-_SIDE_MARK = re.compile(rf"^{_SIDE}[-_ .]+(?=.)|(?<=.)[-_ .,(]+{_SIDE}\)?$", re.I)
 _SUFFIXES = {0: "", 1: "-L", 2: "-R"}  # by BrainGlobe's numbers for the hemispheres
 # The least share of its labels that an atlas's mirror image must have, to show its midline.
 _SYMMETRY = 0.7
@@ -49,11 +50,6 @@ def _merged(structures: Structures, labels: list[int], into: int | list[str] | N
         raise InputError(
             "merge_regions needs a hierarchy. Give region_names with a column structure_id_path "
             "or parent, as BrainGlobe's has."
-        )
-    if unknown := [label for label in labels if label not in structures.names]:
-        warn(
-            f"the atlas has labels that region_names lacks ({listing(unknown, 4)}), so they were "
-            "not merged. If it was stored as float32, large labels have been rounded."
         )
     lines = [structures.lineage(label) for label in labels]
     if isinstance(into, int):
@@ -97,7 +93,15 @@ class Atlas:
         ranking = image.grid.ranking()
         ordered = voxels if ranking is None else ranking[voxels]
         places = np.unravel_index(ordered, image.grid.image_shape)[axis]
-        return np.where((places - (first + last) / 2) * steps[axis] > 0, 2, 1)
+        if self.spec.left_side is None and self.structures.of_brainglobe:
+            warn(
+                f"{os.path.basename(image.source)}: left and right may be swapped. The left was "
+                "taken to be at low x, as NIfTI has it, but a BrainGlobe atlas that confusius "
+                "saved has it at high x. Set left_side to 'low_x' or 'high_x', or give "
+                "hemisphere_map."
+            )
+        rightwards = -steps[axis] if self.spec.left_side == "high_x" else steps[axis]
+        return np.where((places - (first + last) / 2) * rightwards > 0, 2, 1)
 
     def _sides(self, voxels: Indices) -> Indices:
         if self.spec.hemispheres != "split":
@@ -110,30 +114,54 @@ class Atlas:
             raise InputError(f"{sides.source}: it must hold 1 on the left, and 2 on the right.")
         return found.astype(np.intp)
 
-    def _at(self, voxels: Indices) -> Regions:
-        """Return the regions of some of the atlas's voxels, among which -1 is none."""
-        values = np.nan_to_num(pick(self.image.values, voxels))
-        if np.abs(values - np.rint(values)).max() > 1e-3:
+    def _whole_numbers(self, voxels: Indices) -> Floats:
+        values, tolerance = np.nan_to_num(pick(self.image.values, voxels)), 1e-3
+        error = np.abs(values - np.rint(values)).max()
+        if error > tolerance and self.image.is_nifti:
+            # A scale factor rounds every value to one of its steps.
+            step = read_scale(Path(self.image.source))
+            tolerance = 0.51 * step if step < 0.9 else tolerance
+        if error > tolerance:
             raise InputError(
                 f"{self.image.source}: a label image holds whole numbers, zero outside the "
-                "regions. If it was resampled, use nearest-neighbour interpolation."
+                "regions. If it was resampled, use nearest-neighbour interpolation; if it has a "
+                "scale factor, export it again as int32."
             )
-        inside = np.flatnonzero(np.rint(values))
-        codes = 3 * np.rint(values[inside]).astype(np.int64) + self._sides(voxels[inside])
-        distinct, owner = np.unique(codes, return_inverse=True)
+        return np.asarray(np.rint(values))
+
+    def _names(self, labels: list[int]) -> tuple[list[int], list[str]]:
+        """Return the region that each label is a part of, or zero, and its name."""
+        listed, structures = labels, self.structures
+        if self.image.values.dtype == np.float32:
+            listed = as_listed(labels, structures, self.image.source)
+        warn_of_unnamed(listed, structures, self.names_source)
         with naming(self.names_source):
-            merged = _merged(self.structures, (distinct // 3).tolist(), self.spec.merge_regions)
+            merged = _merged(structures, listed, self.spec.merge_regions)
+        names = [structures.names.get(label, str(label)) for label in merged]
+        if self.spec.hemispheres == "merge":
+            names = without_sides(names, structures)
+        return merged, names
+
+    def _at(self, voxels: Indices) -> Regions:
+        """Return the regions of some of the atlas's voxels, among which -1 is none."""
+        values = self._whole_numbers(voxels)
+        inside = np.flatnonzero(values)
+        codes = 3 * values[inside].astype(np.int64) + self._sides(voxels[inside])
+        distinct, owner = np.unique(codes, return_inverse=True)
+        merged, names = self._names((distinct // 3).tolist())
         numbers: dict[str, int] = {}
         table = np.zeros(distinct.size, dtype=np.intp)
         for index in sorted(np.flatnonzero(merged), key=lambda index: merged[index]):
-            name = self.structures.names.get(merged[index], str(merged[index]))
-            if self.spec.hemispheres == "merge":
-                name = _SIDE_MARK.sub("", name, count=1)
-            name += _SUFFIXES[distinct[index] % 3]
+            name = names[index] + _SUFFIXES[distinct[index] % 3]
             table[index] = numbers.setdefault(name, len(numbers) + 1)
         labels = np.zeros(voxels.size, dtype=np.intp)
         labels[inside] = table[owner]
         return Regions(labels, {number: name for name, number in numbers.items()})
+
+    def every(self) -> Regions:
+        """Return the regions of some voxels, among which is each label at each side."""
+        voxels = np.flatnonzero(np.diff(self.image.values, prepend=0))
+        return self._at(np.r_[voxels, np.maximum(voxels - 1, 0), self.image.grid.size - 1])
 
     def at_points(self, points: Floats) -> Regions:
         return self._at(self.image.voxels_at(points))

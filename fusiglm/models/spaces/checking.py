@@ -20,17 +20,21 @@ from fusiglm.core.space.agreement import (
     mirror_images,
     shifts,
 )
+from fusiglm.core.space.estimation import Registrar
 from fusiglm.core.space.transforms import Chain
-from fusiglm.io.images.frames import Recording
+from fusiglm.core.space.vessels import Vessels
 from fusiglm.io.stored.contrast import load_effect
 from fusiglm.io.text import PathLike
 from fusiglm.models.motion import open_corrected
+from fusiglm.models.spaces.anatomy import early_mean
 from fusiglm.models.spaces.carrying import covers_nothing
 from fusiglm.models.spaces.images import Image, in_image_order
 from fusiglm.models.spaces.registration import Registration
 
-_MOST_FRAMES, _MOST_BYTES = 100, 2**25
 _LEAST_TELLING_FIT, _MOST_SCALING = 0.05, 3.0
+# The estimator's place counts against the given one if it is so many voxels away, and fits so much
+# better. Below the last fit, a better place is sought all over the template.
+_TOLERANCE, _BETTER, _CONVINCING = 2.0, 1.25, 0.6
 _USUAL_FAULTS = "Check that the transform is this recording's, and the affines and units of both."
 
 
@@ -39,15 +43,6 @@ class _Rival:
     transform: Chain
     when: str
     remedy: str
-
-
-@np.errstate(all="ignore")
-def early_mean(recording: Recording) -> Floats:
-    """Return the mean of the first frames, which shows the anatomy and is quick to read."""
-    fitting = _MOST_BYTES * recording.n_frames // recording.n_bytes
-    frames = recording.read(0, int(np.clip(fitting, 1, min(_MOST_FRAMES, recording.n_frames))))
-    known = np.isfinite(frames)
-    return np.sum(frames, axis=0, dtype=np.float64, where=known) / known.sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -93,13 +88,33 @@ def _other_readings(registration: Registration) -> Iterator[_Rival]:
         yield _Rival(in_reverse_order(chain), "with x and z swapped", remedy)
 
 
-def _rivals(registration: Registration, mirrors: list[Chain], has_anatomy: bool) -> list[_Rival]:
+def _distance_off(registration: Registration, mean_image: Floats) -> float | None:
+    """Return how far the vessels put a recording from its given place, in mm, if they tell."""
+    placement = registration.placement
+    own = Vessels.of(placement.recording, mean_image)
+    template = registration.template.vessels()
+    if not (placement.transform.is_linear and own.shows_vessels and template.shows_vessels):
+        return None
+    registrar, given = Registrar(own, template), placement.transform.matrix
+    found = registrar.near(given)
+    if found.is_poor or found.fit < _CONVINCING:
+        found = max(found, registrar.estimate(), key=lambda each: each.fit * each.is_sure)
+    if not found.is_sure:
+        return None
+    apart = registrar.apart(found.matrix, given)
+    is_off = apart > _TOLERANCE * registrar.voxel_mm
+    return apart if is_off and found.fit > _BETTER * registrar.fit_of(given) else 0.0
+
+
+def _rivals(
+    registration: Registration, mirrors: list[Chain], has_anatomy: bool, *, shifted: bool
+) -> list[_Rival]:
     rivals, placement = list(_other_readings(registration)), registration.placement
     if not has_anatomy:
         return rivals
-    rivals += [
-        _Rival(each, "when shifted", "Look at it in the report") for each in shifts(placement)
-    ]
+    if shifted:
+        remedy = "Look at it in the report"
+        rivals += [_Rival(each, "when shifted", remedy) for each in shifts(placement)]
     remedy = "Left and right may be swapped"
     rivals += [_Rival(each, "when mirrored", remedy) for each in mirrors]
     rivals += [_Rival(each, "when turned round", remedy) for each in half_turns(placement)]
@@ -128,17 +143,17 @@ def _warn_of_two_affines(image: Image) -> None:
         step = np.linalg.norm(affine[:3, :3], axis=0).min()
         if not np.allclose(forms["qform"], affine, rtol=1e-3, atol=0.01 * step):
             warn(
-                f"{image.source}: its sform and qform disagree. The sform was used, but ITK and "
-                "ANTs may have read the qform. Make them agree, or set affine_name to "
-                "'world_to_qform'."
+                f"{image.source}: its sform and qform disagree. The sform was used. If the "
+                "transform was made for the qform, set affine_name to 'world_to_qform'."
             )
 
 
 def _warn_of_headers(registration: Registration) -> None:
     recording, template = registration.recording, registration.template
-    if not registration.affine_name:
-        _warn_of_two_affines(template)
-        _warn_of_two_affines(recording)
+    for image, end in ((template, 0), (recording, -1)):
+        is_itk = registration.transforms and registration.transforms[end].is_itk
+        if not (registration.affine_name or is_itk):
+            _warn_of_two_affines(image)
     sizes = np.asarray(recording.grid.voxel_size_mm())
     is_thin = np.array(recording.grid.image_shape) == 1
     if 1 not in template.volume.shape and np.isclose(sizes[is_thin], 1).any() and sizes.min() < 0.5:
@@ -157,8 +172,13 @@ def _is_too_thin(registration: Registration) -> bool:
     return not any(reach.voxels.size for reach in registration.placement.reaches())
 
 
-def check_registration(registration: Registration, mean_image: Floats | None) -> Agreement:
-    """Warn of each sign that a registration is wrong. Refuse one that misses the template."""
+def check_registration(
+    registration: Registration, mean_image: Floats | None, *, measure: bool = True
+) -> Agreement:
+    """Warn of each sign that a registration is wrong. Refuse one that misses the template.
+
+    `measure` also asks how far it is from the best one, which takes longer.
+    """
     placement, template = registration.placement, registration.template
     who = os.path.basename(registration.recording.source)
     _warn_of_headers(registration)
@@ -167,8 +187,13 @@ def check_registration(registration: Registration, mean_image: Floats | None) ->
     judge = Judge(placement, in_image_order(template.values, template.grid), mean_image)
     own, mirrors = judge.agreement(placement.transform), mirror_images(placement)
     worth_trying = mean_image is not None or own.overlap < LEAST_OVERLAP
-    rivals = _rivals(registration, mirrors, mean_image is not None) if worth_trying else []
-    better = _best_rival(judge, own, rivals)
+    off = _distance_off(registration, mean_image) if measure and mean_image is not None else None
+    rivals = _rivals(registration, mirrors, mean_image is not None, shifted=measure and off is None)
+    better = _best_rival(judge, own, rivals) if worth_trying else ""
+    if off and not better:
+        better = (
+            f'its vessels fit the template {off:.2g} mm from there, as transform = "auto" finds.'
+        )
     under = f" under {', '.join(registration.names)}" if registration.names else ""
     if not own.overlap and judge.misses():
         raise InputError(
@@ -181,7 +206,7 @@ def check_registration(registration: Registration, mean_image: Floats | None) ->
         warn(f"{who} barely overlaps the template{under} ({own.overlap:.0%}). {_USUAL_FAULTS}")
     if better:
         warn(f"{who} may be misplaced{under}: {better} {_USUAL_FAULTS}")
-    matrix = registration.chain(registration.transforms, registration.inverted).matrix[:3, :3]
+    matrix = placement.transform.matrix[:3, :3]
     scale = max(1 / np.linalg.svd(matrix)[1], key=lambda each: abs(np.log(each)))
     if not 1 / _MOST_SCALING < scale < _MOST_SCALING:
         warn(f"{who} is scaled {scale:.2g} times{under}. Check the units of both images.")

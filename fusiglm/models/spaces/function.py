@@ -1,20 +1,23 @@
-"""`apply_transform`: a map carried between a recording and a template, as a labelled array."""
+"""Templates built, transforms estimated and maps carried, for labelled arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.dataarrays import load_map
-from fusiglm.io.images.labelled import grid_labels, recording_of
-from fusiglm.io.images.recordings import open_recording
+from fusiglm.io.images.labelled import grid_labels, labelled_volumes
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.spaces import carrying
-from fusiglm.models.spaces.checking import check_registration, early_mean
+from fusiglm.models.spaces.anatomy import anatomy_of
+from fusiglm.models.spaces.checking import check_registration
+from fusiglm.models.spaces.estimating import register, study_template
 from fusiglm.models.spaces.images import Image, in_grid_order
 from fusiglm.models.spaces.registration import Registration
-from fusiglm.specs.settings import ResampleSpec
+from fusiglm.specs.settings import RegistrationSpec, ResampleSpec
 
 # What a map's attributes say of the map itself, and not of its place.
 _KEPT = ("long_name", "stat_type", "design_variance", "cmap", "units")
@@ -28,12 +31,54 @@ def _layout(image: Image) -> Template:
     return Template.of([xr.DataArray(blank, coords, image.grid.dims, attrs=attrs)], image.source)
 
 
-def _anatomy(recording: Image) -> Any:
-    if recording.array is None:
-        return early_mean(open_recording(recording.source))
-    if "time" in recording.array.dims:
-        return early_mean(recording_of(recording.array, recording.source))
-    return recording.values
+def estimate_transform(recording: Any, template: Any, *, registration: str = "rigid") -> Floats:
+    """Register a recording's vessels to a template's. A poor or ambiguous fit gets a warning.
+
+    Parameters
+    ----------
+    recording : DataArray or path
+        A run in power or dB, or its mean image: a slice, a volume or several poses.
+    template : DataArray or path
+        An image of vessels. A slice's plane is found in a volume.
+    registration : {"rigid", "affine"}
+
+    Returns
+    -------
+    (4, 4) ndarray
+        It takes a point of the template to the same place in the recording, over NIfTI's x, y and
+        z in mm, as `apply_transform` takes it.
+    """
+    spec = RegistrationSpec.check({"registration": registration})
+    anatomy, reference = anatomy_of(recording, "recording"), Image.of(template, "template")
+    return register(*anatomy, reference, spec.registration).matrix
+
+
+def build_template(
+    recordings: Sequence[Any], subjects: Sequence[str] | None = None, *, registration: str = "rigid"
+) -> xr.DataArray:
+    """Align some recordings with each other, and average their vessels.
+
+    Parameters
+    ----------
+    recordings : list of DataArray or path
+        Runs in power or dB, or their mean images, in any order.
+    subjects : list of str, optional
+        Whose each is, so that every animal counts once. By default each is another's.
+    registration : {"rigid", "affine"}
+
+    Returns
+    -------
+    DataArray over (k, j, i)
+        The template, at the animals' mean position, and zero where none reaches. Different planes
+        of the brain lie apart in it, with a warning.
+    """
+    spec = RegistrationSpec.check({"registration": registration})
+    if not isinstance(recordings, list | tuple):
+        raise TypeError("recordings must be a list of paths or of DataArray.")
+    anatomies = [anatomy_of(each, f"recording {n}") for n, each in enumerate(recordings, start=1)]
+    owners = None if subjects is None else list(subjects)
+    values, grid = study_template(anatomies, owners, spec.registration)
+    return labelled_volumes(values[None], grid)[0].rename("template")
 
 
 def apply_transform(
@@ -82,7 +127,9 @@ def apply_transform(
         raise InputError("to_recording needs the recording. Give it.")
     own = given if recording is None else Image.of(recording, "recording")
     registration = Registration.of(reference, own, transform, spec)
-    check_registration(registration, None if recording is None else _anatomy(own))
+    check_registration(
+        registration, None if recording is None else anatomy_of(recording, "recording")[1]
+    )
     about = {key: array.attrs[key] for key in _KEPT if key in array.attrs}
     if to_recording:
         layout, values = _layout(own), carrying.to_recording(given, registration, interpolation)

@@ -12,6 +12,7 @@ from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.space.placement import Frame
 from fusiglm.core.space.sampling import nearest_voxels
+from fusiglm.core.space.vessels import Vessels
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.recordings import read_grid, read_image
@@ -87,6 +88,15 @@ class Image:
             raise InputError(f"{self.source}: it has several poses. Give one volume.")
         affine = np.reshape(self.grid.affine or (), (4, 4)).tolist()
         return Grid(VOXEL_AXES, self.frame.shape, affine, self.grid.unit, self.grid.nifti)
+
+    @property
+    def is_nifti(self) -> bool:
+        return self.array is None and self.grid.nifti != {}
+
+    def vessels(self, values: Array | None = None) -> Vessels:
+        """Return its own values, or others on its grid, as registration takes them."""
+        values = self.values if values is None else values
+        return Vessels.of(self.frame, in_image_order(values, self.grid))
 
     def stored_affines(self) -> dict[str, Any]:
         if self.array is None:

@@ -4,14 +4,18 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.space.placement import Frame, Placement
 from fusiglm.core.space.transforms import Chain
+from fusiglm.io.images.nifti import count_dimensions
 from fusiglm.io.images.views import View, upright
+from fusiglm.io.spaces.itk_headers import in_two_dimensions, itk_affine
 from fusiglm.io.spaces.stored_affines import in_named_space
 from fusiglm.io.spaces.transforms import matrix_chain, read_transform
 from fusiglm.models.spaces.images import Image, frame_of
@@ -80,26 +84,44 @@ class Registration:
         named = frame_of(grid, template.source).affines[0]
         return Chain.of_matrix(named @ np.linalg.inv(template.frame.affines[0]))
 
+    def _itk_worlds(self, *, planar: bool) -> tuple[Floats, Floats]:
+        """Return what takes the template's world to ITK's, and ITK's to the recording's."""
+        template, own = self.template, self._own_frame
+        theirs = [template.frame.affines[0], own.affines[0]]
+        if not self.affine_name:
+            theirs = [itk_affine(image.grid) for image in (template, self.recording)]
+        if planar:
+            keeps = not template.is_nifti or count_dimensions(Path(template.source)) == 2
+            theirs = [in_two_dimensions(each, keeps_direction=keeps) for each in theirs]
+        return (
+            theirs[0] @ np.linalg.inv(template.frame.affines[0]),
+            own.affines[0] @ np.linalg.inv(theirs[1]),
+        )
+
+    def itk_matrix(self, matrix: Floats) -> Floats:
+        """Return the matrix that does in ITK what a plain one does here."""
+        first, last = self._itk_worlds(planar=False)
+        return np.asarray(np.linalg.solve(last, matrix) @ np.linalg.inv(first))
+
     def chain(self, transforms: Sequence[Chain], inverted: Sequence[bool]) -> Chain:
         pairs = zip(transforms, inverted, strict=True)
         given = Chain.joined(each.inverse() if flag else each for each, flag in pairs)
+        if any(each.is_itk for each in transforms):
+            first, last = self._itk_worlds(planar=given.is_planar)
+            ends = transforms[0].is_itk, transforms[-1].is_itk
+            given = given.between(first if ends[0] else np.eye(4), last if ends[1] else np.eye(4))
         return replace(given, links=self._from_template.links + given.links)
 
     @cached_property
     def placement(self) -> Placement:
-        template, own = self.template.frame, self._own_frame
-        chain, shape = self.chain(self.transforms, self.inverted), self.template.volume.shape
-        if not chain.is_planar:
-            return Placement(template, own, chain)
-        if shape[0] > 1 or own.shape[0] > 1 or len(own.affines) > 1:
+        own, shape = self._own_frame, self.template.volume.shape
+        chain = self.chain(self.transforms, self.inverted)
+        if chain.is_planar and (shape[0] > 1 or own.shape[0] > 1 or len(own.affines) > 1):
             raise InputError(
                 f"{self.recording.source}: {self.names[0]} is a 2-D transform, so this and the "
                 "template must both be one slice, of shape (x, y, 1). Give a 3-D transform."
             )
-        # Both slices are taken to the plane that the transform acts in.
-        flat = [frame.flattened().affines[0] for frame in (template, own)]
-        first, last = flat[0] @ np.linalg.inv(template.affines[0]), np.linalg.inv(flat[1])
-        return Placement(template, own, chain.between(first, own.affines[0] @ last))
+        return Placement(self.template.frame, own, chain)
 
     @property
     def view(self) -> View:

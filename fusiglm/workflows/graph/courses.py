@@ -109,10 +109,10 @@ class CourseWiring:
 
     def _of_clusters(self, run: Run, maps: Sequence[ShownMap]) -> Port:
         """Go through a run once more, for the clusters of all maps."""
-        inputs = self.sources[id(run)].course_inputs(self.model)
-        inputs |= {"auto_mask": False}
+        source = self.sources[id(run)]
+        inputs = source.course_inputs(self.model) | {"auto_mask": False}
         if "template" in run.files:
-            inputs |= transform_inputs(run.files, self.model)
+            inputs |= transform_inputs(source.files, self.model)
             # A mask of the template's space has shaped the clusters already.
             inputs["mask_file"] = run.files.get("mask")
         node = self.wiring.add(

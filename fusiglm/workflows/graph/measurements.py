@@ -5,38 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from fusiglm.engine.nodes.base import BaseNode, Publication
-from fusiglm.interfaces import CorrectMotion, EstimateConfounds
+from fusiglm.interfaces import EstimateConfounds
 from fusiglm.interfaces.quality import MeasureQuality
 from fusiglm.io.studies.study import one_or_all
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 from fusiglm.specs.settings import ConfoundSpec, TaskSpec
+from fusiglm.workflows.graph.alignment import add_motion, with_estimated_transform
 from fusiglm.workflows.graph.spaces import of_recording, with_carried_masks
 from fusiglm.workflows.graph.wiring import Port, Wiring, section
 
 
 @dataclass(frozen=True)
 class Measurements:
-    files: Mapping[str, Any]  # the run's, with its masks on its own grid
+    files: Mapping[str, Any]  # the run's, with its transform, and its masks on its own grid
     motion: Port | None
     confounds: Port | None
     censored: Port | None
     quality: BaseNode
-
-
-def _add_motion(
-    wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], first: FirstLevelSection
-) -> Port | None:
-    if first.motion == "none":
-        return None
-    node = wiring.once(
-        entities,
-        "motion",
-        CorrectMotion(motion=first.motion, write_frames=False),
-        dict.fromkeys(("motion_file", "summary_file"), Publication("desc-motion_timeseries")),
-        in_file=files["recording"],
-        mask_file=files.get("mask"),
-    )
-    return Port(node, "motion_file")
 
 
 def _add_nuisance(
@@ -73,9 +58,10 @@ def add_measurements(
     wiring: Wiring, entities: Mapping[str, str], files: Mapping[str, Any], model: ModelSpec
 ) -> Measurements:
     """Add them once for a recording, however many analyses it is in."""
+    motion = add_motion(wiring, entities, files, model)
+    files = with_estimated_transform(wiring, entities, files, model)
     files = with_carried_masks(wiring, entities, files, model)
     entities, first = of_recording(entities, model), model.require_first_level()
-    motion = _add_motion(wiring, entities, files, first)
     confounds, censored = _add_nuisance(wiring, entities, files, first, motion)
     minds_wheels = first.movement_columns or first.movement_confounds
     heading = wiring.heading("quality", entities)

@@ -49,6 +49,7 @@ class RunNodes:
     fit: BaseNode
     contrasts: dict[str, BaseNode]
     source: RunSource
+    counts: Port | None
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class _RunInputs:
     hrf: Any
     place: tuple[Any, ...]  # the same for runs that lie alike in the brain
     files: Mapping[str, Any]  # all, by role
+    counts: Port | None  # of its regions' voxels
 
 
 def _add_preparation(
@@ -75,19 +77,23 @@ def _add_preparation(
     measured = add_measurements(wiring, entities, files, model)
     files, motion = measured.files, measured.motion
     first, recording, mask = model.require_first_level(), files["recording"], files.get("mask")
+    counts = None
     if "regions" in files:
         extract = wiring.add(
             entities,
             "regions",
             ExtractRegions(),
-            {"traces_file": Publication("desc-regions_timeseries")},
+            {
+                "traces_file": Publication("desc-regions_timeseries"),
+                "counts_file": Publication("desc-regions_voxels"),
+            },
             in_file=recording,
             mask_file=mask,
             motion_file=motion,
             censor_file=measured.censored,
             **region_inputs(files, model, "regions"),
         )
-        recording, mask = Port(extract, "traces_file"), None
+        recording, mask, counts = Port(extract, "traces_file"), None, Port(extract, "counts_file")
     return _RunInputs(
         entities=entities,
         recording=recording,
@@ -101,6 +107,7 @@ def _add_preparation(
         hrf=files.get("hrf"),
         place=() if "regions" in files else tuple(with_role(files, "transform")),
         files=files,
+        counts=counts,
     )
 
 
@@ -224,7 +231,9 @@ def _add_fit(
         contrasts=[[contrast.name, contrast.definition] for contrast in contrasts],
     )
     plan = {"diagnostics_file": Port(fit, "diagnostics_file")}
-    return RunNodes(design, fit, computed, RunSource(entities, run.files, inputs | plan))
+    return RunNodes(
+        design, fit, computed, RunSource(entities, run.files, inputs | plan), run.counts
+    )
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,14 @@ def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str
     return {key: label for key, label in entities.items() if key not in dropped}
 
 
+def _is_estimated(files: Mapping[str, Any]) -> bool:
+    return getattr(files.get("transform"), "field", None) == "transform_file"
+
+
 def transform_inputs(files: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
     chain = one_or_all(files, "transform")
     given = {"template_file": files["template"], "transform_files": chain}
-    return given | model.inputs.subset(TransformSpec)
+    return given if _is_estimated(files) else given | model.inputs.subset(TransformSpec)
 
 
 def atlas_inputs(files: Mapping[str, Any], model: ModelSpec, role: str = "atlas") -> dict[str, Any]:
@@ -128,6 +132,7 @@ def add_check(
         in_file=files.get("recording") or files["effect"],
         motion_file=motion,
         of_map="effect" in files,
+        estimated=_is_estimated(files),
         **transform_inputs(files, model),
         **atlas_inputs(files, model),
     )

@@ -6,14 +6,15 @@ from typing import Any
 
 from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import Problems, warn
-from fusiglm.engine.nodes.base import BaseNode
+from fusiglm.engine.nodes.base import BaseNode, Publication
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
 from fusiglm.interfaces.figures import CompareRegistrations
 from fusiglm.interfaces.quality import CompareMovement
+from fusiglm.interfaces.regions import CompareRegions
 from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
-from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
+from fusiglm.io.studies.study import AUTO, CONDITION, Run, Study, group_by, with_role
 from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.planner.courses import course_units
 from fusiglm.planner.members import (
@@ -25,6 +26,7 @@ from fusiglm.planner.members import (
 )
 from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.graph.alignment import add_template, with_estimated_transform
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
 from fusiglm.workflows.graph.measurements import Measurements, add_measurements
@@ -74,11 +76,11 @@ def _variance_files(runs: Sequence[Run]) -> list[Any] | None:
     return [files["variance"] for files in plain if "variance" in files] or None
 
 
-def _spaces_of(runs: Sequence[Run]) -> dict[str, Any]:
+def _spaces_of(runs: Sequence[Run], built: Port | None) -> dict[str, Any]:
     """Return the template and the atlas of some runs' voxels by role, if they all share them."""
     roles = ("template", "atlas", "region_names", "hemisphere_map")
     return {
-        role: path
+        role: built if path == AUTO else path
         for role, path in runs[0].files.items()
         if role in roles and "regions" not in runs[0].files
         if all(run.files.get(role) == path for run in runs)
@@ -92,6 +94,28 @@ class StudyWiring(Wiring):
         self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
         self.runs: dict[int, RunNodes] = {}  # by the run's id
         self.shown: list[ShownMap] = []  # of the analysis that is being added
+        self.template = None
+        if model.inputs.template == str(AUTO):
+            self.template = add_template(self, study.runs, model)
+
+    def _files(self, run: Run) -> Mapping[str, Any]:
+        """Return a run's files, with ports for those that are estimated."""
+        files = run.files | ({"template": self.template} if self.template else {})
+        return with_estimated_transform(self, run.entities, files, self.model)
+
+    def _counts(self, runs: Sequence[Run]) -> list[Port]:
+        return [port for run in runs if (port := self.runs[id(run)].counts)]
+
+    def _compare_regions(self, outline: Outline) -> None:
+        runs = [run for subject in outline.group for run in outline.subjects[subject]]
+        if len(counts := self._counts(runs)) == len(runs):
+            self.add(
+                outline.entities,
+                "region_sizes",
+                CompareRegions(subjects=[run.subject for run in runs]),
+                {"table_file": Publication("desc-regions_voxels")},
+                counts_files=counts,
+            )
 
     def _of_run(self, run: Run, contrast: NamedContrast) -> BaseNode:
         nodes, entities = self.runs[id(run)], {**run.entities, "contrast": contrast.name}
@@ -105,7 +129,7 @@ class StudyWiring(Wiring):
         )
         if not goes_to_template(run.files):
             return node
-        return add_carried(self, entities, run.files, self.model, node)
+        return add_carried(self, entities, self._files(run), self.model, node)
 
     def _map(self, run: Run) -> Any:
         if "template" not in run.files:
@@ -194,14 +218,15 @@ class StudyWiring(Wiring):
                     inference,
                     regions=outline.regions,
                     allow_missing=may_lack,
-                    atlas=atlas_inputs(_spaces_of(runs), self.model),
+                    atlas=atlas_inputs(_spaces_of(runs, self.template), self.model),
+                    counts=self._counts(runs),
                 )
                 if len(outline.subjects) == 1 and not contrast.of_timing:
                     self.shown.append(ShownMap(threshold, contrast.needs))
 
     def _add_animal(self, outline: Outline, subject: str) -> Animal:
         self.owner, model = subject, outline.model(self.model)
-        runs = [(run.entities, run.files) for run in outline.subjects[subject]]
+        runs = [(run.entities, self._files(run)) for run in outline.subjects[subject]]
         entities = {"sub": subject, **outline.entities}
         return add_animal(self, entities, runs, model, pooled=model.shares_hrf)
 
@@ -277,6 +302,7 @@ class StudyWiring(Wiring):
         }
         if not self.study.of_maps and not outline.across_tasks:
             self._compare_movement(outline, results, shared["covariates_file"])
+            self._compare_regions(outline)
         if self.study.of_maps and "mask" in outline.runs[0].files:
             from fusiglm.planner.group import common_mask
 
@@ -301,23 +327,25 @@ class StudyWiring(Wiring):
                 regions=outline.regions,
                 of_one_effect=result.n_rows == 1,
                 left_out={s: why for s, why in result.gaps.items() if s in outline.group},
-                spaces=_spaces_of([run for s in labels for run in outline.subjects[s]]),
+                spaces=_spaces_of(
+                    [run for s in labels for run in outline.subjects[s]], self.template
+                ),
             )
             if not result.contrast.of_timing:
                 self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
 
     def _measurements(self, run: Run) -> Measurements:
-        return add_measurements(self, run.entities, run.files, self.model)
+        return add_measurements(self, run.entities, self._files(run), self.model)
 
     def _add_check(self, run: Run) -> BaseNode:
         motion = None if self.study.of_maps else self._measurements(run).motion
-        return add_check(self, run.entities, run.files, self.model, motion)
+        return add_check(self, run.entities, self._files(run), self.model, motion)
 
     def add_excluded(self, runs: Sequence[Run]) -> None:
         """Add the measurements that some runs were left out for."""
         for run in runs:
             self.owner = run.subject
-            self._measurements(run)
+            add_measurements(self, run.entities, run.files, self.model)
         self.owner = None
 
     def _compare_movement(
@@ -364,7 +392,7 @@ class StudyWiring(Wiring):
                 section("coverage") | figures(map_file="coverage"),
                 section_files=[Port(node, "section_file") for _, node in checks],
                 subjects=[run.subject for run, _ in checks],
-                template_file=files["template"],
+                template_file=self.template or files["template"],
                 **atlas_inputs(files, self.model),
             )
 

@@ -231,6 +231,7 @@ def add_result(
     left_out: Mapping[str, str] | None = None,
     atlas: Mapping[str, Any] | None = None,
     template: Any = None,
+    counts: list[Port] | None = None,
 ) -> Any:
     """Threshold a contrast, and draw it for the report. `atlas` has `AtlasInputs`."""
     about = dict(contrast.metadata.publish["zscore_file"].sidecar or {})
@@ -250,6 +251,7 @@ def add_result(
         contrast_file=source,
         pvalue_file=pvalue_file,
         allow_missing=allow_missing,
+        counts_files=counts or None,
         **(atlas or {}),
     )
     backdrop = {"template_file": template, **(atlas or {})} if template else {}

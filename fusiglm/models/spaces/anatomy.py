@@ -1,0 +1,74 @@
+"""The mean image of a recording, which shows its vessels."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from fusiglm.core.arrays import Array, Floats
+from fusiglm.core.numerics.series import evenly_spread
+from fusiglm.io.images.frames import Recording
+from fusiglm.io.images.recordings import IMAGES, extension_of, open_recording
+from fusiglm.io.text import absolute
+from fusiglm.models.spaces.images import Image
+
+_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BYTES = 8, 100, 2**25
+_KEPT = 75  # percent of the frames: the others are the brightest, and may hold clutter
+
+
+def _count(recording: Recording, fewest: int) -> int:
+    fitting = _MOST_BYTES * recording.n_frames // recording.n_bytes
+    return min(int(np.clip(fitting, fewest, _MOST_FRAMES)), recording.n_frames)
+
+
+@np.errstate(all="ignore")
+def _calm_mean(frames: Array) -> Floats:
+    known = np.isfinite(frames)
+    levels = np.sum(frames, axis=1, dtype=np.float64, where=known) / known.sum(axis=1)
+    if (usable := np.isfinite(levels) & (levels != 0)).any():
+        known &= (usable & (levels <= np.percentile(levels[usable], _KEPT)))[:, None]
+    return np.sum(frames, axis=0, dtype=np.float64, where=known) / known.sum(axis=0)
+
+
+def robust_mean(recording: Recording) -> Floats:
+    """Return the mean of frames from all over a run, without its flashes."""
+    frames = evenly_spread(recording.n_frames, _count(recording, _FEWEST_FRAMES))
+    return _calm_mean(np.concatenate([recording.read(n, n + 1) for n in frames.tolist()]))
+
+
+def early_mean(recording: Recording) -> Floats:
+    """Return the same of the first frames, which are quick to read."""
+    return _calm_mean(recording.read(0, _count(recording, 1)))
+
+
+def _has_frames(given: Any) -> bool:
+    if not isinstance(given, str | os.PathLike):
+        return "time" in getattr(given, "dims", ())
+    if extension_of(path := absolute(given)) in IMAGES:
+        from fusiglm.io.images.nifti import open_image
+
+        return open_image(path, timed=False).n_frames > 1
+    return Image.of(path).grid.regions is not None or _is_timed(path)
+
+
+def _is_timed(path: Any) -> bool:
+    from fusiglm.io.images.labelled import open_array
+
+    with open_array(path, timed=False) as array:
+        return "time" in array.dims
+
+
+def anatomy_of(given: Any, name: str, motion_file: Any = None) -> tuple[Image, Array]:
+    """Return a recording or a single image, as a file or a DataArray, with its mean."""
+    from fusiglm.models.motion import open_corrected
+
+    image = Image.of(given, name)
+    if not _has_frames(given):
+        return image, image.values
+    if image.array is None:
+        recording = open_corrected(given, motion_file) if motion_file else open_recording(given)
+    else:
+        from fusiglm.io.images.labelled import recording_of
+
+        recording = recording_of(given, name)
+    return image, robust_mean(recording)
