@@ -42,6 +42,7 @@ class _EstimateTransformInputSpec(settings_of(RegistrationSpec)):  # type: ignor
     in_file = InputPath(mandatory=True, desc="A recording, or its mean image.")
     motion_file = motion_trait()
     template_file = InputPath(mandatory=True, desc="An image of vessels: a slice or a volume.")
+    label = traits.Str(desc="What to call the run in warnings.")
 
 
 class _EstimateTransformOutputSpec(TraitedSpec):
@@ -68,7 +69,7 @@ class EstimateTransform(NamedStep):
         prepare_kernels("space.sampling")
         image, mean = anatomy_of(self.inputs.in_file, "in_file", self.given("motion_file"))
         template, kind = Image.of(self.inputs.template_file), self.inputs.registration
-        found = register(image, mean, template, kind)
+        found = register(image, mean, template, kind, self.given("label"))
         text = affine_text(Registration(template, image, [], [], []).itk_matrix(found.matrix))
         about = {
             "Registration": kind,

@@ -21,6 +21,7 @@ PARTS = {
     "scheduling": ("studies", "scheduling"),
     "first-use": ("studies", "first_use"),
     "templates": ("templates", "main"),
+    "registration": ("registration", "main"),
     "motion": ("motion", "main"),
     "large": ("large", "main"),
     "stored": ("large", "stored_size"),

@@ -26,13 +26,15 @@ def checked_vessels(image: Image, values: Array | None = None) -> Vessels:
     return vessels
 
 
-def register(image: Image, anatomy: Array, template: Image, registration: str) -> Estimated:
+def register(
+    image: Image, anatomy: Array, template: Image, registration: str, label: str | None = None
+) -> Estimated:
     """Find the transform from a template to an image, and warn if it is in doubt."""
     template.volume  # noqa: B018 - it refuses several poses
     with single_blas():
         registrar = Registrar(checked_vessels(image, anatomy), checked_vessels(template))
         found = registrar.estimate(affine=registration == "affine")
-    who = os.path.basename(image.source)
+    who = label or os.path.basename(image.source)
     if found.is_poor:
         warn(
             f"{who} fits the template poorly wherever it is put (r = {found.fit:.2f}), so its "

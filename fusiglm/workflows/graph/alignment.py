@@ -79,5 +79,6 @@ def with_estimated_transform(
         dict.fromkeys(("transform_file", "summary_file"), _TRANSFORM),
         in_file=_add_mean(wiring, entities, files, model),
         template_file=files["template"],
+        label=getattr(files["recording"], "name", None),
     )
     return {**files, "transform": Port(node, "transform_file")}
