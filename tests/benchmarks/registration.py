@@ -21,11 +21,17 @@ FAILED = 0.5  # voxels
 
 
 def by_confusius():
-    """With its multi-resolution search, in dB, which is what worked best."""
+    """In dB, at three resolutions and a learning rate of 1: the best of ten settings tried."""
     moving, fixed = (confusius.load(path).compute() for path in ("r.nii", "t.nii"))
     scales = {"fixed_intensity_scaling": "db", "moving_intensity_scaling": "db"}
     matrix = registration.register_volume(
-        moving, fixed, use_multi_resolution=True, resample=False, sitk_threads=1, **scales
+        moving,
+        fixed,
+        use_multi_resolution=True,
+        learning_rate=1.0,
+        resample=False,
+        sitk_threads=1,
+        **scales,
     )[1]
     return matrix[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
 

@@ -27,9 +27,7 @@ def null_table():
 
 
 def registration_table():
-    print(
-        "| Image | Tried | Within 0.5 voxel | Median; largest error | Beyond, with no warning | Within, with one |"
-    )
+    print("| Image | Tried | Within 0.5 voxel | Median; largest | Silent misses | False warnings |")
     print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for name in aligned.REAL:

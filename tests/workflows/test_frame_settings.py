@@ -13,6 +13,7 @@ OF_RAW_FRAMES = {
     "BuildDesign",
     "CorrectMotion",
     "EstimateConfounds",
+    "EstimateTransform",
     "ExtractRegions",
     "ApplyTransform",
 }

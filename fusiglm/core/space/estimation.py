@@ -13,7 +13,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.space.agreement import LEAST_OVERLAP
 from fusiglm.core.space.refinement import Match, Refiner
 from fusiglm.core.space.sampling import inverse
-from fusiglm.core.space.search import candidates, distance, orientations
+from fusiglm.core.space.search import HOPELESS, candidates, distance, orientations
 from fusiglm.core.space.vessels import Vessels
 
 # The voxels across an image at the coarsest scale, on a flat template and in a volume.
@@ -91,7 +91,8 @@ class Registrar:
         coarse = self._refiner(self.scales[0], start)
         places = candidates(coarse.moving, coarse.fixed, start, _CANDIDATES)
         finalists = self._distinct(list(map(coarse.refined, places)))[:_FINALISTS]
-        return [self._refined(match.matrix, self.scales[1:] or self.scales) for match in finalists]
+        hopeful = (match for match in finalists if match.score >= HOPELESS * finalists[0].score)
+        return [self._refined(match.matrix, self.scales[1:] or self.scales) for match in hopeful]
 
     def _with_scaling(self, rigid: Match) -> Match:
         match, moving = self._refined(rigid.matrix, self.scales[-2:], affine=True), self.moving

@@ -14,6 +14,7 @@ from fusiglm.core.space.vessels import Vessels
 
 _FEWEST_POINTS, _MOST_STEPS = 40, 30
 _CONVERGED = 0.02  # of a voxel
+_TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])  # about x, y and z
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,13 @@ class Refiner:
     def at(self, matrix: Floats) -> Match:
         return self._match(matrix, self._look(self.image, sampling.moved(matrix, self.points))[0])
 
-    @np.errstate(all="ignore")
     def _match(self, matrix: Floats, seen: Floats) -> Match:
         both = np.isfinite(seen)
         own, other = self.values[both], seen[both]
-        fit = (
-            own @ other / np.sqrt((own @ own) * (other @ other))
-            if both.sum() > _FEWEST_POINTS
-            else 0
+        size = np.sqrt((own @ own) * (other @ other)) if own.size > _FEWEST_POINTS else 0.0
+        return Match(
+            matrix, float(own @ other / size) if size else 0.0, own.size / max(both.size, 1)
         )
-        return Match(matrix, float(np.nan_to_num(fit)), float(both.sum() / max(both.size, 1)))
 
     def _generators(self, matrix: Floats, affine: bool) -> tuple[Floats, Floats]:
         """Return the directions of the shifts, and the 3 by 3s of the other free changes."""
@@ -72,7 +70,7 @@ class Refiner:
             spanned = np.linalg.qr(matrix[:3, :3] @ moving.directions[moving.wide_axes].T)[0].T
             return shifts, np.array([np.outer(a, b) for a, b in product(shifts, spanned)])
         axes = np.eye(3) if fixed.thin_axis is None else [fixed.normal]
-        return shifts, np.array([np.cross(np.eye(3), axis) for axis in axes])
+        return shifts, np.tensordot(axes, _TURNS, 1)
 
     def refined(self, matrix: Floats, *, affine: bool = False) -> Match:
         points = sampling.moved(matrix, self.points)

@@ -18,6 +18,8 @@ from fusiglm.core.space.vessels import Vessels
 
 # In degrees: about the normal of a flat template, and about each axis of a volume.
 _IN_PLANE, _IN_SPACE = np.arange(-40, 41, 5), np.arange(-18, 19, 9)
+# A place with less than this share of the best one's score is not worth refining.
+HOPELESS = 0.6
 
 
 def _turn(vector: Floats) -> Floats:
@@ -102,11 +104,12 @@ def candidates(moving: Vessels, fixed: Vessels, start: Floats, count: int) -> li
             )
             scores[np.ix_(*near)] = -np.inf
     chosen: list[Floats] = []
-    for score, matrix in sorted(found, key=lambda each: -each[0]):
-        is_new = all(distance(matrix, other, moving) > 2.5 * fixed.voxel_mm for other in chosen)
-        chosen += [matrix] if is_new and np.isfinite(score) else []
-        if len(chosen) == count:
+    found.sort(key=lambda each: -each[0])
+    for score, matrix in found:
+        if len(chosen) == count or not score > max(HOPELESS * found[0][0], 0):
             break
+        if all(distance(matrix, other, moving) > 2.5 * fixed.voxel_mm for other in chosen):
+            chosen.append(matrix)
     return chosen
 
 

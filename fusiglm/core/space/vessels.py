@@ -66,17 +66,17 @@ class Vessels:
                 return int(axis)
         return None
 
-    @property
+    @cached_property
     def wide_axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.thin_axis]
 
-    @property
+    @cached_property
     def normal(self) -> Floats:
         """The direction of the thin axis, at right angles to the others."""
         normal = np.cross(*self.directions[self.wide_axes])
         return np.asarray(normal / np.linalg.norm(normal))
 
-    @property
+    @cached_property
     def voxel_mm(self) -> float:
         """The size of a voxel in the plane that is best resolved."""
         return float(np.sort(self.spacing[self.wide_axes])[1])

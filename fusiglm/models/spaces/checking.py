@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -163,6 +163,22 @@ def _warn_of_headers(registration: Registration) -> None:
         )
 
 
+def _warn_of_two_readings(registration: Registration, judge: Judge, own: Agreement) -> None:
+    """A 2-D transform does not say whether its tool kept the slices' directions."""
+    placement, other = registration.placement, replace(registration, keeps_directions=True)
+    if not placement.transform.is_planar:
+        return
+    theirs = other.placement.transform
+    if not np.allclose(theirs.matrix, placement.transform.matrix) and not own.beats(
+        judge.agreement(theirs)
+    ):
+        warn(
+            f"{registration.names[0]} is 2-D, and was read as antsRegistration -d 2 reads files of "
+            "(x, y, 1): without their directions. If it was made from slices that kept those, as "
+            "SimpleITK's image[:, :, 0] does, save the template as a 2-D file."
+        )
+
+
 def _is_too_thin(registration: Registration) -> bool:
     """Say whether a recording falls between the template's voxels."""
     own, template = registration.recording.grid, registration.template.grid
@@ -186,13 +202,14 @@ def check_registration(
         mean_image = in_image_order(mean_image, registration.recording.grid)
     judge = Judge(placement, in_image_order(template.values, template.grid), mean_image)
     own, mirrors = judge.agreement(placement.transform), mirror_images(placement)
+    _warn_of_two_readings(registration, judge, own)
     worth_trying = mean_image is not None or own.overlap < LEAST_OVERLAP
     off = _distance_off(registration, mean_image) if measure and mean_image is not None else None
     rivals = _rivals(registration, mirrors, mean_image is not None, shifted=measure and off is None)
     better = _best_rival(judge, own, rivals) if worth_trying else ""
-    if off and not better:
-        better = (
-            f'its vessels fit the template {off:.2g} mm from there, as transform = "auto" finds.'
+    if off:
+        better = f"its vessels fit the template best when shifted by {off:.2g} mm" + (
+            f", and {better}" if better else '. transform = "auto" would put it there.'
         )
     under = f" under {', '.join(registration.names)}" if registration.names else ""
     if not own.overlap and judge.misses():

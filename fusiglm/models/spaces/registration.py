@@ -49,6 +49,7 @@ class Registration:
     inverted: Sequence[bool]
     names: Sequence[str]  # the transforms' files
     affine_name: str | None = None
+    keeps_directions: bool = False  # whether 2-D transforms do, also for files of (x, y, 1)
 
     @classmethod
     def of(
@@ -91,7 +92,8 @@ class Registration:
         if not self.affine_name:
             theirs = [itk_affine(image.grid) for image in (template, self.recording)]
         if planar:
-            keeps = not template.is_nifti or count_dimensions(Path(template.source)) == 2
+            is_flat = not template.is_nifti or count_dimensions(Path(template.source)) == 2
+            keeps = is_flat or self.keeps_directions
             theirs = [in_two_dimensions(each, keeps_direction=keeps) for each in theirs]
         return (
             theirs[0] @ np.linalg.inv(template.frame.affines[0]),

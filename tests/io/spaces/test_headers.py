@@ -1,6 +1,7 @@
 """Other tools' transforms land where those tools put them."""
 
 import json
+from contextlib import nullcontext
 from itertools import product
 
 import nibabel
@@ -92,7 +93,8 @@ def test_two_dimensions_as_ants_reads_them(shape):
         images = [image[:, :, 0] for image in images]
         for image in images:
             image.SetDirection((1, 0, 0, 1))
-    assert_as_itk(images, turn(images))
+    with pytest.warns(fusiglm.FusiglmWarning, match="2-D") if len(shape) == 3 else nullcontext():
+        assert_as_itk(images, turn(images))
 
 
 def test_the_grid_of_a_field_is_read_as_itk_reads_it():

@@ -219,5 +219,5 @@ def test_a_given_transform_is_checked_in_millimetres(mm, recwarn):
     image, template, truth = pair(4, mm=0.5)
     path = write("r.nii", image)
     fusiglm.apply_transform(path, template, truth + mm * np.eye(4, k=3), recording=path)
-    said = [str(each.message).split("fit the template ")[1].split()[0] for each in recwarn]
+    said = [str(each.message).split("shifted by ")[1].split()[0] for each in recwarn]
     assert list(map(float, said)) == pytest.approx([mm] if mm else [], abs=0.03)
