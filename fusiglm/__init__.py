@@ -38,6 +38,7 @@ _MODULES = {
     "models.second_level": ("SecondLevelModel",),
     "models.spaces.function": ("apply_transform", "build_template", "estimate_transform"),
     "models.simulation": ("simulate_run", "simulate_study"),
+    "models.triggers": ("read_triggers",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
@@ -88,6 +89,7 @@ if TYPE_CHECKING:
     from fusiglm.models.spaces.function import apply_transform as apply_transform
     from fusiglm.models.spaces.function import build_template as build_template
     from fusiglm.models.spaces.function import estimate_transform as estimate_transform
+    from fusiglm.models.triggers import read_triggers as read_triggers
 else:
     __all__ = sorted(_HOMES)
 

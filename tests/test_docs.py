@@ -23,6 +23,8 @@ import support
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
 SECTIONS = {
     "inputs": model.InputsSection,
+    "recordings": model.RecordingsSpec,
+    "triggers": model.TriggersSpec,
     "first_level": model.FirstLevelSection,
     "time_courses": model.CourseSpec,
     "fixed_effects": model.FixedEffectsSection,

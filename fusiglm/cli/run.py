@@ -6,7 +6,7 @@ from pathlib import Path
 from fusiglm.cli.summary import show_inventory, show_plan, summarise, watching
 from fusiglm.engine.request import Request, Resources
 from fusiglm.workflows.loading import load_study
-from fusiglm.workflows.study import run_loaded
+from fusiglm.workflows.study import for_intake, run_loaded
 
 
 def request_of(arguments: Namespace, out: Path) -> Request:
@@ -18,7 +18,8 @@ def request_of(arguments: Namespace, out: Path) -> Request:
 
 def command(arguments: Namespace) -> int:
     request = request_of(arguments, arguments.out)
-    given = load_study(arguments.study, arguments.model)
+    reading = for_intake(request, arguments.level, arguments.participant_label)
+    given = load_study(arguments.study, arguments.model, reading)
     if given.inventory:
         show_inventory(given.inventory)
     with watching(request.forecast, arguments.out):

@@ -1,6 +1,7 @@
 """The errors and warnings that fusiglm raises on purpose."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,11 @@ class InputError(FusiglmError, ValueError):
 
 class NotEstimableError(InputError):
     """A contrast that a design cannot answer."""
+
+    @property
+    def reason(self) -> str:
+        """Its text for a run or an animal that is left out, which is no slip of the pen."""
+        return re.sub(r" Did you mean [^\n]*\?$", "", str(self))
 
 
 class FusiglmWarning(UserWarning):

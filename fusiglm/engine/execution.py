@@ -4,7 +4,7 @@ import gc
 import logging
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
 from fusiglm.io.frame_cache import FRAME_CACHE
-from fusiglm.io.stored.record import FinishedStep, Invocation, raw_inputs
+from fusiglm.io.stored.record import FinishedStep, Invocation, Notice, raw_inputs
 from fusiglm.io.text import absolute
 
 _DIGESTS = "digests.json"
@@ -114,7 +114,8 @@ def _choose(graph: Any, scope: Scope) -> tuple[set[Any], set[Any]]:
     wide = {node for node in graph if node.metadata.study_wide}
     own = {node for node in graph if scope.holds(node.metadata.subject)} - wide
     if scope.subjects is not None and not scope.subjects:
-        return own, set()
+        sources = (source for node in own for source in graph.predecessors(node))
+        return own | {source for source in sources if source.metadata.is_remade}, set()
     return own | wide, wide.union(*(networkx.ancestors(graph, node) for node in wide))
 
 
@@ -133,6 +134,15 @@ def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
         if reason:
             planned[name] = reason
     return planned
+
+
+def _changed_meanwhile(steps: Iterable[Any]) -> list[Notice]:
+    finished = (step for step in steps if isinstance(step, FinishedStep))
+    read = {(f.path, f.sha256) for step in finished for f in step.used_files if not f.step}
+    now = {path: digests.current(path) for path, _ in read}
+    changed = sorted({path for path, digest in read if now[path] not in (None, digest)})
+    text = "changed during the run, so some results are of its earlier state. Run again."
+    return [Notice(level="warning", text=f"{path} {text}") for path in changed]
 
 
 class _Execution:
@@ -223,6 +233,7 @@ class _Execution:
         for step in account.steps:
             if isinstance(step, FinishedStep):
                 notices += [notice.given_by(step.name) for notice in step.notices]
+        notices += _changed_meanwhile(account.steps)
         result.steps += [step.to_json() for step in account.steps]
         result.not_run += account.not_run
         result.notices += [notice.to_json() for notice in notices]

@@ -1,5 +1,6 @@
 """The nodes that draw the report's sections."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -104,6 +105,8 @@ class CheckRegistration(Section):
 
         look = look_at(self.inputs.in_file, self.given("motion_file"), of_map=self.inputs.of_map)
         registration = registration_of(self, look.image)
+        if self.inputs.estimated:
+            registration = replace(registration, names=["its estimated transform"])
         prepare_kernels("space.sampling")
         agreement = check_registration(
             registration, look.anatomy, measure=not self.inputs.estimated

@@ -86,6 +86,7 @@ class _BuildTemplateInputSpec(settings_of(RegistrationSpec)):  # type: ignore[mi
     in_files = input_paths(mandatory=True, desc="Recordings, or their mean images.")
     subjects = OneOrMore(traits.Str, desc="Whose each is; by default their names tell.")
     labels = OneOrMore(traits.Str, desc="What to call each in warnings.")
+    kinds = OneOrMore(traits.Str, desc="A label each, if only some are expected to show one plane.")
 
 
 class _BuildTemplateOutputSpec(TraitedSpec):
@@ -115,5 +116,6 @@ class BuildTemplate(NamedStep):
             self.given("subjects") or named,
             self.inputs.registration,
             self.given("labels"),
+            self.given("kinds"),
         )
         return {"template_file": write_map(folder / "template.nii.gz", values, grid, "template")}

@@ -35,6 +35,7 @@ class _FitSecondLevelInputSpec(settings_of(GroupSpec)):  # type: ignore[misc]
     covariates_file = InputPath(desc="A table with a subject column, and those that formula names.")
     design_file = InputPath(desc="A ready-made design instead of a formula.")
     mask_file = InputPath(desc="The voxels to fit, on the maps' grid.")
+    mask_files = input_paths(desc="Or a mask for each animal's map.")
     num_threads = thread_trait()
 
 

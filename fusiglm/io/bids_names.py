@@ -12,6 +12,8 @@ from fusiglm.io.text import absolute, read_json
 _EXTENSIONS = (".nii.gz", ".img.gz", ".hdr.gz", ".tsv.gz")
 DESCRIPTION = "dataset_description.json"
 LABELLED = (".zarr", ".nc", ".nc4", ".netcdf")
+ARRAYS = (".mat", ".npy", ".h5", ".hdf5", ".hdf")
+SCAN = ".scan"
 CONTINUOUS = ("physio", "stim")
 DATA_FOLDERS = {"fusi": "pwd", "fus": "pwd", "func": "bold"}
 

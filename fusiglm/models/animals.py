@@ -55,7 +55,7 @@ def _of_models(models: Sequence[FirstLevelModel], contrast: Any) -> AnimalEffect
         try:
             estimate = model._estimate(rows)
         except NotEstimableError as error:
-            reasons[index] = str(error)
+            reasons[index] = error.reason
             continue
         name, wrap = f"map {index + 1}", model._template.wrap
         effects[index] = np.array(

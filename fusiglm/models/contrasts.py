@@ -124,7 +124,7 @@ def contrast_of(
             kind = "F" if len(rows) > 1 else spec.stat_type or "t"
             nothing = replace(_no_estimate(fit.n_voxels), stat_type=kind, baseline=spec.baseline)  # type: ignore[arg-type]
             absent = StoredContrast(
-                nothing, stored.grid, info | {"left_out": str(error)}, background
+                nothing, stored.grid, info | {"left_out": error.reason}, background
             )
             return _left_out(absent, fit.pieces(rows, task, 1) if _is_by_name(contrast) else None)
     if len(rows) == len(estimate.effect) > 1:

@@ -44,6 +44,7 @@ class GroupFiles:
     covariates_file: PathLike | None
     design_file: PathLike | None
     mask_file: PathLike | None
+    mask_files: Sequence[PathLike] | None
     strict: bool
 
     @cached_property
@@ -162,6 +163,11 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
     warn_of_misalignment([(each.grid, each.background) for each in stored], names)
     maps = stack_animals(stored, paths, spec)
     check_comparable(scales, selected.design.values)
+    if files.mask_files:
+        if len(files.mask_files) != len(files.in_files):
+            raise InputError("mask_files needs one mask for each of in_files.")
+        for effects, n in zip(maps.effects, selected.used, strict=True):
+            effects[:, ~read_mask(files.mask_files[n], maps.grid, files.in_files[n])] = np.nan
     mask = np.ones(maps.grid.size, dtype=bool)
     if files.mask_file:
         mask = read_mask(files.mask_file, maps.grid, files.in_files[0])

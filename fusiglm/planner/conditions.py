@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from fusiglm.core import limits
 from fusiglm.core.design.events import check_names
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.phases import bin_weights
@@ -17,7 +18,6 @@ from fusiglm.io.studies.event_files import read_events
 from fusiglm.io.studies.signal_tables import chosen_in, column_names
 from fusiglm.io.studies.study import Run, Study
 from fusiglm.io.tables.table import is_wild, matching
-from fusiglm.io.tables.tables import read_header
 from fusiglm.specs.model import FirstLevelSection
 from fusiglm.specs.settings import ColumnsSpec
 
@@ -80,6 +80,13 @@ def responses_of(
             with problems.gather():
                 found[paths] = condition_names(modelled_rows(paths, first))
         each = [list(found.get(tuple(run.events), ())) for run in runs]
+    for run, names in zip(runs, each, strict=True):
+        if len(names) > limits.REGRESSORS:
+            raise InputError(
+                f"{run.events[0]}: it has {len(names)} conditions, over the limit of "
+                f"{limits.REGRESSORS} regressors. Check its column of conditions; for an estimate "
+                "of each event, use single_trials."
+            )
     _check_spellings(each)
     for run, names in zip(runs, each, strict=True):
         if first.regressors:
@@ -114,7 +121,7 @@ def check_choices(study: Study, first: FirstLevelSection) -> None:
     patterns = first.signal_patterns
     paths = [path for run in study.runs for path in run.confounds if not is_continuous(path)]
     if paths and (wild := list(filter(is_wild, patterns))):
-        headers = {path: read_header(path) for path in paths}
+        headers = {path: column_names(path) for path in paths}
         columns = list(dict.fromkeys(name for names in headers.values() for name in names))
         _warn_of_near_matches(headers, [n for each in patterns for n in matching(each, columns)])
         for pattern in wild:

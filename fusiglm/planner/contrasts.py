@@ -1,5 +1,6 @@
 """A model's contrasts, pinned to the conditions that a study has."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from fusiglm.core.design.expression import Weights, parse_contrast, quote
 from fusiglm.core.design.hrf_names import parse_hrf, timing_column
 from fusiglm.core.design.phases import bin_weights
 from fusiglm.core.errors import InputError, Problems, naming, suggest
-from fusiglm.io.studies.names import label
+from fusiglm.io.studies.names import label, spelled
 from fusiglm.io.tables.table import matching
 from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
@@ -60,7 +61,7 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
     else:
         pinned = rows
     # In a run's design, a phase's bins take its place.
-    fitted = [column for column in columns if not bin_weights(column, columns)]
+    fitted = [c for c in columns if not bin_weights(c, columns)] if len(rows) > 1 else []
     return NamedContrast(
         name,
         pinned,
@@ -70,6 +71,12 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
         others=tuple(column for column in used if column not in conditions),
         of_timing=any(column == timing_column(conditions.get(column, "")) for column in used),
     )
+
+
+def _contrast_names(conditions: Sequence[str]) -> dict[str, str]:
+    """Name a contrast after its condition, with its signs spelled out if only they tell it."""
+    counts = Counter(label(name).lower() for name in dict.fromkeys(conditions))
+    return {n: spelled(n) if counts[label(n).lower()] > 1 else n for n in conditions}
 
 
 def seed_contrasts(model: ModelSpec) -> dict[str, str]:
@@ -95,9 +102,10 @@ def timing_contrasts(
     """Return the time to peak of each condition that some contrasts test, unless they have it."""
     tested = list(dict.fromkeys(name for contrast in contrasts for name in contrast.needs))
     taken, found = {label(contrast.name).lower() for contrast in contrasts}, []
+    names = _contrast_names(tested)
     for name in _timed(first, tested):
         term = timing_column(name)
-        own = _resolve(f"{name}TimeToPeak", term, {term: name})
+        own = _resolve(f"{names[name]}TimeToPeak", term, {term: name})
         if label(own.name).lower() not in taken and all(
             c.definition != own.definition for c in contrasts
         ):
@@ -122,7 +130,8 @@ def contrasts_of_runs(
         if timing_column(name) not in named
     }
     wanted = model.contrasts or {
-        name: f"basis({quote(name)})" if choice.name == "fir" else name for name in responses
+        own: f"basis({quote(name)})" if choice.name == "fir" else name
+        for name, own in _contrast_names(responses).items()
     }
     contrasts = []
     for name, definition in (wanted | seed_contrasts(model)).items():
@@ -137,7 +146,9 @@ def contrasts_of_maps(
 ) -> list[NamedContrast]:
     """Return the contrasts across the conditions of a table of maps, by default each on its own."""
     contrasts = []
-    for name, definition in (model.contrasts or {name: name for name in conditions}).items():
+    for name, definition in (
+        model.contrasts or {own: name for name, own in _contrast_names(conditions).items()}
+    ).items():
         with problems.gather(), naming(f"[contrasts] {name}"):
             contrast = _resolve(name, definition, {each: each for each in conditions})
             if contrast.others:

@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fusiglm.core.design.expression import contrast_matrix
@@ -40,19 +38,19 @@ def _grid_of(run: Run, problems: Problems) -> Grid | None:
     return None
 
 
-def common_mask(maps: Sequence[Run]) -> Path | None:
-    """Return the mask of a table of maps. Refuse several that differ, since the fit takes one."""
-    paths = list(dict.fromkeys(run.files["mask"] for run in maps if "mask" in run.files))
-    if len(paths) > 1:
-        grid = load_effect(maps[0].main).grid
-        first = read_mask(paths[0], grid, maps[0].main)
-        for path in paths[1:]:
-            if not np.array_equal(read_mask(path, grid, maps[0].main), first):
+def masks_of_maps(subjects: Sequence[Sequence[Run]]) -> dict[str, Any]:
+    """Return the group's inputs for some animals' masks. An animal's maps must agree on theirs."""
+    each = [list(dict.fromkeys(run.files["mask"] for run in runs)) for runs in subjects]
+    for (first, *others), (run, *_) in zip(each, subjects, strict=True):
+        for path in others:
+            grid = load_effect(run.main).grid
+            if (read_mask(path, grid, run.main) != read_mask(first, grid, run.main)).any():
                 raise InputError(
-                    f"{path}: this mask differs from {paths[0].name}, but a table of maps takes "
-                    "one for all. Give one, or set the maps to NaN outside their masks."
+                    f"{path}: this mask differs from {first.name}, but an animal's maps take one "
+                    "for all. Give one, or set the maps to NaN outside their masks."
                 )
-    return paths[0] if paths else None
+    firsts = [paths[0] for paths in each]
+    return {"mask_files": firsts} if len(set(firsts)) > 1 else {"mask_file": firsts[0]}
 
 
 def _covariates(study: Study, outline: Outline, model: ModelSpec) -> pd.DataFrame:

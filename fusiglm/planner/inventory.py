@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from fusiglm.core.errors import InputError, listing, notify, warn
@@ -65,6 +65,12 @@ def _holdings(study: Study, model: ModelSpec) -> Iterator[str]:
             yield from _events(runs, model.first_level)
 
 
+def _logs(clocks: Sequence[Mapping[str, float]]) -> Iterator[str]:
+    if clocks:
+        offsets, drifts = (_range(each[key] for each in clocks) for key in ("Offset", "DriftPPM"))
+        yield f"The frames' zero is at {offsets} s of the logs, whose clocks gain {drifts} ppm."
+
+
 def _sources(study: Study) -> Iterator[str]:
     if not study.path.is_dir():
         return
@@ -79,7 +85,12 @@ def _sources(study: Study) -> Iterator[str]:
         yield text[0].upper() + text[1:]
 
 
-def take_inventory(study: Study, model: ModelSpec, unused: Sequence[Unused]) -> Inventory:
+def take_inventory(
+    study: Study,
+    model: ModelSpec,
+    unused: Sequence[Unused],
+    clocks: Sequence[Mapping[str, float]] = (),
+) -> Inventory:
     """Describe a study, and warn of what is left out of it but looks meant to be in."""
     doubtful = [each for each in unused if each.warns]
     for each in doubtful[:_MOST_WARNINGS]:
@@ -93,4 +104,4 @@ def take_inventory(study: Study, model: ModelSpec, unused: Sequence[Unused]) -> 
     left_out: dict[str, list[str]] = {}
     for each in sorted(unused, key=lambda each: not each.warns):
         left_out.setdefault(each.why, []).append(each.what)
-    return Inventory(holdings=[*holdings, *sources], left_out=left_out)
+    return Inventory(holdings=[*holdings, *_logs(clocks), *sources], left_out=left_out)

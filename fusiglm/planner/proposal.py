@@ -10,12 +10,13 @@ from fusiglm.core.design.hrf_names import PRESETS
 from fusiglm.core.design.movement import is_movement
 from fusiglm.core.errors import InputError, Problems, listing, warn
 from fusiglm.core.intake.event_rows import condition_names
-from fusiglm.io.bids_names import split_extension
+from fusiglm.io.bids_names import ARRAYS, split_extension
 from fusiglm.io.images.recordings import TABLES, open_recording, read_mask
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.registrations import find_registration
 from fusiglm.io.studies.signal_tables import column_names
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by, with_role
+from fusiglm.io.tables.table import is_time
 from fusiglm.models.designs import read_phases
 from fusiglm.models.frames import looks_centred
 from fusiglm.models.spaces.anatomy import early_mean
@@ -24,6 +25,7 @@ from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.pooling import misalignment_of
 from fusiglm.planner.conditions import event_tables, modelled_rows
 from fusiglm.planner.group_proposal import propose_group, term
+from fusiglm.planner.rig_proposal import FoundArray, FoundLines, find_array, find_lines
 from fusiglm.specs.settings import ColumnsSpec
 
 # In seconds.
@@ -46,6 +48,8 @@ def _why_to_align(runs: Sequence[Run]) -> str | None:
     """Say what shows that the runs are not aligned, if they can be."""
     if any({"effect", "regions", "transform"} & run.files.keys() for run in runs):
         return None
+    if len(runs) > 1 and any(split_extension(run.main.name)[1] in ARRAYS for run in runs):
+        return "a rig's arrays are not aligned"
     anatomies = {}
     try:
         for run in runs:
@@ -105,6 +109,34 @@ def _inputs(study: Study, usable: Sequence[Run]) -> Iterator[str]:
         yield '# region_names = "dseg.tsv"  # with the columns index and name'
 
 
+def _recordings(found: FoundArray) -> Iterator[str]:
+    yield "\n[recordings]"
+    others = f" The file also has {listing(found.others, 8)}." if found.others else ""
+    yield _comment(
+        f"This array has the shape {found.shape}.{others} The next three cannot be known from it, "
+        "so fill them in and remove their #."
+    )
+    yield f"variable = {_toml(found.name)}"
+    yield '# axes = ""  # as in "y,x,t": x across the probe, y in depth, z across slices'
+    yield "# rate = 0  # frames per second"
+    yield "# voxel_size = []  # in mm: x, y and z"
+
+
+def _triggers(found: FoundLines, runs: Sequence[Run]) -> Iterator[str]:
+    yield "\n[triggers]"
+    pairs = (f"{_toml(name)} = {_toml(line)}" for name, line in found.conditions.items())
+    yield f"conditions = {{ {', '.join(pairs)} }}"
+    if found.frames or found.clocks:
+        yield _comment(f"Lines that pulse steadily: {listing(found.clocks)}.")
+        yield f"frames = {_toml(found.frames or '?')}  # the one that marks each frame"
+    else:
+        yield "# frames = \"frame_ttl\"  # without it, the log's times are taken to be the frames'"
+    if not found.is_timed:
+        yield "# rate = 0  # the log has no times, so give its samples per second"
+    if any(run.confounds for run in runs):
+        yield "# signals = true  # if the confounds' times are on the log's clock; else false"
+
+
 def _is_centred(run: Run) -> bool:
     try:
         recording, mask = open_recording(run.main), run.files.get("mask")
@@ -145,15 +177,16 @@ def _warn_of_markers(runs: Sequence[Run]) -> None:
                 return
 
 
-def _first_level(runs: Sequence[Run], problems: Problems) -> Iterator[str]:
-    conditions: list[str] = []
-    confounds: list[str] = []
-    for paths in event_tables(runs):
+def _first_level(
+    runs: Sequence[Run], lines: FoundLines | None, problems: Problems
+) -> Iterator[str]:
+    conditions, confounds = (list(lines.conditions), list(lines.others)) if lines else ([], [])
+    for paths in [] if lines else event_tables(runs):
         with problems.gather():
             conditions += condition_names(modelled_rows(paths, ColumnsSpec()))
     for path in dict.fromkeys(path for run in runs for path in run.confounds):
         with problems.gather():
-            confounds += [name for name in column_names(path) if name != "time"]
+            confounds += [name for name in column_names(path) if not is_time(name)]
     for path in dict.fromkeys(p for run in runs for p in with_role(run.files, "continuous")):
         with suppress(InputError):
             confounds += column_names(path)
@@ -276,7 +309,12 @@ def propose_model(study: Study, formula: str | None = None) -> str:
     kind = "map(s)" if study.of_maps else "run(s)"
     lines = [f"# A fusiglm model for {len(study.runs)} {kind} of {len(study.subjects)} subject(s)."]
     lines += ["format_version = 1", *_inputs(study, usable)]
-    lines += _conditions_of_maps(usable) if study.of_maps else _first_level(usable, problems)
+    if study.of_maps:
+        lines += _conditions_of_maps(usable)
+    else:
+        array, log = find_array(usable), find_lines(usable)
+        lines += [*(_recordings(array) if array else ()), *(_triggers(log, usable) if log else ())]
+        lines += _first_level(usable, log, problems)
     lines += _sessions(usable)
     with problems.gather():
         lines += _group(study, usable, formula)

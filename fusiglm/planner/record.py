@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from fusiglm.engine import digests
 from fusiglm.io.bids_names import LABELLED, companions, is_from_raw, split_extension
-from fusiglm.io.stored.record import FinishedStep, Origin, Part, place_of, raw_inputs
+from fusiglm.io.stored.record import FinishedStep, Origin, Part, place_of
 from fusiglm.io.text import PathLike, absolute
 
 
@@ -54,8 +54,11 @@ def changed_inputs(
     afresh: bool = True,
     all_sidecars: bool = True,
 ) -> list[str]:
-    inputs = {locate(path): entry.sha256 for path, entry in raw_inputs(steps).items()}
-    faults = list(_faults("input", inputs.items(), afresh))
+    # Steps may have read different states of one file.
+    read = dict.fromkeys(
+        (locate(f.path), f.sha256) for s in steps for f in s.used_files if not f.step
+    )
+    faults, inputs = list(dict.fromkeys(_faults("input", read, afresh))), {path for path, _ in read}
     added = {
         other
         for path in inputs

@@ -104,7 +104,7 @@ class _RunCheck:
             with given_by(stem(self.run.entities)):
                 self.fit.estimate(rows)
         except NotEstimableError as error:
-            reason = self.seeds.get(next(iter(rows[0]))) or str(error)
+            reason = self.seeds.get(next(iter(rows[0]))) or error.reason
             return Support(reason, self.fit.estimable_columns(rows, task))
         return Support()
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from PIL import Image
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d95f02", "#8a8f98"
 _PRINT_DPI = 300
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 COLOURS = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
 _STYLE = {
     "font.size": 8,
@@ -77,7 +79,9 @@ def encode(figure: Figure, *, palette: bool = True, svg: Path | None = None) -> 
     The figure is also saved as `svg`, if that is given.
     """
     if svg:
-        figure.savefig(svg, format="svg", dpi=_PRINT_DPI, metadata={"Date": None, "Creator": None})
+        text, about = io.StringIO(), {"Date": None, "Creator": None}
+        figure.savefig(text, format="svg", dpi=_PRINT_DPI, metadata=about)
+        svg.write_bytes(_NOT_IN_XML.sub("\ufffd", text.getvalue()).encode())
     canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()  # type: ignore[no-untyped-call]
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from fusiglm.core.design.hrf_names import parse_hrf, seed_column
 from fusiglm.core.errors import InputError, suggest
 from fusiglm.specs.base import Spec
+from fusiglm.specs.rig import RecordingsSpec, TriggersSpec
 from fusiglm.specs.settings import (
     HRF_HELP,
     PERMUTATION_STATISTICS,
@@ -261,6 +262,8 @@ class ModelSpec(Spec):
         description="The model file's format. This fusiglm reads 1; upgrade it for later ones.",
     )
     inputs: InputsSection = Field(default_factory=InputsSection)
+    recordings: RecordingsSpec | None = None
+    triggers: TriggersSpec | None = None
     first_level: FirstLevelSection | None = None
     contrasts: dict[str, ContrastDefinition] = Field(
         default={}, description="Named contrasts over design columns; by default one per condition."
@@ -304,6 +307,12 @@ class ModelSpec(Spec):
                     f"[inputs] exclude_if limits {name}, which is not measured. Set [first_level] "
                     "motion to 'auto' or 'measure'."
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _logs_have_no_columns_of_events(self) -> Self:
+        if self.triggers and self.first_level and self.first_level.condition_column:
+            raise InputError("[triggers] names the conditions. Remove condition_column.")
         return self
 
     @model_validator(mode="after")

@@ -20,6 +20,7 @@ from fusiglm.io.text import read_json
 from fusiglm.report.quality_table import limit_text, limits_passed
 from fusiglm.workflows.analysis import Analysis
 from fusiglm.workflows.graph.measurements import add_measurements
+from fusiglm.workflows.graph.rig import subjects_to_convert, wired_files
 from fusiglm.workflows.graph.spaces import of_recording
 from fusiglm.workflows.graph.wiring import Wiring
 from fusiglm.workflows.loading import LoadedStudy
@@ -34,9 +35,11 @@ def _measure(given: LoadedStudy, request: Request, name: str) -> dict[str, Path]
     """Return the sections of the runs that a request covers, by their steps' names."""
     wiring, scope = Wiring(), request.scope
     given.study.require_files()
+    converted = subjects_to_convert(given.study.runs)
     for run in given.study.runs:
         wiring.owner = run.subject
-        quality = add_measurements(wiring, run.entities, run.files, given.model).quality
+        files = wired_files(wiring, run, given.model, converted)
+        quality = add_measurements(wiring, run.entities, files, given.model).quality
         # Every animal's job must know which runs the shared HRF and the template are made of.
         quality.metadata.study_wide = (
             given.model.shares_hrf or given.model.inputs.template == "auto"

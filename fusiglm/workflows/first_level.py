@@ -145,6 +145,11 @@ def init_first_level_wf(
             "template = 'auto' needs all the animals, and init_first_level_wf sees one. Name a "
             "template, such as BuildTemplate's, and keep transform = 'auto'; or run a study."
         )
+    if spec.triggers or spec.recordings:
+        raise InputError(
+            "[triggers] and [recordings] apply to a study. Remove them, and give this builder what "
+            "read_triggers and `fusiglm convert` make; or run a study."
+        )
     contrasts = _blind_contrasts(spec)
     wiring = OpenWiring(("sub", "run"), "" if subject is _NO_SUBJECT else f"sub-{label(subject)}")
     labeller = _add_labelling(wiring, spec, n_runs, subject)

@@ -9,6 +9,7 @@ from pathlib import Path
 from fusiglm.core.errors import InputError, Problems, listing, notify, warn
 from fusiglm.engine import digests
 from fusiglm.engine.notices import notices_from
+from fusiglm.engine.request import Request
 from fusiglm.io.stored.record import Inventory, Notice, load_record
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.reader import read_study
@@ -19,6 +20,7 @@ from fusiglm.io.text import PathLike, absolute
 from fusiglm.planner.inventory import take_inventory
 from fusiglm.planner.unused import find_unused
 from fusiglm.specs.model import ModelSpec
+from fusiglm.workflows.intake import Intake, take_in
 
 _NO_MODEL = "no model was given"
 
@@ -32,6 +34,7 @@ class LoadedStudy:
     notices: list[Notice]
     is_proposed: bool = False  # whether the model is that of `fusiglm init`, for want of one
     excluded: tuple[Run, ...] = ()  # those of its runs that are only measured, by exclude_if
+    intake: Intake | None = None
 
 
 def _proposed(study: Study) -> ModelSpec:
@@ -52,6 +55,10 @@ def _proposed(study: Study) -> ModelSpec:
         notify("the runs are not aligned, so they are registered to a template of their own.")
     elif template := model.inputs.template:
         notify(f"the results are carried to {Path(template).name}, by the study's transforms.")
+    if model.triggers:
+        notify(
+            f"the events are the pulses of the lines {listing(model.triggers.conditions.values())}."
+        )
     if model.group.formula != "1":
         notify(f"the animals are in groups, so the design is {model.group.formula}.")
     chosen = {run.main for run in study.selected(model).runs}
@@ -60,7 +67,10 @@ def _proposed(study: Study) -> ModelSpec:
     return model
 
 
-def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
+def load_study(
+    path: PathLike, model: ModelLike | None, request: Request | None = None, name: str = "study_wf"
+) -> LoadedStudy:
+    """A rig's own files are converted in the request's work folder, or else in a temporary one."""
     problems = Problems()
     with warnings.catch_warnings(record=True, action="always") as caught:
         if model is not None:
@@ -71,15 +81,18 @@ def load_study(path: PathLike, model: ModelLike | None) -> LoadedStudy:
             if model is None:
                 spec = _proposed(whole)
         problems.raise_any()
-        study = in_common_space(whole.selected(spec), spec)
+        intake = take_in(whole.selected(spec), spec, request, name)
+        study = in_common_space(intake.study, spec)
         if not spec.inputs.template and (found := find_registration(study)):
             warn(
                 f"the study has transforms to {found.template.name}, but the model has no [inputs] "
                 "template, so they are not applied. `fusiglm init` prints the lines for that."
             )
-        inventory = take_inventory(study, spec, find_unused(whole, study, spec))
+        inventory = take_inventory(study, spec, find_unused(whole, study, spec), intake.clocks)
     model_file = absolute(model) if isinstance(model, str | os.PathLike) else None
-    return LoadedStudy(study, spec, model_file, inventory, notices_from(caught), model is None)
+    return LoadedStudy(
+        study, spec, model_file, inventory, notices_from(caught), model is None, intake=intake
+    )
 
 
 def refuse_to_drop_a_model(given: LoadedStudy, out: Path) -> None:

@@ -24,6 +24,7 @@ from fusiglm.workflows.analysis import Analysis, analysis_of
 from fusiglm.workflows.changes import Blueprint, replay
 from fusiglm.workflows.comparison import Comparison, compare_published, compare_steps
 from fusiglm.workflows.exclusion import with_exclusions
+from fusiglm.workflows.intake import take_in
 from fusiglm.workflows.loading import LoadedStudy
 from fusiglm.workflows.study import build_study
 
@@ -90,6 +91,8 @@ def rerun(out_dir: PathLike, study_path: PathLike | None, request: Request) -> C
     scope = Scope(sorted(owner for owner in owners if owner is not None), None in owners)
     # A dry run has only the recorded measures to go by.
     source = replace(request, out_dir=old) if request.dry_run else request
+    intake = take_in(given.study, given.model, replace(request, scope=scope), "study_wf")
+    given = replace(given, study=intake.study, intake=intake)
     given = with_exclusions(given, replace(source, scope=scope))
     workflow, analysis = build_study(given, scope, part.group_subjects)
     if part.changes:

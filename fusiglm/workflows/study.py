@@ -22,6 +22,7 @@ from fusiglm.planner.outline import outline_study
 from fusiglm.workflows.analysis import Analysis, AnalysisNode
 from fusiglm.workflows.changes import Blueprint
 from fusiglm.workflows.exclusion import with_exclusions
+from fusiglm.workflows.graph.rig import subjects_to_convert
 from fusiglm.workflows.graph.study import StudyWiring
 from fusiglm.workflows.loading import LoadedStudy, load_study, refuse_to_drop_a_model
 
@@ -71,7 +72,9 @@ def build_study(
         if problems.messages or not all(path.exists() for path in files):
             check()
             study.require_files()
-        wiring = StudyWiring(study, with_common_window(study, model))
+        wiring = StudyWiring(
+            study, with_common_window(study, model), subjects_to_convert(given.study.runs)
+        )
         for outline in outlines:
             with problems.gather():
                 wiring.add_analysis(outline, problems)
@@ -108,13 +111,21 @@ def init_study_wf(
     `run_workflow(workflow, out_dir)` runs it and publishes the results. Under [inputs] exclude_if,
     building it measures every run.
     """
-    given = with_exclusions(load_study(study, model), None, name)
+    given = with_exclusions(load_study(study, model, None, name), None, name)
     workflow, analysis = build_study(given, Scope(), None, name)
     foreseen = analysis.check()
     blueprint = Blueprint(workflow, analysis.origin.model or {})
     kept = replace(analysis, check=partial(list, foreseen), blueprint=blueprint)
     workflow.add_nodes([AnalysisNode(kept)])
     return workflow
+
+
+def for_intake(request: Request, level: str | None, participants: Sequence[str] | None) -> Request:
+    """Let the jobs of single animals share the work folder while they read a rig's files."""
+    if not participants or level == "group":
+        return request
+    labels = [participants] if isinstance(participants, str) else participants
+    return replace(request, scope=Scope([label.removeprefix("sub-") for label in labels], False))
 
 
 def run_loaded(
@@ -164,4 +175,9 @@ def run_study(
     """
     resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
     request = Request(out_dir, work_dir, resources, dry_run=dry_run, progress=progress)
-    return run_loaded(load_study(study, model), request, level, participants)
+    return run_loaded(
+        load_study(study, model, for_intake(request, level, participants)),
+        request,
+        level,
+        participants,
+    )

@@ -17,8 +17,13 @@ _WITNESSES = 8
 _WEAKEST_FRAME = 0.1
 
 
+def _known(values: Array) -> Array:
+    """A frame of zeros is minus infinity in dB."""
+    return np.nan_to_num(values, neginf=0.0)
+
+
 def _is_empty(values: Array) -> Flags:
-    return np.asarray((np.nan_to_num(values) == 0).all(axis=1))
+    return np.asarray((_known(values) == 0).all(axis=1))
 
 
 @np.errstate(all="ignore")
@@ -28,9 +33,9 @@ def find_blank_frames(data: Array, voxels: Indices) -> Flags:
     if not voxels.size:
         return blank
     some = voxels[:: max(voxels.size // 4096, 1)]
-    glimpse = np.nan_to_num(data[np.ix_(np.linspace(0, len(data) - 1, 5).astype(int), some)])
+    glimpse = _known(data[np.ix_(np.linspace(0, len(data) - 1, 5).astype(int), some)])
     witnesses = some[np.argsort(np.abs(glimpse).max(axis=0), kind="stable")[-_WITNESSES:]]
-    seen = np.nan_to_num(data[:, witnesses]).astype(np.float64)
+    seen = _known(data[:, witnesses]).astype(np.float64)
     suspects = _is_empty(seen)
     if not suspects.any() or suspects.all():
         return blank

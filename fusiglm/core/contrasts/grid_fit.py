@@ -216,7 +216,7 @@ def estimate_across(
             estimates[place] = fit.estimate(rows, stat_type, baseline, n_jobs)
             supports.append(Support(design_variance=estimates[place].design_variance))
         except NotEstimableError as error:
-            supports.append(Support(str(error), fit.estimable_columns(rows)))
+            supports.append(Support(error.reason, fit.estimable_columns(rows)))
     choice = choose_runs(supports, _labels(len(fits)), rows, weighting)
     if choice.support.reason:
         raise NotEstimableError(choice.support.reason)

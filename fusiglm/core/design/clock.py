@@ -13,6 +13,23 @@ from fusiglm.core.errors import InputError
 LONG_GAP = 5.0
 
 
+def _evened(intervals: Floats) -> Floats:
+    """Take out the turns of a long and a short wait, which a slice has in a sweep to and fro."""
+    if intervals.size < 8:
+        return intervals
+    even, odd = np.median(intervals[::2]), np.median(intervals[1::2])
+    step, ratio = (even + odd) / 2, max(even, odd) / min(even, odd)
+    evened = intervals - (even - odd) / 2 * (-1) ** np.arange(intervals.size)
+    alternates = np.abs(evened - step).max() < 0.25 * min(step, abs(even - odd) * 2)
+    # Whole steps are frames that were dropped.
+    are_drops = abs(ratio - round(ratio)) < 0.01 and ratio < 5 and np.median(intervals) < 0.9 * step
+    return (
+        evened
+        if alternates and ratio > 1.2 and not are_drops and step < LONG_GAP * 4
+        else intervals
+    )
+
+
 @dataclass(frozen=True)
 class Clock:
     """Recorded times in seconds, their usual step, and each frame's place on the grid."""
@@ -41,6 +58,7 @@ class Clock:
                 f"frame times must be strictly increasing, but frame {frame + 1} is at "
                 f"{times[frame]:g} s, after {times[frame - 1]:g} s. Correct the timing."
             )
+        intervals = _evened(intervals)
         step = float(np.median(intervals))
         strides = np.maximum(np.rint(intervals / step), 1)
         long = intervals > (1 - 1e-6) * LONG_GAP * max(step, 1.0)
@@ -75,7 +93,7 @@ class Clock:
 
     def check_uniform(self, tolerance: float, *, allow_gaps: bool) -> None:
         expected = np.diff(self.slots) if allow_gaps else 1
-        deviation = np.abs(np.diff(self.times) / self.step - expected)
+        deviation = np.abs(_evened(np.diff(self.times)) / self.step - expected)
         deviation[self.breaks - 1] = 0
         if deviation.max() > tolerance + self.slack / self.step:
             frame = int(np.argmax(deviation))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -22,10 +23,17 @@ _SHORTEST_PHASE, _LONGEST_MARKER, _LONGEST_OVERLAP = 115.0, 15.0, 5.0
 _LEAST_COVERED = 0.1
 
 
+@lru_cache(maxsize=8)
+def _bins_by_phase(columns: tuple[str, ...]) -> dict[str, dict[str, int]]:
+    lengths: dict[str, dict[str, int]] = {}
+    for match in filter(None, map(re.compile(f"(?s)(.*){BIN_SUFFIX}").fullmatch, columns)):
+        lengths.setdefault(match[1], {})[match[0]] = int(match[3]) - int(match[2])
+    return lengths
+
+
 def bin_weights(phase: str, columns: Sequence[str]) -> dict[str, float]:
     """Return the weights on a phase's bins that give its mean. Their names tell their lengths."""
-    found = (re.fullmatch(re.escape(phase) + BIN_SUFFIX, name) for name in columns)
-    lengths = {match[0]: int(match[2]) - int(match[1]) for match in found if match}
+    lengths = _bins_by_phase(tuple(columns)).get(phase, {})
     total = sum(lengths.values())
     return {name: length / total for name, length in lengths.items()} if total > 0 else {}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.core.numerics.resampling import resample
 
@@ -17,6 +17,8 @@ _UNITS = (1.0, 1e-3, 1e-6, 60.0)
 _LONG, _FAR_TOO_LONG = 5, 300
 # A gap is an interval of this many of a table's usual ones, and of this many seconds.
 _GAP_STEPS, _GAP_SECONDS = 5, 1.0
+# A table with a row per frame has a clock of its own only if its rows are this much further apart.
+_WRONG_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,15 +41,15 @@ class FrameTimes:
     def count(self) -> int:
         return int(self.times.shape[1])
 
-    def are_rows(self, times: Floats) -> bool:
+    def are_rows(self, times: Floats, unit: float = 1.0) -> bool:
         """Say whether a table's times only count the frames, or give the frames' own."""
-        if times.size != self.count:
-            return False
         known = np.isfinite(times)
+        if times.size != self.count or not known.any():
+            return False
         numbers = np.arange(self.count)[known]
 
         def distance(frames: Floats) -> float:
-            return min(np.abs(times[known] * unit - frames[known]).max() for unit in _UNITS)
+            return min(np.abs(times[known] * each - frames[known]).max() for each in _UNITS)
 
         def match(frames: Floats) -> bool:
             # A frame may be stamped at its start or at its end.
@@ -69,7 +71,25 @@ class FrameTimes:
                 "s. Its rows were taken as the frames. Correct its times, or remove them."
             )
             return True
-        return False
+        if fault := self._why_not_a_clock(times[known] * unit, numbers):
+            warn(
+                f"a table has a row per frame, but its times {fault}. Its rows were taken as the "
+                "frames. Correct its times, or remove them."
+            )
+        return bool(fault)
+
+    def _why_not_a_clock(self, times: Floats, rows: Indices) -> str | None:
+        """Say why the times of a row per frame are not seconds on the frames' clock."""
+        frames = self.times[0, rows]
+        if (np.diff(times) < 0).any():
+            return "start again"
+        spans = f"{times[0]:.10g} to {times[-1]:.10g} s, against {frames[0]:g} to {frames[-1]:g} s"
+        pace = np.ptp(times) / (np.ptp(frames) or 1)
+        slack = 1.001 * max(pace, 1) * self.step
+        if frames[0] + slack < times[0] < frames[-1]:
+            return None  # It starts late, and the check of its span says so.
+        covers = times[0] <= frames[0] + slack and times[-1] >= frames[-1] - slack
+        return None if covers and pace > 1 + _WRONG_STEP else f"run from {spans} for the frames"
 
 
 def _check_span(times: Floats, frames: FrameTimes, what: str) -> None:
@@ -183,8 +203,7 @@ def _own_times(column: pd.Series, frames: FrameTimes, unit: float) -> Floats | N
         raise InputError("the table's time column must hold seconds on the frames' clock.")
     if times is None:
         return None
-    check_order(times)
-    return None if frames.are_rows(times) else times * unit
+    return None if frames.are_rows(times, unit) else times * unit
 
 
 def _labelled(table: Any, unit: float) -> tuple[Any, float]:

@@ -92,6 +92,9 @@ class Kernel:
         import numba
         from numba.core import event
 
+        if numba.config.DISABLE_JIT:
+            return self.function
+
         class Announcer(event.Listener):
             def on_start(self, _: Any) -> None:
                 _announce()

@@ -26,7 +26,7 @@ _LEAST_SCORE, _LEAST_Z, _VOXELS_PER_CELL = 0.3, 4.5, 12
 _SHARPNESS, _STILL_FITS = 1.9, 0.97
 # A rival is another place, this many voxels away, with this share of the best one's score.
 _APART, _NEARLY = 4.0, 0.8
-_MOST_SCALING = 1.4
+_MOST_SCALING, _BETTER_MIRRORED = 1.4, 1.15
 
 
 @dataclass(frozen=True)
@@ -136,19 +136,24 @@ class Registrar:
         return Estimated(self._own(match.matrix), match.fit, bool(is_poor), rival_mm)
 
     def estimate(self, *, affine: bool = False) -> Estimated:
-        found, matches = Estimated(np.eye(4), 0.0, is_poor=True), list[Match]()
+        matches, apart = list[Match](), None
         for start in orientations(self.moving, self.fixed):
-            if not (matches := self._distinct(matches + self._searched(start))):
+            found = self._searched(start)
+            matches = self._distinct(
+                matches + (list(map(self._with_scaling, found)) if affine else found)
+            )
+            if not matches:
                 continue
             best, *others = matches
             rivals = [each for each in others if each.score > _NEARLY * best.score]
             apart = distance(best.matrix, rivals[0].matrix, self.moving) if rivals else None
-            if (found := self._result(best, apart)).is_sure:
+            if self._result(best, apart).is_sure:
                 break
         if not matches:
-            return found
-        best = self._polished(matches[0], affine=False)
-        return self._result(self._with_scaling(best) if affine else best, found.rival_mm)
+            return Estimated(np.eye(4), 0.0, is_poor=True)
+        return self._result(
+            matches[0] if affine else self._polished(matches[0], affine=False), apart
+        )
 
     def near(self, matrix: Floats, *, affine: bool = False) -> Estimated:
         """Return the best fit close to a given transform, without a search."""
@@ -162,3 +167,8 @@ class Registrar:
     def apart(self, first: Floats, second: Floats) -> float:
         """Return how far apart two transforms put the recording in the template, in mm."""
         return distance(inverse(first), inverse(second), self.recording)
+
+
+def fits_better_mirrored(recording: Vessels, template: Vessels, own: Estimated) -> bool:
+    other = Registrar(recording.mirrored(), template).estimate()
+    return other.is_sure and (own.is_poor or other.fit > _BETTER_MIRRORED * own.fit)

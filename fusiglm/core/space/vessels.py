@@ -169,6 +169,12 @@ class Vessels:
         ends = np.array(list(product(*((0.0, n - 1.0) for n in self.frame.shape[::-1])))).T
         return np.hstack([sampling.moved(affine, ends) for affine in self.frame.affines])
 
+    def mirrored(self) -> "Vessels":
+        """Return it as if the probe had been turned round: reversed along x."""
+        flip = np.diag([-1.0, 1, 1, 1])
+        flip[0, 3] = 2 * self.frame.centre[0, 0]
+        return Vessels(Frame(self.frame.shape, flip @ self.frame.affines), self.values)
+
     def as_volume(self) -> "Vessels":
         """Put poses on one grid. Planes lie on it at their usual distance from each other."""
         if len(self.values) == 1:

@@ -58,6 +58,7 @@ class NodeMetadata:
     folder: str | None = None  # the name of its folder, if not its own
     plain_names: bool = False  # whether its outputs go without a prefix in that folder
     study_wide: bool = False  # whether every subject's first level needs it, with all before it
+    is_remade: bool = False  # whether a group level runs it again, since it is too large to publish
 
     def __deepcopy__(self, memo: object) -> "NodeMetadata":
         return self
@@ -131,7 +132,9 @@ class BaseNode(Node, ABC):
             cwd=str(self.folder),
             returncode=0,
             environ={},
-            hostname=None,
+            hostname="",
+            platform="",  # Nipype's own provenance asks for these
+            version=None,
             startTime=(started or ended).isoformat(),
             endTime=ended.isoformat(),
             duration=(ended - (started or ended)).total_seconds(),

@@ -46,10 +46,18 @@ def adopt_steps_when_made() -> None:
     Nipype offers an interface no say in whether its node's cache is good, and its JoinNode does
     not even hash the interface's settings. Nodes of all other interfaces are left as they are.
     """
+    earlier = Node.__new__ if "__new__" in vars(Node) else None
 
     @wraps(Node.__init__)
     def new(kind: type, *arguments: Any, **options: Any) -> Any:
         interface = arguments[0] if arguments else options.get("interface")
-        return object.__new__(_OURS.get(kind, kind) if isinstance(interface, Step) else kind)
+        chosen = _OURS.get(kind, kind) if isinstance(interface, Step) else kind
+        # A mixin that comes after Node may have a __new__ of its own.
+        following: Any = earlier or super(Node, chosen).__new__
+        return (
+            following(chosen)
+            if following is object.__new__
+            else following(chosen, *arguments, **options)
+        )
 
     Node.__new__ = staticmethod(new)

@@ -1,6 +1,7 @@
 """Nodes run as Slurm jobs, each watched by a thread."""
 
 import math
+import os
 import re
 import shlex
 import subprocess
@@ -10,6 +11,7 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from fusiglm.engine.runners.scheduler import CannotSendError
 _MOST_JOBS = 200
 _TICK, _LONGEST_PAUSE = 0.25, 30.0  # seconds between looks at the folder, and at the queue
 _PATIENCE = 3600.0  # seconds for which squeue may fail before a job is given up
+_FILTERS = ("SQUEUE_", "SCANCEL_")
 # The ways in which a user may have set each thing that we would otherwise ask for.
 _SPELLINGS = {
     "mem": r"--mem\b",
@@ -31,8 +34,19 @@ _SPELLINGS = {
 }
 
 
+@dataclass(frozen=True, order=True)
+class _Job:
+    number: str
+    cluster: str  # empty, unless sbatch has named one
+
+    @property
+    def place(self) -> list[str]:
+        return [f"--clusters={self.cluster}"] if self.cluster else []
+
+
 def _call(command: str | list[str]) -> tuple[bool, str]:
     """Return whether a command succeeded, and what it printed."""
+    is_query = isinstance(command, list)
     try:
         done = subprocess.run(
             command,
@@ -42,6 +56,8 @@ def _call(command: str | list[str]) -> tuple[bool, str]:
             text=True,
             errors="replace",
             timeout=300,
+            # These would filter the jobs, or change how they are listed.
+            env={k: v for k, v in os.environ.items() if not (is_query and k.startswith(_FILTERS))},
             # An interrupt must not end sbatch before we learn which job to cancel.
             start_new_session=True,
         )
@@ -69,7 +85,7 @@ class SlurmJobs:
         self.template = _template(arguments.get("template", "#!/bin/bash"))
         self.threads = ThreadPoolExecutor(int(min(arguments.get("max_jobs", 1e9), _MOST_JOBS)))
         self.stopping, self.submitting = threading.Event(), threading.Lock()
-        self.unfinished: set[str] = set()
+        self.unfinished: set[_Job] = set()
 
     def _options(self, node: Any, log: Path) -> str:
         """Return the user's options of sbatch, and ours where neither they nor the template say."""
@@ -94,7 +110,7 @@ class SlurmJobs:
         content, options = packed(node), self._options(node, stem.with_suffix(".out"))
         return self.threads.submit(self._run, content, options, stem, node.folder)
 
-    def _sbatch(self, options: str, script: Path) -> str:
+    def _sbatch(self, options: str, script: Path) -> _Job:
         pattern = self.arguments.get("jobid_re", r"(?:Submitted batch job |^(?=\d))(\d+)")
         for attempt in range(1 + self.arguments.get("max_tries", 2)):
             self.stopping.wait(self.arguments.get("retry_timeout", 2) if attempt else 0)
@@ -103,13 +119,14 @@ class SlurmJobs:
                     raise StepError("the run was stopped.")
                 accepted, text = _call(f"sbatch {options} {shlex.quote(str(script))}")
                 if accepted and (job := re.search(pattern, text)):
-                    self.unfinished.add(job[1])
-                    return job[1]
+                    named = re.search(rf"{re.escape(job[1])}(?: on cluster |;)(\S+)", text)
+                    self.unfinished.add(found := _Job(job[1], named[1] if named else ""))
+                    return found
             if accepted:
                 raise StepError(f"sbatch gave no job number, but: {text}. Set jobid_re.")
         raise StepError(f"sbatch refused its job: {text} (check sbatch_args and the template).")
 
-    def _wait(self, job: str, folder: Path) -> None:
+    def _wait(self, job: _Job, folder: Path) -> None:
         """Return when a job has ended. If squeue fails, the job is taken to be running still."""
         pause, asked = 2 * _TICK, time.monotonic()
         answered = asked
@@ -119,8 +136,8 @@ class SlurmJobs:
             if time.monotonic() < asked + pause:
                 continue
             pause, asked = min(1.3 * pause, _LONGEST_PAUSE), time.monotonic()
-            works, text = _call(["squeue", "-j", job])
-            if (works and not re.search(rf"\b{job}\b", text)) or "Invalid job id" in text:
+            works, text = _call(["squeue", *job.place, "-j", job.number])
+            if (works and not re.search(rf"\b{job.number}\b", text)) or "Invalid job id" in text:
                 return
             if works:
                 answered = asked
@@ -149,7 +166,9 @@ class SlurmJobs:
             return StepError(stored["message"], stored["details"])
         output = log.read_text(errors="replace").strip() if log.exists() else ""
         last = f": {output.splitlines()[-1]}" if output else ""
-        return StepError(f"its job {job} ended with no result{last}. Its output is {log}", output)
+        return StepError(
+            f"its job {job.number} ended with no result{last}. Its output is {log}", output
+        )
 
     def collect(self, future: Future[Any], folder: Path) -> StepError | None:
         error = future.exception()
@@ -158,6 +177,7 @@ class SlurmJobs:
     def close(self) -> None:
         self.stopping.set()
         with self.submitting:
-            if jobs := sorted(self.unfinished):
-                _call(["scancel", *jobs])
+            for cluster in sorted({job.cluster for job in self.unfinished.copy()}):
+                jobs = sorted(job for job in self.unfinished.copy() if job.cluster == cluster)
+                _call(["scancel", *_Job("", cluster).place, *(job.number for job in jobs)])
         self.threads.shutdown(wait=False, cancel_futures=True)

@@ -19,6 +19,7 @@ from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.nifti import write_image, write_recording
 from fusiglm.io.text import file_size, json_bytes, write_atomically
+from fusiglm.specs.rig import RecordingsSpec
 
 _REST = 60.0
 _MOST_ELEMENTS, _DEEPEST = 100, 8  # of a cell or struct array, and of those within each other
@@ -245,3 +246,35 @@ def convert(
 
     write_recording(out, chunks(), n_frames * n_trials, dtype, grid, 1 / rate)
     return Converted(write_atomically(sidecar, json_bytes(timing)), n_trials, trial_period)
+
+
+def candidates_for_frames(variables: dict[str, Variable]) -> list[str]:
+    """Return the arrays that could be a recording, the largest first."""
+    deep = [name for name, each in variables.items() if sum(n > 1 for n in each.shape) >= 3]
+    return sorted(deep or variables, key=lambda name: -math.prod(variables[name].shape))
+
+
+def convert_as_stated(source: Path, spec: RecordingsSpec, out: Path) -> list[Path]:
+    """Convert as the model file says. Return the image and its sidecar."""
+    with open_variables(source) as variables:
+        found = candidates_for_frames(variables)
+        name = spec.variable or (found[0] if len(found) == 1 else None)
+        if not (name and spec.axes and spec.rate and spec.voxel_size):
+            stated = dict(spec) | {"variable": name, "trial_period": 0}
+            held = "; ".join(f"{each} of shape {variables[each].shape}" for each in found[:6])
+            raise InputError(
+                f"{source}: it holds {held or 'no array'}. Give [recordings] "
+                f"{', '.join(key for key, value in stated.items() if value is None)} in the model "
+                "file, since these are never guessed. `fusiglm init` prints the lines."
+            )
+        settings = spec.axes, spec.rate, spec.voxel_size, out, spec.trial_period
+        try:
+            return [out, convert(source, variables, name, *settings).sidecar]
+        except InputError as error:
+            text = re.sub(r"--(\w+)-?(size|period)?", _as_key, str(error))
+            raise InputError(f"{source}: {text.removeprefix(f'{source}: ')}") from None
+
+
+def _as_key(flag: re.Match[str]) -> str:
+    is_ours = flag[1] in ("axes", "rate", "voxel", "trial")
+    return f"[recordings] {'_'.join(filter(None, flag.groups()))}" if is_ours else flag[0]

@@ -155,7 +155,8 @@ def _geometry(path: Path, image: Any, shape: tuple[int, ...]) -> tuple[Grid, Hea
     unit = units[0] if units[0] in MM_PER_UNIT else "unknown"
     grid = Grid(VOXEL_AXES, shape[::-1], image.affine.tolist(), unit, forms)
     # The shortest decimal that gives this float32 is the number that was meant.
-    return grid, HeaderTiming(float(str(header["pixdim"][4])), units[1], slice_axis)
+    step, offset = float(str(header["pixdim"][4])), float(header["toffset"]) if forms else 0.0
+    return grid, HeaderTiming(step, units[1], slice_axis, offset)
 
 
 def open_image(path: Path, *, timed: bool) -> Recording:

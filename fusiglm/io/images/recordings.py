@@ -7,9 +7,10 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming, warn
-from fusiglm.io.bids_names import LABELLED, split_extension
+from fusiglm.io.bids_names import LABELLED, SCAN, split_extension
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid, pick
+from fusiglm.io.images.iconeus import open_scan
 from fusiglm.io.tables.tables import read_table, side_by_side, write_table
 from fusiglm.io.text import PathLike, absolute, file_size, json_bytes, write_atomically
 
@@ -23,19 +24,20 @@ def extension_of(path: Path) -> str:
     extension = split_extension(path.name)[1]
     if extension == ".xls":
         raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
-    if extension not in IMAGES + LABELLED + TABLES:
+    if extension not in (*IMAGES, *LABELLED, *TABLES, SCAN):
         file_size(path)
         raise InputError(
             f"{path}: the format {extension!r} is not read directly. Give NIfTI, Analyze, Zarr, "
-            "NetCDF or a table of traces; `fusiglm convert` takes MATLAB, NumPy and HDF5 arrays."
+            "NetCDF, .scan or a table of traces. MATLAB, NumPy and HDF5 arrays go through "
+            "`fusiglm convert`, or in a study, through the model's [recordings]."
         )
     return extension
 
 
 def _open_traces(path: Path) -> Recording:
     table = read_table(path, ("time",)).without_comments()
-    times = table.numbers("time", is_time=True)
-    names = [name for name in table.columns if name != "time"]
+    times = table.seconds("time")
+    names = [name for name in table.columns if name != table.time_column("time")]
     if not names or len(table) < 2:
         raise table.error("traces need a time column, a column per region and a row per frame.")
     data = np.column_stack([table.numbers(name) for name in names])
@@ -55,6 +57,8 @@ def open_recording(path: PathLike) -> Recording:
         from fusiglm.io.images.nifti import open_image
 
         return open_image(path, timed=True)
+    if extension == SCAN:
+        return open_scan(path)[0]
     from fusiglm.io.images.labelled import open_store
 
     with naming(path):
@@ -101,10 +105,29 @@ def read_grid(path: PathLike) -> Grid:
         from fusiglm.io.images.nifti import open_image
 
         return open_image(path, timed=False).grid
+    if extension == SCAN:
+        return open_scan(path, timed=False)[0].grid
     from fusiglm.io.images.labelled import grid_of, open_array
 
     with naming(path), open_array(path, timed=False) as array:
         return grid_of(array, ("time", "contrast_dim"))
+
+
+def count_frames(path: Path) -> int:
+    """Return how many frames a file has, which is one for a single image."""
+    extension = extension_of(path)
+    if extension in IMAGES:
+        from fusiglm.io.images.nifti import open_image
+
+        return open_image(path, timed=False).n_frames
+    if extension == SCAN:
+        return open_scan(path, timed=False)[0].n_frames
+    if extension in TABLES:
+        return open_recording(path).n_frames
+    from fusiglm.io.images.labelled import open_array
+
+    with naming(path), open_array(path, timed=False) as array:
+        return int(array.sizes.get("time", 1))
 
 
 def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
@@ -122,6 +145,9 @@ def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
 
         image = open_image(path, timed=False)
         return image.read(0, image.n_frames), image.grid
+    if extension == SCAN:
+        image = open_scan(path, timed=False)[0]
+        return image.matrix(), image.grid
     from fusiglm.io.images.labelled import grid_of, open_array
 
     with naming(path), open_array(path, timed=False) as array:

@@ -33,6 +33,7 @@ class HeaderTiming:
     step: float
     unit: str
     slice_axis: str
+    offset: float = 0.0
 
     @property
     def seconds(self) -> float | None:
@@ -212,6 +213,11 @@ def _finished(
 def read_timing(path: Path, header: HeaderTiming, n_frames: int, grid: Grid) -> Timing | None:
     sidecar = _Sidecar(path)
     timing = _frame_times(path, sidecar, header, n_frames)
+    if header.offset and not sidecar.entries.keys() & {"VolumeTiming", "DelayAfterTrigger"}:
+        notify(
+            f"the header's toffset of {header.offset:g} is not used, so the first frame is at 0 s. "
+            "If the onsets count from earlier, give VolumeTiming in a sidecar."
+        )
     return _finished(path, sidecar, timing, header.slice_axis, grid)
 
 

@@ -48,17 +48,29 @@ def _column(table: Table, names: tuple[str, ...]) -> str | None:
 
 
 def _parents(table: Table, labels: list[int]) -> dict[int, int]:
+    parents: list[float | None]
     if column := _column(table, _PATH):
         paths = [re.findall(r"\d+", cell or "") for cell in table.text(column)]
         parents = [float(path[-2]) if len(path) > 1 else np.nan for path in paths]
     elif column := _column(table, _PARENT):
-        parents = table.numbers(column).tolist()
+        names = table.text(_column(table, _NAME) or _column(table, _SHORT) or column)
+        by_name = dict(
+            zip(
+                names, table.numbers("identifier") if "identifier" in table else labels, strict=True
+            )
+        )
+        # A parent that is given by a name which has no row is no region.
+        parents = [by_name.get(p, np.nan) if isinstance(p, str) else p for p in table.loose(column)]
     else:
         return {}
     own = table.numbers("identifier").tolist() if "identifier" in table else labels
     label_of = dict(zip(own, labels, strict=True))
     pairs = zip(labels, parents, strict=True)
-    return {label: label_of[parent] for label, parent in pairs if parent in label_of}
+    return {
+        label: label_of[parent]
+        for label, parent in pairs
+        if parent is not None and parent in label_of
+    }
 
 
 def _with_sides(names: list[str], table: Table) -> list[str]:

@@ -54,14 +54,18 @@ def _from_table(table: Table, condition_column: str | None) -> Events:
     # "#1" may be a condition's own name, unless another row has "1".
     others = set(table.columns[labels]) if first == labels else None
     table = table.without_comments(lambda cell: others is None or cell.lstrip("# ") in others)
-    end = next((name for name in _TIMES[1:] if name in table), "duration")
-    events: Events = {name: table.numbers(name, is_time=True) for name in ("onset", end)}
+    end = next((name for name in _TIMES[1:] if table.time_column(name)), "duration")
+    events: Events = {name: table.seconds(name) for name in ("onset", end)}
     if "modulation" in table:
         events["modulation"] = table.numbers("modulation")
     if condition_column or labels in table:
         events["trial_type"] = table.text(labels)
-    rest = [name for name in table.columns if name not in (*events, labels, *_TIMES)]
-    return events | {name: table.loose(name) for name in rest}
+    rest = [
+        name
+        for name in table.columns
+        if name not in (*events, labels, *map(table.time_column, _TIMES))
+    ]
+    return events | {name: table.as_typed(name) for name in rest}
 
 
 def _matlab_cells(path: Path) -> tuple[dict[str, list[Any]], list[str]]:

@@ -4,14 +4,14 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import InputError, listing, naming, notify, suggest
+from fusiglm.core.errors import InputError, listing, naming, notify, suggest, warn
 from fusiglm.core.intake.signals import (
     FrameTimes,
     Signal,
@@ -21,7 +21,8 @@ from fusiglm.core.intake.signals import (
 )
 from fusiglm.io.bids_names import is_continuous, sidecars
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.tables.table import Table, is_wild, matching
+from fusiglm.io.studies.signal_bundle import TimedTable, bundled_names, is_bundle, read_bundle
+from fusiglm.io.tables.table import Table, is_time, is_wild, matching
 from fusiglm.io.tables.tables import is_row_number, numbered_motion, read_header, read_table
 from fusiglm.io.text import PathLike, absolute, read_json
 
@@ -62,7 +63,8 @@ def _description(path: Path) -> dict[str, Any]:
 
 
 def column_names(path: PathLike) -> list[str]:
-    path = absolute(path)
+    if is_bundle(path := absolute(path)):
+        return bundled_names(path)
     return list(_description(path)["Columns"]) if is_continuous(path) else read_header(path)
 
 
@@ -75,9 +77,10 @@ def chosen_in(path: PathLike, pattern: str, names: Sequence[str]) -> list[str]:
 
 def stated_flags(table: Table, name: str) -> Flags:
     """Return a column of 0 and 1, or of true and false."""
-    words = [cell.lower() for cell in table.columns[name]]
-    if set(words) <= {"true", "false"}:
-        return np.array(words) == "true"
+    if table.is_text(name):
+        words = [cell.lower() for cell in table.columns[name]]
+        if set(words) <= {"true", "false"}:
+            return np.array(words) == "true"
     values = table.numbers(name)
     values[0] = np.nan_to_num(values[0])
     if (odd := ~np.isin(values, (0, 1))).any():
@@ -86,31 +89,56 @@ def stated_flags(table: Table, name: str) -> Flags:
     return np.asarray(values == 1)
 
 
-@dataclass(frozen=True)
-class _TimedTable:
-    table: Table
-    times: Floats | None  # unless its rows are the frames
+def continuous_table(path: Path) -> tuple[Table, Floats]:
+    """Return one of BIDS's continuous recordings, and its times from the onsets' zero."""
+    about = _description(path)
+    table = read_table(path, names=about["Columns"])
+    return table, about["StartTime"] + np.arange(len(table)) / about["SamplingFrequency"]
 
-    @classmethod
-    def read(cls, path: Path, frames: FrameTimes) -> "_TimedTable":
-        if is_continuous(path):
-            about = _description(path)
-            table = read_table(path, names=about["Columns"])
-            # BIDS counts StartTime from the first frame, wherever that is on the onsets' clock.
-            start = frames.times.min() + about["StartTime"]
-            return cls(table, start + np.arange(len(table)) / about["SamplingFrequency"])
-        table = read_signals(path, frames.count, ("time",))
-        if "time" not in table:
-            return cls(table, None)
-        try:
-            times = table.numbers("time", is_time=True)
-        except InputError:
-            if len(table) != frames.count:
-                raise
-            return cls(table, None)
-        with naming(path):
-            check_order(times)
-        return cls(table, None if frames.are_rows(times) else times)
+
+def _on_onsets_clock(times: Floats, frames: FrameTimes, name: str) -> Floats:
+    """Count StartTime from the first frame only if it cannot count from zero."""
+    first, last = frames.times.min(), frames.times[:, -1].min()
+    if first < frames.step / 2 or times.size < 2:
+        return times
+    slack = max(frames.step, times[1] - times[0])
+    if times[-1] < last - slack <= times[-1] + first:
+        warn(
+            f"{name} would end before the run does, so its StartTime was counted from the first "
+            f"frame, at {first:g} s, and not from zero as onsets are. Check it."
+        )
+        return np.asarray(times + first)
+    notify(f"the first frame is at {first:g} s, and StartTime counts from zero, as onsets do.")
+    return times
+
+
+def read_timed(path: Path, frames: FrameTimes) -> TimedTable:
+    """Read a table with its times as they are stated, unless it has none that can be read."""
+    if is_continuous(path):
+        return TimedTable(*continuous_table(path))
+    table = read_signals(path, frames.count, ("time",))
+    # Beside a row per frame, a column such as time_ms is one more signal.
+    if not table.time_column("time") or ("time" not in table and len(table) == frames.count):
+        return TimedTable(table, None)
+    try:
+        return TimedTable(table, table.seconds("time"))
+    except InputError:
+        if len(table) != frames.count:
+            raise
+        return TimedTable(table, None)
+
+
+def on_frames(read: TimedTable, frames: FrameTimes) -> TimedTable:
+    """Drop a table's times if its rows are the frames."""
+    if read.times is None:
+        return read
+    if is_continuous(read.table.path):
+        return replace(read, times=_on_onsets_clock(read.times, frames, read.table.path.name))
+    if frames.are_rows(read.times):
+        return replace(read, times=None)
+    with naming(read.table.path):
+        check_order(read.times)
+    return read
 
 
 class RunSignals:
@@ -118,8 +146,20 @@ class RunSignals:
 
     def __init__(self, files: SignalFiles, recording: Recording) -> None:
         paths = [files] if isinstance(files, str | os.PathLike) else files
-        self.frames = frame_times(recording)
-        self.tables = [_TimedTable.read(absolute(path), self.frames) for path in paths]
+        self.frames, self.tables = frame_times(recording), list[TimedTable]()
+        for path in map(absolute, paths):
+            if is_bundle(path):
+                self.tables += read_bundle(path)
+            else:
+                self.tables.append(on_frames(read_timed(path, self.frames), self.frames))
+
+    def _time_as_typed(self, name: str) -> list[str]:
+        """Make a table's time a signal too, if the model names it as its header does."""
+        for each in self.tables:
+            if name != "time" and "time" in each.table and is_time(name):
+                each.table.columns[name] = each.table.columns["time"]
+                return [name]
+        return []
 
     def matching(self, patterns: Sequence[str], *, allow_missing: bool) -> list[str]:
         """With `allow_missing`, a wildcard may select none, as when a run has no outliers."""
@@ -129,7 +169,7 @@ class RunSignals:
                 name
                 for each in self.tables
                 for name in chosen_in(each.table.path, pattern, list(each.table.columns))
-            ]
+            ] or self._time_as_typed(pattern)
             if not found and allow_missing and is_wild(pattern):
                 notify(f"no column of a run's confounds matches {pattern!r}.")
             elif not found and pattern != "time":
@@ -141,10 +181,15 @@ class RunSignals:
         return list(dict.fromkeys(chosen))
 
     def everything(self) -> list[str]:
-        names = (name for each in self.tables for name in each.table.columns)
+        names = (
+            name
+            for each in self.tables
+            for name in each.table.columns
+            if each.times is None or not is_time(name)
+        )
         return [name for name in dict.fromkeys(names) if name != "time"]
 
-    def _holder(self, name: str) -> _TimedTable:
+    def _holder(self, name: str) -> TimedTable:
         holders = [each for each in self.tables if name in each.table]
         if len(holders) > 1:
             others = listing(each.table.path.name for each in holders[1:])

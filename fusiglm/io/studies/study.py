@@ -20,6 +20,7 @@ POOLED = ("sub", "ses", CONDITION, "run")
 _PARTS = ("pose", "chunk")
 # It stands in the place of a template or a transform that is to be estimated.
 AUTO = Path("auto")
+FROM_RIGS = ("recording", "events", "confounds")
 _SHORT = {"subject": "sub", "session": "ses"}
 
 
@@ -61,6 +62,8 @@ class Run:
 
     entities: dict[str, str]
     files: dict[str, Path]
+    # The files as they were given, if some of those above have been made from a rig's own.
+    given: dict[str, Path] = field(default_factory=dict)
 
     @property
     def subject(self) -> str:
@@ -93,6 +96,15 @@ class Run:
         """The entities whose different values are never pooled."""
         pooled = POOLED + (_PARTS if "template" in self.files else ())
         return tuple((key, value) for key, value in self.entities.items() if key not in pooled)
+
+    def as_given(self) -> dict[str, Path]:
+        """Return the files, with the rig's own in the place of what was made of them."""
+        if not self.given:
+            return self.files
+        rest = {r: path for r, path in self.files.items() if r.partition(" ")[0] not in FROM_RIGS}
+        return {
+            r: path for r, path in self.given.items() if r.partition(" ")[0] in FROM_RIGS
+        } | rest
 
     def is_map_of(self, condition: str) -> bool:
         own = self.entities.get(CONDITION)
@@ -213,9 +225,7 @@ class Study:
 
     def to_record(self) -> RecordedStudy:
         runs = [
-            RecordedRun(
-                entities=run.entities, files={role: str(path) for role, path in run.files.items()}
-            )
+            RecordedRun(entities=run.entities, files={r: str(p) for r, p in run.as_given().items()})
             for run in self.runs
         ]
         tables = {str(path): subject for path, subject in self.tables.items()}
@@ -239,6 +249,9 @@ def _with_named_recordings(run: Run, model: ModelSpec) -> Run:
     if not (recordings := with_role(run.files, "continuous")):
         return run
     names = model.first_level.signal_patterns if model.first_level else []
+    if model.triggers and (logs := needed_recordings(recordings, [], model.triggers.lines)):
+        others = {role: path for role, path in run.files.items() if not role.startswith("events")}
+        run = replace(run, files=others | {"events": logs[0]})
     tables = [*run.confounds, *needed_recordings(recordings, run.confounds, names)]
     files = {role: path for role, path in run.files.items() if not role.startswith("continuous")}
     return replace(run, files=files | numbered_roles("confounds", tables))

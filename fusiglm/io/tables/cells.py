@@ -3,16 +3,21 @@
 import csv
 import gzip
 import io
+import itertools
 import re
 import warnings
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+
 from fusiglm.core import limits
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, notify
 from fusiglm.io.text import decode, normalised, read_bytes
 
@@ -21,7 +26,8 @@ Row: TypeAlias = tuple[int, list[str]]  # the line in the file, and its cells
 NUMBER = re.compile(r"[-+\u2212]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _DELIMITERS = ("\t", ";", ",", "|")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_STRETCH = 2**22  # characters to look at in one go
+# In characters: those to look at in one go, to split in one go, and of a long table.
+_STRETCH, _BATCH, _LONG = 2**22, 2**16, 2**16
 _PADDING = " \t\u00a0\u202f\u200b\ufeff"
 
 
@@ -32,17 +38,19 @@ def too_large(path: Path) -> InputError:
     )
 
 
-def _lines(text: str, *, stripped: bool) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + _STRETCH) + 1 or len(text)
-        for line in text[start:stop].removesuffix("\n").split("\n"):
-            yield f"{line.strip() if stripped else line}\n"
-        start = stop
+def _lines(text: str) -> Iterator[str]:
+    def stretches() -> Iterator[list[str]]:
+        start = 0
+        while start < len(text):
+            stop = text.find("\n", start + _BATCH) + 1 or len(text)
+            yield text[start:stop].removesuffix("\n").split("\n")
+            start = stop
+
+    return itertools.chain.from_iterable(stretches())
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
-    lines = _lines(text, stripped=delimiter == " ")
+    lines = (f"{line.strip() if delimiter == ' ' else line}\n" for line in _lines(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     is_padded = '"' in text or any(mark in text for mark in _PADDING if mark != delimiter)
     for cells in reader:
@@ -123,12 +131,47 @@ def _inflated(raw: bytes, path: Path) -> bytes:
     return content
 
 
-def read_cells(path: Path) -> tuple[Iterator[Row], str]:
-    """Return the rows that hold anything, and the delimiter. They may raise `csv.Error`."""
+@dataclass(frozen=True)
+class Cells:
+    """A table's text, or the bytes of a workbook."""
+
+    path: Path
+    content: str | bytes
+    delimiter: str = "\t"
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the rows that hold anything. They may raise `csv.Error`."""
+        if isinstance(self.content, bytes):
+            return _spreadsheet(self.content, self.path)
+        return _split(self.content, self.delimiter)
+
+    def plain_numbers(self, line: int, width: int) -> Floats | None:
+        """Return all from a line on at once, if it is long, and nothing but rows of numbers."""
+        if isinstance(self.content, bytes) or len(self.content) < _LONG:
+            return None
+        body = self.content.split("\n", line - 1)[-1].rstrip("\n").replace("n/a", "nan")
+        delimiter = None if self.delimiter == " " else self.delimiter
+        try:
+            values = np.loadtxt(_lines(body), delimiter=delimiter, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values if values.shape == (body.count("\n") + 1, width) else None
+
+
+def _is_spaced_anyhow(text: str) -> bool:
+    """Say whether rows of numbers are split by tabs here and by spaces there, as FSL allows."""
+    lines = [line.strip() for line in text[:_STRETCH].split("\n", 200)[:200] if line.strip()]
+    words = [line.split() for line in lines]
+    are_numbers = all(NUMBER.fullmatch(word) for row in words for word in row)
+    is_mixed = any("\t" in line for line in lines) and any(re.search(r"\S +\S", x) for x in lines)
+    return are_numbers and is_mixed and len(set(map(len, words))) == 1
+
+
+def read_cells(path: Path) -> Cells:
     raw = read_bytes(path, limits.TABLE_BYTES)
     raw = _inflated(raw, path) if raw.startswith(b"\x1f\x8b") else raw
     if raw.startswith(b"PK\x03\x04"):
-        return _spreadsheet(raw, path), "\t"
+        return Cells(path, raw)
     if raw.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
     text = decode(raw, path)
@@ -137,10 +180,12 @@ def read_cells(path: Path) -> tuple[Iterator[Row], str]:
         raise too_large(path)
     if hint := re.match(r'"?sep=([^\n"])"?[ \t;,]*(?=\n)', text):
         delimiter, text = hint[1], text[hint.end() :]
+    elif _is_spaced_anyhow(text):
+        delimiter, text = " ", text.replace("\t", " ")
     else:
         delimiter = _delimiter(text)
     # The first look may have seen a single line that is too long to tell anything from.
     if delimiter == " " or "\n" not in text[:_STRETCH]:
         if _count_words(text) > limits.TABLE_CELLS:
             raise too_large(path)
-    return _split(text, delimiter), delimiter
+    return Cells(path, text, delimiter)

@@ -1,6 +1,8 @@
 """A column of text cells, held as a few long strings so that it takes about its size on disk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+
+from fusiglm.core.arrays import Floats
 
 _BETWEEN = "\0"  # No text file that we read has one.
 
@@ -21,3 +23,19 @@ class Column:
 
     def __iter__(self) -> Iterator[str]:
         return (cell for batch in self.batches() for cell in batch)
+
+
+class Numbers(Column):
+    """A column that is known to hold plain numbers. Its text is found only if it is asked for."""
+
+    __slots__ = ("_typed", "values")
+
+    def __init__(self, values: Floats, typed: Callable[[], Column] | None = None) -> None:
+        self.values, self._typed = values, typed
+
+    def batches(self, holding: str = "") -> Iterator[list[str]]:
+        if holding in ("#", ","):
+            return iter(())
+        if self._typed:
+            return self._typed().batches(holding)
+        return iter([list(map(repr, self.values.tolist()))])

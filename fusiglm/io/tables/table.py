@@ -13,15 +13,17 @@ import numpy as np
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, listing, notify, suggest
 from fusiglm.io.tables.cells import NUMBER
-from fusiglm.io.tables.column import Column
+from fusiglm.io.tables.column import Column, Numbers
 
 NO_NUMBER = {"", "n/a", "na", "nan", "null", "none", "#n/a", "<na>", "?"}
 FORMULA = re.compile(r"'*[=+\-@]")
 _CLOCK_TIME = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,4}):([0-5][0-9](?:[.,][0-9]*)?)")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_UNITS = dict.fromkeys(("ms", "msec", "milliseconds"), "milliseconds")
-_UNITS |= dict.fromkeys(("min", "minutes"), "minutes")
-_UNITS |= dict.fromkeys(("frame", "frames", "scans"), "frames")
+_SECONDS_IN = dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
+_SECONDS_IN |= dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3)
+_SECONDS_IN |= dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "microseconds"), 1e-6)
+_SECONDS_IN |= dict.fromkeys(("ns", "nanoseconds"), 1e-9) | dict.fromkeys(("min", "minutes"), 60.0)
+_COUNTS = ("frame", "frames", "scans", "samples")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -42,14 +44,28 @@ class Table:
         place = "" if row is None else f"row {row + 1} (line {self.lines[row]}): "
         return InputError(f"{self.path}: {place}{message}")
 
+    def is_text(self, name: str) -> bool:
+        """Say whether a column may hold anything but numbers."""
+        return not isinstance(self._cells(name), Numbers)
+
+    def time_column(self, name: str) -> str | None:
+        """Return the column of a time, which may state its unit, as `time_ms` does."""
+        stated = (other for other in self.columns if unit_of(other, name) in _SECONDS_IN)
+        return name if name in self.columns else next(stated, None)
+
+    def seconds(self, name: str) -> Floats:
+        """Return a time in seconds. Unless it states a unit, it may be mm:ss or h:mm:ss."""
+        column = self.time_column(name) or name
+        unit = _SECONDS_IN.get(unit_of(column, name) or "s", 1.0)
+        values = self.numbers(column, is_time=unit == 1)
+        # Dividing by 1000 is exact where multiplying by 0.001 is not.
+        return values * unit if unit >= 1 else values / round(1 / unit)
+
     def _cells(self, name: str) -> Column:
         if name in self.columns:
             return self.columns[name]
         for other in self.columns:
-            stated = re.fullmatch(
-                rf"{re.escape(name)}[\s_(\[]+(?:in )?([a-z]+)[)\]]?", other.lower()
-            )
-            if stated and (unit := _UNITS.get(stated[1])):
+            if (unit := unit_of(other, name)) in _COUNTS:
                 raise self.error(
                     f"there is no column {name!r} in seconds: {other!r} is in {unit}. Convert it "
                     f"to seconds, and name it {name}."
@@ -96,8 +112,10 @@ class Table:
 
     def numbers(self, name: str, *, is_time: bool = False) -> Floats:
         """Return a column as numbers, NaN where it is missing. A time may be mm:ss or h:mm:ss."""
+        if isinstance(column := self._cells(name), Numbers):
+            return column.values.copy()
         values, start = np.empty(len(self)), 0
-        for cells in self._cells(name).batches():
+        for cells in column.batches():
             some = _plain_numbers(cells)
             if some is None:
                 rows = enumerate(cells, start)
@@ -120,6 +138,15 @@ class Table:
         except InputError:
             return list(self.text(name))
 
+    def as_typed(self, name: str) -> list[float | str | None]:
+        """The same, but as text too if numbers would come out otherwise, as 01 and 1.10 would."""
+        values, cells = self.loose(name), self.text(name)
+        pairs = [(v, c) for v, c in zip(values, cells, strict=True) if isinstance(v, float) and c]
+        if all(cell == repr(value) for value, cell in pairs):
+            return values
+        typed = (cell and cell.replace("\u2212", "-") for cell in cells)
+        return [c if isinstance(v, float) else v for v, c in zip(values, typed, strict=True)]
+
     def without_comments(self, is_comment: Callable[[str], bool] | None = None) -> "Table":
         """Drop the rows that start with #, unless all do. `is_comment` may spare a first cell."""
         first = next(iter(self.columns.values()), Column())
@@ -136,6 +163,16 @@ class Table:
             table.columns[name] = Column()
             table.columns[name].extend(list(itertools.compress(column, kept)))
         return table
+
+
+def unit_of(column: str, name: str) -> str | None:
+    """Return the word that follows a name in a header, as in `onset (ms)`."""
+    stated = re.fullmatch(rf"{re.escape(name)}[\s_(\[/-]+(?:in[ _])?(\w+)[)\]]?", column.lower())
+    return stated and stated[1]
+
+
+def is_time(column: str) -> bool:
+    return column.lower() == "time" or unit_of(column, "time") in _SECONDS_IN
 
 
 def is_wild(pattern: str) -> bool:

@@ -7,6 +7,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ import numpy as np
 
 from fusiglm.core import limits
 from fusiglm.core.errors import InputError, listing
-from fusiglm.io.tables.cells import NUMBER, Row, read_cells, too_large
-from fusiglm.io.tables.column import Column
+from fusiglm.io.tables.cells import NUMBER, Cells, Row, read_cells, too_large
+from fusiglm.io.tables.column import Column, Numbers
 from fusiglm.io.tables.table import FORMULA, NO_NUMBER, Table, unguard
 from fusiglm.io.text import PathLike, write_atomically
 
@@ -90,41 +91,70 @@ def _fill(table: Table, lines: "array[int]", body: Iterator[Row], width: int) ->
     return columns
 
 
+def _body(cells: Cells, rows: Iterator[Row], width: int) -> tuple[Table, list[Column]]:
+    """Return a table that has no columns yet, and the columns of some rows."""
+    first, lines = list(itertools.islice(rows, 1)), array("I")
+    table = Table(cells.path, {}, lines, cells.delimiter)
+    values = cells.plain_numbers(first[0][0], width) if first else None
+    if values is None:
+        return table, _fill(table, lines, itertools.chain(first, rows), width)
+
+    @cache
+    def typed() -> list[Column]:
+        return _fill(table, lines, itertools.chain(first, rows), width)
+
+    numbered = range(first[0][0], first[0][0] + len(values))
+    texts = [partial(lambda n: typed()[n], n) for n in range(width)]
+    return Table(cells.path, {}, numbered, cells.delimiter), list(map(Numbers, values.T, texts))
+
+
+def _counts_rows(column: Column) -> bool:
+    if isinstance(column, Numbers):
+        return not np.any(column.values % 1)
+    return all(map(str.isdigit, column))
+
+
 def _read(path: Path, known: Sequence[str], unnamed: Callable[[list[str]], Any] | None) -> Table:
-    rows, delimiter = read_cells(path)
+    cells = read_cells(path)
+    rows, delimiter = cells.rows(), cells.delimiter
     start = list(itertools.islice(rows, 30))
     if not start:
         raise InputError(f"{path}: the table is empty. Copy or export it again.")
     index = _header_index(start, set(map(_folded, known)))
-    header, lines = _names(start[index][1], known), array("I")
-    table = Table(path, {}, lines, delimiter)
+    header, table = _names(start[index][1], known), Table(path, {}, [], delimiter)
     if all(NUMBER.fullmatch(name) for name in header if name):
+        for line, above in start[:index]:
+            if len(words := " ".join(above).split()) > 1 and all(map(NUMBER.fullmatch, words)):
+                raise table.error(
+                    f"line {line} holds numbers, but not in the columns of the lines below it. "
+                    "Separate all in one way, and give each row every value."
+                )
         if names := unnamed and unnamed([name for name in header if name]):
             header, index = names, index - 1
         elif not is_row_number(header):
             raise table.error("the first row holds numbers, not column names. Add a header row.")
     rest = itertools.chain(start[index + 1 :], rows)
     body = (row for row in rest if len(row[1]) > 1 or not row[1][0].startswith("#"))
-    columns = _fill(table, lines, body, len(header))
+    table, columns = _body(cells, body, len(header))
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise table.error(f"two columns are named {listing(repeated)}. Rename one.")
     for position, (name, column) in enumerate(zip(header, columns, strict=True), start=1):
         if name:
             table.columns[name] = column
-        elif any(column) and not (position == 1 and all(map(str.isdigit, column))):
+        elif not (position == 1 and _counts_rows(column)) and any(column):
             raise table.error(f"column {position} has values but no name. Name or remove it.")
     return table
 
 
 def _read_headless(path: Path, names: Sequence[str]) -> Table:
-    rows, delimiter = read_cells(path)
-    lines, first = array("I"), next(rows, None)
-    table = Table(path, {}, lines, delimiter)
+    cells = read_cells(path)
+    first = next(rows := cells.rows(), None)
     if first is None or len(first[1]) != len(set(names)):
-        raise table.error(f"it must have the columns {listing(names)}, as its sidecar says.")
+        raise InputError(f"{path}: it must have the columns {listing(names)}, as its sidecar says.")
     # Some converters write a header all the same.
     body = rows if first[1] == list(names) else itertools.chain([first], rows)
-    table.columns.update(zip(names, _fill(table, lines, body, len(names)), strict=True))
+    table, columns = _body(cells, body, len(names))
+    table.columns.update(zip(names, columns, strict=True))
     return table
 
 
@@ -161,7 +191,7 @@ def numbered_motion(first_row: list[str]) -> list[str]:
 def read_header(path: PathLike) -> list[str]:
     """Return the names of a table of signals, without reading all its rows."""
     try:
-        start = list(itertools.islice(read_cells(Path(path))[0], 30))
+        start = list(itertools.islice(read_cells(Path(path)).rows(), 30))
     except csv.Error:
         return []
     header = start[_header_index(start, set())][1] if start else []

@@ -8,7 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.recordings import IMAGES, extension_of, open_recording
+from fusiglm.io.images.recordings import count_frames, open_recording
 from fusiglm.io.text import absolute
 from fusiglm.models.spaces.images import Image
 
@@ -42,20 +42,9 @@ def early_mean(recording: Recording) -> Floats:
 
 
 def _has_frames(given: Any) -> bool:
-    if not isinstance(given, str | os.PathLike):
-        return "time" in getattr(given, "dims", ())
-    if extension_of(path := absolute(given)) in IMAGES:
-        from fusiglm.io.images.nifti import open_image
-
-        return open_image(path, timed=False).n_frames > 1
-    return Image.of(path).grid.regions is not None or _is_timed(path)
-
-
-def _is_timed(path: Any) -> bool:
-    from fusiglm.io.images.labelled import open_array
-
-    with open_array(path, timed=False) as array:
-        return "time" in array.dims
+    if isinstance(given, str | os.PathLike):
+        return count_frames(absolute(given)) > 1
+    return "time" in getattr(given, "dims", ())
 
 
 def anatomy_of(given: Any, name: str, motion_file: Any = None) -> tuple[Image, Array]:

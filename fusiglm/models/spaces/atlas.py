@@ -34,6 +34,12 @@ class Regions:
 def _chosen(structures: Structures, wanted: list[str]) -> set[int]:
     known = {name: label for label, name in structures.aliases.items()}
     known |= {name: label for label, name in structures.names.items()}
+    # A table with a column for each side has one name for both.
+    sided = (
+        [n] if n in known else [n + s for s in ("-L", "-R") if n + s in known] or [n]
+        for n in wanted
+    )
+    wanted = [name for names in sided for name in names]
     for name in wanted:
         if name not in known:
             raise InputError(

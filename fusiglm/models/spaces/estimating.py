@@ -2,19 +2,23 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fusiglm.core.arrays import Array
 from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.numerics.threads import single_blas
-from fusiglm.core.space.estimation import Estimated, Registrar
-from fusiglm.core.space.template import build
+from fusiglm.core.space.estimation import Estimated, Registrar, fits_better_mirrored
+from fusiglm.core.space.template import Built, build
 from fusiglm.core.space.vessels import Vessels
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.models.spaces.images import Image
 
 _MEND = "Look at it in the report, and if it is wrong, give that run's transform or exclude it."
+_TURNED = "If the probe was turned round, reverse x in the affine; else left and right are swapped."
+# Real slices and volumes fit their own mirror images less well than this.
+_SLICES_MIRRORED, _VOLUMES_MIRRORED = 0.78, 0.55
 
 
 def checked_vessels(image: Image, values: Array | None = None) -> Vessels:
@@ -32,13 +36,18 @@ def register(
     """Find the transform from a template to an image, and warn if it is in doubt."""
     template.volume  # noqa: B018 - it refuses several poses
     with single_blas():
-        registrar = Registrar(checked_vessels(image, anatomy), checked_vessels(template))
-        found = registrar.estimate(affine=registration == "affine")
+        pair = checked_vessels(image, anatomy), checked_vessels(template)
+        found = Registrar(*pair).estimate(affine=registration == "affine")
+        bound = _VOLUMES_MIRRORED if pair[0].thin_axis is None else _SLICES_MIRRORED
+        is_turned = found.fit < bound and fits_better_mirrored(*pair, found)
     who = label or os.path.basename(image.source)
+    if is_turned:
+        warn(f"{who} fits the template better mirrored, so its place is in doubt. {_TURNED}")
+        return replace(found, is_poor=True)
     if found.is_poor:
         warn(
             f"{who} fits the template poorly wherever it is put (r = {found.fit:.2f}), so its "
-            f"place is in doubt. It may show another plane, or be mirrored. {_MEND}"
+            f"place is in doubt. It may show another plane, or need an affine. {_MEND}"
         )
     elif found.rival_mm is not None:
         warn(
@@ -48,16 +57,39 @@ def register(
     return found
 
 
+def _warn_of_places(built: Built, names: Sequence[str], kinds: Sequence[str]) -> None:
+    apart = []
+    for kind in dict.fromkeys(kinds):
+        own = ([n for n in place if kinds[n] == kind] for place in built.places)
+        apart += [n for place in sorted(own, key=len, reverse=True)[1:] for n in place]
+    if turned := [names[n] for n in apart if n in built.mirrored]:
+        warn(
+            f"the vessels of {listing(turned, 6)} are a mirror image of the others', so they are "
+            f"kept apart in the template, and are not pooled. {_TURNED}"
+        )
+    if unlike := [names[n] for n in apart if n not in built.mirrored]:
+        warn(
+            f"the runs seem to show {len(built.places)} different planes, which are kept apart in "
+            f"the template and are not pooled. These are unlike most: {listing(unlike, 6)}. If "
+            "they are of another plane, exclude them, lower min_coverage, or register all to a 3-D "
+            "angiogram. If they are only turned far, give their transforms."
+        )
+
+
 def study_template(
     anatomies: Sequence[tuple[Image, Array]],
     subjects: Sequence[str] | None,
     registration: str,
     labels: Sequence[str] | None = None,
+    kinds: Sequence[str] | None = None,
 ) -> tuple[Array, Grid]:
-    """Return the flat values of a template, zero where no image reaches, and its grid."""
+    """Return the flat values of a template, zero where no image reaches, and its grid.
+
+    Only images of the same one of the `kinds` are expected to show one place.
+    """
     names = labels or [os.path.basename(image.source) for image, _ in anatomies]
     subjects = subjects or list(map(str, range(len(anatomies))))
-    if not anatomies or not len(anatomies) == len(subjects) == len(names):
+    if not anatomies or not len(anatomies) == len(subjects) == len(names) == len(kinds or names):
         raise InputError(
             f"there are {len(anatomies)} images, {len(subjects)} subjects and {len(names)} labels. "
             "Give one image or more, and for each its subject, or none at all."
@@ -65,13 +97,7 @@ def study_template(
     with single_blas():
         images = [checked_vessels(*each) for each in anatomies]
         built = build(images, list(map(str, subjects)), affine=registration == "affine")
-    if len(built.places) > 1:
-        others = "; ".join(listing([names[n] for n in own], 6) for own in built.places[1:])
-        warn(
-            f"the runs show {len(built.places)} different planes or places, which lie apart in the "
-            f"template and are not pooled. These are unlike most: {others}. Exclude them, lower "
-            "min_coverage, or register all to a 3-D angiogram."
-        )
+    _warn_of_places(built, names, kinds or [""] * len(names))
     frame = built.template.frame
     # The header holds float32, and the template must be the same before and after it is saved.
     affine = frame.affines[0].astype(np.float32).tolist()

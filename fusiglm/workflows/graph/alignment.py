@@ -1,13 +1,13 @@
 """The nodes that bring a run to rest and into place: its motion, the template and its transform."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fusiglm.engine.nodes.base import Publication
 from fusiglm.interfaces import BuildTemplate, CorrectMotion, EstimateTransform
 from fusiglm.interfaces.registration import AverageFrames
 from fusiglm.io.studies.names import stem
-from fusiglm.io.studies.study import AUTO, Run
+from fusiglm.io.studies.study import AUTO, POOLED, Run
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.spaces import of_recording
 from fusiglm.workflows.graph.wiring import Port, Wiring, diagnostic
@@ -46,12 +46,23 @@ def _add_mean(
     return Port(node, "mean_file")
 
 
-def add_template(wiring: Wiring, runs: Sequence[Run], model: ModelSpec) -> Port:
+def add_template(
+    wiring: Wiring,
+    runs: Sequence[Run],
+    files_of: Callable[[Run], Mapping[str, Any]],
+    model: ModelSpec,
+) -> Port:
     """Add the one template of a whole study."""
-    means, subjects = {}, {}
+    means, subjects, kinds = {}, {}, {}
     for run in runs:
         wiring.owner, name = run.subject, stem(of_recording(run.entities, model))
-        means[name], subjects[name] = _add_mean(wiring, run.entities, run.files, model), run.subject
+        means[name], subjects[name] = (
+            _add_mean(wiring, run.entities, files_of(run), model),
+            run.subject,
+        )
+        pooled = {k: v for k, v in of_recording(run.entities, model).items() if k not in POOLED}
+        # A run whose transform is given need not be like any other.
+        kinds[name] = stem(pooled) if run.files["transform"] == AUTO else name
     wiring.owner = None
     node = wiring.add(
         {},
@@ -61,6 +72,7 @@ def add_template(wiring: Wiring, runs: Sequence[Run], model: ModelSpec) -> Port:
         in_files=list(means.values()),
         subjects=list(subjects.values()),
         labels=list(means),
+        kinds=list(kinds.values()),
     )
     node.metadata.study_wide = True
     return Port(node, "template_file")
@@ -79,6 +91,7 @@ def with_estimated_transform(
         dict.fromkeys(("transform_file", "summary_file"), _TRANSFORM),
         in_file=_add_mean(wiring, entities, files, model),
         template_file=files["template"],
-        label=getattr(files["recording"], "name", None),
+        label=getattr(files["recording"], "name", None)
+        or wiring.heading("run", entities).get("title"),
     )
     return {**files, "transform": Port(node, "transform_file")}

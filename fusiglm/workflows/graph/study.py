@@ -30,6 +30,7 @@ from fusiglm.workflows.graph.alignment import add_template, with_estimated_trans
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
 from fusiglm.workflows.graph.measurements import Measurements, add_measurements
+from fusiglm.workflows.graph.rig import wired_files
 from fusiglm.workflows.graph.runs import (
     Animal,
     RunNodes,
@@ -88,19 +89,23 @@ def _spaces_of(runs: Sequence[Run], built: Port | None) -> dict[str, Any]:
 
 
 class StudyWiring(Wiring):
-    def __init__(self, study: Study, model: ModelSpec) -> None:
+    def __init__(self, study: Study, model: ModelSpec, converted: set[str]) -> None:
         super().__init__()
+        self.converted = converted  # the subjects whose recordings are a rig's own files
         self.study, self.model, self.averaging = study, model, averaging(model)
         self.covariates = Covariates(study.tables) if model.fixed_effects.session_column else None
         self.runs: dict[int, RunNodes] = {}  # by the run's id
         self.shown: list[ShownMap] = []  # of the analysis that is being added
         self.template = None
         if model.inputs.template == str(AUTO):
-            self.template = add_template(self, study.runs, model)
+            self.template = add_template(self, study.runs, self._own_files, model)
+
+    def _own_files(self, run: Run) -> dict[str, Any]:
+        return wired_files(self, run, self.model, self.converted)
 
     def _files(self, run: Run) -> Mapping[str, Any]:
         """Return a run's files, with ports for those that are estimated."""
-        files = run.files | ({"template": self.template} if self.template else {})
+        files = self._own_files(run) | ({"template": self.template} if self.template else {})
         return with_estimated_transform(self, run.entities, files, self.model)
 
     def _counts(self, runs: Sequence[Run]) -> list[Port]:
@@ -303,15 +308,15 @@ class StudyWiring(Wiring):
         if not self.study.of_maps and not outline.across_tasks:
             self._compare_movement(outline, results, shared["covariates_file"])
             self._compare_regions(outline)
-        if self.study.of_maps and "mask" in outline.runs[0].files:
-            from fusiglm.planner.group import common_mask
-
-            shared["mask_file"] = common_mask(outline.runs)
         for result in results:
             if not self._has_group(outline, result):
                 continue
             labels = [subject for subject in outline.group if subject not in result.gaps]
             inputs = shared | {"labels": labels}
+            if self.study.of_maps and "mask" in outline.runs[0].files:
+                from fusiglm.planner.group import masks_of_maps
+
+                inputs |= masks_of_maps([outline.subjects[subject] for subject in labels])
             if result.nodes:
                 inputs["in_files"] = [Port(result.nodes[s], "contrast_file") for s in labels]
             else:
@@ -345,7 +350,7 @@ class StudyWiring(Wiring):
         """Add the measurements that some runs were left out for."""
         for run in runs:
             self.owner = run.subject
-            add_measurements(self, run.entities, run.files, self.model)
+            add_measurements(self, run.entities, self._own_files(run), self.model)
         self.owner = None
 
     def _compare_movement(

@@ -170,7 +170,7 @@ def test_an_animal_with_many_sessions_counts_once():
 
 def test_different_planes_are_not_forced_together():
     paths, _ = animals(5, planes=[0, 1, 0, 1, 0])
-    with pytest.warns(FusiglmWarning, match="2 different planes .* '1.nii', '3.nii'"):
+    with pytest.warns(FusiglmWarning, match="2 different planes.* '1.nii', '3.nii'"):
         template = build_template(paths)
     carried = [fusiglm.apply_transform(p, template, estimate_transform(p, template)) for p in paths]
     planes = [np.flatnonzero(own.notnull().any(("j", "i"))).tolist() for own in carried]
@@ -186,6 +186,30 @@ def test_real_planes_one_thickness_apart_stay_apart(data):
     with pytest.warns(FusiglmWarning, match="2 different planes"):
         build_template(paths)
     assert 1 in build_template(paths[::2]).shape
+
+
+def test_a_probe_that_was_turned_round_over_a_nearly_symmetric_brain_is_kept_apart(data):
+    (values, affine), random = aligned.real(data, "slice 4"), np.random.default_rng(0)
+    paths = []
+    for k in range(4):
+        image = another_animal(
+            values, affine, placement(random, values.shape, affine, 0.4, 4), random, 0.1
+        )
+        paths.append(write(f"{k}.nii", image[:: -1 if k == 2 else 1], affine))
+    with pytest.warns(FusiglmWarning, match="of '2.nii' are a mirror image"):
+        build_template(paths)
+    with pytest.warns(FusiglmWarning, match="2.nii fits the template better mirrored"):
+        estimate_transform(paths[2], paths[0])
+
+
+@pytest.mark.parametrize(("registration", "spread"), [("rigid", 0.06), ("affine", 0.1)])
+def test_brains_of_different_sizes_are_of_one_plane(registration, spread):
+    random, paths = np.random.default_rng(0), []
+    for k, size in enumerate(np.linspace(1 - spread, 1 + spread, 4)):
+        matrix = np.diag([size, size, 1, 1])
+        matrix[:2, 3] = (1 - size) * np.array([2.8, 2.4])
+        paths.append(write(f"{k}.nii", another_animal(vessels(), AFFINE, matrix, random, 0.1)))
+    assert build_template(paths, registration=registration).sizes["k"] == 1
 
 
 def test_the_files_of_a_sweep_make_a_volume():

@@ -1,0 +1,161 @@
+"""The pulses of a sampled line, and the stimuli that they make up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusiglm.core.arrays import Flags, Floats
+from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.numerics.tails import SD_PER_MAD
+
+# Two levels must be this many of the noise's standard deviations apart.
+_CLEAR = 7.5
+# In seconds: the longest bounce of a contact, and the longest rest within a train of pulses.
+_BOUNCE, _LONGEST_REST = 0.005, 1.5
+# The rests between stimuli are this many times those within a train.
+_APART = 3.0
+_GLITCH = 20  # how many times shorter than the usual stimulus
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Each runs from its first sample to the first sample after it, in the log's seconds."""
+
+    starts: Floats
+    ends: Floats
+
+    def joined(self, gap: float) -> "Pulses":
+        """Make one of the pulses that are no more than `gap` apart."""
+        if not self.starts.size:
+            return self
+        apart = self.starts[1:] - self.ends[:-1] > gap
+        return Pulses(self.starts[np.append(True, apart)], self.ends[np.append(apart, True)])
+
+    def only(self, kept: Flags) -> "Pulses":
+        return Pulses(self.starts[kept], self.ends[kept])
+
+
+def _unclear(name: str) -> InputError:
+    return InputError(
+        f"the line {name!r} does not keep to two clear levels, so its pulses are not certain. "
+        "Name a digital line, or threshold this one into a column of 0 and 1 for each condition."
+    )
+
+
+def _levels(values: Floats, name: str) -> tuple[float, float, float] | None:
+    """Return a line's low and high level and its noise, unless it never switches."""
+    some = values[:: values.size // 100_003 + 1]
+    usual = float(np.median(some))
+    spread = SD_PER_MAD * float(np.median(np.abs(some - usual)))
+    # The spread of all values holds hum, but also the pulses if they fill half of the time.
+    noise = min(spread, 4 * SD_PER_MAD * float(np.median(np.abs(np.diff(values[:100_003])))))
+    far = values[np.abs(values - usual) > _CLEAR * noise]
+    if not far.size and spread <= 2 * noise:
+        if abs(np.mean(((some - usual) / (noise or 1)) ** 3)) > 0.3:
+            raise _unclear(name)
+        return None
+    # A few spikes beyond the pulses must not set the threshold.
+    cut = (
+        (usual + np.quantile(far - usual, 0.9 if far.mean() > usual else 0.1) / 2)
+        if far.size
+        else usual
+    )
+    cut = cut if values.min() < cut < values.max() else (values.min() + values.max()) / 2
+    for _ in range(4):
+        is_high = values > cut
+        low, high = (
+            float(np.median(v[:: v.size // 10_007 + 1]))
+            for v in (values[~is_high], values[is_high])
+        )
+        cut = (low + high) / 2
+    noise = SD_PER_MAD * float(np.median(np.abs(some - np.where(some > cut, high, low))))
+    if high - low < _CLEAR * noise:
+        raise _unclear(name)
+    return low, high, noise
+
+
+def _is_high(values: Floats, name: str) -> Flags:
+    """A line switches only when it has come most of the way to its other level."""
+    if (levels := _levels(values, name)) is None:
+        return np.zeros(values.size, dtype=bool)
+    low, high, noise = levels
+    margin = max(0.12 * (high - low), 3.5 * noise)
+    between = (values > low + margin) & (values < high - margin)
+    starts, stops = np.flatnonzero(np.diff(between, prepend=False, append=False)).reshape(-1, 2).T
+    above, state = values > (low + high) / 2, values > (low + high) / 2
+    before, after = above[np.maximum(starts - 1, 0)], above[np.minimum(stops, values.size - 1)]
+    # An edge may be slow. But a line that stays between its levels and goes back has a third.
+    if ((before == after) & (stops - starts > 4)).any():
+        raise _unclear(name)
+    unsure = np.flatnonzero(np.abs(values - (low + high) / 2) < 0.15 * (high - low))
+    for index in unsure[unsure > 0].tolist():
+        state[index] = state[index - 1]
+    return np.asarray(state)
+
+
+def _is_on(is_high: Flags, name: str, polarity: str | None) -> Flags:
+    if polarity:
+        return is_high == (polarity == "high")
+    share = is_high.mean()
+    rests_high = is_high[0] if is_high[0] == is_high[-1] else share > 0.5
+    is_on, level = is_high != rests_high, "high" if rests_high else "low"
+    if is_on.mean() > 0.6 or (is_high[0] != is_high[-1] and 0.4 < share < 0.6):
+        warn(
+            f"the line {name!r} was taken to rest {level}, so it is on for {is_on.mean():.0%} of "
+            "the log. State its polarity."
+        )
+    elif rests_high and is_on.any():
+        notify(f"the line {name!r} rests high, so its pulses are where it is low.")
+    return np.asarray(is_on)
+
+
+def find_pulses(times: Floats, values: Floats, name: str, polarity: str | None = None) -> Pulses:
+    """Samples with no value are passed over."""
+    if not (known := np.isfinite(times) & np.isfinite(values)).all():
+        times, values = times[known], values[known]
+    if times.size < 3:
+        raise InputError(f"the line {name!r} has fewer than three samples. Give the whole log.")
+    is_on, step = (
+        _is_on(_is_high(values, name), name, polarity),
+        float(np.median(np.diff(times[:10_001]))),
+    )
+    edges = np.flatnonzero(np.diff(is_on, prepend=False, append=False))
+    inner = edges[(edges > 0) & (edges < times.size)]
+    waits = times[inner] - times[inner - 1]
+    # A log that has a row only when something changes has no usual step.
+    if inner.size < times.size / 10 and (late := waits > max(10 * step, 0.1)).any():
+        warn(
+            f"the line {name!r} switched in a gap of the log, before {times[inner[late][0]]:g} s, "
+            f"so that edge may be up to {waits[late].max():.2g} s late."
+        )
+    starts, ends = np.append(times, times[-1] + step)[edges].reshape(-1, 2).T
+    return Pulses(starts, ends).joined(1.001 * _BOUNCE)
+
+
+def _rest_within_trains(pulses: Pulses) -> float:
+    """Return the longest rest between the pulses of one stimulus, or zero if none is a train."""
+    rests = np.sort(pulses.starts[1:] - pulses.ends[:-1])
+    if not rests.size or rests[-1] < 0.5:
+        return float(rests.max(initial=0))
+    jumps = np.flatnonzero((rests[1:] > _APART * rests[:-1]) & (rests[:-1] < _LONGEST_REST))
+    return float(rests[jumps[-1]]) if jumps.size else 0.0
+
+
+def stimuli_of(pulses: Pulses, name: str, merge_gap: float | None, log_start: float) -> Pulses:
+    gap = _rest_within_trains(pulses) if merge_gap is None else merge_gap
+    stimuli = pulses.joined(gap)
+    if merge_gap is None and stimuli.starts.size < pulses.starts.size:
+        notify(
+            f"the pulses of {name!r} come in trains, each of which is one event. If every pulse "
+            "is its own, set merge_gap = 0."
+        )
+    if stimuli.starts.size and stimuli.starts[0] <= log_start:
+        warn(f"the line {name!r} is on when the log starts, so that event's onset is a guess.")
+    lengths = stimuli.ends - stimuli.starts
+    usual = np.sum(lengths**2) / lengths.sum() if lengths.sum() else 0.0
+    if (brief := (lengths * _GLITCH < usual) & (lengths < 0.05)).any():
+        warn(
+            f"{brief.sum()} pulse(s) of {name!r}, the first at {stimuli.starts[brief][0]:g} s of "
+            "the log, are far briefer than the others. They were taken for glitches."
+        )
+    return stimuli.only(~brief)
