@@ -72,7 +72,8 @@ def decode(raw: bytes, path: Path) -> str:
             break
         if candidate == "cp1252":
             notify(f"{path.name} is not UTF-8, and was read as Windows-1252.")
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         return normalised(text.lstrip("\ufeff").rstrip("\x1a"))
     raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
 

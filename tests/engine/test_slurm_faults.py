@@ -56,7 +56,8 @@ def test_a_failing_squeue_is_outlived_and_a_templates_lines_are_respected(comman
 
 def test_a_job_is_followed_to_its_cluster_whatever_squeue_is_set_to_show(commands, monkeypatch):
     monkeypatch.setenv("SQUEUE_PARTITION", "another")
-    shown = 'echo "$@" > "$CALLS/squeue"; [ -z "$SQUEUE_PARTITION" -a $1 = --clusters=far ] && echo 77; :'
+    shown = 'echo "$@" > "$CALLS/squeue"\n'
+    shown += '[ -z "$SQUEUE_PARTITION" -a $1 = --clusters=far ] && echo 77; :'
     commands(sbatch=RUN + " on cluster far", squeue=shown)
     submit(job_finished_timeout=0)
     assert Path("squeue").read_text() == "--clusters=far -j 77\n"

@@ -6,10 +6,11 @@ import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.core.numerics.tails import SD_PER_MAD
 
 # Two levels must be this many of the noise's standard deviations apart.
-_CLEAR = 7.5
+_CLEAR, _SAMPLE = 7.5, 5000
 # In seconds: the longest bounce of a contact, and the longest rest within a train of pulses.
 _BOUNCE, _LONGEST_REST = 0.005, 1.5
 # The rests between stimuli are this many times those within a train.
@@ -42,33 +43,34 @@ def _unclear(name: str) -> InputError:
     )
 
 
+def _some(values: Floats) -> Floats:
+    return values[evenly_spread(values.size, _SAMPLE)] if values.size > _SAMPLE else values
+
+
+def _spread(deviations: Floats) -> float:
+    return SD_PER_MAD * float(np.median(np.abs(deviations)))
+
+
 def _levels(values: Floats, name: str) -> tuple[float, float, float] | None:
     """Return a line's low and high level and its noise, unless it never switches."""
-    some = values[:: values.size // 100_003 + 1]
+    some = _some(values)
     usual = float(np.median(some))
-    spread = SD_PER_MAD * float(np.median(np.abs(some - usual)))
-    # The spread of all values holds hum, but also the pulses if they fill half of the time.
-    noise = min(spread, 4 * SD_PER_MAD * float(np.median(np.abs(np.diff(values[:100_003])))))
-    far = values[np.abs(values - usual) > _CLEAR * noise]
+    spread = _spread(some - usual)
+    # That spread holds any hum, but also the pulses if they fill half of the time.
+    noise = min(spread, 4 * _spread(np.diff(values[:_SAMPLE])))
+    far = _some(values[(values > usual + _CLEAR * noise) | (values < usual - _CLEAR * noise)])
     if not far.size and spread <= 2 * noise:
         if abs(np.mean(((some - usual) / (noise or 1)) ** 3)) > 0.3:
             raise _unclear(name)
         return None
-    # A few spikes beyond the pulses must not set the threshold.
-    cut = (
-        (usual + np.quantile(far - usual, 0.9 if far.mean() > usual else 0.1) / 2)
-        if far.size
-        else usual
-    )
-    cut = cut if values.min() < cut < values.max() else (values.min() + values.max()) / 2
+    # Pulses may be too rare for a plain sample, and a few spikes must not set the threshold.
+    both = np.append(some, far)
+    cut = (usual + np.quantile(far, 0.9 if far.mean() > usual else 0.1)) / 2 if far.size else usual
+    cut = cut if both.min() < cut < both.max() else (both.min() + both.max()) / 2
     for _ in range(4):
-        is_high = values > cut
-        low, high = (
-            float(np.median(v[:: v.size // 10_007 + 1]))
-            for v in (values[~is_high], values[is_high])
-        )
+        low, high = float(np.median(both[both <= cut])), float(np.median(both[both > cut]))
         cut = (low + high) / 2
-    noise = SD_PER_MAD * float(np.median(np.abs(some - np.where(some > cut, high, low))))
+    noise = _spread(some - np.where(some > cut, high, low))
     if high - low < _CLEAR * noise:
         raise _unclear(name)
     return low, high, noise
@@ -82,12 +84,13 @@ def _is_high(values: Floats, name: str) -> Flags:
     margin = max(0.12 * (high - low), 3.5 * noise)
     between = (values > low + margin) & (values < high - margin)
     starts, stops = np.flatnonzero(np.diff(between, prepend=False, append=False)).reshape(-1, 2).T
-    above, state = values > (low + high) / 2, values > (low + high) / 2
-    before, after = above[np.maximum(starts - 1, 0)], above[np.minimum(stops, values.size - 1)]
+    state = values > (low + high) / 2
+    before, after = state[np.maximum(starts - 1, 0)], state[np.minimum(stops, values.size - 1)]
     # An edge may be slow. But a line that stays between its levels and goes back has a third.
     if ((before == after) & (stops - starts > 4)).any():
         raise _unclear(name)
-    unsure = np.flatnonzero(np.abs(values - (low + high) / 2) < 0.15 * (high - low))
+    reach = 0.35 * (high - low)
+    unsure = np.flatnonzero((values > low + reach) & (values < high - reach))
     for index in unsure[unsure > 0].tolist():
         state[index] = state[index - 1]
     return np.asarray(state)
@@ -128,7 +131,8 @@ def find_pulses(times: Floats, values: Floats, name: str, polarity: str | None =
             f"the line {name!r} switched in a gap of the log, before {times[inner[late][0]]:g} s, "
             f"so that edge may be up to {waits[late].max():.2g} s late."
         )
-    starts, ends = np.append(times, times[-1] + step)[edges].reshape(-1, 2).T
+    moments = times[np.minimum(edges, times.size - 1)] + step * (edges == times.size)
+    starts, ends = moments.reshape(-1, 2).T
     return Pulses(starts, ends).joined(1.001 * _BOUNCE)
 
 

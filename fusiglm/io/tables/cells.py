@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -138,6 +139,7 @@ class Cells:
     path: Path
     content: str | bytes
     delimiter: str = "\t"
+    raw: bytes = b""  # the file, if its lines and its numbers can be read as ASCII
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows that hold anything. They may raise `csv.Error`."""
@@ -145,17 +147,48 @@ class Cells:
             return _spreadsheet(self.content, self.path)
         return _split(self.content, self.delimiter)
 
-    def plain_numbers(self, line: int, width: int) -> Floats | None:
-        """Return all from a line on at once, if it is long, and nothing but rows of numbers."""
-        if isinstance(self.content, bytes) or len(self.content) < _LONG:
+    def plain_numbers(self, line: int, width: int) -> list[Floats] | None:
+        """Return the columns from a line on, if they are long, and hold nothing but numbers."""
+        if len(self.raw) < _LONG:
             return None
-        body = self.content.split("\n", line - 1)[-1].rstrip("\n").replace("n/a", "nan")
-        delimiter = None if self.delimiter == " " else self.delimiter
-        try:
-            values = np.loadtxt(_lines(body), delimiter=delimiter, comments=None, ndmin=2)
-        except ValueError:
+        text, end = self.raw, self.raw[-_LONG:].rstrip(b"\r\n")
+        above = text[:_LONG].split(b"\n", line - 1)
+        start, ends = _LONG - len(above[-1]), above[-1] + end
+        if len(above) < line or text.find(b'"', start) >= 0 or re.search(rb"(?i)true|false", ends):
             return None
-        return values if values.shape == (body.count("\n") + 1, width) else None
+        # pandas's quick way with numbers is exact up to fifteen digits.
+        columns = _by_pandas(text, start, self.delimiter, bool(re.search(rb"[0-9.]{17}", ends)))
+        n_lines = _count(memoryview(text)[start : len(text) - _LONG + len(end)], "\n") + 1
+        if len(columns) != width or columns[0].size != n_lines:
+            return None
+        # Rows with no value at all are left out, which changes the lines' numbers.
+        return None if all(np.isnan(each).any() for each in columns) else columns
+
+
+def _by_pandas(text: bytes, start: int, delimiter: str, is_precise: bool) -> list[Floats]:
+    import pandas as pd
+
+    options = {
+        "sep": r"\s+" if delimiter == " " else delimiter,
+        "header": None,
+        "dtype": np.float64,
+    }
+    options["float_precision"] = "round_trip" if is_precise else None
+    with_gaps = {"na_values": ["", "n/a", "nan", "NaN", "NA"], "keep_default_na": False}
+    for missing in ({"na_filter": False}, with_gaps):
+        stream = io.BytesIO(text)
+        stream.seek(start)
+        with suppress(ValueError):
+            return [
+                each.to_numpy() for _, each in pd.read_csv(stream, **options, **missing).items()
+            ]
+    return []
+
+
+def _count(raw: bytes | memoryview, mark: str) -> int:
+    codes = np.frombuffer(raw, np.uint8)
+    pieces = (codes[start : start + _LONG * 4] for start in range(0, codes.size, _LONG * 4))
+    return int(sum(np.count_nonzero(piece == ord(mark)) for piece in pieces))
 
 
 def _is_spaced_anyhow(text: str) -> bool:
@@ -175,8 +208,13 @@ def read_cells(path: Path) -> Cells:
     if raw.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
     text = decode(raw, path)
-    del raw
-    if sum(map(text.count, (*_DELIMITERS, "\n"))) > limits.TABLE_CELLS:
+    # Both must count the lines alike.
+    is_plain = b"\0" not in raw[:_LONG] and not re.search(rb"\r[^\n]", raw[:_LONG])
+    marks = (*_DELIMITERS, "\n" if b"\n" in raw else "\r")
+    if (
+        sum(_count(raw, mark) for mark in marks if mark in text or mark == "\r")
+        > limits.TABLE_CELLS
+    ):
         raise too_large(path)
     if hint := re.match(r'"?sep=([^\n"])"?[ \t;,]*(?=\n)', text):
         delimiter, text = hint[1], text[hint.end() :]
@@ -188,4 +226,4 @@ def read_cells(path: Path) -> Cells:
     if delimiter == " " or "\n" not in text[:_STRETCH]:
         if _count_words(text) > limits.TABLE_CELLS:
             raise too_large(path)
-    return Cells(path, text, delimiter)
+    return Cells(path, text, delimiter, raw if is_plain else b"")

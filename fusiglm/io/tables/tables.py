@@ -103,9 +103,9 @@ def _body(cells: Cells, rows: Iterator[Row], width: int) -> tuple[Table, list[Co
     def typed() -> list[Column]:
         return _fill(table, lines, itertools.chain(first, rows), width)
 
-    numbered = range(first[0][0], first[0][0] + len(values))
+    numbered = range(first[0][0], first[0][0] + len(values[0]))
     texts = [partial(lambda n: typed()[n], n) for n in range(width)]
-    return Table(cells.path, {}, numbered, cells.delimiter), list(map(Numbers, values.T, texts))
+    return Table(cells.path, {}, numbered, cells.delimiter), list(map(Numbers, values, texts))
 
 
 def _counts_rows(column: Column) -> bool:

@@ -17,8 +17,7 @@ from fusiglm.models.spaces.images import Image
 
 _MEND = "Look at it in the report, and if it is wrong, give that run's transform or exclude it."
 _TURNED = "If the probe was turned round, reverse x in the affine; else left and right are swapped."
-# Real slices and volumes fit their own mirror images less well than this.
-_SLICES_MIRRORED, _VOLUMES_MIRRORED = 0.78, 0.55
+_BEYOND_MIRRORS = 0.78  # real slices fit their own mirror images less well than this
 
 
 def checked_vessels(image: Image, values: Array | None = None) -> Vessels:
@@ -38,8 +37,8 @@ def register(
     with single_blas():
         pair = checked_vessels(image, anatomy), checked_vessels(template)
         found = Registrar(*pair).estimate(affine=registration == "affine")
-        bound = _VOLUMES_MIRRORED if pair[0].thin_axis is None else _SLICES_MIRRORED
-        is_turned = found.fit < bound and fits_better_mirrored(*pair, found)
+        may_be = found.is_poor or (pair[0].thin_axis is not None and found.fit < _BEYOND_MIRRORS)
+        is_turned = may_be and fits_better_mirrored(*pair, found)
     who = label or os.path.basename(image.source)
     if is_turned:
         warn(f"{who} fits the template better mirrored, so its place is in doubt. {_TURNED}")
