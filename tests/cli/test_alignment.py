@@ -11,6 +11,8 @@ from aligned import AFFINE, PATCH, SLICE
 
 import fusiglm
 from fusiglm.io.spaces.transforms import read_transform
+from fusiglm.io.studies.reader import read_study
+from fusiglm.planner.proposal import propose_model
 from fusiglm.workflows import init_first_level_wf, run_study, run_workflow
 
 import support
@@ -39,7 +41,7 @@ def effect(out="out"):
 
 
 def proposed():
-    return tomllib.loads(support.fusiglm("init", "runs.tsv").text)["inputs"]
+    return tomllib.loads(propose_model(read_study("runs.tsv")))["inputs"]
 
 
 def test_without_a_model_the_animals_are_aligned_and_the_effect_is_whole():

@@ -324,7 +324,7 @@ def test_an_f_contrast_reaches_the_group_if_there_are_animals_enough():
     assert np.median(group("task-x_contrast-differ_test-mean", "p")) < 0.01
 
 
-def test_masks_of_maps_may_be_each_animals_own_only_if_they_are_the_same():
+def test_masks_of_maps_may_be_each_animals_own():
     values = table_of_maps(ANIMALS[:3], [1, 2, 3])
     mask, model = np.ones((5, 4, 1)), {"inputs": {"mask": "mask{subject}.nii"}}
     mask[0] = np.nan
@@ -334,5 +334,6 @@ def test_masks_of_maps_may_be_each_animals_own_only_if_they_are_the_same():
     made = voxels(support.one("out/group", "*stat-effect_statmap.nii.gz"))
     np.testing.assert_allclose(made, mask * values.mean(axis=0), rtol=1e-6)
     save_image("mask03.nii", mask[::-1])
-    with pytest.raises(InputError, match=r"mask03\.nii: this mask differs from mask01\.nii"):
-        run(model)
+    run(model)
+    made = voxels(support.one("out/group", "*stat-effect_statmap.nii.gz"))
+    np.testing.assert_allclose(made, mask * mask[::-1] * values.mean(axis=0), rtol=1e-6)

@@ -91,6 +91,13 @@ def test_time_itself_may_be_a_confound_and_may_state_its_unit():
     np.testing.assert_allclose(found["x"][8:-8], np.sin(TIMES / 5)[8:-8], atol=0.01)
 
 
+def test_traces_may_state_their_unit():
+    pd.DataFrame({"Time (ms)": 1000 * TIMES, "S1": SIGNAL}).to_csv("t.csv", index=False)
+    traces = fusiglm.load_recording("t.csv")
+    np.testing.assert_array_equal(traces["time"], TIMES)
+    assert traces["region"].values.tolist() == ["S1"]
+
+
 def test_events_and_stim_share_one_zero():
     put("sub-1_pwd.json", json.dumps({"RepetitionTime": 0.5, "DelayAfterTrigger": 5}))
     line = 1.0 * (np.abs(np.arange(1400) / 10 - 32.45) < 2.5)

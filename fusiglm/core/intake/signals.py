@@ -81,8 +81,12 @@ class FrameTimes:
     def _why_not_a_clock(self, times: Floats, rows: Indices) -> str | None:
         """Say why the times of a row per frame are not seconds on the frames' clock."""
         frames = self.times[0, rows]
-        if (np.diff(times) < 0).any():
-            return "start again"
+        if falls := np.sum(np.diff(times) < 0):
+            # Rows that are only out of order have the frames' own times.
+            is_shuffled = (
+                falls > times.size / 5 or np.abs(np.sort(times) - frames).max() <= self.step
+            )
+            return None if is_shuffled else "start again"
         spans = f"{times[0]:.10g} to {times[-1]:.10g} s, against {frames[0]:g} to {frames[-1]:g} s"
         pace = np.ptp(times) / (np.ptp(frames) or 1)
         slack = 1.001 * max(pace, 1) * self.step

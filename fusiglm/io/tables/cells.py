@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-import itertools
 import re
 import warnings
 import zipfile
@@ -13,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import AnyStr, TypeAlias
 
 import numpy as np
 
@@ -28,7 +27,7 @@ NUMBER = re.compile(r"[-+\u2212]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-
 _DELIMITERS = ("\t", ";", ",", "|")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # In characters: those to look at in one go, to split in one go, and of a long table.
-_STRETCH, _BATCH, _LONG = 2**22, 2**16, 2**16
+_STRETCH, _BATCH, _LONG = 2**22, 2**14, 2**16
 _PADDING = " \t\u00a0\u202f\u200b\ufeff"
 
 
@@ -39,21 +38,30 @@ def too_large(path: Path) -> InputError:
     )
 
 
-def _lines(text: str) -> Iterator[str]:
-    def stretches() -> Iterator[list[str]]:
-        start = 0
-        while start < len(text):
-            stop = text.find("\n", start + _BATCH) + 1 or len(text)
-            yield text[start:stop].removesuffix("\n").split("\n")
-            start = stop
-
-    return itertools.chain.from_iterable(stretches())
+def _batches(text: AnyStr, end: AnyStr) -> Iterator[AnyStr]:
+    start = 0
+    while start < len(text):
+        stop = text.find(end, start + _BATCH) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
-    lines = (f"{line.strip() if delimiter == ' ' else line}\n" for line in _lines(text))
+def _lines(text: str | bytes, path: Path) -> Iterator[str]:
+    if isinstance(text, bytes):
+        batches: Iterator[str] = (decode(batch, path) for batch in _batches(text, b"\n"))
+    else:
+        batches = _batches(text, "\n")
+    return (line for batch in batches for line in batch.removesuffix("\n").split("\n"))
+
+
+def _split(text: str | bytes, delimiter: str, path: Path = Path()) -> Iterator[Row]:
+    lines = (f"{line.strip() if delimiter == ' ' else line}\n" for line in _lines(text, path))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    is_padded = '"' in text or any(mark in text for mark in _PADDING if mark != delimiter)
+    marks = ['"', *(mark for mark in _PADDING if mark != delimiter)]
+    if isinstance(text, str):
+        is_padded = any(mark in text for mark in marks)
+    else:
+        is_padded = any(mark.encode() in text for mark in marks if mark.isascii())
     for cells in reader:
         stripped = [cell.strip(_PADDING) for cell in cells] if is_padded else cells
         if any(stripped):
@@ -116,7 +124,7 @@ def _spreadsheet(raw: bytes, path: Path) -> Iterator[Row]:
         raise InputError(f"{path}: the workbook cannot be read ({error}). Save it again.") from None
 
 
-def _count_words(text: str) -> int:
+def _count_words(text: str | bytes) -> int:
     starts = range(0, len(text), _STRETCH)
     return sum(len(text[start : start + _STRETCH].split()) for start in starts)
 
@@ -134,30 +142,33 @@ def _inflated(raw: bytes, path: Path) -> bytes:
 
 @dataclass(frozen=True)
 class Cells:
-    """A table's text, or the bytes of a workbook."""
+    """A table's text, which stays bytes if it is long and plain ASCII; or a workbook."""
 
     path: Path
     content: str | bytes
     delimiter: str = "\t"
-    raw: bytes = b""  # the file, if its lines and its numbers can be read as ASCII
+    is_workbook: bool = False
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows that hold anything. They may raise `csv.Error`."""
-        if isinstance(self.content, bytes):
+        if self.is_workbook and isinstance(self.content, bytes):
             return _spreadsheet(self.content, self.path)
-        return _split(self.content, self.delimiter)
+        return _split(self.content, self.delimiter, self.path)
 
     def plain_numbers(self, line: int, width: int) -> list[Floats] | None:
         """Return the columns from a line on, if they are long, and hold nothing but numbers."""
-        if len(self.raw) < _LONG:
+        if self.is_workbook or not isinstance(text := self.content, bytes):
             return None
-        text, end = self.raw, self.raw[-_LONG:].rstrip(b"\r\n")
+        end = text[-_LONG:].rstrip(b"\r\n")
         above = text[:_LONG].split(b"\n", line - 1)
         start, ends = _LONG - len(above[-1]), above[-1] + end
         if len(above) < line or text.find(b'"', start) >= 0 or re.search(rb"(?i)true|false", ends):
             return None
-        # pandas's quick way with numbers is exact up to fifteen digits.
-        columns = _by_pandas(text, start, self.delimiter, bool(re.search(rb"[0-9.]{17}", ends)))
+        stream = io.BytesIO(text)
+        stream.seek(start)
+        # pandas is exact only up to fifteen digits.
+        read = _by_numpy if re.search(rb"[0-9.]{17}", ends) else _by_pandas
+        columns = read(stream, self.delimiter)
         n_lines = _count(memoryview(text)[start : len(text) - _LONG + len(end)], "\n") + 1
         if len(columns) != width or columns[0].size != n_lines:
             return None
@@ -165,23 +176,24 @@ class Cells:
         return None if all(np.isnan(each).any() for each in columns) else columns
 
 
-def _by_pandas(text: bytes, start: int, delimiter: str, is_precise: bool) -> list[Floats]:
+def _by_numpy(stream: io.BytesIO, delimiter: str) -> list[Floats]:
+    with suppress(ValueError):
+        return list(
+            np.loadtxt(stream, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2).T
+        )
+    return []
+
+
+def _by_pandas(stream: io.BytesIO, delimiter: str) -> list[Floats]:
     import pandas as pd
 
-    options = {
-        "sep": r"\s+" if delimiter == " " else delimiter,
-        "header": None,
-        "dtype": np.float64,
-    }
-    options["float_precision"] = "round_trip" if is_precise else None
+    start, between = stream.tell(), r"\s+" if delimiter == " " else delimiter
     with_gaps = {"na_values": ["", "n/a", "nan", "NaN", "NA"], "keep_default_na": False}
     for missing in ({"na_filter": False}, with_gaps):
-        stream = io.BytesIO(text)
         stream.seek(start)
         with suppress(ValueError):
-            return [
-                each.to_numpy() for _, each in pd.read_csv(stream, **options, **missing).items()
-            ]
+            table = pd.read_csv(stream, sep=between, header=None, dtype=np.float64, **missing)
+            return [table[name].to_numpy() for name in table]
     return []
 
 
@@ -200,30 +212,39 @@ def _is_spaced_anyhow(text: str) -> bool:
     return are_numbers and is_mixed and len(set(map(len, words))) == 1
 
 
+def _is_long_and_plain(raw: bytes) -> bool:
+    start = raw[:_LONG]
+    is_odd = re.search(rb"\0|\r[^\n]|sep=", start) or raw.endswith(b"\x1a")
+    return len(raw) >= _LONG and not is_odd and start.count(b"\n") > 40 and raw.isascii()
+
+
+def _within_limit(cells: Cells) -> Cells:
+    text = cells.content
+    # The first look may have seen a single line that is too long to tell anything from.
+    if cells.delimiter == " " or (isinstance(text, str) and "\n" not in text[:_STRETCH]):
+        if _count_words(text) > limits.TABLE_CELLS:
+            raise too_large(cells.path)
+    return cells
+
+
 def read_cells(path: Path) -> Cells:
     raw = read_bytes(path, limits.TABLE_BYTES)
     raw = _inflated(raw, path) if raw.startswith(b"\x1f\x8b") else raw
     if raw.startswith(b"PK\x03\x04"):
-        return Cells(path, raw)
+        return Cells(path, raw, is_workbook=True)
     if raw.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path}: Excel's old .xls format is not read. Save it as .xlsx or CSV.")
-    text = decode(raw, path)
-    # Both must count the lines alike.
-    is_plain = b"\0" not in raw[:_LONG] and not re.search(rb"\r[^\n]", raw[:_LONG])
     marks = (*_DELIMITERS, "\n" if b"\n" in raw else "\r")
-    if (
-        sum(_count(raw, mark) for mark in marks if mark in text or mark == "\r")
-        > limits.TABLE_CELLS
-    ):
+    if sum(_count(raw, mark) for mark in marks if mark.encode() in raw) > limits.TABLE_CELLS:
         raise too_large(path)
+    if _is_long_and_plain(raw):
+        start = decode(raw[:_LONG].rpartition(b"\n")[0], path)
+        if not _is_spaced_anyhow(start):
+            return _within_limit(Cells(path, raw, _delimiter(start)))
+    text = decode(raw, path)
+    del raw
     if hint := re.match(r'"?sep=([^\n"])"?[ \t;,]*(?=\n)', text):
-        delimiter, text = hint[1], text[hint.end() :]
-    elif _is_spaced_anyhow(text):
-        delimiter, text = " ", text.replace("\t", " ")
-    else:
-        delimiter = _delimiter(text)
-    # The first look may have seen a single line that is too long to tell anything from.
-    if delimiter == " " or "\n" not in text[:_STRETCH]:
-        if _count_words(text) > limits.TABLE_CELLS:
-            raise too_large(path)
-    return Cells(path, text, delimiter, raw if is_plain else b"")
+        return _within_limit(Cells(path, text[hint.end() :], hint[1]))
+    if _is_spaced_anyhow(text):
+        return _within_limit(Cells(path, text.replace("\t", " "), " "))
+    return _within_limit(Cells(path, text, _delimiter(text)))

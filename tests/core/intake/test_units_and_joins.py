@@ -66,7 +66,6 @@ def test_a_repetition_time_in_another_unit(stated, header, kind, unit):
         ("time", TIMES * 1000 + 500, "milliseconds"),
         ("time", TIMES / 60, "minutes"),
         ("time", TIMES * 2, "count frames"),
-        ("Time (ms)", TIMES * 1000, "milliseconds"),
     ],
 )
 def test_the_times_of_traces_in_another_unit(header, times, unit):

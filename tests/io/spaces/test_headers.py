@@ -57,7 +57,7 @@ def turn(images):
     return sitk.Euler3DTransform(other, 0.02, 0, 0.1, own - other + [0.13, -0.21, 0.05])
 
 
-@pytest.mark.parametrize("codes", product(range(6), repeat=2))
+@pytest.mark.parametrize("codes", list(product(range(6), repeat=2)))
 @pytest.mark.parametrize("odd", ["r.nii", "t.nii"])
 def test_every_pair_of_header_codes(codes, odd):
     for path in ("r.nii", "t.nii"):

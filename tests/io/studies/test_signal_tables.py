@@ -29,7 +29,7 @@ def continuous(path, columns, start=-5, sidecar=None):
     )
 
 
-def test_physio_and_stim_join_the_confounds_and_count_from_the_first_frame():
+def test_physio_and_stim_join_the_confounds_and_count_from_the_onsets_zero():
     bids()
     put("s/task-x_pwd.json", {"RepetitionTime": 0.5, "DelayAfterTrigger": 2})
     continuous(f"{stem('01')}_recording-wheel_physio", {"speed": wave(FAST), "trigger": FAST * 0})
@@ -40,7 +40,7 @@ def test_physio_and_stim_join_the_confounds_and_count_from_the_first_frame():
     assert [name for name in design() if not name.startswith(("cos", "before"))] == [
         "a", "light", "motion", "speed", "constant"
     ]  # fmt: skip
-    np.testing.assert_allclose(design()["speed"], wave(TIMES), atol=0.002)
+    np.testing.assert_allclose(design()["speed"], wave(TIMES + 2), atol=0.002)
     assert "recording-heart_physio.tsv.gz" in Path("out/report.html").read_text("utf-8")
     assert "'cardiac'" in support.fusiglm("init", "s").text
 

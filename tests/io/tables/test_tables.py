@@ -101,7 +101,7 @@ def test_conditions_default_to_event_and_can_come_from_another_column(path):
         ("onset\tduration\n1\t1\n0:75\t1\n", "line 3.*'0:75'.*not a number"),
         ("onset\tduration\n1_0\t1\n", "not a number"),
         ("1\t2\n3\t4\n", "header|no column 'onset'"),
-        ("onset (ms)\tduration\n1\t1\n", "no column 'onset'.*in milliseconds"),
+        ("onset (frames)\tduration\n1\t1\n", "no column 'onset'.*in frames"),
         ("ONSET\tOnset\tduration\n1\t1\t1\n", "two columns"),
         ('onset\tduration\ttrial_type\n1\t1\t"a\n2\t1\tb\n', "quotes"),
     ],
