@@ -86,7 +86,7 @@ class ReadTriggers(Step):
             TriggersSpec.check(self.inputs.triggers),
             open_recording(self.inputs.in_file),
         )
-        log = Log.of(*read_lines(Path(self.inputs.log_file)), spec)
+        log = Log.of(*read_lines(Path(self.inputs.log_file), spec.lines), spec)
         synchrony = log.synchrony(recording)
         about = json_bytes(described(synchrony) if spec.frames else {})
         made = {"summary_file": write_atomically(folder / "events.json", about)}

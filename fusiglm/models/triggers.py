@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, naming, notify, suggest, warn
-from fusiglm.core.intake.pulses import Pulses, find_pulses, stimuli_of
+from fusiglm.core.intake.pulses import Pulses, find_pulses, stimuli_of, without_interference
 from fusiglm.core.intake.signals import FrameTimes
 from fusiglm.core.intake.synchrony import Synchrony, synchronise
 from fusiglm.io.images.frames import Recording
@@ -45,12 +46,21 @@ class Log:
 
     @classmethod
     def of(cls, table: Table, times: Floats | None, spec: LinesSpec) -> "Log":
+        others = [name for name in table.columns if name not in spec.lines]
+        for name in (name for name in spec.lines if name not in table):
+            hint = suggest(name, others) if others else "Check that it is the right log."
+            raise table.error(f"there is no line {name!r}. {hint}")
         return cls(table, checked_times(table, times, spec.rate), spec)
 
-    def _pulses(self, name: str) -> Pulses:
-        values = line_values(self.table, name)
-        with naming(self.table.path):
-            return find_pulses(self.times, values, name, self.spec.polarity.get(name))
+    @cached_property
+    def _pulses(self) -> dict[str, Pulses]:
+        found = {}
+        for name in self.spec.lines:
+            values = line_values(self.table, name)
+            with naming(self.table.path):
+                found[name] = find_pulses(self.times, values, name, self.spec.polarity.get(name))
+        usual = max(pulses.swing for pulses in found.values())
+        return {name: without_interference(own, name, usual) for name, own in found.items()}
 
     def synchrony(self, recording: Recording | None) -> Synchrony:
         if not self.spec.frames:
@@ -59,14 +69,15 @@ class Log:
         if recording is None:
             raise InputError("a line of frames needs the recording that it is of. Give it.")
         frames = np.min([clock.times for clock in recording.clocks()], axis=0)
-        pulses = self._pulses(self.spec.frames)
+        pulses = self._pulses[self.spec.frames]
         with naming(self.table.path):
-            return synchronise(pulses.starts, frames, self.spec.frames, self.spec.anchor)
+            sample = float(np.nanmedian(np.diff(self.times[:1000])))
+            return synchronise(pulses.starts, frames, self.spec.frames, self.spec.anchor, sample)
 
     def events(self, synchrony: Synchrony) -> pd.DataFrame:
         rows = []
         for condition, line in self.spec.conditions.items():
-            found = stimuli_of(self._pulses(line), line, self.spec.merge_gap, np.nanmin(self.times))
+            found = stimuli_of(self._pulses[line], line, self.spec.merge_gap, np.nanmin(self.times))
             if not found.starts.size:
                 warn(f"{self.table.path.name}: the line {line!r} has no pulse, so no event.")
             onsets, lengths = (
@@ -97,6 +108,12 @@ def _named(read: TimedTable, patterns: Sequence[str], others: Sequence[str] = ()
     return replace(read, table=numeric_table(table.path, columns, len(table)))
 
 
+def _stamps_the_frames(read: TimedTable, synchrony: Synchrony, frames: FrameTimes) -> bool:
+    if read.times is None or read.times.size != frames.count:
+        return False
+    return bool(np.abs(synchrony.on_frames(read.times) - frames.times[0]).max() <= frames.step)
+
+
 def signals_on_frames(
     log: Log,
     synchrony: Synchrony,
@@ -121,6 +138,8 @@ def signals_on_frames(
             )
         if is_timed and share_its_clock and read.times is not None:
             found.append(replace(read, times=synchrony.on_frames(read.times)))
+        elif share_its_clock and _stamps_the_frames(read, synchrony, frames):
+            found.append(replace(read, times=None))
         elif read.table.columns:
             found.append(on_frames(read, frames))
     for name in patterns:
@@ -172,7 +191,7 @@ def read_triggers(
         )
         lines = log_of_columns({str(n): c.to_numpy(np.float64) for n, c in numeric.items()})
     else:
-        lines = read_lines(absolute(log))
+        lines = read_lines(absolute(log), spec.lines)
     if isinstance(recording, str | os.PathLike):
         recording = open_recording(recording)
     elif recording is not None:

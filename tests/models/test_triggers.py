@@ -5,6 +5,7 @@ import json
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import rigs
 from rigs import LENGTH, ONSETS
@@ -115,6 +116,37 @@ def test_a_pulse_lost_at_an_end_needs_an_anchor(lost, anchor):
 def test_pulses_that_go_on_and_a_pulse_for_each_slice():
     assert_true(read(rigs.log(n_frames=260), anchor="first"))
     assert_true(read(rigs.log(n_frames=720, step=1 / 6)))
+
+
+@pytest.mark.parametrize("anchor", [None, "first", "last"])
+def test_a_pause_that_the_recording_does_not_have_is_named(anchor):
+    log = rigs.log()
+    log.loc[log["time"] > 60, "time"] += 4
+    with pytest.raises(InputError, match=r"After frame 112 the pulses wait 4\.5 s"):
+        read(log, anchor=anchor)
+
+
+def test_a_stall_is_warned_of():
+    log = rigs.log()
+    log.loc[log["time"] > 60, "time"] += 0.15
+    with pytest.warns(FusiglmWarning, match="from a steady clock"):
+        read(log)
+
+
+def test_a_line_that_only_picks_up_another_has_no_events():
+    log = rigs.log()
+    with pytest.warns(FusiglmWarning, match="only 0.05 high, and may be noise|has no pulse"):
+        assert read(log.assign(a_ttl=0.01 * log["frame_ttl"])).empty
+
+
+def test_an_injection_that_stays_on_and_a_log_of_changes():
+    log = rigs.log()
+    with pytest.warns(FusiglmWarning, match="taken to rest low"):
+        found = read(log.assign(a_ttl=5.0 * (log["time"] > 34.321)))
+    assert found["onset"].tolist() == pytest.approx([30], abs=0.01)
+    changes = pd.DataFrame({"time": np.ravel([ONSETS, ONSETS + LENGTH], "F"), "a_ttl": [5, 0] * 4})
+    with pytest.warns(FusiglmWarning, match="polarity|log starts"):
+        assert_true(read_triggers(changes, {"a": "a_ttl"}))
 
 
 def test_a_wrong_rate_is_named():

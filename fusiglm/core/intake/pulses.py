@@ -15,6 +15,7 @@ _CLEAR, _SAMPLE = 7.5, 5000
 _BOUNCE, _LONGEST_REST = 0.005, 1.5
 # The rests between stimuli are this many times those within a train.
 _APART = 3.0
+_LEAST_SWING, _FAINT = 0.2, 0.05  # in volts, and as a share of that of the log's other lines
 _GLITCH = 20  # how many times shorter than the usual stimulus
 
 
@@ -24,16 +25,19 @@ class Pulses:
 
     starts: Floats
     ends: Floats
+    swing: float  # between the line's two levels
 
     def joined(self, gap: float) -> "Pulses":
         """Make one of the pulses that are no more than `gap` apart."""
         if not self.starts.size:
             return self
         apart = self.starts[1:] - self.ends[:-1] > gap
-        return Pulses(self.starts[np.append(True, apart)], self.ends[np.append(apart, True)])
+        return Pulses(
+            self.starts[np.append(True, apart)], self.ends[np.append(apart, True)], self.swing
+        )
 
     def only(self, kept: Flags) -> "Pulses":
-        return Pulses(self.starts[kept], self.ends[kept])
+        return Pulses(self.starts[kept], self.ends[kept], self.swing)
 
 
 def _unclear(name: str) -> InputError:
@@ -53,7 +57,9 @@ def _spread(deviations: Floats) -> float:
 
 def _levels(values: Floats, name: str) -> tuple[float, float, float] | None:
     """Return a line's low and high level and its noise, unless it never switches."""
-    some = _some(values)
+    some, least, most = _some(values), float(values.min()), float(values.max())
+    if np.all((values == least) | (values == most)):
+        return (least, most, 0.0) if least < most else None
     usual = float(np.median(some))
     spread = _spread(some - usual)
     # That spread holds any hum, but also the pulses if they fill half of the time.
@@ -76,10 +82,10 @@ def _levels(values: Floats, name: str) -> tuple[float, float, float] | None:
     return low, high, noise
 
 
-def _is_high(values: Floats, name: str) -> Flags:
+def _is_high(values: Floats, name: str) -> tuple[Flags, float]:
     """A line switches only when it has come most of the way to its other level."""
     if (levels := _levels(values, name)) is None:
-        return np.zeros(values.size, dtype=bool)
+        return np.zeros(values.size, dtype=bool), 0.0
     low, high, noise = levels
     margin = max(0.12 * (high - low), 3.5 * noise)
     between = (values > low + margin) & (values < high - margin)
@@ -93,23 +99,29 @@ def _is_high(values: Floats, name: str) -> Flags:
     unsure = np.flatnonzero((values > low + reach) & (values < high - reach))
     for index in unsure[unsure > 0].tolist():
         state[index] = state[index - 1]
-    return np.asarray(state)
+    return np.asarray(state), high - low
 
 
-def _is_on(is_high: Flags, name: str, polarity: str | None) -> Flags:
-    if polarity:
-        return is_high == (polarity == "high")
-    share = is_high.mean()
-    rests_high = is_high[0] if is_high[0] == is_high[-1] else share > 0.5
-    is_on, level = is_high != rests_high, "high" if rests_high else "low"
-    if is_on.mean() > 0.6 or (is_high[0] != is_high[-1] and 0.4 < share < 0.6):
+def _rests_high(times: Floats, is_high: Flags, name: str) -> bool:
+    """Tell a line's rest by where it starts and ends, and by how long each level lasts."""
+    edges = np.flatnonzero(is_high[1:] != is_high[:-1]) + 1
+    if not edges.size:
+        return bool(is_high[0])
+    lengths = np.diff(times[np.r_[0, edges, -1]])
+    first_share = lengths[::2].sum() / lengths.sum()
+    waits_first = edges.size == 1 or lengths[0] > 1.5 * np.median(lengths[::2])
+    rests_first = is_high[0] == is_high[-1] or waits_first or first_share > 0.5
+    rests_high = bool(is_high[0] == rests_first)
+    is_plain = rests_first and first_share > 0.4 and (not rests_high or is_high[-1])
+    # A log that starts among steady pulses does not show which level is the rest.
+    if not is_plain or (rests_high and edges.size > 30 and not waits_first):
         warn(
-            f"the line {name!r} was taken to rest {level}, so it is on for {is_on.mean():.0%} of "
-            "the log. State its polarity."
+            f"the line {name!r} was taken to rest {'high' if rests_high else 'low'}, which its log "
+            "does not make certain. State its polarity."
         )
-    elif rests_high and is_on.any():
+    elif rests_high:
         notify(f"the line {name!r} rests high, so its pulses are where it is low.")
-    return np.asarray(is_on)
+    return rests_high
 
 
 def find_pulses(times: Floats, values: Floats, name: str, polarity: str | None = None) -> Pulses:
@@ -118,10 +130,9 @@ def find_pulses(times: Floats, values: Floats, name: str, polarity: str | None =
         times, values = times[known], values[known]
     if times.size < 3:
         raise InputError(f"the line {name!r} has fewer than three samples. Give the whole log.")
-    is_on, step = (
-        _is_on(_is_high(values, name), name, polarity),
-        float(np.median(np.diff(times[:10_001]))),
-    )
+    (is_high, swing), step = _is_high(values, name), float(np.median(np.diff(times[:_SAMPLE])))
+    is_on = is_high != (polarity == "low" if polarity else _rests_high(times, is_high, name))
+    is_on &= swing > 0
     edges = np.flatnonzero(np.diff(is_on, prepend=False, append=False))
     inner = edges[(edges > 0) & (edges < times.size)]
     waits = times[inner] - times[inner - 1]
@@ -133,7 +144,7 @@ def find_pulses(times: Floats, values: Floats, name: str, polarity: str | None =
         )
     moments = times[np.minimum(edges, times.size - 1)] + step * (edges == times.size)
     starts, ends = moments.reshape(-1, 2).T
-    return Pulses(starts, ends).joined(1.001 * _BOUNCE)
+    return Pulses(starts, ends, swing).joined(1.001 * _BOUNCE)
 
 
 def _rest_within_trains(pulses: Pulses) -> float:
@@ -149,9 +160,11 @@ def stimuli_of(pulses: Pulses, name: str, merge_gap: float | None, log_start: fl
     gap = _rest_within_trains(pulses) if merge_gap is None else merge_gap
     stimuli = pulses.joined(gap)
     if merge_gap is None and stimuli.starts.size < pulses.starts.size:
-        notify(
-            f"the pulses of {name!r} come in trains, each of which is one event. If every pulse "
-            "is its own, set merge_gap = 0."
+        spans = stimuli.ends - stimuli.starts
+        are_even = spans.size > 1 and np.mean(np.abs(spans / np.median(spans) - 1) < 0.2) > 0.8
+        (notify if are_even else warn)(
+            f"the pulses of {name!r} come in {'' if are_even else 'uneven '}trains, each of which "
+            "was taken for one event. If every pulse is its own, set merge_gap = 0."
         )
     if stimuli.starts.size and stimuli.starts[0] <= log_start:
         warn(f"the line {name!r} is on when the log starts, so that event's onset is a guess.")
@@ -163,3 +176,12 @@ def stimuli_of(pulses: Pulses, name: str, merge_gap: float | None, log_start: fl
             "the log, are far briefer than the others. They were taken for glitches."
         )
     return stimuli.only(~brief)
+
+
+def without_interference(pulses: Pulses, name: str, usual_swing: float) -> Pulses:
+    """A line that is not connected may still flicker, or pick up its neighbours."""
+    is_small, is_smaller = 0 < pulses.swing < _LEAST_SWING, pulses.swing < _FAINT * usual_swing
+    if pulses.swing and (is_small or is_smaller):
+        fate = "They were left out" if is_small and is_smaller else "Check that it was connected"
+        warn(f"the pulses of {name!r} are only {pulses.swing:.2g} high, and may be noise. {fate}.")
+    return pulses.only(np.full(pulses.starts.size, not (is_small and is_smaller)))

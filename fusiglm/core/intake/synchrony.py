@@ -9,6 +9,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, notify, warn
 
 _NEAR = 0.2  # of a frame's interval: how far a pulse may be from its frame
+_JITTER = 0.05  # the same, without a warning
 _MOST_FAULTS = 0.05  # the share of the pulses that may be lost, and that may be extra
 # By how much the clocks' rates may differ without a warning, and at all.
 _DOUBTFUL, _IMPOSSIBLE = 0.005, 0.25
@@ -20,6 +21,7 @@ class Synchrony:
     rate: float = 1.0  # the log's seconds in one of the frames'
     lost: int = 0  # frames without a pulse
     extra: int = 0  # pulses without a frame
+    error: float = 0.0  # how far the pulses are from their frames at worst, in seconds
 
     def on_frames(self, times: Floats) -> Floats:
         return (times - self.offset) / self.rate
@@ -66,7 +68,22 @@ def _matched(guess: Synchrony, pulses: Floats, frames: Floats, step: float) -> S
     dropped = np.clip(np.rint(np.diff(frames) / step) - 1, 0, 4).sum()
     if within - paired.sum() > max(_MOST_FAULTS * frames.size, 2) + dropped:
         return None
-    return Synchrony(guess.offset, guess.rate, lost, int(pulses.size - paired.sum()))
+    # Frames that lack pulses here, and pulses left over at an end, may as well be a pause.
+    beyond = np.minimum(np.abs(mapped - frames[0]), np.abs(mapped - frames[-1])) < 1.2 * step
+    goes_on = beyond & ((mapped < frames[0] - 0.8 * step) | (mapped > frames[-1] + 0.8 * step))
+    if (
+        goes_on.any()
+        and not paired[np.argmax(paired) : frames.size - np.argmax(paired[::-1])].all()
+    ):
+        return None
+    errors = np.abs(guess.on_frames(pulses[nearest[paired]]) - frames[paired])
+    return Synchrony(
+        guess.offset,
+        guess.rate,
+        lost,
+        int(pulses.size - paired.sum()),
+        float(np.quantile(errors, 0.98)),
+    )
 
 
 def _guesses(
@@ -90,11 +107,32 @@ def _guesses(
         yield pulses, Synchrony(float(clean[end] - rate * frames[end]), float(rate))
 
 
-def synchronise(pulses: Floats, frames: Floats, name: str, anchor: str | None = None) -> Synchrony:
+def _remedy(pulses: Floats, frames: Floats, anchor: str | None) -> str:
+    if pulses.size == frames.size:
+        differences = np.diff(pulses) - np.diff(frames)
+        at = int(np.abs(differences).argmax())
+        return (
+            f"After frame {at + 1} the pulses wait {np.diff(pulses)[at]:.4g} s, and the frames "
+            f"{np.diff(frames)[at]:.4g} s. Give the recording its true times: a trial_period, or "
+            "VolumeTiming in a sidecar."
+        )
+    check = "Check that it is this run's log, and that the line pulses once for each frame."
+    if anchor or pulses.size < (1 - _MOST_FAULTS) * frames.size:
+        return check
+    return (
+        f"{check} If the pulses stop early or go on, set anchor = 'first'; if they start late or "
+        "early, 'last'."
+    )
+
+
+def synchronise(
+    pulses: Floats, frames: Floats, name: str, anchor: str | None = None, sample: float = 0.0
+) -> Synchrony:
     """Match the starts of a line's pulses to those of the frames.
 
     A pulse too few or too many at either end leaves the match in doubt by a frame, so `anchor`
     must then say whether the "first" or the "last" pulse is that frame's.
+    `sample` is the log's step.
     """
     step = float(np.median(np.diff(frames)))
     guesses = _guesses(pulses, frames, step, anchor) if pulses.size > 1 else iter(())
@@ -102,9 +140,7 @@ def synchronise(pulses: Floats, frames: Floats, name: str, anchor: str | None = 
     if found is None:
         raise InputError(
             f"the line {name!r} has {pulses.size} pulses, but the recording has {frames.size} "
-            "frames, and they cannot be matched. Check that this is the run's log and its line of "
-            "frames. If the pulses stop early or go on, set anchor = 'first'; if they start late "
-            "or early, 'last'."
+            f"frames, and they cannot be matched. {_remedy(pulses, frames, anchor)}"
         )
     if abs(found.rate - 1) > _DOUBTFUL:
         rates = (
@@ -116,6 +152,11 @@ def synchronise(pulses: Floats, frames: Floats, name: str, anchor: str | None = 
                 f"{rates} Correct the recording's rate, or the unit of the log's times."
             )
         warn(f"{rates} The events are at the right frames, but check the recording's rate.")
+    if found.error > sample + _JITTER * step:
+        warn(
+            f"the pulses of {name!r} are up to {found.error:.2g} s from a steady clock, as when "
+            "the scanner stalls, and the onsets may be as far off. Give the frames' true times."
+        )
     if found.lost or found.extra:
         notify(
             f"{found.lost} frame(s) have no pulse in {name!r}, and {found.extra} pulse(s) no frame."

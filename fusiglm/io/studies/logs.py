@@ -1,7 +1,7 @@
 """A rig's log of sampled lines: a table, MATLAB's vectors, or BIDS's _stim or _physio."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -46,14 +46,14 @@ def _numbered_lines(first_row: list[str]) -> list[str]:
     return [f"line_{number}" for number in range(1, len(first_row) + 1)]
 
 
-def read_lines(path: Path) -> tuple[Table, Floats | None]:
+def read_lines(path: Path, known: Sequence[str] = ()) -> tuple[Table, Floats | None]:
     """Return a log, and its times in seconds if it states any."""
     if is_continuous(path):
         return continuous_table(path)
     if split_extension(path.name)[1] in ARRAYS:
         table = _of_arrays(path)
     else:
-        table = read_table(path, ("time",), _numbered_lines).without_comments()
+        table = read_table(path, ("time", *known), _numbered_lines).without_comments()
     return table, stated_times(table)
 
 
