@@ -12,7 +12,7 @@ import numpy as np
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.space.placement import Frame, Placement
-from fusiglm.core.space.transforms import Chain
+from fusiglm.core.space.transforms import LPS, Chain, Warp
 from fusiglm.io.images.nifti import count_dimensions
 from fusiglm.io.images.views import View, upright
 from fusiglm.io.spaces.itk_headers import in_two_dimensions, itk_affine
@@ -64,7 +64,17 @@ class Registration:
             )
         names = [os.path.basename(i) for i in items if isinstance(i, str | os.PathLike)]
         chains = list(map(_read, items))
-        return cls(template, recording, chains, flags[: len(items)], names, spec.affine_name)
+        own = cls(template, recording, chains, flags[: len(items)], names, spec.affine_name)
+        return own._with_likelier_reading() if Chain.joined(chains).is_planar else own
+
+    def _with_likelier_reading(self) -> "Registration":
+        """Keep the slices' directions if a 2-D transform shows that its tool did."""
+        kept = replace(self, keeps_directions=True)
+        links = (link for chain in self.transforms for link in chain.links)
+        grids = [link.affine[:2, :2] for link in links if isinstance(link, Warp)]
+        is_turned = any(not np.allclose(np.sign(grid.round(9)), LPS[:2, :2]) for grid in grids)
+        own, other = (each.placement.reaches()[0].voxels.size for each in (self, kept))
+        return kept if is_turned or own < other / 2 else self
 
     @cached_property
     def _own_frame(self) -> Frame:

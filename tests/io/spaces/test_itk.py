@@ -115,8 +115,6 @@ def assert_same_images(paths, ours, transform, **options):
     moving, fixed = (sitk.ReadImage(str(path)) for path in paths)
     if transform.GetDimension() == 2:
         moving, fixed = moving[:, :, 0], fixed[:, :, 0]
-        template = nibabel.load(paths[1])
-        save_image(paths[1], template.get_fdata().squeeze(), None, template.affine)
     for name, code in (("linear", sitk.sitkLinear), ("nearest", sitk.sitkNearestNeighbor)):
         expected = sitk.GetArrayFromImage(sitk.Resample(moving, fixed, transform, code, np.nan))
         found = fusiglm.apply_transform(*paths, ours, interpolation=name, **options).squeeze()
