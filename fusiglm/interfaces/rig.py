@@ -30,6 +30,7 @@ class ConvertRecording(Step):
 
     input_spec = _ConvertRecordingInputSpec
     output_spec = _ConvertRecordingOutputSpec
+    light = False
 
     def memory_gb(self) -> float:
         path = self.given("in_file")
@@ -42,7 +43,7 @@ class ConvertRecording(Step):
         path, events = Path(self.inputs.in_file), None
         stem, extension = split_extension(path.name)
         # Later messages then name it as its owner does.
-        target = folder / f"{stem[:24]}.nii"
+        target = folder / f"{stem[:20]}_frames.nii"
         if extension in ARRAYS:
             paths = convert_as_stated(path, RecordingsSpec.check(self.inputs.recordings), target)
         else:

@@ -136,12 +136,15 @@ def signals_on_frames(
                 f"{path}: it is not known which clock its times are on. Set [triggers] signals to "
                 f"true if it is that of {log.table.path.name}, or to false if it is the frames'."
             )
-        if is_timed and share_its_clock and read.times is not None:
-            found.append(replace(read, times=synchrony.on_frames(read.times)))
-        elif share_its_clock and _stamps_the_frames(read, synchrony, frames):
-            found.append(replace(read, times=None))
-        elif read.table.columns:
-            found.append(on_frames(read, frames))
+        if not read.table.columns:
+            continue
+        if share_its_clock and _stamps_the_frames(read, synchrony, frames):
+            read = replace(read, times=None)
+        elif not (is_timed and share_its_clock):
+            read = on_frames(read, frames)
+        if share_its_clock and read.times is not None:
+            read = replace(read, times=synchrony.on_frames(read.times))
+        found.append(read)
     for name in patterns:
         if name not in known and not is_wild(name):
             raise log.table.error(

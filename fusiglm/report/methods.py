@@ -51,6 +51,13 @@ def _stated(contrast: Any) -> str:
     return f"an F test of {in_words(contrast)}" if is_f else str(contrast)
 
 
+def _triggers(triggers: dict[str, Any] | None) -> Iterator[str]:
+    if triggers and triggers["conditions"]:
+        yield "Events were taken from the edges of logged trigger lines."
+    if triggers and triggers.get("frames"):
+        yield "Each log's clock was fitted to the scanner's by a line through the frames' pulses."
+
+
 def _estimation(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
     is_estimated = {
         r.files.get("recording"): r.files.get("transform") == "auto" for r in study.runs
@@ -292,6 +299,7 @@ def methods_text(
     if excluded := model["inputs"].get("exclude"):
         sentences.append(f"The analysis excluded {in_words(excluded)}.")
     if "recording" in record.study.runs[0].files:
+        sentences += _triggers(model.get("triggers"))
         sentences += describe_motion(model["first_level"].get("motion", "none"), quality)
         sentences += describe_exclusion(model["inputs"].get("exclude_if"), quality)
         sentences += _first_level(model, record.study, runs, hrfs)

@@ -132,9 +132,12 @@ class Analysis:
             "GeneratedBy": [{"Name": "fusiglm", "Version": fusiglm.__version__}],
         }
         files = {_DESCRIPTION: Output.of(json_bytes(description))}
-        ignored = Output.of("".join(f"{pattern}\n" for pattern in _NOT_IN_BIDS).encode())
+        earlier, ignored = (
+            Output.of("".join(f"{pattern}\n" for pattern in patterns).encode())
+            for patterns in (_NOT_IN_BIDS[:-1], _NOT_IN_BIDS)  # A release had no quality.tsv.
+        )
         # A list that the user has written or added to stays as it is.
-        if digests.current(out / _IGNORED) in (None, ignored.sha256):
+        if digests.current(out / _IGNORED) in (None, earlier.sha256, ignored.sha256):
             files[_IGNORED] = ignored
         if origin.model:
             files[_MODEL] = self._model_output(origin.model, out)

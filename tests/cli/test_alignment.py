@@ -72,6 +72,7 @@ def test_pooling_without_a_template_is_warned_of_in_millimetres():
     assert 'template = "auto"' in said
 
 
+@pytest.mark.long
 def test_another_plane_is_named_with_a_template_and_without():
     aligned.write_study(4, planes=[0, 0, 1, 0])
     assert "the vessels of 'sub-m2' do not match" in analyse({})
@@ -80,6 +81,7 @@ def test_another_plane_is_named_with_a_template_and_without():
     assert "m2_a.nii fits the template" in analyse(GIVEN)
 
 
+@pytest.mark.long
 def test_what_is_published_can_be_given_back_and_nothing_is_refitted():
     aligned.write_study(3, sessions=("a", "b"))
     assert analyse(AUTO, first={"hrf_model": "shared"}) == ""
@@ -104,6 +106,7 @@ def test_a_given_transform_wins_and_the_others_are_true():
     assert "no run has a file" in analyse(GIVEN | {"transform": ["x/{subject}.txt", "auto"]})
 
 
+@pytest.mark.long
 def test_an_atlas_a_mask_and_time_courses_go_through_estimated_transforms():
     aligned.write_study(3)
     save_image("atlas.nii.gz", (2 - PATCH).astype(np.int16), None, AFFINE)
@@ -118,6 +121,7 @@ def test_an_atlas_a_mask_and_time_courses_go_through_estimated_transforms():
     np.testing.assert_allclose(counts, 100, atol=6)
 
 
+@pytest.mark.long
 def test_each_animal_and_then_the_group_give_what_one_run_does():
     aligned.write_study(3)
     analyse(AUTO, "whole")
@@ -128,6 +132,7 @@ def test_each_animal_and_then_the_group_give_what_one_run_does():
     assert support.fusiglm("verify", "out").status == 0
 
 
+@pytest.mark.long
 def test_a_run_that_exclude_if_drops_is_not_in_the_template():
     aligned.write_study(4, planes=[0, 0, 0, 1])
     frames = voxels("m3_a.nii")

@@ -92,6 +92,7 @@ def test_the_rigs_files_give_the_maps_of_the_ready_made_ones_and_can_be_rerun():
     assert "identical" in support.fusiglm("rerun", "out", "again").text
 
 
+@pytest.mark.long
 def test_jobs_a_dry_run_and_a_built_workflow_agree_with_one_run():
     write_study()
     first = {"hrf_model": "shared", "censor_bursts": True}

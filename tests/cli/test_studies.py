@@ -60,7 +60,10 @@ def test_the_demo_recovers_its_regions_and_reruns_identically(tmp_path):
     assert np.mean(found[truth == 1] > 0) > 0.95
     assert np.mean(found[truth == 2] < 0) > 0.95
     # What only some animals cover of the template is NaN.
-    assert np.mean(found[(truth == 0) & np.isfinite(found)] != 0) < 0.02
+    # The voxels share their noise, so one map's false voxels are nearly a single draw.
+    maps = np.array([voxels(path) for path in tmp_path.glob("demo/group/*thresholded*.gz")])
+    assert len(maps) == 3
+    assert np.mean(maps[(truth == 0) & np.isfinite(maps)] != 0) < 0.02
     again = command("rerun", tmp_path / "demo", tmp_path / "again", "--nprocs", 1)
     assert (again.status, "identical" in again.text) == (0, True)
     # The report grows by one section per run, subject and group contrast.

@@ -8,10 +8,14 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from fusiglm import simulate_study
+from fusiglm.cli import demo
 
 from support import analyse, blank, fusiglm, results
 
@@ -97,16 +101,20 @@ def slurm(monkeypatch):
         yield
 
 
-def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path):
+def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "simulate_study", partial(simulate_study, n_subjects=3))
     assert fusiglm("demo", tmp_path / "local", "--nprocs", "2").status == 0
     study = tmp_path / "local" / "sourcedata"
     arguments = (study, tmp_path / "cluster", study / "code" / "model.toml", "--plugin", "SLURM")
     analyse(*arguments)
     assert results(tmp_path / "cluster") == results(tmp_path / "local")
     jobs = output("squeue", "-h", "--states=all", "-o", "%j %m %c").splitlines()
-    steps = [re.fullmatch(r"\S+?_(fit|hrf|[a-z]+_courses)\.\S+ \d{3}M 1", job) for job in jobs]
+    steps = [
+        re.fullmatch(r"\S+?_([a-z]+|(?:run|cluster)_courses)\.\S+ \d{3}M 1", job) for job in jobs
+    ]
     assert all(steps), jobs
-    expected = {"hrf": 8, "fit": 16, "run_courses": 16, "cluster_courses": 16}
+    of_runs = ("motion", "confounds", "fit", "run_courses", "cluster_courses")
+    expected = {"hrf": 3} | dict.fromkeys(of_runs, 6)
     assert Counter(step[1] for step in steps) == expected
     broken = next(study.glob("sub-03/fusi/*.nii.gz"))
     blank(broken)
