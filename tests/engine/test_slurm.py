@@ -118,5 +118,8 @@ def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path, monkey
     assert Counter(step[1] for step in steps) == expected
     broken = next(study.glob("sub-03/fusi/*.nii.gz"))
     blank(broken)
+    # Under "auto", a blank recording would be refused before any job.
+    given = 'transform = "../derivatives/transforms/sub-{subject}_to-phantom_xfm.txt"'
+    arguments[2].write_text(arguments[2].read_text().replace('transform = "auto"', given))
     printed = analyse(*arguments, status=1)
     assert f"{broken}: no response can be learned: no voxel holds any noise" in printed
