@@ -122,4 +122,4 @@ def test_slurm_gives_the_local_maps_and_reports_failures(slurm, tmp_path, monkey
     given = 'transform = "../derivatives/transforms/sub-{subject}_to-phantom_xfm.txt"'
     arguments[2].write_text(arguments[2].read_text().replace('transform = "auto"', given))
     printed = analyse(*arguments, status=1)
-    assert f"{broken}: no response can be learned: no voxel holds any noise" in printed
+    assert f"{broken}: no voxel in the mask or noise mask holds a signal" in printed
