@@ -137,7 +137,8 @@ def _plan(lineage: Lineage, chosen: set[Any]) -> dict[str, str]:
 
 
 def _changed_meanwhile(steps: Iterable[Any]) -> list[Notice]:
-    finished = (step for step in steps if isinstance(step, FinishedStep))
+    # A user's own node may write to a file that one of its inputs names.
+    finished = (step for step in steps if isinstance(step, FinishedStep) and not step.code)
     read = {(f.path, f.sha256) for step in finished for f in step.used_files if not f.step}
     now = {path: digests.current(path) for path, _ in read}
     changed = sorted({path for path, digest in read if now[path] not in (None, digest)})

@@ -1,5 +1,6 @@
 """A long log against pandas, and scans against confusius's reading of them."""
 
+import shutil
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -24,9 +25,11 @@ def long_log():
     log.iloc[:, 1:] += np.random.default_rng(0).normal(0, 0.02, (len(log), 4))
     log.round(3).to_csv("log.csv", index=False)
     lines, run = {name: f"{name}_ttl" for name in "abc"}, as_run(np.ones((2400, 2)))
+    # Only the last table is kept, so with two in turn each is parsed anew.
+    shutil.copy("log.csv", "copy.csv")
     tasks = {
         "pandas": lambda: pd.read_csv("log.csv"),
-        "table": lambda: read_table("log.csv").numbers("time"),
+        "table": lambda: read_table("copy.csv").numbers("time"),
         "events": lambda: fusiglm.read_triggers(
             "log.csv", lines, frames="frame_ttl", recording=run
         ),
@@ -44,6 +47,7 @@ def long_log():
             "3x",
             ratio <= 3,
         )
+    tasks["table"]()
     size = Path("log.csv").stat().st_size / 1e6
     row(
         "Its memory",

@@ -20,6 +20,7 @@ from fusiglm import FusiglmWarning, InputError
 from fusiglm.core.design import phases
 from fusiglm.interfaces import BuildDesign
 from fusiglm.io.studies.event_files import read_events
+from fusiglm.io.tables import cells
 from fusiglm.io.tables.tables import read_table
 from fusiglm.workflows import run_study
 
@@ -131,6 +132,15 @@ def test_a_long_table_reads_as_a_short_one_does(delimiter):
     rows[8000] = rows[8000].replace("8000", "80_00")
     with pytest.raises(InputError, match=r"row 8001 \(line 8003\)"):
         read_table(put("t.txt", f"{header}\n\n" + "".join(rows))).numbers("code")
+
+
+def test_a_long_table_is_parsed_once_until_it_changes(monkeypatch):
+    parse, calls = cells.Cells.plain_numbers, []
+    monkeypatch.setattr(cells.Cells, "plain_numbers", lambda *a: calls.append(1) or parse(*a))
+    path = put("t.tsv", "a\tb\n" + "1\t2\n" * 20_000)
+    read_table(path).numbers("b")[:] = 0
+    assert (read_table(path).numbers("b").mean(), len(calls)) == (2, 1)
+    assert read_table(put("t.tsv", "a\tb\n" + "1\t3\n" * 20_000)).numbers("b").mean() == 3
 
 
 def test_a_parent_may_be_a_name_and_a_name_may_hold_a_control_character():

@@ -12,15 +12,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 
 from fusiglm.core import limits
+from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, listing
+from fusiglm.io.stamps import stamp
 from fusiglm.io.tables.cells import NUMBER, Cells, Row, read_cells, too_large
 from fusiglm.io.tables.column import Column, Numbers
 from fusiglm.io.tables.table import FORMULA, NO_NUMBER, Table, unguard
 from fusiglm.io.text import PathLike, write_atomically
 
 _BATCH_ROWS, _BATCH_CELLS = 20_000, 500_000
+_LAST: dict[object, list[Floats] | None] = {}
 
 
 def _folded(name: str) -> str:
@@ -91,11 +95,29 @@ def _fill(table: Table, lines: "array[int]", body: Iterator[Row], width: int) ->
     return columns
 
 
+def _numbers_once(cells: Cells, line: int, width: int) -> list[Floats] | None:
+    """Keep the last long table's numbers, since a run's checks and steps ask for them in turn."""
+    if not isinstance(cells.content, bytes):
+        return None
+    key = (
+        len(cells.content),
+        isal_zlib.crc32(cells.content),
+        cells.path,
+        *stamp(cells.path),
+        line,
+        width,
+    )
+    if (values := _LAST.get(key)) is None:
+        _LAST.clear()
+        values = _LAST[key] = cells.plain_numbers(line, width)
+    return values
+
+
 def _body(cells: Cells, rows: Iterator[Row], width: int) -> tuple[Table, list[Column]]:
     """Return a table that has no columns yet, and the columns of some rows."""
     first, lines = list(itertools.islice(rows, 1)), array("I")
     table = Table(cells.path, {}, lines, cells.delimiter)
-    values = cells.plain_numbers(first[0][0], width) if first else None
+    values = _numbers_once(cells, first[0][0], width) if first else None
     if values is None:
         return table, _fill(table, lines, itertools.chain(first, rows), width)
 
