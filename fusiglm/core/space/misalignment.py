@@ -7,6 +7,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats
 from fusiglm.core.space.estimation import Registrar
+from fusiglm.core.space.sampling import moved
 from fusiglm.core.space.vessels import Vessels
 
 # Images are compared at no more voxels across than this.
@@ -50,7 +51,7 @@ def measure_misalignment(images: Sequence[Vessels]) -> Misalignment:
         if 2 * len(places) >= len(usable):
             break
     points = coarse[reference].known_points
-    moves = np.array([matrix[:3, :3] @ points + matrix[:3, 3:] for matrix in places.values()])
+    moves = np.array([moved(matrix, points) for matrix in places.values()])
     apart = np.array([np.sqrt(np.mean(np.sum((moves - m) ** 2, axis=1), axis=1)) for m in moves])
     first, second = np.unravel_index(apart.argmax(), apart.shape)
     largest = float(apart.max()) if apart.max() > 0.95 * images[reference].voxel_mm else 0.0

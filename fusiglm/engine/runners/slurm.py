@@ -177,7 +177,8 @@ class SlurmJobs:
     def close(self) -> None:
         self.stopping.set()
         with self.submitting:
-            for cluster in sorted({job.cluster for job in self.unfinished.copy()}):
-                jobs = sorted(job for job in self.unfinished.copy() if job.cluster == cluster)
-                _call(["scancel", *_Job("", cluster).place, *(job.number for job in jobs)])
+            unfinished = sorted(self.unfinished)
+            for cluster in sorted({job.cluster for job in unfinished}):
+                jobs = [job for job in unfinished if job.cluster == cluster]
+                _call(["scancel", *jobs[0].place, *(job.number for job in jobs)])
         self.threads.shutdown(wait=False, cancel_futures=True)

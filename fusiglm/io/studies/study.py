@@ -20,7 +20,7 @@ POOLED = ("sub", "ses", CONDITION, "run")
 _PARTS = ("pose", "chunk")
 # It stands in the place of a template or a transform that is to be estimated.
 AUTO = Path("auto")
-FROM_RIGS = ("recording", "events", "confounds")
+_FROM_RIGS = ("recording", "events", "confounds")
 _SHORT = {"subject": "sub", "session": "ses"}
 
 
@@ -101,9 +101,9 @@ class Run:
         """Return the files, with the rig's own in the place of what was made of them."""
         if not self.given:
             return self.files
-        rest = {r: path for r, path in self.files.items() if r.partition(" ")[0] not in FROM_RIGS}
+        rest = {r: path for r, path in self.files.items() if r.partition(" ")[0] not in _FROM_RIGS}
         return {
-            r: path for r, path in self.given.items() if r.partition(" ")[0] in FROM_RIGS
+            r: path for r, path in self.given.items() if r.partition(" ")[0] in _FROM_RIGS
         } | rest
 
     def is_map_of(self, condition: str) -> bool:

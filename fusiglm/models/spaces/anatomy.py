@@ -8,7 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.recordings import count_frames, open_recording
+from fusiglm.io.images.recordings import count_frames
 from fusiglm.io.text import absolute
 from fusiglm.models.spaces.images import Image
 
@@ -55,7 +55,7 @@ def anatomy_of(given: Any, name: str, motion_file: Any = None) -> tuple[Image, A
     if not _has_frames(given):
         return image, image.values
     if image.array is None:
-        recording = open_corrected(given, motion_file) if motion_file else open_recording(given)
+        recording = open_corrected(given, motion_file)
     else:
         from fusiglm.io.images.labelled import recording_of
 

@@ -8,7 +8,7 @@ from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.base import Publication
 from fusiglm.interfaces.rig import ConvertRecording, ReadTriggers
 from fusiglm.io.bids_names import ARRAYS, SCAN, split_extension
-from fusiglm.io.studies.study import FROM_RIGS, Run, one_or_all
+from fusiglm.io.studies.study import Run, one_or_all
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.spaces import of_recording
 from fusiglm.workflows.graph.wiring import Port, Wiring
@@ -78,6 +78,4 @@ def wired_files(wiring: Wiring, run: Run, model: ModelSpec, converted: set[str])
     if not run.given:
         return dict(run.files)
     ports = rig_ports(wiring, run, model, converted)
-    return with_roles(
-        run.files, {role: ports[role] for role in FROM_RIGS if role in ports and role in run.files}
-    )
+    return with_roles(run.files, {role: port for role, port in ports.items() if role in run.files})
