@@ -30,6 +30,7 @@ _MODULES = {
     "core.run.regression": ("ARModel", "OLSModel", "RegressionResults"),
     "core.preparation.scaling": ("global_mean",),
     "io.images.dataarrays": ("load_map", "load_recording", "save_map"),
+    "models.connectivity": ("estimate_connectivity",),
     "models.arrays.group_courses": ("average_time_courses",),
     "models.arrays.motion": ("correct_motion",),
     "models.arrays.pooling": ("pool_hrfs",),
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
     from fusiglm.models.arrays.group_courses import average_time_courses as average_time_courses
     from fusiglm.models.arrays.motion import correct_motion as correct_motion
     from fusiglm.models.arrays.pooling import pool_hrfs as pool_hrfs
+    from fusiglm.models.connectivity import estimate_connectivity as estimate_connectivity
     from fusiglm.models.first_level import FirstLevelModel as FirstLevelModel
     from fusiglm.models.functions import estimate_confounds as estimate_confounds
     from fusiglm.models.functions import threshold_map as threshold_map

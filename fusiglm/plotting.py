@@ -12,6 +12,7 @@ from fusiglm.report.charts import (
 )
 from fusiglm.report.courses import plot_time_course
 from fusiglm.report.maps import plot_map
+from fusiglm.report.matrices import plot_matrix
 
 __all__ = [
     "plot_contrast_weights",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_fit",
     "plot_forest",
     "plot_map",
+    "plot_matrix",
     "plot_regressor_correlations",
     "plot_spectra",
     "plot_subject_effects",

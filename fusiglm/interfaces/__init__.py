@@ -4,6 +4,7 @@ Each imports the numeric layers only when it runs, so that building a workflow i
 """
 
 from fusiglm.engine.nodes.nipype_patch import adopt_steps_when_made
+from fusiglm.interfaces.connectivity import EstimateConnectivity
 from fusiglm.interfaces.contrasts import CombineFixedEffects, ComputeContrast, ThresholdMap
 from fusiglm.interfaces.courses import AverageTimeCourses, EstimateTimeCourse
 from fusiglm.interfaces.first_level import BuildDesign, FitFirstLevel
@@ -24,6 +25,7 @@ __all__ = [
     "ComputeContrast",
     "CorrectMotion",
     "EstimateConfounds",
+    "EstimateConnectivity",
     "EstimateHRF",
     "EstimateTimeCourse",
     "EstimateTransform",

@@ -15,7 +15,7 @@ from fusiglm.io.tables.tables import write_table
 from fusiglm.specs.settings import PERMUTATION_STATISTICS, CombineSpec, ContrastSpec, ThresholdSpec
 
 
-class _ContrastOutputSpec(TraitedSpec):
+class ContrastOutputs(TraitedSpec):
     contrast_file = File(exists=True, desc="The effect, its covariance and dof, as NetCDF.")
     effect_file = File(exists=True, desc="The map of effects.")
     variance_file = File(exists=True, desc="The map of their variances.")
@@ -46,7 +46,7 @@ class ComputeContrast(NamedStep):
     """Compute one contrast from a stored fit."""
 
     input_spec = _ComputeContrastInputSpec
-    output_spec = _ContrastOutputSpec
+    output_spec = ContrastOutputs
     named_after = "fit_file"
 
     def own_entities(self) -> dict[str, str]:
@@ -96,7 +96,7 @@ class CombineFixedEffects(NamedStep):
     """Combine one contrast across the runs or sessions of a subject."""
 
     input_spec = _CombineFixedEffectsInputSpec
-    output_spec = _ContrastOutputSpec
+    output_spec = ContrastOutputs
     named_after, pools = "contrast_files", ("run",)
 
     def run_step(self, folder: Path) -> dict[str, Path]:
@@ -123,7 +123,7 @@ class _ThresholdMapInputSpec(AtlasInputs, settings_of(ThresholdSpec)):  # type: 
 
 class _ThresholdMapOutputSpec(TraitedSpec):
     thresholded_file = File(exists=True, desc="The z map, zero where it is not significant.")
-    clusters_file = File(exists=True, desc="One row per cluster or, for regions, per region.")
+    clusters_file = File(exists=True, desc="One row per cluster, or else per region or edge.")
     labels_file = File(exists=True, desc="For voxels, the map of the clusters' numbers.")
     corrected_file = File(exists=True, desc="The map of corrected p-values.")
     metadata_file = File(exists=True, desc="The contrast and the correction, as JSON.")
@@ -153,7 +153,7 @@ class ThresholdMap(NamedStep):
             )
         if made_by.get("stat_type") in PERMUTATION_STATISTICS:
             spec = spec.model_copy(update={"correction": made_by["stat_type"]})
-        atlas = None if grid.regions else atlas_of(self)
+        atlas = None if grid.names else atlas_of(self)
         regions = atlas and atlas.on(grid, source)
         found, table = threshold_contrast(
             stored, spec, permuted and read_map_on(permuted, grid, source), regions
@@ -162,7 +162,7 @@ class ThresholdMap(NamedStep):
             counts = fewest_voxels(self.inputs.counts_files)
             table["n_voxels"] = [counts.get(name, 0) for name in table["region"]]
         made = {}
-        if not grid.regions:
+        if not grid.names:
             target = folder / f"labels{grid.suffix}"
             made["labels_file"] = write_map(target, found.numbers, grid, "cluster", fill=0)
         return made | {

@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from fusiglm.core.errors import InputError
 from fusiglm.engine.nodes.inputs import settings_of
 from fusiglm.engine.nodes.traits import InputPath, OneOrMore, input_paths
-from fusiglm.interfaces.first_level import DesignStep, DesignStepInputs
+from fusiglm.interfaces.first_level import DesignStep, DesignStepInputs, read_designs
 from fusiglm.interfaces.kernels import prepare_kernels
 from fusiglm.interfaces.naming import NamedStep
 from fusiglm.interfaces.spaces import TransformInputs, registration_of
@@ -82,7 +82,7 @@ class EstimateTimeCourse(DesignStep):
 
         inputs, path = self.run_inputs(folder), self.given("diagnostics_file")
         steps = read_baseline_steps(path, inputs.recording.n_frames) if path else None
-        designs, window = self.designs(inputs.recording), self.spec(CourseSpec)
+        designs, window = read_designs(self, inputs.recording), self.spec(CourseSpec)
         run = (inputs, designs, self.spec(EffectUnitsSpec), window, steps)
         prepare_kernels("preparation.smoothing")
         if self.given("cluster_files"):

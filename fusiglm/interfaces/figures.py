@@ -24,6 +24,7 @@ class _SectionOutputSpec(TraitedSpec):
     section_file = File(exists=True, desc="Figures, tables and warnings for the report, as JSON.")
     map_file = File(exists=True, desc="A group's map or forest plot, as SVG.")
     animals_file = File(exists=True, desc="Its animals' effects, as SVG.")
+    movement_file = File(exists=True, desc="How its edges follow movement, as SVG.")
     courses_file = File(exists=True, desc="Time courses, as SVG.")
 
 
@@ -55,6 +56,23 @@ class DrawRun(Section):
 
         names = ("fit_file", "design_file", "events_file", "condition_column", "contrasts")
         return self.write(folder, run_section(*map(self.given, names)))
+
+
+class _DescribeMatricesInputSpec(SectionInputs):
+    diagnostics_files = input_paths(mandatory=True, desc="Those of a run's EstimateConnectivity.")
+
+
+class DescribeMatrices(Section):
+    """Keep what a run's matrices rest on, for the report."""
+
+    input_spec = _DescribeMatricesInputSpec
+
+    def run_step(self, folder: Path) -> dict[str, Path]:
+        from fusiglm.report.steps import step_rows
+
+        each = filter(None, (read_json(Path(path)) for path in self.inputs.diagnostics_files))
+        matrices = [{"diagnostics": own, "steps": step_rows(own)} for own in each]
+        return self.write(folder, {"matrices": matrices})
 
 
 class _DrawHRFInputSpec(SectionInputs):
@@ -142,24 +160,31 @@ class _DrawResultInputSpec(_BackdropInputs):
     thresholded_file = InputPath(desc="Its thresholded map, unless it has no estimate.")
     clusters_file = InputPath(desc="Its table of clusters or regions.")
     fit_file = InputPath(desc="The group's fit, for each animal's effect at the peaks.")
+    quality_files = input_paths(desc="For a group's edges, MeasureQuality's of every run.")
+    run_weights = traits.Any(desc="The subject of each of those, and its weight in the effect.")
 
 
 class DrawResult(Section):
-    """Draw a thresholded map or a forest plot."""
+    """Draw a thresholded map, a forest plot or a matrix."""
 
     input_spec = _DrawResultInputSpec
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.models.spaces.images import Image
+        from fusiglm.report.edge_movement import Movement
         from fusiglm.report.maps import Backdrop
-        from fusiglm.report.result_section import result_section
+        from fusiglm.report.result_section import Context, result_section
 
         if not self.given("thresholded_file"):
             return {}
         files = map(self.given, ("contrast_file", "thresholded_file", "clusters_file", "fit_file"))
-        template = self.given("template_file")
-        backdrop = template and Backdrop(Image.of(template), atlas_of(self))
-        return self.write(folder, result_section(*files, backdrop, folder))  # type: ignore[call-arg]
+        template, quality = self.given("template_file"), self.given("quality_files")
+        context = Context(
+            backdrop=template and Backdrop(Image.of(template), atlas_of(self)),
+            names_file=self.given("names_file"),
+            movement=quality and Movement.of(quality, self.inputs.run_weights),
+        )
+        return self.write(folder, result_section(*files, context, folder))  # type: ignore[call-arg]
 
 
 class _DrawTimeCoursesInputSpec(SectionInputs):

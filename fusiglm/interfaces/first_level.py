@@ -24,6 +24,7 @@ from fusiglm.io.studies.run_tables import (
     write_design,
 )
 from fusiglm.io.text import json_bytes, write_atomically
+from fusiglm.specs.connectivity import BandSpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
     DesignSpec,
@@ -44,6 +45,10 @@ def recording_trait() -> InputPath:
 
 def censor_trait() -> InputPath:
     return InputPath(desc="A table with one row per frame, 1 where a frame is censored.")
+
+
+def notes_trait() -> InputPath:
+    return InputPath(desc="BuildDesign's, if a node of yours has rewritten the design.")
 
 
 def motion_trait() -> InputPath:
@@ -173,7 +178,7 @@ class DesignStepInputs(StepInputs):
     mask_file = InputPath(desc="The voxels to fit, on the recording's grid.")
     auto_mask = traits.Bool(False, usedefault=True, desc="Whether to leave out a dark background.")
     censor_file = censor_trait()
-    notes_file = InputPath(desc="BuildDesign's, if a node of yours has rewritten the design.")
+    notes_file = notes_trait()
     num_threads = thread_trait()
 
     def has_sidecar(self, name: str) -> bool:
@@ -193,16 +198,22 @@ class DesignStep(DataStep):
             recording, mask, self.inputs.auto_mask, kept, self.inputs.num_threads, folder
         )
 
-    def designs(self, recording: Recording, conditions: Sequence[str] | None = None) -> "Designs":
-        from fusiglm.io.stored.responses import load_notes
-        from fusiglm.models.designs import Designs
 
-        names, values = read_design(self.inputs.design_file, recording.n_frames)
-        notes = load_notes(self.inputs.design_file, self.given("notes_file"))
-        return Designs.ready_made(names, values, notes, conditions)
+def read_designs(
+    step: NamedStep, recording: Recording, conditions: Sequence[str] | None = None
+) -> "Designs":
+    from fusiglm.io.stored.responses import load_notes
+    from fusiglm.models.designs import Designs
+
+    names, values = read_design(step.inputs.design_file, recording.n_frames)
+    notes = load_notes(step.inputs.design_file, step.given("notes_file"))
+    return Designs.ready_made(names, values, notes, conditions)
 
 
-class _FitFirstLevelInputSpec(DesignStepInputs, settings_of(FitSpec, SeedSpec, RolesSpec)):  # type: ignore[misc]
+_FitSettings = settings_of(FitSpec, SeedSpec, BandSpec, RolesSpec)
+
+
+class _FitFirstLevelInputSpec(DesignStepInputs, _FitSettings):  # type: ignore[misc, valid-type]
     covariance_file = InputPath(
         desc="A .npy array: the covariance for 'gls', or components for 'reml'."
     )
@@ -241,12 +252,9 @@ class FitFirstLevel(DesignStep):
             if path := self.given("regions_file"):
                 atlas = Atlas.of(path, self.given("names_file"), None, RegionSpec())
                 regions = atlas.on(recording.grid, recording.source)
-                labels, names = regions.labels, regions.names
             else:
-                labels, names = own_regions(recording.grid)
-            return seed_masks(
-                self.inputs.seeds, labels, names, allow_missing=self.inputs.allow_missing
-            )
+                regions = own_regions(recording.grid)
+            return seed_masks(self.inputs.seeds, regions, allow_missing=self.inputs.allow_missing)
 
     def run_step(self, folder: Path) -> dict[str, Path]:
         from fusiglm.io.stored.fit import save_fit
@@ -256,12 +264,14 @@ class FitFirstLevel(DesignStep):
 
         inputs, covariance = self.run_inputs(folder), self.given("covariance_file")
         recording, conditions = inputs.recording, self.inputs.conditions
-        designs = self.designs(recording, conditions)
+        designs = read_designs(self, recording, conditions)
         if not self.inputs.allow_missing:
             with naming(self.inputs.design_file):
                 check_response_names(conditions, designs.names)
         covariance = read_matrices(covariance) if covariance else None
-        driver = RunDriver(inputs, designs, self.spec(FitSpec), self._seeds(recording), covariance)
+        seeds = self._seeds(recording)
+        band = self.spec(BandSpec).for_seeds(seeds is not None)
+        driver = RunDriver(inputs, designs, self.spec(FitSpec), seeds, covariance, band)
         prepare_kernels("run.first_level")
         fit = driver.fit()
         with naming(recording.source):

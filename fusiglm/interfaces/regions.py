@@ -89,7 +89,7 @@ class CompareRegions(Step):
 
 class _PlaceRegionsOutputSpec(TraitedSpec):
     regions_file = File(exists=True, desc="The labels on the recording's grid.")
-    names_file = File(exists=True, desc="Their names.")
+    names_file = File(exists=True, desc="Their names, and what they are parts of.")
 
 
 class PlaceRegions(NamedStep):
@@ -101,7 +101,11 @@ class PlaceRegions(NamedStep):
     def run_step(self, folder: Path) -> dict[str, Path]:
         recording = open_recording(self.inputs.in_file)
         regions, grid = _regions(self, recording), recording.grid
-        names = {"index": list(regions.names), "name": list(regions.names.values())}
+        numbers = {name: label for label, name in regions.names.items()}
+        for name in regions.parents.values():
+            numbers.setdefault(name, len(numbers) + 1)
+        parents = [numbers.get(regions.parents.get(name, "")) for name in numbers]
+        names = {"index": list(numbers.values()), "name": list(numbers), "parent": parents}
         return {
             "regions_file": write_map(
                 folder / f"labels{grid.suffix}", regions.labels, grid, "label"

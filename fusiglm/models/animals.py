@@ -32,7 +32,7 @@ class AnimalEffects:
 
 def _flat(template: Template, array: xr.DataArray, name: str) -> Floats:
     values = template.flatten(array, name)
-    return values if template.grid.regions else zeros_as_missing(values)
+    return values if template.grid.names else zeros_as_missing(values)
 
 
 def _least_variance(template: Template, array: xr.DataArray, name: str) -> Floats:

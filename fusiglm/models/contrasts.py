@@ -81,14 +81,11 @@ def _of_group(path: PathLike, contrast: Any, spec: ContrastSpec) -> StoredContra
     info |= {key: stored.info[key] for key in ("measure", "direction") if stored.info.get(key)}
     if estimate.stat_type == "t":
         info = _with_direction(info, group_direction(contrast, rows[0], stored.terms))
-        if stored.grid.regions and "design" in stored.extras:
+        if (names := stored.grid.names) and "design" in stored.extras:
             weights = contrast_matrix(rows, stored.fit.names)[0]
-            effects = stored.extras["effects"].astype(np.float64).T
-            design, pairs = stored.extras["design"], zip(stored.grid.regions, effects, strict=True)
-            info["hedges_g"] = {
-                region: hedges_g(own, design, weights, spec.baseline).tolist()
-                for region, own in pairs
-            }
+            effects = stored.extras["effects"].astype(np.float64)
+            sizes = hedges_g(effects, stored.extras["design"], weights, spec.baseline)
+            info["hedges_g"] = dict(zip(names, sizes.T.tolist(), strict=True))
     return StoredContrast(estimate, stored.grid, info, stored.extras["background"])
 
 
@@ -289,13 +286,12 @@ def _averaged(stored: Sequence[StoredContrast], given: Combination) -> StoredCon
     is_partial = given.allow_partial or isinstance(first.grid, CoveredGrid)
     average = combine_where_present if is_partial else combine
     estimate = average([each.estimate for each in aligned], given.weighting)
-    if regions := first.grid.regions:
+    if names := first.grid.names:
         lost = np.any([each.estimate.present for each in aligned], axis=0) & ~estimate.present
         if lost.any():
-            names = listing(itertools.compress(regions, lost), 4)
-            notify(
-                f"the regions {names} are not in all the runs or sessions, so they have no mean."
-            )
+            kind = "regions" if first.grid.regions else "edges"
+            some = listing(itertools.compress(names, lost), 4)
+            notify(f"the {kind} {some} are not in all the runs or sessions, so they have no mean.")
     alike = all(each.compared.keys() == first.compared.keys() for each in others)
     compared = {
         name: mean_of_known([each.compared[name] for each in aligned])

@@ -208,6 +208,11 @@ class Designs:
         matrices = [pd.DataFrame(own, columns=list(names), copy=False) for own in values]
         return cls(matrices, [], notes, conditions)
 
+    @classmethod
+    def of_constant(cls, recording: Recording) -> "Designs":
+        ones = [np.ones((recording.n_frames, 1))] * recording.n_clocks
+        return cls.ready_made(["constant"], ones, None, ())
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.matrices[0].columns)

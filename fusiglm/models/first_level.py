@@ -20,7 +20,7 @@ from fusiglm.models.arrays.designs import animal_designs, ready_made_designs
 from fusiglm.models.arrays.motion import RunsMotion
 from fusiglm.models.arrays.pooling import pooled_hrf
 from fusiglm.models.arrays.readouts import Readouts
-from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables
+from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables, warn_of_compcor
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.fitting import RunDriver
 from fusiglm.models.preparation import RunInputs
@@ -97,6 +97,8 @@ class FirstLevelModel(BaseEstimator):
         Whether to regress out the measured movement, as it is and convolved.
     movement_columns : list of str, optional
         Columns of `confounds` to regress out in the same way, such as a wheel's speed.
+    band : (low, high), optional
+        The frequencies in hertz within which seeds are correlated. Conditions do not use it.
 
     Attributes
     ----------
@@ -156,6 +158,7 @@ class FirstLevelModel(BaseEstimator):
         motion: str = "none",
         movement_confounds: bool = False,
         movement_columns: Sequence[str] | None = None,
+        band: Sequence[float] | None = None,
     ) -> None:
         self.hrf_model = hrf_model
         self.drift_model = drift_model
@@ -188,6 +191,7 @@ class FirstLevelModel(BaseEstimator):
         self.motion = motion
         self.movement_confounds = movement_confounds
         self.movement_columns = movement_columns
+        self.band = band
 
     def fit(
         self,
@@ -258,10 +262,17 @@ class FirstLevelModel(BaseEstimator):
             settings, pooled = DesignSpec.taken_from(self), pooled_hrf(self.hrf_model)
             built = animal_designs(inputs, tables, settings, spec, template, pooled)
         readouts = Readouts(self, template, [own.notes for own in built.designs])
+        if readouts.seeds:
+            warn_of_compcor(confounds)
         seeds, fits, results, diagnostics = readouts.seeds or None, [], [], []
         for index in _progress(range(n), self.show_progress):
             fit = RunDriver(
-                inputs[index], built.designs[index], spec, seeds, self.noise_covariance
+                inputs[index],
+                built.designs[index],
+                spec,
+                seeds,
+                self.noise_covariance,
+                readouts.band,
             ).fit()
             with naming(recordings[index].source):
                 readouts.add(fit, self.n_jobs)

@@ -1,6 +1,6 @@
 """One run prepared, planned and fitted: the call of the estimator, the node and the dry run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,10 @@ from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.numerics.threads import single_blas
 from fusiglm.core.preparation.run import PreparedRun
+from fusiglm.core.readouts.band import Residualiser
 from fusiglm.core.run.diagnostics import summarise
 from fusiglm.core.run.first_level import RunFit, fit_run, plan_baselines, report_fit
-from fusiglm.core.run.review import review_design
+from fusiglm.core.run.review import report_idle_passband, review_design
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.designs import Designs
 from fusiglm.models.preparation import RunInputs, prepare_run
@@ -32,6 +33,7 @@ class RunDriver:
     spec: FitSpec
     seeds: Mapping[str, Flags] | None = None  # None if none was asked for
     noise_covariance: Any = None
+    band: Sequence[float] | None = None  # of the seeds' correlations
 
     @property
     def _only_seeds(self) -> bool:
@@ -48,6 +50,10 @@ class RunDriver:
                 )
             run = prepare_run(self.inputs, self.designs, spec)
             only_seeds = self._only_seeds
+            if self.seeds is not None:
+                report_idle_passband(spec.passband, only_correlations=only_seeds)
+            if self.band and self.inputs.dry:
+                Residualiser.of(run.groups[-1], self.band)  # It refuses too narrow a band.
             return run, review_design(run, spec.noise_model, spec.switches, only_seeds=only_seeds)
 
     def _plans(self, run: PreparedRun, planner: Planner) -> Iterator[FitPlan]:
@@ -66,7 +72,7 @@ class RunDriver:
             plans = self._plans(run, planner)
             fit = fit_run(run, plans, planner, design, covariance, spec.reml_time_constants)
             report_fit(fit, planner, only_seeds=self._only_seeds)
-            return with_seeds(fit, self.seeds or {}, self.inputs.n_jobs)
+            return with_seeds(fit, self.seeds or {}, self.band, self.inputs.n_jobs)
 
     def stored(self, fit: RunFit) -> StoredFit:
         diagnostics = summarise(fit, self.spec.switches)

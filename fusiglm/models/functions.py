@@ -8,12 +8,12 @@ import xarray as xr
 from fusiglm.core.arrays import Flags
 from fusiglm.core.errors import InputError
 from fusiglm.io.images.labelled import recording_of
-from fusiglm.models.arrays.runs import run_tables
+from fusiglm.models.arrays.runs import OF_HIGH_VARIANCE, run_tables
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.motion import corrected, measure_motion
 from fusiglm.models.nuisance import NuisanceInputs, estimate_nuisance
 from fusiglm.models.spaces.atlas import Atlas
-from fusiglm.models.tabulation import apply_threshold, cluster_table
+from fusiglm.models.tabulation import apply_threshold, cluster_table, significant_table
 from fusiglm.specs.settings import ConfoundSpec, EventsSpec, MotionSpec, RegionSpec, ThresholdSpec
 
 
@@ -33,7 +33,8 @@ def threshold_map(
     `correction` is "none", "bonferroni", "holm", "fdr" or "fdr_by", unless `corrected_pvalues`
     come from a permutation test. NaN voxels do not count as tests. The z map of an F contrast is
     always one-sided. `regions`, a label image on the map's grid, names the clusters, with the
-    table in the file `region_names`.
+    table in the file `region_names`. Of regions or a matrix, the table lists each significant
+    region or edge.
     """
     if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance", "correlation"):
         raise InputError(f"threshold_map needs z-scores, not {z_map.attrs['long_name']!r}.")
@@ -54,10 +55,10 @@ def threshold_map(
     named = None
     if regions is not None:
         named = Atlas.of(regions, region_names, None, RegionSpec()).on(grid, "z_map")
-    table = pd.DataFrame(cluster_table(found, grid, None, named))
-    if names := grid.regions:
-        table = table[["sign", "peak_z", "p", "p_corrected"]].rename(columns={"peak_z": "z"})
-        table.insert(0, "region", [names[peak] for peak in found.peaks])
+    if grid.names:
+        table = pd.DataFrame(significant_table(found, grid))
+    else:
+        table = pd.DataFrame(cluster_table(found, grid, None, named))
     return template.wrap(found.zscore, "zscore"), table
 
 
@@ -92,4 +93,6 @@ def estimate_confounds(
     )
     found = estimate_nuisance(inputs, spec)
     confounds, kept = pd.DataFrame(found.confounds, range(recording.n_frames)), ~found.censored
+    if spec.compcor and noise_mask is None:
+        confounds.attrs[OF_HIGH_VARIANCE] = True
     return confounds, kept[0] if len(kept) == 1 else kept

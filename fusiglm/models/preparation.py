@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiglm.core.adapt.blank_frames import censor_blank_frames, find_blank_frames
 from fusiglm.core.adapt.column_roles import assign_roles
+from fusiglm.core.adapt.filtered_confounds import filter_confounds
 from fusiglm.core.arrays import Array, Flags, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.errors import InputError, naming, notify, warn
@@ -105,6 +106,11 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
             groups.append(
                 SliceGroup.of(number, series, clocks[number], matrices[number], responses)
             )
+        decisions = [blanks, roles] if roles else [blanks]
+        # Under the textbook noise models, a ready-made design is fitted exactly as it is.
+        if not inputs.dry and (designs.notes or getattr(spec, "noise_model", "auto") == "auto"):
+            groups, filtering = filter_confounds(groups, designs.names, spec.switches)
+            decisions += filtering
     grid = recording.grid
     return PreparedRun(
         data=data,
@@ -115,6 +121,6 @@ def prepare_run(inputs: RunInputs, designs: Designs, spec: FramesSpec) -> Prepar
         scaling=spec.signal_scaling,
         baseline_window=spec.baseline_window if isinstance(spec, EffectUnitsSpec) else None,
         effect=spec.effect if isinstance(spec, FitSpec) else "plateau",
-        decisions=(blanks, roles) if roles else (blanks,),
+        decisions=tuple(decisions),
         images=None if inputs.dry or grid.regions else grid.as_images(np.arange(grid.size)),
     )

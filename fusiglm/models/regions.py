@@ -8,9 +8,10 @@ from scipy import sparse
 
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.errors import InputError, notify
+from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid
-from fusiglm.models.spaces.atlas import Atlas, Regions
+from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.registration import Registration
 
 

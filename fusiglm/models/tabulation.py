@@ -1,4 +1,4 @@
-"""Thresholded maps as tables of clusters or regions."""
+"""Thresholded maps as tables of clusters, regions or edges."""
 
 from collections import Counter
 from typing import Any
@@ -9,9 +9,10 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.errors import NotEstimableError
 from fusiglm.core.inference.thresholds import Thresholded, threshold
+from fusiglm.core.space.regions import Regions
+from fusiglm.io.images.edges import EdgeGrid
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.stored.contrast import StoredContrast
-from fusiglm.models.spaces.atlas import Regions
 from fusiglm.specs.settings import ThresholdSpec
 
 _MOST_NAMED = 5
@@ -27,7 +28,7 @@ def apply_threshold(
         correction=spec.correction,
         alpha=spec.alpha,
         two_sided=spec.two_sided and not is_f,
-        min_cluster_size=spec.min_cluster_size if any(layout.joined) else 1,
+        min_cluster_size=spec.min_cluster_size if layout.has_clusters else 1,
         corrected=corrected,
     )
 
@@ -69,10 +70,26 @@ def cluster_table(
     return table | (_region_columns(found, regions) if regions else {})
 
 
+def significant_table(found: Thresholded, grid: Grid) -> dict[str, Any]:
+    """List the significant regions or edges, the strongest first."""
+    rows = np.flatnonzero(np.nan_to_num(found.zscore))
+    rows = rows[np.argsort(-np.abs(found.zscore[rows]), kind="stable")]
+    table: dict[str, Any] = {
+        key: [names[row] for row in rows] for key, names in grid.key_columns.items()
+    }
+    table["sign"] = ["positive" if value > 0 else "negative" for value in found.zscore[rows]]
+    table |= {
+        "z": found.zscore[rows],
+        "p": found.pvalue[rows],
+        "p_corrected": found.corrected[rows],
+    }
+    return table | ({"cluster": found.numbers[rows]} if isinstance(grid, EdgeGrid) else {})
+
+
 def _region_table(
     found: Thresholded, grid: Grid, estimate: Estimate, maps: dict[str, Floats]
 ) -> dict[str, Any]:
-    table: dict[str, Any] = {"region": grid.regions}
+    table: dict[str, Any] = dict(grid.key_columns)
     if estimate.stat_type == "t":
         low, high = estimate.interval()
         table |= {"effect": maps["effect"], "se": np.sqrt(maps["variance"])}
@@ -95,15 +112,19 @@ def threshold_contrast(
     estimate, grid = stored.estimate, stored.grid
     maps = estimate.maps(n_jobs=1)
     found = apply_threshold(maps["zscore"], grid, spec, estimate.stat_type == "F", corrected)
-    if grid.regions:
+    if grid.names:
         table = _region_table(found, grid, estimate, maps)
     else:
         table = cluster_table(found, grid, maps["statistic"], regions)
     if sizes := stored.info.get("hedges_g"):
         values = np.where(
-            estimate.present, np.transpose([sizes[n] for n in table["region"]]), np.nan
+            estimate.present, np.transpose([sizes[n] for n in grid.names or ()]), np.nan
         )
         table |= dict(zip(("hedges_g", "g_ci_low", "g_ci_high"), values, strict=True))
+    if isinstance(grid, EdgeGrid):
+        table["cluster"] = [number or None for number in found.numbers.tolist()]
+        if (correlation := estimate.correlation) is not None:
+            table["r"] = correlation
     if direction := stored.info.get("direction"):
         table["direction"] = [direction] * len(table["p"])
     return found, table

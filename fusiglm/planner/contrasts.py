@@ -18,6 +18,12 @@ from fusiglm.specs.model import FirstLevelSection, ModelSpec
 
 
 @dataclass(frozen=True)
+class MatrixChoice:
+    phase: str | None = None  # None for the whole run
+    is_change: bool = False  # from the baseline
+
+
+@dataclass(frozen=True)
 class NamedContrast:
     name: str
     definition: Any
@@ -26,6 +32,12 @@ class NamedContrast:
     n_rows: int = 1
     others: tuple[str, ...] = ()  # what else it names, such as a confound
     of_timing: bool = False  # whether it is of times to peak
+    matrix: MatrixChoice | None = None  # if it is of the edges between regions
+
+    @property
+    def has_courses(self) -> bool:
+        """Whether time courses are shown beside it."""
+        return not self.of_timing and not self.matrix
 
     @property
     def about(self) -> dict[str, Any]:
@@ -73,7 +85,7 @@ def _resolve(name: str, definition: Any, conditions: dict[str, str]) -> NamedCon
     )
 
 
-def _contrast_names(conditions: Sequence[str]) -> dict[str, str]:
+def contrast_names(conditions: Sequence[str]) -> dict[str, str]:
     """Name a contrast after its condition, with its signs spelled out if only they tell it."""
     counts = Counter(label(name).lower() for name in dict.fromkeys(conditions))
     return {n: spelled(n) if counts[label(n).lower()] > 1 else n for n in conditions}
@@ -102,7 +114,7 @@ def timing_contrasts(
     """Return the time to peak of each condition that some contrasts test, unless they have it."""
     tested = list(dict.fromkeys(name for contrast in contrasts for name in contrast.needs))
     taken, found = {label(contrast.name).lower() for contrast in contrasts}, []
-    names = _contrast_names(tested)
+    names = contrast_names(tested)
     for name in _timed(first, tested):
         term = timing_column(name)
         own = _resolve(f"{names[name]}TimeToPeak", term, {term: name})
@@ -131,7 +143,7 @@ def contrasts_of_runs(
     }
     wanted = model.contrasts or {
         own: f"basis({quote(name)})" if choice.name == "fir" else name
-        for name, own in _contrast_names(responses).items()
+        for name, own in contrast_names(responses).items()
     }
     contrasts = []
     for name, definition in (wanted | seed_contrasts(model)).items():
@@ -147,7 +159,7 @@ def contrasts_of_maps(
     """Return the contrasts across the conditions of a table of maps, by default each on its own."""
     contrasts = []
     for name, definition in (
-        model.contrasts or {own: name for name, own in _contrast_names(conditions).items()}
+        model.contrasts or {own: name for name, own in contrast_names(conditions).items()}
     ).items():
         with problems.gather(), naming(f"[contrasts] {name}"):
             contrast = _resolve(name, definition, {each: each for each in conditions})

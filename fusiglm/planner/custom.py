@@ -11,6 +11,7 @@ from fusiglm.core.errors import InputError, warn
 from fusiglm.io.bids_names import sidecars
 from fusiglm.io.images.recordings import IMAGES, open_recording
 from fusiglm.io.stored.record import FinishedStep, UsedFile
+from fusiglm.specs.connectivity import REMOVES_NETWORKS
 
 
 def _originals(file: UsedFile, steps: dict[str, FinishedStep]) -> list[str]:
@@ -28,6 +29,21 @@ def _has_other_times(made: str, original: str) -> bool:
             is_alike = len(first.times) == len(second.times)
             return not (is_alike and np.allclose(first.times, second.times, rtol=1e-4, atol=1e-3))
     return False
+
+
+def warn_of_compcor(steps: Sequence[FinishedStep]) -> None:
+    """Warn if a correlation was taken after a design that has CompCor without a noise mask."""
+    tainted: set[str] = set()
+    for step in steps:
+        is_source = step.interface == "EstimateConfounds" and "noise_mask_file" not in step.inputs
+        inputs = (
+            file for name, own in step.inputs.items() if name != "censor_file" for file in own
+        )
+        if (is_source and step.settings.get("compcor")) or any(f.step in tainted for f in inputs):
+            tainted.add(step.name)
+            if step.interface == "EstimateConnectivity" or step.settings.get("seeds"):
+                warn(REMOVES_NETWORKS)
+                return
 
 
 def warn_of_lost_timing(steps: Sequence[FinishedStep]) -> None:

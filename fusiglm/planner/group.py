@@ -112,9 +112,8 @@ def obstacle(
 
 
 def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Problems) -> None:
-    model = outline.model(model)
     if study.of_maps:
-        runs = [run for subject in outline.group for run in outline.subjects[subject]]
+        runs = outline.group_runs
         for run in runs:
             with problems.gather():
                 check_map(run, model)
@@ -125,7 +124,10 @@ def check_group(study: Study, outline: Outline, model: ModelSpec, problems: Prob
     check_grids(grids, problems)
     if study.of_maps and "variance" not in runs[0].files and model.group.method == "mixed":
         problems.add(f"{study.path}: method 'mixed' needs a variance column. Add it, or use 'ols'.")
-    if outline.regions and model.inference.correction in ("cluster_mass", "tfce"):
+    of_regions = [c for c in outline.contrasts if outline.table_of(c) == "regions"][:1]
+    if any(
+        outline.model(model, c).inference.correction in ("cluster_mass", "tfce") for c in of_regions
+    ):
         problems.add(
             f"[inference] correction {model.inference.correction!r} needs images. For "
             "regions, use 'max_t'."

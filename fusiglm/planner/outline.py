@@ -6,10 +6,12 @@ from typing import Any
 
 from fusiglm.core.errors import InputError, Problems, listing, naming, notify, suggest, warn
 from fusiglm.io.bids_names import split_extension
+from fusiglm.io.images.edges import is_square_table
 from fusiglm.io.images.recordings import TABLES
 from fusiglm.io.studies.names import check_distinct, title
 from fusiglm.io.studies.study import CONDITION, Run, Study, group_by
 from fusiglm.planner.conditions import check_choices, responses_of
+from fusiglm.planner.connectivity import has_matrix, has_traces, matrix_contrasts, warn_of_settings
 from fusiglm.planner.contrasts import (
     NamedContrast,
     contrasts_of_maps,
@@ -29,10 +31,15 @@ class Outline:
     group: list[str]  # the subjects of the group level; none if it is skipped
     conditions: dict[int, list[str]]  # of each run, by its id
     across_tasks: bool = False  # whether its runs are those of other outlines
+    is_fitted: bool = True  # false if its runs only give matrices
 
     @property
     def runs(self) -> list[Run]:
         return [run for runs in self.subjects.values() for run in runs]
+
+    @property
+    def group_runs(self) -> list[Run]:
+        return [run for subject in self.group for run in self.subjects[subject]]
 
     @property
     def regions(self) -> bool:
@@ -43,14 +50,24 @@ class Outline:
     def is_placed(self) -> bool:
         return "template" in self.runs[0].files
 
-    def model(self, model: ModelSpec) -> ModelSpec:
-        """Return a model as it applies here: for regions beside voxels, less what needs images."""
-        if not self.regions or model.inputs.analyse != "both":
+    def table_of(self, contrast: NamedContrast) -> str:
+        """Return what the rows of a contrast's table are."""
+        run = self.runs[0]
+        if contrast.matrix or (
+            self.regions and "effect" in run.files and is_square_table(run.main)
+        ):
+            return "edges"
+        return "regions" if self.regions else "clusters"
+
+    def model(self, model: ModelSpec, contrast: NamedContrast | None = None) -> ModelSpec:
+        """Return a model as it applies here: for regions beside more, less what they cannot use."""
+        if not self.regions or not (model.regions_beside_voxels or model.connectivity):
             return model
-        changed: dict[str, Any] = {
-            "first_level": model.require_first_level().model_copy(update={"smoothing_fwhm": None})
-        }
-        if model.permutes:
+        changed: dict[str, Any] = {}
+        if model.regions_beside_voxels or not self.is_fitted:
+            first = model.require_first_level()
+            changed["first_level"] = first.model_copy(update={"smoothing_fwhm": None})
+        if model.permutes and contrast and self.table_of(contrast) == "regions":
             changed["inference"] = model.inference.model_copy(update={"correction": "max_t"})
         return model.model_copy(update=changed)
 
@@ -96,8 +113,9 @@ def _outline(
 def _of_maps(
     study: Study, model: ModelSpec, outlines: list[Outline], problems: Problems
 ) -> list[Outline]:
-    if model.time_courses:
-        warn(f"[time_courses] was not used: {study.path.name} lists maps, and no recordings.")
+    for section in ("time_courses", "connectivity"):
+        if getattr(model, section):
+            warn(f"[{section}] was not used: {study.path.name} lists maps, and no recordings.")
     if CONDITION not in study.runs[0].entities:
         if model.contrasts:
             warn(
@@ -184,6 +202,30 @@ def _placed(
     return [*outlines, *across]
 
 
+def _is_fitted(outline: Outline, model: ModelSpec) -> bool:
+    if not model.connectivity:
+        return True
+    is_asked_for = model.inputs.analyse != "voxels" or "regions" not in outline.runs[0].files
+    return is_asked_for and bool(_distinct(outline.runs, outline.conditions))
+
+
+def _with_matrices(outlines: list[Outline], model: ModelSpec, problems: Problems) -> list[Outline]:
+    """Give the analyses of regions their matrices, and drop any that have nothing to give."""
+    if not any(has_traces(outline.runs[0]) for outline in outlines):
+        remedy = "[connectivity] needs regions. Name a label image in [inputs] regions."
+        if not any(outline.is_fitted for outline in outlines):
+            remedy = f"no events table applies to this recording. Add one; or for rest, {remedy}"
+        problems.add(f"{outlines[0].runs[0].main}: {remedy}")
+        return outlines
+    for outline in outlines:
+        with problems.gather():
+            if has_matrix(outline.runs[0], model):
+                responses = _distinct(outline.runs, outline.conditions)
+                outline.contrasts.extend(matrix_contrasts(model, responses))
+                check_distinct((contrast.name for contrast in outline.contrasts), "contrasts")
+    return [outline for outline in outlines if outline.is_fitted or outline.contrasts]
+
+
 def outline_study(
     study: Study, model: ModelSpec, group_subjects: Sequence[str] | None, problems: Problems
 ) -> list[Outline]:
@@ -213,15 +255,20 @@ def outline_study(
         check_distinct(model.contrasts, "contrasts")
     if study.of_maps:
         return _of_maps(study, model, outlines, problems)
+    outlines = [replace(o, is_fitted=_is_fitted(o, model)) for o in outlines]
+    fitted = [outline for outline in outlines if outline.is_fitted]
+    warn_of_settings(study, model, is_fitted=bool(fitted))
     qualified = [name for run in study.runs for name in _qualified(run, conditions[id(run)])]
     contrasts = contrasts_of_runs(model, _distinct(study.runs, conditions), qualified, problems)
-    placed = _placed(contrasts, outlines, bool(model.contrasts), problems)
-    for outline in outlines:
+    placed = _placed(contrasts, fitted, bool(model.contrasts), problems)
+    for outline in fitted:
         if outline.regions:
             outline.contrasts.extend(
                 timing_contrasts(model.require_first_level(), outline.contrasts)
             )
-    return placed
+    if not model.connectivity:
+        return placed
+    return [*_with_matrices(outlines, model, problems), *placed[len(fitted) :]]
 
 
 def _require_all_or_none(what: str, runs: Sequence[Run], lacking: Sequence[Run]) -> None:

@@ -10,11 +10,13 @@ from fusiglm.core.contrasts.across_runs import Support, choose_runs
 from fusiglm.core.contrasts.grid_fit import GridFit
 from fusiglm.core.design.expression import parse_contrast, parse_for
 from fusiglm.core.design.hrf_names import seed_column
+from fusiglm.core.design.phases import BASELINE
 from fusiglm.core.errors import (
     InputError,
     NotEstimableError,
     Problems,
     given_by,
+    listing,
     naming,
     suggest,
     warn,
@@ -31,6 +33,7 @@ from fusiglm.models.fitting import RunDriver
 from fusiglm.models.frames import check_scaling
 from fusiglm.models.learning import PROVISIONAL_HRF
 from fusiglm.models.preparation import RunInputs
+from fusiglm.models.readouts.connectivity import check_matrices
 from fusiglm.models.readouts.courses import course_model
 from fusiglm.planner.contrasts import NamedContrast
 from fusiglm.planner.outline import Outline
@@ -41,18 +44,20 @@ from fusiglm.specs.model import ModelSpec
 class _RunCheck:
     """A run's grid and design, as far as its files allow."""
 
-    def __init__(self, run: Run, model: ModelSpec, problems: Problems) -> None:
-        self.run = run
+    def __init__(self, run: Run, outline: Outline, model: ModelSpec, problems: Problems) -> None:
+        self.run, self.is_fitted = run, outline.is_fitted
+        self.has_matrices = any(contrast.matrix for contrast in outline.contrasts)
+        self.lacking_matrices: dict[str, str] = {}  # why, by phase
         self.grid: Grid | None = None  # unless a template makes the runs' grids free to differ
         self.scalable: bool | None = None  # whether its signal suits the scaling, if that is known
         self.fit: GridFit | None = None  # of no voxel
         first, files = model.require_first_level(), run.files
         # For each seed, why the run lacks it, if it does.
         self.seeds: dict[str, str | None] = dict.fromkeys(first.seed_columns)
-        if "events" not in files and not first.regressors and not first.seeds:
+        if self.is_fitted and "events" not in files and not first.regressors and not first.seeds:
             problems.add(
                 f"{run.main}: no events table applies to this recording. Add one, or select the "
-                "tasks that have events with [inputs] task."
+                "tasks that have events with [inputs] task. For rest, see [connectivity]."
             )
         with problems.gather():
             recording = open_recording(run.main)
@@ -80,7 +85,13 @@ class _RunCheck:
             hrf = load_hrf(run.files["hrf"])
         designs = build_designs(recording, tables, first, hrf, allow_gaps=True)
         inputs = RunInputs(recording, kept=kept[None], dry=True)
-        driver = RunDriver(inputs, designs, first, {} if first.seeds else None)
+        if self.has_matrices and model.connectivity:
+            self.lacking_matrices = check_matrices(inputs, designs, model.connectivity)
+        if not self.is_fitted:
+            return
+        driver = RunDriver(
+            inputs, designs, first, {} if first.seeds else None, band=model.seed_band
+        )
         prepared, summary = driver.prepare()
         if model.time_courses and designs.notes and designs.notes.events:
             with naming(run.main):
@@ -92,6 +103,12 @@ class _RunCheck:
 
     def support(self, contrast: NamedContrast) -> Support:
         """Try a contrast on the design alone, with the warnings that the fit would give."""
+        if contrast.matrix:
+            phases = [
+                contrast.matrix.phase or "",
+                *([BASELINE] if contrast.matrix.is_change else []),
+            ]
+            return Support(next(filter(None, map(self.lacking_matrices.get, phases)), None))
         if not self.fit:
             return Support()
         task, terms = (
@@ -111,6 +128,13 @@ class _RunCheck:
     def _check_images(self, recording: Recording, model: ModelSpec) -> None:
         first = model.require_first_level()
         inside, regions = check_images(self.run, recording, model)
+        if self.has_matrices and len(regions) < 2:
+            raise InputError(
+                f"{recording.source}: [connectivity] needs two regions or more, and it has "
+                f"{listing(regions)}. Check the label image and merge_regions."
+            )
+        if not self.is_fitted:
+            return
         if first.seeds and not regions:
             raise InputError(
                 "[first_level] seeds names regions. Give their image in [inputs] regions."
@@ -153,9 +177,9 @@ def _check_contrast(
     bearing = {id(run) for runs in outline.runs_for(contrast).values() for run in runs}
     checked = {s: [c for c in subjects[s] if id(c.run) in bearing] for s in having if s in subjects}
     designs = [[*c.fit.terms, *c.seeds] for each in checked.values() for c in each if c.fit]
-    if not designs:
+    if not designs and not contrast.matrix:
         return
-    if not outline.across_tasks:
+    if not outline.across_tasks and not contrast.matrix:
         parse_for(contrast.definition, designs)
     faults = {s: fault for s, each in checked.items() if (fault := _subjects_fault(contrast, each))}
     for subject, fault in faults.items():
@@ -194,7 +218,7 @@ def check_runs(
     for outline in outlines:
         for run in (r for r in outline.runs if r.subject in subjects and id(r) not in checks):
             with given_by(stem(run.entities)):
-                checks[id(run)] = _RunCheck(run, outline.model(model), problems)
+                checks[id(run)] = _RunCheck(run, outline, outline.model(model), problems)
         _check_outline(outline, checks, problems)
     tested = {id(run) for outline in outlines if outline.contrasts for run in outline.runs}
     for outline in outlines:

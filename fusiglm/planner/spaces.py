@@ -3,7 +3,8 @@
 import numpy as np
 
 from fusiglm.core.arrays import Flags
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, listing, warn
+from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.recordings import as_mask, read_mask
 from fusiglm.io.stored.contrast import load_effect
@@ -25,7 +26,7 @@ def _registration(run: Run, image: Image, model: ModelSpec) -> Registration:
     return Registration.of(template, image, chain, TransformSpec.taken_from(model.inputs))
 
 
-def _atlas(run: Run, model: ModelSpec) -> Atlas | None:
+def atlas_of_run(run: Run, model: ModelSpec) -> Atlas | None:
     path = run.files.get("regions") or run.files.get("atlas") or run.files.get("seed_regions")
     if not path:
         return None
@@ -39,6 +40,21 @@ def _check_template(run: Run) -> None:
     for role in ("template_mask", "template_noise_mask", "atlas"):
         if role in run.files:
             check_in_template(Image.of(run.files[role]), template)
+
+
+def _seed_names(regions: Regions, run: Run, model: ModelSpec) -> list[str]:
+    """Return the regions that can be seeds. Among region means, one is without its listed parts."""
+    wholes = regions.wholes()
+    if "regions" not in run.files:
+        return list(wholes)
+    names = [regions.names[label] for label in np.unique(regions.labels).tolist() if label]
+    for seed in (seed for seed in model.require_first_level().seeds or () if seed in names):
+        if parts := [regions.names[n] for n in wholes[seed] if regions.names[n] != seed]:
+            warn(
+                f"the seed {seed!r} is without its parts {listing(parts, 4)}, which are regions of "
+                "their own. For the whole of it, set analyse = 'voxels', or merge them into it."
+            )
+    return names
 
 
 def check_images(
@@ -60,19 +76,19 @@ def check_images(
         elif registration and (path := files.get(f"template_{role}")):
             carried = to_recording(Image.of(path), registration, "nearest")
             masks[role] = as_mask(carried, f"{path}, as carried to {run.main.name}")
-    if not (atlas := _atlas(run, model)):
+    if not (atlas := atlas_of_run(run, model)):
         return masks.get("mask"), recording.grid.regions or []
     if "atlas" in files and not registration:
         # Until the run is placed, it may have any of the regions.
-        return masks.get("mask"), list(atlas.every().names.values())
+        return masks.get("mask"), _seed_names(atlas.every(), run, model)
     placed = registration if "atlas" in files else None
     regions = regions_of(recording, atlas, placed, masks.get("mask"))
-    names = [regions.names[label] for label in np.unique(regions.labels).tolist() if label]
-    return regions.labels != 0 if "regions" in files else masks.get("mask"), names
+    inside = regions.labels != 0 if "regions" in files else masks.get("mask")
+    return inside, _seed_names(regions, run, model)
 
 
 def check_map(run: Run, model: ModelSpec) -> None:
-    atlas = _atlas(run, model)
+    atlas = atlas_of_run(run, model)
     if "template" not in run.files:
         if atlas:
             atlas.on(load_effect(run.main).grid, run.main)

@@ -9,8 +9,9 @@ from matplotlib import colormaps
 
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError
+from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.grid import Grid, pick
-from fusiglm.models.spaces.atlas import Atlas, Regions
+from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.region_names import side_of
 from fusiglm.report.canvas import axes_at, axes_or_new, drawing, encode
@@ -167,8 +168,8 @@ def plot_map(stat_map: Any, background: Any = None, *, ax: Any = None, label: st
     from fusiglm.models.arrays.template import Template
 
     template, ax = Template.of([stat_map], "stat_map"), axes_or_new(ax)
-    if template.grid.regions:
-        raise InputError("regions have no image. Use plot_forest for them.")
+    if template.grid.names:
+        raise InputError("regions have no image. Use plot_forest for them, or plot_matrix.")
     values = template.flatten(stat_map, "stat_map")
     under = values * np.nan if background is None else template.flatten(background, "background")
     _draw(ax, _mosaic(values, template.grid), values, under, template.grid, label, signed=True)

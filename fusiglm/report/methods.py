@@ -5,6 +5,7 @@ from typing import Any
 
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.io.stored.record import Part, RecordedStudy
+from fusiglm.report.matrix_methods import describe_band, describe_matrices
 from fusiglm.report.motion_methods import (
     describe_exclusion,
     describe_motion,
@@ -22,6 +23,7 @@ from fusiglm.report.run_methods import (
     describe_readouts,
 )
 from fusiglm.specs.base import Spec
+from fusiglm.specs.connectivity import ConnectivitySpec
 from fusiglm.specs.settings import (
     ColumnsSpec,
     ConfoundSpec,
@@ -165,7 +167,8 @@ def _group_fit(
             "of sphericity, by Wilks's lambda (Rao's F) after least squares."
         )
     if group["min_coverage"] < 1:
-        yield f"A voxel was fitted if at least {group['min_coverage']:.0%} of them covered it."
+        unit = "A region or edge" if any(each.get("edges") for each in groups) else "A voxel"
+        yield f"{unit} was fitted if at least {group['min_coverage']:.0%} of them covered it."
 
 
 def _resampling(inference: dict[str, Any]) -> str:
@@ -187,8 +190,9 @@ def _inference(
     if permutes:
         # Only a group can be permuted, so the maps of single animals get the FDR.
         correction = f"{correction} ({_resampling(inference)})" if groups else CORRECTIONS["fdr"]
+    members = "voxels or edges" if any(each.get("edges") for each in groups) else "voxels"
     sides, size = "two" if inference["two_sided"] else "one", inference["min_cluster_size"]
-    clusters = f", in clusters of at least {size} voxels" if size > 1 else ""
+    clusters = f", in clusters of at least {size} {members}" if size > 1 else ""
     yield f"Tests were {sides}-sided, at {inference['alpha']:g} with {correction}{clusters}."
 
 
@@ -201,6 +205,8 @@ def _first_level(
     first, inputs, roles = model["first_level"], model["inputs"], study.runs[0].files.keys()
     masks = {"mask": "file"} if {"mask", "template_mask"} & roles else {}
     of_regions = "regions" in roles and inputs.get("analyse") != "both"
+    if model.get("connectivity") and not runs and first["signal_scaling"] != "proportional":
+        first = first | {"signal_scaling": "none"}  # A correlation has no units.
     yield from describe_preparation(first, inputs | masks, of_regions)
     responds = bool(first["regressors"]) or any("events" in run.files for run in study.runs)
     has_noise_mask = bool({"noise_mask", "template_noise_mask"} & roles)
@@ -234,7 +240,11 @@ def _custom_motion(part: Part, quality: list[dict[str, Any]]) -> Iterator[str]:
 
 
 def _custom(
-    part: Part, runs: list[dict[str, Any]], hrfs: list[dict[str, Any]], groups: list[dict[str, Any]]
+    part: Part,
+    runs: list[dict[str, Any]],
+    hrfs: list[dict[str, Any]],
+    groups: list[dict[str, Any]],
+    matrices: list[dict[str, Any]],
 ) -> Iterator[str]:
     """Describe each stage of a custom workflow whose steps were all set alike."""
     kinds = {step.interface for step in part.steps}
@@ -262,6 +272,9 @@ def _custom(
             first, runs, has_covariance=("FitFirstLevel", "covariance_file") in used
         )
         yield from describe_adjustments(runs)
+    if settings := _shared(part, "EstimateConnectivity", ConnectivitySpec):
+        yield from describe_matrices(settings["kind"], matrices, beside_fits=bool(fit))
+        yield from describe_band(settings["band"])
     if ("ApplyTransform", "contrast_file") in used:
         yield "Effects and their variances were carried to a template with one interpolation."
     group = _shared(part, "FitSecondLevel", GroupSpec)
@@ -287,6 +300,7 @@ def methods_text(
     hrfs: list[dict[str, Any]],
     groups: list[dict[str, Any]],
     quality: list[dict[str, Any]],
+    matrices: list[dict[str, Any]],
 ) -> str:
     """Describe an analysis from its record, its runs, its HRFs and its groups' sections."""
     model = record.model
@@ -294,7 +308,11 @@ def methods_text(
     sentences = [f"{origin} were analysed with fusiglm {record.versions['fusiglm']}."]
     if not model or not record.study:
         return " ".join(
-            [*sentences, *_custom_motion(record, quality), *_custom(record, runs, hrfs, groups)]
+            [
+                *sentences,
+                *_custom_motion(record, quality),
+                *_custom(record, runs, hrfs, groups, matrices),
+            ]
         )
     if excluded := model["inputs"].get("exclude"):
         sentences.append(f"The analysis excluded {in_words(excluded)}.")
@@ -303,6 +321,12 @@ def methods_text(
         sentences += describe_motion(model["first_level"].get("motion", "none"), quality)
         sentences += describe_exclusion(model["inputs"].get("exclude_if"), quality)
         sentences += _first_level(model, record.study, runs, hrfs)
+        if connectivity := model.get("connectivity"):
+            if matrices:
+                sentences += describe_matrices(
+                    connectivity["kind"], matrices, beside_fits=bool(runs)
+                )
+            sentences += describe_band(connectivity.get("band"))
     sentences += _spaces(model["inputs"], record.study)
     sentences += _within_subjects(model, record.study, groups)
     sentences += _inference(model["group"], model["inference"], groups)

@@ -71,7 +71,8 @@ def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
     hrfs = [s["summary"] for s in _distinct_hrfs([s for s in sections if s["kind"] == "hrf"])]
     groups = [section for section in sections if section["kind"] == "group"]
     quality = [section for section in sections if section["kind"] == "quality"]
-    return methods_text(part, diagnostics, hrfs, groups, quality)
+    matrices = [section for section in sections if section["kind"] == "matrices"]
+    return methods_text(part, diagnostics, hrfs, groups, quality, matrices)
 
 
 def _by_animal(sections: Sequence[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
@@ -130,16 +131,21 @@ class Contents:
         return sorted(found, key=lambda s: natural(s["title"])) if kind == "quality" else found
 
 
+def _recording_of(section: dict[str, Any]) -> str:
+    """Return a run's title, without what tells its regions from its voxels."""
+    return str(section["title"].replace(f", {title(REGIONS_TOO)}", ""))
+
+
 def _runs(contents: Contents) -> list[dict[str, Any]]:
-    """Return each run's section with that on its quality, and the latter alone if it has no fit."""
+    """Return what is known of each run: its fit, its quality and its matrices."""
     quality = {section["title"]: section for section in contents.of_kind("quality")}
-    runs = [
-        run | {"quality": quality.get(run["title"].replace(f", {title(REGIONS_TOO)}", ""))}
-        for run in contents.of_kind("run")
-    ]
-    fitted = {run["quality"]["title"] for run in runs if run["quality"]}
-    return runs + [
-        {"title": name, "quality": own} for name, own in quality.items() if name not in fitted
+    matrices = {_recording_of(own): own["matrices"] for own in contents.of_kind("matrices")}
+    runs = list(contents.of_kind("run"))
+    fitted = set(map(_recording_of, runs))
+    runs += [{"title": name} for name in quality | matrices if name not in fitted]
+    return [
+        run | {"quality": quality.get(name := _recording_of(run)), "matrices": matrices.get(name)}
+        for run in runs
     ]
 
 
@@ -174,7 +180,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], contents: Conte
         courses={s["table_file"]: s for s in sections if s["kind"] == "courses" and "image" in s},
         runs=_runs(contents),
         quality=quality_rows(kinds["quality"], kinds["run"]),
-        n_runs=len({s["title"].replace(f", {title(REGIONS_TOO)}", "") for s in kinds["run"]}),
+        n_runs=len(set(map(_recording_of, kinds["run"] + contents.of_kind("matrices")))),
         placed=_by_animal(kinds["registration"]),
         coverages=kinds["coverage"],
         hrfs=kinds["hrf"],

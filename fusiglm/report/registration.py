@@ -12,10 +12,11 @@ from matplotlib import colormaps
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.space.agreement import Agreement
+from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.covered import CoveredGrid, count_cover
 from fusiglm.io.images.views import View
 from fusiglm.models.spaces import carrying
-from fusiglm.models.spaces.atlas import Atlas, Regions
+from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.registration import Registration
 from fusiglm.report.canvas import axes_at, drawing, encode

@@ -1,12 +1,15 @@
 """The report's section on one thresholded contrast, of a subject or of the group."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fusiglm.core.arrays import Indices
+from fusiglm.core.arrays import Floats, Indices
+from fusiglm.io.images.edges import ENDS, EdgeGrid
 from fusiglm.io.images.recordings import read_map_on
+from fusiglm.io.spaces.structures import read_structures
 from fusiglm.io.stored.contrast import StoredContrast, load_contrast
 from fusiglm.io.stored.group import load_group_fit
 from fusiglm.io.tables.table import Table
@@ -14,14 +17,26 @@ from fusiglm.io.tables.tables import read_table
 from fusiglm.report import charts
 from fusiglm.report.animals import animals_section
 from fusiglm.report.canvas import drawing, encode, shown
+from fusiglm.report.edge_movement import Movement, movement_section
 from fusiglm.report.maps import Backdrop, map_image
+from fusiglm.report.matrices import matrix_image
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
 
+@dataclass(frozen=True)
+class Context:
+    """What a result is shown with, where that is known."""
+
+    backdrop: Backdrop | None = None
+    names_file: str | None = None  # whose hierarchy orders a matrix
+    movement: Movement | None = None
+
+
 def _header(table: Table) -> list[str]:
     """Return the columns to show. Names of regions need the room of the peak's indices."""
-    dropped = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
+    dropped: tuple[str, ...] = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
+    dropped += ("dof", "g_ci_low", "g_ci_high") if ENDS[0] in table else ()
     return [name for name in table.columns if name not in (*dropped, "direction")]
 
 
@@ -52,22 +67,45 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices, svg: Pa
         return encode(figure, svg=svg)
 
 
+def _matrix_image(
+    stored: StoredContrast, grid: EdgeGrid, zscore: Floats, names_file: str | None, svg: Path
+) -> str:
+    estimate, label = stored.estimate, "r"
+    if (values := estimate.correlation) is None:
+        is_t = estimate.stat_type == "t"
+        values = estimate.effect[0] if is_t else estimate.maps(1)["zscore"]
+        label = f"effect ({stored.info['units']})" if is_t else "z"
+    significant = np.nan_to_num(zscore) != 0
+    return matrix_image(values, significant, grid, read_structures(names_file), label, svg)
+
+
 def result_section(
     contrast_file: str,
     thresholded_file: str,
     clusters_file: str,
     fit_file: str | None,
-    backdrop: Backdrop | None,
+    context: Context,
     folder: Path,
 ) -> dict[str, Any]:
-    """The figures of a group, which has a `fit_file`, are also saved in `folder`."""
-    svg = folder / "map.svg" if fit_file else None
-    stored, table = load_contrast(contrast_file), read_table(clusters_file, ("region", "cluster"))
-    zscore, regions = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.regions
-    if regions:
+    """The figures of a group, which has a `fit_file`, and any matrix are also saved in `folder`."""
+    svg, backdrop = folder / "map.svg" if fit_file else None, context.backdrop
+    stored, table = (
+        load_contrast(contrast_file),
+        read_table(clusters_file, ("region", "cluster", *ENDS)),
+    )
+    zscore, names = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.names
+    if names:
         ranked = np.argsort(table.numbers("p"), kind="stable")[: np.isfinite(zscore).sum() or 1]
-        chosen, voxels = np.sort(ranked[:_MOST_REGIONS]), ranked[:_MOST_PEAKS]
-        image, peaks = _forest_image(stored, table, chosen, svg), [regions[row] for row in voxels]
+        voxels = ranked[:_MOST_PEAKS]
+        peaks = [names[row] for row in voxels]
+        if isinstance(stored.grid, EdgeGrid):
+            chosen = ranked[:_MOST_ROWS]
+            image = _matrix_image(
+                stored, stored.grid, zscore, context.names_file, folder / "map.svg"
+            )
+        else:
+            chosen = np.sort(ranked[:_MOST_REGIONS])
+            image = _forest_image(stored, table, chosen, svg)
     else:
         chosen = np.arange(min(len(table), _MOST_ROWS))
         voxels = _peak_voxels(stored, table)[:_MOST_PEAKS]
@@ -76,7 +114,8 @@ def result_section(
         peaks = [f"peak of cluster {n + 1}" for n in range(voxels.size)]
     section = {
         "image": image,
-        "regions": bool(regions),
+        "regions": bool(stored.grid.regions),
+        "edges": isinstance(stored.grid, EdgeGrid),
         "has_background": bool((stored.background > 0).any()),
         "on_template": backdrop is not None,
         "definition": stored.info["contrast"],
@@ -97,6 +136,8 @@ def result_section(
         # One animal may be why nothing survives.
         strength = stored.estimate.maps(1)["statistic"]
         voxels, peaks = np.array([np.nanargmax(np.abs(strength))]), ["strongest voxel"]
-    return section | animals_section(
-        load_group_fit(fit_file), stored, voxels, peaks, folder / "animals.svg"
-    )
+    fit = load_group_fit(fit_file)
+    if context.movement:
+        significant = np.nan_to_num(zscore) != 0
+        section |= movement_section(fit, context.movement, significant, folder / "movement.svg")
+    return section | animals_section(fit, stored, voxels, peaks, folder / "animals.svg")

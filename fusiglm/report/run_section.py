@@ -15,6 +15,7 @@ from fusiglm.io.studies.event_files import EventFiles, read_events
 from fusiglm.io.studies.run_tables import read_design
 from fusiglm.report import charts
 from fusiglm.report.canvas import drawing, encode, literal
+from fusiglm.report.steps import step_rows
 
 _HIGH_INFLATION = 10
 
@@ -60,20 +61,6 @@ def _drawn_events(files: EventFiles, column: str | None, names: list[str]) -> pd
         return modelled_events(table, modelled)
 
 
-def _step_rows(diagnostics: dict[str, Any]) -> list[list[str]]:
-    """Return a row for each adaptive step that was tried, or switched off."""
-    rows = []
-    for step in diagnostics.get("Steps", ()):
-        if "Measure" in step or not step["Enabled"]:
-            taken = "yes" if step["Fired"] else "no" if step["Enabled"] else "switched off"
-            if step.get("Indicated") and not step["Fired"]:
-                taken += ", though the data call for it"
-            numbers = [step.get(key) for key in ("Statistic", "Threshold")]
-            shown = ["" if value is None else f"{round(value, 3):g}" for value in numbers]
-            rows.append([step["Name"], taken, *shown, step.get("Measure", "")])
-    return rows
-
-
 def run_section(
     fit_file: str,
     design_file: str,
@@ -117,5 +104,5 @@ def run_section(
         image = encode(figure)
     attention = _collinearity(names, design[~censored], conditions)
     diagnostics = stored.info["diagnostics"]
-    steps = _step_rows(diagnostics)
+    steps = step_rows(diagnostics)
     return {"image": image, "attention": attention, "diagnostics": diagnostics, "steps": steps}

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from fusiglm.core.design.hrf_names import parse_hrf, seed_column
 from fusiglm.core.errors import InputError, suggest
 from fusiglm.specs.base import Spec
+from fusiglm.specs.connectivity import ConnectivitySpec
 from fusiglm.specs.rig import RecordingsSpec, TriggersSpec
 from fusiglm.specs.settings import (
     HRF_HELP,
@@ -187,7 +188,9 @@ def _is_other_entity(key: object) -> bool:
     if not isinstance(key, str) or not re.fullmatch(r"[a-z]+", key):
         return False
     sections = (FirstLevelSection, CourseSpec, FixedEffectsSection, GroupSection, InferenceSection)
-    is_setting = any(key in section.model_fields for section in (*sections, ModelSpec))
+    is_setting = any(
+        key in section.model_fields for section in (*sections, ConnectivitySpec, ModelSpec)
+    )
     is_ours = is_setting or difflib.get_close_matches(key, InputsSection.model_fields, cutoff=0.7)
     return key in _BIDS_ENTITIES or not is_ours
 
@@ -269,6 +272,7 @@ class ModelSpec(Spec):
         default={}, description="Named contrasts over design columns; by default one per condition."
     )
     time_courses: CourseSpec | None = None
+    connectivity: ConnectivitySpec | None = None
     fixed_effects: FixedEffectsSection = Field(default_factory=FixedEffectsSection)
     session_contrasts: dict[str, ContrastDefinition] = Field(
         default={},
@@ -277,6 +281,26 @@ class ModelSpec(Spec):
     group: GroupSection = Field(default_factory=GroupSection)
     inference: InferenceSection = Field(default_factory=InferenceSection)
     outputs: OutputsSection = Field(default_factory=OutputsSection)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _matrices_need_no_hrf(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or values.get("connectivity") is None:
+            return values
+        first = values.get("first_level") or {}
+        if not isinstance(first, dict):
+            return values
+        return values | {"first_level": {"hrf_model": "auto"} | first}
+
+    @property
+    def seed_band(self) -> list[float] | None:
+        has_seeds = self.first_level and self.first_level.seeds
+        return self.connectivity.band if self.connectivity and has_seeds else None
+
+    @property
+    def regions_beside_voxels(self) -> bool:
+        analyse = self.inputs.analyse
+        return analyse == "both" or (analyse == "voxels" and self.connectivity is not None)
 
     @property
     def permutes(self) -> bool:

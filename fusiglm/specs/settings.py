@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from fusiglm.core import limits
 from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
@@ -40,9 +40,9 @@ def _check_noise_model(value: str) -> str:
     return name
 
 
-def _check_band(band: list[float]) -> list[float]:
+def _check_band(band: list[float], setting: ValidationInfo) -> list[float]:
     if band[0] >= band[1]:
-        raise InputError(f"passband is {band}. Give the lower frequency first.")
+        raise InputError(f"{setting.field_name} is {band}. Give the lower frequency first.")
     return band
 
 
@@ -255,12 +255,15 @@ class AdaptSpec(Spec):
         return self.adapt or {}
 
 
-class FramesSpec(AdaptSpec):
-    """What is done to the frames before anything is estimated from them."""
-
+class ScalingSpec(AdaptSpec):
     signal_scaling: Scaling = Field(
         default=None, description="'percent', 'proportional', 'grand_mean' or 'none'."
     )
+
+
+class FramesSpec(ScalingSpec):
+    """What is done to the frames before anything is estimated from them."""
+
     smoothing_fwhm: Width | dict[str, Width] | None = Field(
         default=None,
         description="Full width of Gaussian smoothing in mm: one number, or one per axis name.",
@@ -470,7 +473,7 @@ class ThresholdSpec(SidesSpec):
         default=0.05, gt=0, lt=1, description="The corrected level, between 0 and 1."
     )
     min_cluster_size: int = Field(
-        default=1, ge=0, description="Fewest voxels in a cluster that is kept."
+        default=1, ge=0, description="Fewest voxels, or connected edges, in a cluster that is kept."
     )
 
 

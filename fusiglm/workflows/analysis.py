@@ -21,7 +21,7 @@ from fusiglm.io.bids_names import split_extension
 from fusiglm.io.stored.record import FinishedStep, Notice, Origin, Part, Record
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import json_bytes
-from fusiglm.planner.custom import warn_of_lost_timing
+from fusiglm.planner.custom import warn_of_compcor, warn_of_lost_timing
 from fusiglm.report.page import Contents, render_report
 from fusiglm.report.quality_table import QUALITY, quality_tsv
 from fusiglm.workflows.changes import Blueprint
@@ -142,6 +142,8 @@ class Analysis:
         if origin.model:
             files[_MODEL] = self._model_output(origin.model, out)
         warn_of_lost_timing(run.steps)
+        if not origin.study:
+            warn_of_compcor(run.steps)
         return files | published_files(run, taken, origin.workflow or "", origin.study)
 
     @property

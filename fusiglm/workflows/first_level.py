@@ -8,6 +8,7 @@ from fusiglm.interfaces.labelling import LabelRuns
 from fusiglm.io.studies.model_file import ModelLike, load_model
 from fusiglm.io.studies.names import check_distinct, label
 from fusiglm.io.studies.study import AUTO
+from fusiglm.planner.connectivity import matrix_contrasts
 from fusiglm.planner.contrasts import NamedContrast, asks_for_f, seed_contrasts
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.alignment import with_estimated_transform
@@ -26,15 +27,27 @@ from fusiglm.workflows.graph.wiring import (
 )
 
 
+def _has_matrix(model: ModelSpec) -> bool:
+    return model.connectivity is not None and not model.regions_beside_voxels
+
+
 def _blind_contrasts(model: ModelSpec) -> list[NamedContrast]:
     """Name the model's contrasts when the events are not known yet."""
     first = model.require_first_level()
-    if not model.contrasts and not first.seeds:
+    if not model.contrasts and not first.seeds and not _has_matrix(model):
         raise InputError("init_first_level_wf needs [contrasts], since it has not seen the events.")
     check_distinct(model.contrasts, "contrasts")
     several = len(parse_hrf(first.hrf_model).suffixes(first.fir_delays)) > 1
     wanted = (model.contrasts | seed_contrasts(model)).items()
-    return [NamedContrast(name, each, asks_for_f(each, basis=several)) for name, each in wanted]
+    contrasts = [
+        NamedContrast(name, each, asks_for_f(each, basis=several)) for name, each in wanted
+    ]
+    if _has_matrix(model) and parse_hrf(first.hrf_model).name == "phases":
+        raise InputError(
+            "init_first_level_wf has not seen the events, so it cannot make a matrix of each "
+            "phase. Run a study, or give each phase to an EstimateConnectivity node."
+        )
+    return contrasts + (matrix_contrasts(model, ()) if _has_matrix(model) else [])
 
 
 class _Unstated(str):
@@ -80,6 +93,9 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
     unused += ["[session_contrasts]"] if model.session_contrasts else []
     unused += ["other animals for a 'shared' HRF"] if model.shares_hrf else []
     unused += ["the regions of [inputs] analyse"] if model.inputs.analyse == "both" else []
+    unused += (
+        ["the matrix of [connectivity]"] if model.connectivity and not _has_matrix(model) else []
+    )
     labeller = wiring.helper(
         "label_runs",
         LabelRuns(shared_files=shared),
@@ -102,7 +118,8 @@ def init_first_level_wf(
     Parameters
     ----------
     model : path or mapping
-        A model file, or its content. It needs [first_level] and [contrasts].
+        A model file, or its content. It needs [first_level] and [contrasts], or else seeds or
+        [connectivity].
     n_runs : int, optional
         If more than 1, any other number of runs is refused.
     subject : str, optional
@@ -126,8 +143,8 @@ def init_first_level_wf(
     design_files, fit_files
         One per run.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
-        One per contrast, in the model's order, with the runs combined. Under [group]
-        allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
+        One per contrast, in the model's order and then any matrix, with the runs combined. Under
+        [group] allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
     hrf_file
         The learned response, if hrf_model is "auto". "shared" does the same, with a warning.
     course_file
@@ -170,7 +187,8 @@ def init_first_level_wf(
             wiring, entities, files, spec, add_measurements(wiring, entities, files, spec).motion
         )
     prepared = add_animal(wiring, animal, [(entities, files)], spec, positions=positions)
-    (run,), learner = add_fits(wiring, prepared, spec, contrasts), prepared.learner
+    is_fitted, learner = not all(contrast.matrix for contrast in contrasts), prepared.learner
+    (run,) = add_fits(wiring, prepared, spec, contrasts, is_fitted=is_fitted)
     parts = dict(run.contrasts)
     if goes_to_template(files):
         parts = {
@@ -189,11 +207,10 @@ def init_first_level_wf(
         )
         for contrast in contrasts
     ]
-    per_run = {
-        "design_files": Port(run.design, "design_file"),
-        "fit_files": Port(run.fit, "fit_file"),
-    }
-    if spec.require_first_level().single_trials:
+    per_run = {"design_files": Port(run.design, "design_file")}
+    if is_fitted:
+        per_run["fit_files"] = Port(run.fit, "fit_file")
+    if is_fitted and spec.require_first_level().single_trials:
         per_run |= {
             f"{name}s": Port(run.fit, name) for name in ("trials_file", "trials_table_file")
         }
@@ -202,7 +219,7 @@ def init_first_level_wf(
     if estimates:
         per_run["transform_files"] = files["transform"]
     of_animal = {"hrf_file": Port(learner, "hrf_file")} if learner else {}
-    if spec.time_courses:
+    if is_fitted and spec.time_courses:
         mean = add_animal_courses(wiring, animal, [run.source], spec)
         of_animal["course_file"] = Port(mean, "course_file")
     wiring.outputnode({**per_run, **map_lists(combined), **of_animal})

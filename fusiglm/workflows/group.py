@@ -83,7 +83,12 @@ def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> 
     wiring.item_entities = Port(split, "entities", each=True)
     inputs = {field: Port(inputnode, field) for field in shared}
     inputs |= {field: Port(split, field, each=True) for field in ("in_files", "variance_files")}
-    nodes = add_group(wiring, {}, inputs, spec, {}, regions=False, spaces=_common_images(spec))
+    has_fits = spec.contrasts or (spec.first_level and spec.first_level.seeds)
+    table = "edges" if spec.connectivity and not has_fits else "clusters"
+    names = spec.inputs.region_names
+    of_edges = {"names_file": names} if table == "edges" and names and "{" not in names else None
+    spaces = {} if table == "edges" else _common_images(spec)
+    nodes = add_group(wiring, {}, inputs, spec, {}, table=table, spaces=spaces, of_edges=of_edges)
     outputs = {
         field: [Port(nodes.fit, field)] for field in ("fit_file", "design_file", "coverage_file")
     }

@@ -55,7 +55,9 @@ def _proposed(study: Study) -> ModelSpec:
         notify("the runs are not aligned, so they are registered to a template of their own.")
     elif template := model.inputs.template:
         notify(f"the results are carried to {Path(template).name}, by the study's transforms.")
-    if model.triggers:
+    if model.connectivity:
+        notify("the runs have no events, so every pair of regions is correlated.")
+    if model.triggers and model.triggers.conditions:
         notify(
             f"the events are the pulses of the lines {listing(model.triggers.conditions.values())}."
         )

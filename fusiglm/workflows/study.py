@@ -89,6 +89,7 @@ def build_study(
             for outline in outlines
             for contrast in outline.contrasts
             if not contrast.of_timing  # Regions get those in any case, and voxels would too.
+            if not contrast.matrix
         }
     origin = Origin(
         model=values,

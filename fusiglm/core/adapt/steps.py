@@ -11,6 +11,7 @@ from fusiglm.core.adapt import (
     blank_frames,
     column_roles,
     crosstalk,
+    filtered_confounds,
     filtered_least_squares,
     frame_weights,
     gap_classes,
@@ -19,6 +20,7 @@ from fusiglm.core.adapt import (
     low_pass,
     noise_order,
     noise_peaks,
+    shrinkage,
     single_precision,
     slow_blocks,
     variance_classes,
@@ -28,6 +30,7 @@ from fusiglm.core.decisions import Decision, Switches
 STEPS = (
     blank_frames.STEP,
     column_roles.STEP,
+    filtered_confounds.STEP,
     slow_blocks.STEP,
     baseline_steps.STEP,
     variance_classes.STEP,
@@ -42,6 +45,7 @@ STEPS = (
     noise_order.STEP,
     filtered_least_squares.STEP,
     single_precision.STEP,
+    shrinkage.STEP,
 )
 
 

@@ -13,6 +13,7 @@ from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.events import Stimulus
 from fusiglm.core.errors import InputError, listing, notify, warn
 
+BASELINE = "baseline"
 BIN_SUFFIX = r"_(\d+)to(\d+)s"
 # A first phase that starts within this many seconds of the run leaves no time before it.
 _SHORTEST_BASELINE = 10.0
@@ -78,7 +79,7 @@ def _keep_apart(elapsed: Mapping[str, Floats], clock: Clock) -> None:
 def _baseline_phase(phases: Mapping[str, Stimulus], clock: Clock) -> str | None:
     """Return the phase that is called the baseline, or that leaves next to no time before it."""
     for name in phases:
-        if name.casefold() == "baseline":
+        if name.casefold() == BASELINE:
             return name
     name, first = next(iter(phases.items()))
     before = first.onset.min() - clock.times[0]

@@ -1,4 +1,8 @@
-"""Cluster mass and threshold-free cluster enhancement (TFCE) over voxels that share a face."""
+"""Cluster mass and threshold-free cluster enhancement (TFCE) over neighbours.
+
+Those are voxels that share a face or, as in the network-based statistic (Zalesky et al., 2010),
+edges that share a region.
+"""
 
 import numpy as np
 
@@ -15,6 +19,32 @@ def neighbour_table(mask: Flags, joined: tuple[bool, ...]) -> Array:
     axes = [axis for axis in range(mask.ndim) if joined[axis] and mask.shape[axis] > 1]
     found = [np.roll(padded, step, axis)[inner][mask] for axis in axes for step in (1, -1)]
     return np.column_stack([np.where(each < 0, own, each) for each in found or [own]])
+
+
+@kernel("f8[1] i8[2] i8[1] i4[2]!")
+def _chain(height: Floats, ends: Indices, ascending: Indices, neighbours: Array) -> None:
+    # For each node and sign, the last edge that was seen there, and which of its ends that was.
+    last, last_end = np.full((2, 2, ends.max() + 1), -1, np.int64)
+    for edge in ascending:
+        sign = 1 if height[edge] > 0 else 0
+        for end in range(2):
+            node = ends[end, edge]
+            if last[sign, node] >= 0:
+                neighbours[edge, 2 * end] = last[sign, node]
+                neighbours[last[sign, node], 2 * last_end[sign, node] + 1] = edge
+            last[sign, node], last_end[sign, node] = edge, end
+
+
+def edge_neighbours(height: Floats, ends: Indices, floor: float) -> Array:
+    """Return a table like `neighbour_table`'s, for edges beyond ±`floor`.
+
+    At each end an edge has only the next lower and the next higher of its sign. At any threshold
+    that joins the same edges as the hundreds of true neighbours would.
+    """
+    neighbours = np.arange(height.size, dtype=np.int32).repeat(4).reshape(-1, 4)
+    beyond = np.flatnonzero(np.abs(height) > floor)
+    _chain(height, ends, beyond[np.argsort(np.abs(height[beyond]))], neighbours)
+    return neighbours
 
 
 @kernel("f8[1] i4[2] f8 f8[1]!")

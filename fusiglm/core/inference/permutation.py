@@ -21,7 +21,7 @@ from fusiglm.core.group.factors import group_rows
 from fusiglm.core.group.repeated import check_size, regular
 from fusiglm.core.group.variances import GroupedNoise, estimate_ratios, side_by_side
 from fusiglm.core.inference.arrangements import Arrangements
-from fusiglm.core.inference.enhancement import cluster_mass, neighbour_table, tfce
+from fusiglm.core.inference.enhancement import cluster_mass, edge_neighbours, neighbour_table, tfce
 from fusiglm.core.inference.statistics import PlainStatistics, Statistics, WaldStatistics
 from fusiglm.core.numerics.basis import independent_rows
 from fusiglm.core.numerics.layout import Layout
@@ -55,17 +55,18 @@ def _enhancer(
 ) -> Callable[[Floats], Floats]:
     if options.statistic == "max_t":
         return lambda height: np.abs(height) if options.two_sided else height
-    if not any(layout.joined):
+    if not layout.has_clusters:
         raise InputError(f"{options.statistic} needs an image. For regions, use max_t.")
-    neighbours = neighbour_table(layout.spread(tested), layout.joined)
     tail = options.cluster_forming_p * (2 if q == 1 and not options.two_sided else 1)
-    floor = float(np.sqrt(special.fdtri(q, dof, 1 - min(tail, 1.0))))
+    is_tfce = options.statistic == "tfce"
+    floor = 0.0 if is_tfce else float(np.sqrt(special.fdtri(q, dof, 1 - min(tail, 1.0))))
+    ends = None if layout.ends is None else np.ascontiguousarray(layout.ends[:, tested])
+    of_image = neighbour_table(layout.spread(tested), layout.joined)
 
     def enhance(height: Floats) -> Floats:
         height = height if options.two_sided else np.maximum(height, 0.0)
-        if options.statistic == "tfce":
-            return tfce(height, neighbours)
-        return cluster_mass(height, neighbours, floor)
+        neighbours = of_image if ends is None else edge_neighbours(height, ends, floor)
+        return tfce(height, neighbours) if is_tfce else cluster_mass(height, neighbours, floor)
 
     return enhance
 

@@ -1,4 +1,4 @@
-"""Where the entries of a flat array lie in an image."""
+"""Where the entries of a flat array lie in an image, or in a network."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,11 @@ class Layout:
     shape: tuple[int, ...]
     joined: tuple[bool, ...]  # whether neighbours along each axis touch
     places: Indices | None = None  # ascending, if the entries do not fill the image
+    ends: Indices | None = None  # (2, entries), if they are edges, which touch at these nodes
+
+    @property
+    def has_clusters(self) -> bool:
+        return any(self.joined) or self.ends is not None
 
     def spread(self, values: Array, fill: Any = 0) -> Array:
         """Return flat values as the image."""

@@ -22,7 +22,7 @@ class PreparedRun:
     scaling: str | None
     baseline_window: Sequence[float] | None
     effect: str  # "plateau" or "height"
-    decisions: tuple[Decision, ...]  # of the steps that chose the frames and the columns' roles
+    decisions: tuple[Decision, ...]  # of the steps that settled the frames and the columns
     images: Indices | None = None  # the voxels as (poses, k, j, i), unless they are regions
 
     @property

@@ -11,13 +11,10 @@ import numpy as np
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.seeded import seed_estimate
-from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.core.numerics.threads import block_size, map_blocks
 from fusiglm.core.preparation.slice_group import SliceGroup
+from fusiglm.core.readouts.band import EXACT, Residualiser
 from fusiglm.core.readouts.minque import Minque
-
-# With less than this share of a sum of squares left, a signal is fitted exactly.
-_EXACT = 1e-11
 
 
 def _mean_signal(groups: Sequence[SliceGroup], voxels: Indices, times: Floats) -> Floats:
@@ -34,15 +31,17 @@ def _mean_signal(groups: Sequence[SliceGroup], voxels: Indices, times: Floats) -
 class _Seed:
     """What a design leaves of a seed's signal, as a unit vector."""
 
-    def __init__(self, direction: Floats, vectors: Floats, slots: Indices, n_slots: int) -> None:
-        self.direction = direction
-        self.minque = Minque(direction[None], np.c_[vectors, direction], slots, n_slots)
+    def __init__(self, direction: Floats, residualiser: Residualiser, group: SliceGroup) -> None:
+        self.direction, vectors = direction, np.c_[residualiser.vectors, direction]
+        self.minque = Minque(
+            direction[None], vectors, group.slots, group.clock.n_slots, residualiser.passed
+        )
         self.cosines = self.minque.cosines(direction[:, None])
 
     def fill(self, estimate: Estimate, voxels: Indices, residuals: Floats, cosines: Floats) -> None:
         """Correlate residuals of unit length."""
         r = self.direction @ residuals
-        r[1 - r**2 < _EXACT] = np.nan
+        r[1 - r**2 < EXACT] = np.nan
         found, z = self.minque.variances(cosines - self.cosines * r), np.arctanh(r)
         # This variance gives Fisher's z the t value of the slope.
         variance = found.values[0] * np.where(r == 0, 1.0, z / r) ** 2
@@ -53,23 +52,14 @@ def _correlate(
     group: SliceGroup,
     signals: Mapping[str, Floats],
     estimates: Mapping[str, Estimate],
+    band: Sequence[float] | None,
     n_jobs: int | None,
 ) -> None:
-    series = group.series
-    vectors = orthonormalise(np.c_[group.design[group.kept], np.ones(series.frames.size)]).vectors
-    slots, seeds = group.slots, {}
-
-    @np.errstate(all="ignore")
-    def unit_residuals(values: Floats) -> Floats:
-        total = np.einsum("tv,tv->v", values, values)
-        values -= vectors @ (vectors.T @ values)
-        left = np.einsum("tv,tv->v", values, values)
-        return values / np.sqrt(np.where(left > _EXACT * total, left, np.nan))
-
+    series, unit_residuals, seeds = group.series, Residualiser.of(group, band), {}
     for name, signal in signals.items():
         direction = unit_residuals((signal - signal[0])[:, None])[:, 0]
         if np.isfinite(direction).all():
-            seeds[name] = _Seed(direction, vectors, slots, group.clock.n_slots)
+            seeds[name] = _Seed(direction, unit_residuals, group)
 
     @np.errstate(all="ignore")
     def work(part: slice) -> None:
@@ -84,7 +74,11 @@ def _correlate(
 
 
 def correlate_seeds(
-    groups: Sequence[SliceGroup], seeds: Mapping[str, Indices], n_voxels: int, n_jobs: int | None
+    groups: Sequence[SliceGroup],
+    seeds: Mapping[str, Indices],
+    n_voxels: int,
+    band: Sequence[float] | None,
+    n_jobs: int | None,
 ) -> dict[str, Estimate]:
     """Return Fisher's z for each seed, which is given by its voxels."""
     estimates = {name: seed_estimate(*np.full((3, n_voxels), np.nan)) for name in seeds}
@@ -93,5 +87,5 @@ def correlate_seeds(
             continue
         times = group.clock.times[group.kept]
         signals = {name: _mean_signal(groups, own, times) for name, own in seeds.items()}
-        _correlate(group, signals, estimates, n_jobs)
+        _correlate(group, signals, estimates, band, n_jobs)
     return estimates

@@ -9,7 +9,7 @@ from fusiglm.core.adapt import baseline_steps, frame_weights, passband
 from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.adapt.planner import Planner
 from fusiglm.core.contrasts.grid_fit import GridFit
-from fusiglm.core.decisions import AdaptiveStep, Decision
+from fusiglm.core.decisions import AdaptiveStep, Decision, Switches
 from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.core.noise.whiteness import Whiteness
 
@@ -58,8 +58,13 @@ def report_steps(plans: Sequence[FitPlan], decisions: Sequence[Decision], planne
     passband.report(min(plans, key=_band_width), planner.passband)
     baseline_steps.report(by_step[baseline_steps.STEP])
     frame_weights.report(by_step[frame_weights.STEP], plans[0].noise_model)
-    for step, own in by_step.items():
-        if step.harm and not step.is_on(planner.switches) and any(each.indicated for each in own):
+    report_unmended(decisions, planner.switches)
+
+
+def report_unmended(decisions: Sequence[Decision], switches: Switches) -> None:
+    """Warn of each step that the data call for, and that is switched off."""
+    for step in dict.fromkeys(each.step for each in decisions if each.indicated):
+        if step.harm and not step.is_on(switches):
             warn(f"{step.harm}. The step that mends this is off: take {step.name} out of adapt.")
 
 

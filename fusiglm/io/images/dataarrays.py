@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.estimate import OUTPUT_TYPES
 from fusiglm.core.errors import InputError, naming
 from fusiglm.io.bids_names import LABELLED, split_extension
+from fusiglm.io.images.edges import ENDS, EdgeGrid
 from fusiglm.io.images.labelled import grid_of, labelled_volumes, open_store, recording_of
 from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.io.images.recordings import (
@@ -44,10 +46,29 @@ def load_recording(path: PathLike) -> xr.DataArray:
     return array.assign_coords({n: timed[n].variable for n in ("time", "slice_time") if n in timed})
 
 
+def edges_of(array: xr.DataArray) -> EdgeGrid | None:
+    """Return the grid of matrices that have the same regions along both their dimensions."""
+    if not set(ENDS) <= set(array.dims) or "time" in array.dims:
+        return None
+    rows, columns = (list(map(str, array[end].values)) for end in ENDS)
+    return EdgeGrid.of(rows) if rows == columns and len(rows) > 1 else None
+
+
+def as_matrices(values: Floats, grid: EdgeGrid) -> xr.DataArray:
+    """Return `(rows, edges)` values as symmetric matrices."""
+    coords = {end: list(grid.nodes) for end in ENDS}
+    return xr.DataArray(grid.as_square(values), coords, ("contrast_dim", *ENDS))
+
+
 def load_map(path: PathLike) -> xr.DataArray:
     """Read a map or a mask, with the dimensions that `load_recording` gives its recording."""
     volumes, grid = read_volumes(path)
-    array = labelled_volumes(volumes, grid).assign_attrs(read_kind(absolute(path)))
+    labelled = (
+        as_matrices(volumes, grid)
+        if isinstance(grid, EdgeGrid)
+        else labelled_volumes(volumes, grid)
+    )
+    array = labelled.assign_attrs(read_kind(absolute(path)))
     return array[0] if len(volumes) == 1 else array
 
 
@@ -64,7 +85,7 @@ def _save_curve(curve: xr.DataArray, path: Path) -> Path:
 
 
 def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
-    """Save a map as NIfTI (.nii, .nii.gz), NetCDF (.nc) or, for regions, a table (.tsv).
+    """Save a map as NIfTI (.nii, .nii.gz), NetCDF (.nc) or, of regions or a matrix, a table (.tsv).
 
     Values are stored as float32, unless the map is named "pvalue" or has whole numbers that would
     change. In NIfTI, the `delay` of an FIR curve is the fourth axis.
@@ -74,6 +95,12 @@ def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
         raise TypeError('save_map takes one DataArray. Of a response curve, give curve["effect"].')
     if "delay" in stat_map.dims and split_extension(path.name)[1] in (".nii", ".nii.gz"):
         return _save_curve(stat_map, path)
+    if (edges := edges_of(stat_map)) and path.suffix.lower() == ".tsv":
+        if others := set(stat_map.dims) - {"contrast_dim", *ENDS}:
+            raise InputError(f"{path}: a table holds one matrix. Select one {others.pop()} first.")
+        return write_map(
+            path, edges.of_square(stat_map.transpose(..., *ENDS).values, path), edges, ""
+        )
     grid = grid_of(stat_map, ("contrast_dim",))
     allowed = {".nii.gz": (".nii.gz", ".nii", ".nc"), ".tsv": (".tsv", ".nc"), ".nc": (".nc",)}
     if "time" in stat_map.dims:

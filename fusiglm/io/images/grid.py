@@ -1,6 +1,7 @@
 """Where the voxels of a recording or map are."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -54,6 +55,16 @@ class Grid:
         if self.dims != ("region",):
             return None
         return [str(name) for name in self.coords.get("region", range(self.size))]
+
+    @property
+    def names(self) -> list[str] | None:
+        """What each entry is called, if the entries are no voxels."""
+        return self.regions
+
+    @property
+    def key_columns(self) -> dict[str, list[str]]:
+        """The columns of a table that say which entry each row is."""
+        return {"region": self.regions or []}
 
     @property
     def image_dims(self) -> tuple[str | None, ...]:
@@ -198,11 +209,22 @@ class Grid:
             remedy = f"Were the axes of one swapped when it was converted? If not: {remedy}"
         raise InputError(f"{names[1]}: not on the same grid as {names[0]}: {difference}. {remedy}")
 
+    def united(self, others: Sequence["Grid"]) -> "Grid":
+        """Return this grid, or for regions, one that holds those of the others too."""
+        each = [grid.regions for grid in (self, *others)]
+        if None in each:
+            return self
+        return Grid.of_regions(list(dict.fromkeys(name for own in each for name in own or ())))
+
     def index_into(self, other: "Grid", names: tuple[object, object]) -> Indices:
         """Return where each of this grid's voxels is in `other`; -1 for a region that it lacks."""
         if self.regions is not None and other.regions is not None:
             places = {name: index for index, name in enumerate(other.regions)}
             return np.array([places.get(name, -1) for name in self.regions], dtype=np.intp)
+        if other.regions is None and other.names is not None:
+            raise InputError(
+                f"{names[1]}: it is a matrix of regions, and {names[0]} is not. Give one kind."
+            )
         flat = np.arange(other.size)
         if set(self.dims) == set(other.dims):
             order = [other.dims.index(dim) for dim in self.dims]
@@ -221,10 +243,7 @@ def _same_labels(first: list[Any], second: list[Any]) -> bool:
 
 
 def common_grid(grids: list[Grid]) -> Grid:
-    """Return the first grid, or for regions, one that holds the regions of all."""
-    if any(grid.regions is None for grid in grids):
-        return grids[0]
-    return Grid.of_regions(list(dict.fromkeys(n for grid in grids for n in grid.regions or ())))
+    return grids[0].united(grids[1:])
 
 
 def pick(values: Array, index: Indices) -> Floats:

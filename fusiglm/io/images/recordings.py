@@ -8,6 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.io.bids_names import LABELLED, SCAN, split_extension
+from fusiglm.io.images.edges import ENDS, EdgeGrid, read_square, write_square
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid, pick
 from fusiglm.io.images.iconeus import open_scan
@@ -134,7 +135,9 @@ def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
     path = absolute(path)
     extension = extension_of(path)
     if extension in TABLES:
-        table = read_table(path, ("region",))
+        table = read_table(path, ("region", ENDS[0]))
+        if next(iter(table.columns), None) == ENDS[0]:
+            return read_square(table)
         regions = [name or "" for name in table.text("region")]
         if len(set(regions)) < len(regions) or len(table.columns) < 2:
             raise table.error("a map needs one row per region, and a column of values.")
@@ -235,6 +238,8 @@ def write_map(
     """
     description = f"fusiglm {kind}"
     extension, volumes = split_extension(path.name)[1], np.atleast_2d(values)
+    if isinstance(grid, EdgeGrid):
+        return write_square(path, volumes, grid)
     if extension == ".tsv":
         names = [name] if len(volumes) == 1 else [f"{name}_{k + 1}" for k in range(len(volumes))]
         return write_table(path, {"region": grid.regions} | dict(zip(names, volumes, strict=True)))

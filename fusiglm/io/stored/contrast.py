@@ -119,7 +119,7 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         effect, grid = read_map(path)
         if (kind := read_kind(absolute(path)).get("long_name", "effect")) != "effect":
             warn(f"{Path(path).name} is a map of {kind}, not of effects. Check that it is meant.")
-        effect = effect if grid.regions else zeros_as_missing(effect)
+        effect = effect if grid.names else zeros_as_missing(effect)
         unknown = np.full(grid.size, np.nan)
         dof = np.full(grid.size, np.inf)
         estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)

@@ -81,7 +81,7 @@ def save_group_fit(path: Path, stored: StoredGroup, animals: Animals) -> Path:
         "info": info,
         "extras": list(extras),
     }
-    return write_netcdf(path, "fit", variables, {}, metadata, 2)
+    return write_netcdf(path, "fit", variables, {}, metadata, 3)
 
 
 def is_group_fit(path: PathLike) -> bool:

@@ -22,6 +22,7 @@ Variable: TypeAlias = tuple[tuple[str, ...], Array]
 # A run's fit also has its correlations and seed maps, and a contrast Fisher's z.
 # Both may hold only the voxels of a template that are covered.
 # Version 3 adds heights and times to peak to a run's fit, and to both what their effects measure.
+# Both may be of the edges between regions.
 FORMAT_VERSION = 3
 # How netCDF-4 marks, in HDF5, a dimension that has no coordinate.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"

@@ -139,16 +139,16 @@ def _by_unit(study: Study, runs: list[Run], model: ModelSpec) -> list[Run]:
             "the recordings. Remove [inputs] analyse, or give tables of regions as the effects."
         )
     of_voxels = [_of_voxels(run, seeded=seeded and not study.of_maps) for run in runs]
-    if study.of_maps or inputs.analyse == "voxels":
+    if study.of_maps or (inputs.analyse == "voxels" and not model.regions_beside_voxels):
         return of_voxels
     if seeded and inputs.analyse is None:
         notify("seeds are correlated with the regions' means. For maps, set analyse = 'voxels'.")
-    if inputs.analyse != "both":
+    if not model.regions_beside_voxels:
         return runs
     if clashing := [run for run in runs if REGIONS_TOO.keys() & run.entities.keys()]:
         raise InputError(
-            f"{clashing[0].main}: analyse = 'both' marks the regions' results by seg, which this "
-            "name has already. Analyse regions and voxels in two runs."
+            f"{clashing[0].main}: beside voxels, the regions' results are marked by seg, which "
+            "this name has already. Analyse regions and voxels in two runs."
         )
     twins = [replace(run, entities=run.entities | REGIONS_TOO) for run in runs]
     return [*of_voxels, *twins]

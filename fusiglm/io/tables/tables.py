@@ -249,9 +249,13 @@ def table_bytes(columns: Mapping[str, Any]) -> bytes:
     writer.writerow(map(_cell, columns))
     cells = []
     for column in columns.values():
-        clean = isinstance(column, np.ndarray) and column.dtype.kind in "iuf"
         values = column.tolist() if isinstance(column, np.ndarray) else column
-        cells.append(values if clean and not np.isnan(column).any() else map(_cell, values))
+        if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
+            for row in np.flatnonzero(np.isnan(column)).tolist():
+                values[row] = "n/a"
+        else:
+            values = map(_cell, values)
+        cells.append(values)
     writer.writerows(zip(*cells, strict=True))
     return text.getvalue().encode()
 

@@ -18,6 +18,7 @@ from fusiglm.models.readouts.courses import courses_of_fit
 from fusiglm.models.readouts.seeds import own_regions, seed_masks
 from fusiglm.models.readouts.trials import Trials, trials_of
 from fusiglm.models.readouts.window import common_window
+from fusiglm.specs.connectivity import BandSpec
 from fusiglm.specs.settings import CourseSpec, FitSpec, SeedSpec
 
 
@@ -38,7 +39,7 @@ def _masks_of_seeds(seeds: Any, template: Template) -> dict[str, Flags]:
     if template.grid.regions is None:
         raise InputError("seeds of voxels are masks by name, as in {'S1': mask}. Give those.")
     names = SeedSpec.check({"seeds": seeds}).seeds or ()
-    return seed_masks(names, *own_regions(template.grid), allow_missing=False)
+    return seed_masks(names, own_regions(template.grid), allow_missing=False)
 
 
 def _wrapped(values: Array, name: str, template: Template, labels: dict[str, Any]) -> xr.DataArray:
@@ -67,6 +68,7 @@ class Readouts:
     ) -> None:
         self.template, self.window = template, _course_spec(settings.time_courses)
         self.seeds = _masks_of_seeds(settings.seeds, template)
+        self.band = BandSpec.taken_from(settings).for_seeds(bool(self.seeds))
         self.courses: list[Curves] = []
         self.runs: list[Trials | None] = []
         if (self.window or settings.single_trials) and not any(n and n.events for n in notes):

@@ -8,14 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from fusiglm.core.arrays import Flags
-from fusiglm.core.errors import InputError, naming
+from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.intake.event_rows import OFFSETS, check_conditions, condition_names
 from fusiglm.core.intake.signals import is_several
 from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.labelled import recording_of, seconds_per_unit
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.designs import RunTables
+from fusiglm.specs.connectivity import REMOVES_NETWORKS
 from fusiglm.specs.settings import EventsSpec
+
+# The attribute of a table whose CompCor components were taken without a noise mask.
+OF_HIGH_VARIANCE = "compcor_of_high_variance"
 
 
 def per_run(value: Any, n_runs: int, name: str) -> list[Any]:
@@ -81,6 +85,15 @@ def run_tables(
         )
         for index, run in enumerate(runs)
     ]
+
+
+def warn_of_compcor(confounds: Any) -> None:
+    """Warn if any of some tables has `estimate_confounds`' components of high variance."""
+    if isinstance(confounds, list | tuple):
+        for table in confounds:
+            warn_of_compcor(table)
+    elif getattr(confounds, "attrs", {}).get(OF_HIGH_VARIANCE):
+        warn(REMOVES_NETWORKS)
 
 
 def open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:

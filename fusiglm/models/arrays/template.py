@@ -10,7 +10,8 @@ import xarray as xr
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.contrasts.estimate import OUTPUT_TYPES, Estimate, two_sided_pvalue
 from fusiglm.core.errors import InputError, listing
-from fusiglm.io.images.dataarrays import load_map
+from fusiglm.io.images.dataarrays import as_matrices, edges_of, load_map
+from fusiglm.io.images.edges import ENDS, EdgeGrid
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.labelled import grid_of
 from fusiglm.io.images.recordings import as_mask
@@ -34,6 +35,8 @@ class Template:
     @classmethod
     def of(cls, arrays: Sequence[xr.DataArray], name: str) -> "Template":
         first = arrays[0]
+        if grid := edges_of(first):
+            return EdgeTemplate.on(grid.united(list(filter(None, map(edges_of, arrays)))), name)
         timed = [key for key, coord in first.coords.items() if "time" in coord.dims]
         spatial = first.drop_vars(timed).isel(time=0, missing_dims="ignore")
         blank = spatial.copy(deep=False, data=np.broadcast_to(np.nan, spatial.shape))
@@ -120,3 +123,28 @@ class Template:
         if output_type == "effect" and estimate.design_variance:
             array.attrs["design_variance"] = estimate.design_variance
         return array
+
+
+@dataclass(frozen=True)
+class EdgeTemplate(Template):
+    """Symmetric matrices of regions, in which each edge counts once."""
+
+    grid: EdgeGrid
+
+    @classmethod
+    def on(cls, grid: EdgeGrid, name: str) -> "EdgeTemplate":
+        return cls(as_matrices(np.full((1, grid.size), np.nan), grid)[0], grid, name)
+
+    def flatten(self, values: Any, name: str) -> Floats:
+        if isinstance(values, str) or hasattr(values, "__fspath__"):
+            values, name = load_map(values), str(values)
+        if not isinstance(values, xr.DataArray) and np.shape(values) == self.blank.shape:
+            values = self.blank.copy(data=values)
+        if not isinstance(values, xr.DataArray) or not (own := edges_of(values)) or values.ndim > 2:
+            raise InputError(f"{name} is no single matrix over {' and '.join(ENDS)}. Give one.")
+        return pick(
+            own.of_square(values.values, name), self.grid.index_into(own, (self.name, name))
+        )
+
+    def wrap(self, values: Array, name: str, rows: str = "contrast_dim") -> xr.DataArray:
+        return super().wrap(self.grid.as_square(values).reshape(*values.shape[:-1], -1), name, rows)

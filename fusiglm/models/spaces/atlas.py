@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.errors import InputError, naming, suggest, warn
+from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.nifti import read_scale
@@ -16,19 +18,18 @@ from fusiglm.io.spaces.structures import Structures, read_structures
 from fusiglm.io.text import PathLike
 from fusiglm.models.spaces.carrying import check_in_template
 from fusiglm.models.spaces.images import Image, in_grid_order
-from fusiglm.models.spaces.region_names import as_listed, warn_of_unnamed, without_sides
+from fusiglm.models.spaces.region_names import (
+    as_listed,
+    warn_of_unnamed,
+    without_side,
+    without_sides,
+)
 from fusiglm.models.spaces.registration import Registration
 from fusiglm.specs.settings import RegionSpec
 
 _SUFFIXES = {0: "", 1: "-L", 2: "-R"}  # by BrainGlobe's numbers for the hemispheres
 # The least share of its labels that an atlas's mirror image must have, to show its midline.
 _SYMMETRY = 0.7
-
-
-@dataclass(frozen=True)
-class Regions:
-    labels: Indices  # zero outside all
-    names: dict[int, str]
 
 
 def _chosen(structures: Structures, wanted: list[str]) -> set[int]:
@@ -148,6 +149,20 @@ class Atlas:
             names = without_sides(names, structures)
         return merged, names
 
+    def _parents(self, regions: set[tuple[int, int]]) -> dict[str, str]:
+        """Return what some regions, each a label and a side, are parts of, if that is whole."""
+        structures, into = self.structures, self.spec.merge_regions
+        parents: dict[str, str] = {}
+        if not structures.parents:
+            return {}
+        whole = _chosen(structures, into) if isinstance(into, list) else structures.names.keys()
+        for label, side in sorted(regions):
+            line = [structures.names[n] for n in structures.lineage(label) if n in whole]
+            if self.spec.hemispheres == "merge":
+                line = list(dict.fromkeys(map(without_side, line)))
+            parents |= dict(pairwise(name + _SUFFIXES[side] for name in line))
+        return parents
+
     def _at(self, voxels: Indices) -> Regions:
         """Return the regions of some of the atlas's voxels, among which -1 is none."""
         values = self._whole_numbers(voxels)
@@ -162,7 +177,8 @@ class Atlas:
             table[index] = numbers.setdefault(name, len(numbers) + 1)
         labels = np.zeros(voxels.size, dtype=np.intp)
         labels[inside] = table[owner]
-        return Regions(labels, {number: name for name, number in numbers.items()})
+        parents = self._parents(set(zip(merged, (distinct % 3).tolist(), strict=True)))
+        return Regions(labels, {number: name for name, number in numbers.items()}, parents)
 
     def every(self) -> Regions:
         """Return the regions of some voxels, among which is each label at each side."""

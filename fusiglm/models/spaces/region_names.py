@@ -24,6 +24,10 @@ def side_of(name: str) -> str | None:
     return mark and (mark[1] or mark[2])[0].upper()
 
 
+def without_side(name: str) -> str:
+    return _SIDE_MARK.sub("", name, count=1)
+
+
 def named_parts(structures: Structures) -> set[str]:
     """Return the names whose l or r is no side, as in SN-r, SN-c and SN-l.
 
@@ -48,7 +52,7 @@ def without_sides(names: Sequence[str], structures: Structures) -> list[str]:
     parts = named_parts(structures)
     if kept := [name for name in dict.fromkeys(names) if name in parts]:
         notify(f"{listing(kept, 6)} were taken for parts and not for sides, so they stay apart.")
-    return [name if name in parts else _SIDE_MARK.sub("", name, count=1) for name in names]
+    return [name if name in parts else without_side(name) for name in names]
 
 
 def as_listed(labels: Sequence[int], structures: Structures, source: object) -> list[int]:

@@ -35,10 +35,11 @@ def add_group(
     model: ModelSpec,
     about: Mapping[str, Any],
     *,
-    regions: bool,
+    table: str,
     of_one_effect: bool = False,
     left_out: Mapping[str, str] | None = None,
     spaces: Mapping[str, Any],
+    of_edges: Mapping[str, Any] | None = None,
 ) -> GroupNodes:
     """Fit the group design to `inputs`, which are FitSecondLevel's, and test each contrast.
 
@@ -80,12 +81,13 @@ def add_group(
                 named,
                 contrast,
                 dict(inference),
-                regions=regions,
+                table=table,
                 pvalue_file=permuted,
                 fit_file=Port(fit, "fit_file"),
                 left_out=left_out,
                 atlas=atlas_inputs(spaces, model),
                 template=spaces.get("template"),
+                of_edges=of_edges,
             )
         )
     return nodes

@@ -26,6 +26,7 @@ from fusiglm.specs.settings import (
     SpectrumSpec,
     TimingSpec,
 )
+from fusiglm.workflows.graph.connectivity import add_matrices
 from fusiglm.workflows.graph.courses import RunSource
 from fusiglm.workflows.graph.measurements import add_measurements
 from fusiglm.workflows.graph.spaces import (
@@ -46,7 +47,7 @@ _HRF_FILES = {"hrf_file": Publication("hrf"), "summary_file": Publication("hrf")
 @dataclass(frozen=True)
 class RunNodes:
     design: BaseNode
-    fit: BaseNode
+    fit: BaseNode | None  # None if the run only gives matrices
     contrasts: dict[str, BaseNode]
     source: RunSource
     counts: Port | None
@@ -177,17 +178,8 @@ def _add_design(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> BaseNode:
     )
 
 
-def _add_fit(
-    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
-) -> RunNodes:
-    first, with_maps = model.require_first_level(), model.outputs.run_maps
-    entities, design = run.entities, _add_design(wiring, run, model)
-    publish = {"diagnostics_file": Publication("diagnostics")}
-    if with_maps:
-        publish["r_squared_file"] = diagnostic("rsquared", Description="R² of least squares.")
-    if first.single_trials:
-        publish["trials_file"] = Publication("stat-effect_trials", {"Units": first.units})
-        publish["trials_table_file"] = Publication("trials")
+def _add_unfitted(wiring: Wiring, run: _RunInputs, model: ModelSpec) -> RunNodes:
+    design = _add_design(wiring, run, model)
     inputs = {
         "in_file": run.recording,
         "motion_file": run.motion,
@@ -197,10 +189,27 @@ def _add_fit(
         "auto_mask": run.auto_mask,
         "censor_file": run.censor,
     }
+    return RunNodes(design, None, {}, RunSource(run.entities, run.files, inputs), run.counts)
+
+
+def _add_fit(
+    wiring: Wiring, run: _RunInputs, model: ModelSpec, contrasts: Sequence[NamedContrast]
+) -> RunNodes:
+    first, with_maps = model.require_first_level(), model.outputs.run_maps
+    entities, unfitted = run.entities, _add_unfitted(wiring, run, model)
+    design, inputs = unfitted.design, dict(unfitted.source.inputs)
+    publish = {"diagnostics_file": Publication("diagnostics")}
+    if with_maps:
+        publish["r_squared_file"] = diagnostic("rsquared", Description="R² of least squares.")
+    if first.single_trials:
+        publish["trials_file"] = Publication("stat-effect_trials", {"Units": first.units})
+        publish["trials_table_file"] = Publication("trials")
     fit = wiring.add(
         entities,
         "fit",
-        FitFirstLevel(**first.subset(FitSpec), seeds=first.seeds, allow_missing=True),
+        FitFirstLevel(
+            **first.subset(FitSpec), seeds=first.seeds, band=model.seed_band, allow_missing=True
+        ),
         publish,
         **inputs,
         **add_seed_regions(wiring, entities, run.files, model),
@@ -283,21 +292,29 @@ def add_fits(
     model: ModelSpec,
     contrasts: Sequence[NamedContrast],
     shared: BaseNode | None = None,
+    *,
+    is_fitted: bool = True,
 ) -> list[RunNodes]:
-    """Fit an animal's runs, under the `shared` HRF if there is one."""
-    if not animal.learner:
-        return [_add_fit(wiring, run, model, contrasts) for run in animal.runs]
-    response = {name: Port(shared or animal.learner, name) for name in _HRF_FILES}
-    runs = [replace(run, hrf=response["hrf_file"]) for run in animal.runs]
-    nodes = [_add_fit(wiring, run, model, contrasts) for run in runs]
-    wiring.add(
-        animal.entities,
-        "hrf_figure",
-        DrawHRF(heading=wiring.heading("hrf", animal.entities)),
-        section("hrf"),
-        fit_files=[Port(nodes[0].fit, "fit_file")],
-        **{name: Port(animal.learner, name) for name in animal.learner.metadata.publish} | response,
-    )
+    """Fit an animal's runs, under the `shared` HRF if there is one, and add their matrices."""
+    learner, nodes = animal.learner, []
+    response = {name: Port(shared or learner, name) for name in _HRF_FILES}
+    of_fit = [contrast for contrast in contrasts if not contrast.matrix]
+    for run in animal.runs:
+        run = replace(run, hrf=response["hrf_file"]) if learner else run
+        own = (
+            _add_fit(wiring, run, model, of_fit) if is_fitted else _add_unfitted(wiring, run, model)
+        )
+        own.contrasts.update(add_matrices(wiring, own.source, model, contrasts))
+        nodes.append(own)
+    if learner and is_fitted:
+        wiring.add(
+            animal.entities,
+            "hrf_figure",
+            DrawHRF(heading=wiring.heading("hrf", animal.entities)),
+            section("hrf"),
+            fit_files=[Port(nodes[0].fit, "fit_file")],
+            **{name: Port(learner, name) for name in learner.metadata.publish} | response,
+        )
     return nodes
 
 

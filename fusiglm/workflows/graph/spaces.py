@@ -16,7 +16,7 @@ from fusiglm.workflows.graph.wiring import Port, Wiring, section
 
 def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str]:
     """Return the entities of what the analyses of regions and of voxels share."""
-    dropped = REGIONS_TOO if model.inputs.analyse == "both" else {}
+    dropped = REGIONS_TOO if model.regions_beside_voxels else {}
     return {key: label for key, label in entities.items() if key not in dropped}
 
 

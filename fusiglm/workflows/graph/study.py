@@ -6,11 +6,8 @@ from typing import Any
 
 from fusiglm.core.design.expression import parse_contrast
 from fusiglm.core.errors import Problems, warn
-from fusiglm.engine.nodes.base import BaseNode, Publication
+from fusiglm.engine.nodes.base import BaseNode
 from fusiglm.interfaces import CombineFixedEffects, ComputeContrast
-from fusiglm.interfaces.figures import CompareRegistrations
-from fusiglm.interfaces.quality import CompareMovement
-from fusiglm.interfaces.regions import CompareRegions
 from fusiglm.interfaces.second_level import GatherCovariates
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.names import stem
@@ -27,6 +24,12 @@ from fusiglm.planner.members import (
 from fusiglm.planner.outline import Outline
 from fusiglm.specs.model import ModelSpec
 from fusiglm.workflows.graph.alignment import add_template, with_estimated_transform
+from fusiglm.workflows.graph.comparisons import (
+    compare_movement,
+    compare_regions,
+    compare_registrations,
+    movement_inputs,
+)
 from fusiglm.workflows.graph.courses import CourseWiring, ShownMap
 from fusiglm.workflows.graph.group import add_group
 from fusiglm.workflows.graph.measurements import Measurements, add_measurements
@@ -45,9 +48,8 @@ from fusiglm.workflows.graph.spaces import (
     add_check,
     atlas_inputs,
     goes_to_template,
-    of_recording,
 )
-from fusiglm.workflows.graph.wiring import Port, Wiring, add_result, figures, section
+from fusiglm.workflows.graph.wiring import Port, Wiring, add_result
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ def _spaces_of(runs: Sequence[Run], built: Port | None) -> dict[str, Any]:
     }
 
 
+def _hierarchy_of(runs: Sequence[Run]) -> dict[str, Any]:
+    return {"names_file": runs[0].files.get("region_names")}
+
+
 class StudyWiring(Wiring):
     def __init__(self, study: Study, model: ModelSpec, converted: set[str]) -> None:
         super().__init__()
@@ -110,17 +116,6 @@ class StudyWiring(Wiring):
 
     def _counts(self, runs: Sequence[Run]) -> list[Port]:
         return [port for run in runs if (port := self.runs[id(run)].counts)]
-
-    def _compare_regions(self, outline: Outline) -> None:
-        runs = [run for subject in outline.group for run in outline.subjects[subject]]
-        if len(counts := self._counts(runs)) == len(runs):
-            self.add(
-                outline.entities,
-                "region_sizes",
-                CompareRegions(subjects=[run.subject for run in runs]),
-                {"table_file": Publication("desc-regions_voxels")},
-                counts_files=counts,
-            )
 
     def _of_run(self, run: Run, contrast: NamedContrast) -> BaseNode:
         nodes, entities = self.runs[id(run)], {**run.entities, "contrast": contrast.name}
@@ -221,12 +216,13 @@ class StudyWiring(Wiring):
                     named,
                     node,
                     inference,
-                    regions=outline.regions,
+                    table=outline.table_of(contrast),
                     allow_missing=may_lack,
                     atlas=atlas_inputs(_spaces_of(runs, self.template), self.model),
-                    counts=self._counts(runs),
+                    counts=None if contrast.matrix else self._counts(runs),
+                    of_edges=_hierarchy_of(runs) if contrast.matrix else None,
                 )
-                if len(outline.subjects) == 1 and not contrast.of_timing:
+                if len(outline.subjects) == 1 and contrast.has_courses:
                     self.shown.append(ShownMap(threshold, contrast.needs))
 
     def _add_animal(self, outline: Outline, subject: str) -> Animal:
@@ -249,7 +245,14 @@ class StudyWiring(Wiring):
             with problems.gather():
                 if has_fits:
                     animal = animals.get(subject) or self._add_animal(outline, subject)
-                    added = add_fits(self, animal, outline.model(self.model), contrasts, shared)
+                    added = add_fits(
+                        self,
+                        animal,
+                        outline.model(self.model),
+                        contrasts,
+                        shared,
+                        is_fitted=outline.is_fitted,
+                    )
                     self.runs |= zip(map(id, runs), added, strict=True)
                 for contrast in contrasts:
                     own = [result for result in results if result.contrast is contrast]
@@ -305,9 +308,14 @@ class StudyWiring(Wiring):
             "strict": False,
             "covariates_file": self._covariates_port(outline),
         }
+        quality = self._quality(outline)
+        if quality:
+            pairings = [result.pairings for result in results]
+            compare_movement(
+                self, outline, self.model, quality, pairings, shared["covariates_file"]
+            )
         if not self.study.of_maps and not outline.across_tasks:
-            self._compare_movement(outline, results, shared["covariates_file"])
-            self._compare_regions(outline)
+            compare_regions(self, outline, self._counts(outline.group_runs))
         for result in results:
             if not self._has_group(outline, result):
                 continue
@@ -323,24 +331,40 @@ class StudyWiring(Wiring):
                 maps = [run for subject in labels for run in outline.subjects[subject]]
                 inputs["in_files"] = list(map(self._map, maps))
                 inputs["variance_files"] = _variance_files(maps)
+            of_edges = _hierarchy_of(outline.runs) if result.contrast.matrix else {}
+            if result.contrast.matrix and quality:
+                runs = {subject: result.runs[subject] for subject in labels}
+                of_edges |= movement_inputs(runs, result.pairings, quality)
             nodes = add_group(
                 self,
                 outline.entities | result.entities,
                 inputs,
-                outline.model(self.model),
+                outline.model(self.model, result.contrast),
                 result.contrast.about | {"FirstLevelContrast": result.contrast.definition},
-                regions=outline.regions,
+                table=outline.table_of(result.contrast),
+                of_edges=of_edges,
                 of_one_effect=result.n_rows == 1,
                 left_out={s: why for s, why in result.gaps.items() if s in outline.group},
                 spaces=_spaces_of(
                     [run for s in labels for run in outline.subjects[s]], self.template
                 ),
             )
-            if not result.contrast.of_timing:
+            if result.contrast.has_courses:
                 self.shown += [ShownMap(node, result.contrast.needs) for node in nodes.thresholds]
 
     def _measurements(self, run: Run) -> Measurements:
         return add_measurements(self, run.entities, self._files(run), self.model)
+
+    def _quality(self, outline: Outline) -> dict[int, Port]:
+        """Return the quality of the group's runs by their ids, if it tells how they move."""
+        if self.study.of_maps or outline.across_tasks:
+            return {}
+        first = self.model.require_first_level()
+        if first.motion == "none" and not first.censor_bursts and not first.censor_columns:
+            return {}
+        return {
+            id(r): Port(self._measurements(r).quality, "section_file") for r in outline.group_runs
+        }
 
     def _add_check(self, run: Run) -> BaseNode:
         motion = None if self.study.of_maps else self._measurements(run).motion
@@ -353,29 +377,6 @@ class StudyWiring(Wiring):
             add_measurements(self, run.entities, self._own_files(run), self.model)
         self.owner = None
 
-    def _compare_movement(
-        self, outline: Outline, results: Sequence[_Result], covariates: Port | None
-    ) -> None:
-        first = self.model.require_first_level()
-        is_measured = first.motion != "none" or first.censor_bursts or first.censor_columns
-        runs = [run for subject in outline.group for run in outline.subjects[subject]]
-        called = {
-            (subject, session): name
-            for result in results
-            for subject, pairing in result.pairings.items()
-            for session, name in pairing.names.items()
-        }
-        if is_measured and (covariates or called):
-            self.once(
-                of_recording(outline.entities, self.model),
-                "movement",
-                CompareMovement(factors=[name for name, _ in covariate_columns(self.model)]),
-                section_files=[Port(self._measurements(r).quality, "section_file") for r in runs],
-                subjects=[run.subject for run in runs],
-                sessions=[called.get((run.subject, run.session or ""), "") for run in runs],
-                covariates_file=covariates,
-            )
-
     def _add_checks(self, outline: Outline) -> None:
         """Check each run's place in the template, and then compare the animals."""
         checks: list[tuple[Run, BaseNode]] = []
@@ -387,19 +388,9 @@ class StudyWiring(Wiring):
                 runs = [same[0] for same in alike.values()]
             nodes = [(run, self._add_check(run)) for run in runs]
             checks += nodes if subject in outline.group else []
-        self.owner, entities = None, of_recording(outline.entities, self.model)
+        self.owner = None
         if checks:
-            files = checks[0][0].files
-            self.once(
-                entities,
-                "coverage",
-                CompareRegistrations(heading=self.heading("coverage", entities)),
-                section("coverage") | figures(map_file="coverage"),
-                section_files=[Port(node, "section_file") for _, node in checks],
-                subjects=[run.subject for run, _ in checks],
-                template_file=self.template or files["template"],
-                **atlas_inputs(files, self.model),
-            )
+            compare_registrations(self, outline, self.model, checks, self.template)
 
     def add_analysis(self, outline: Outline, problems: Problems) -> None:
         results, self.shown = self._results(outline, problems), []
@@ -417,7 +408,8 @@ class StudyWiring(Wiring):
         self.owner = None
         if outline.group and results and not problems.messages:
             self._add_groups(outline, results)
-        if self.model.time_courses and not self.study.of_maps and not problems.messages:
+        has_fits = outline.is_fitted and not self.study.of_maps
+        if self.model.time_courses and has_fits and not problems.messages:
             # The runs of a contrast across tasks have their courses in their own tasks.
             units = [] if outline.across_tasks else course_units(self.study, outline, self.model)
             sources = {key: nodes.source for key, nodes in self.runs.items()}

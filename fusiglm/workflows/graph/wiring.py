@@ -180,8 +180,8 @@ def statmaps(is_f: bool | None, about: Mapping[str, Any]) -> dict[str, Publicati
     }
     notes = {
         "pvalue_file": "Upper-tail p-value, not corrected.",
-        "correlation_file": "Partial correlation, given the design's other columns. Runs are "
-        "averaged as Fisher's z.",
+        "correlation_file": "Correlation, once the design's other columns are taken out. Runs "
+        "are averaged as Fisher's z.",
     }
     if is_f is not False:
         notes["effect_file"] = (
@@ -224,7 +224,7 @@ def add_result(
     contrast: BaseNode,
     settings: Mapping[str, Any],
     *,
-    regions: bool,
+    table: str,
     pvalue_file: Port | None = None,
     fit_file: Port | None = None,
     allow_missing: bool = False,
@@ -232,13 +232,18 @@ def add_result(
     atlas: Mapping[str, Any] | None = None,
     template: Any = None,
     counts: list[Port] | None = None,
+    of_edges: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Threshold a contrast, and draw it for the report. `atlas` has `AtlasInputs`."""
+    """Threshold a contrast, and draw it for the report.
+
+    `table` says what the rows of its table are. `atlas` has `AtlasInputs`, and `of_edges` what
+    DrawResult needs for a matrix.
+    """
     about = dict(contrast.metadata.publish["zscore_file"].sidecar or {})
     publish = {
         "thresholded_file": Publication("desc-thresholded_stat-z_statmap", about),
         "corrected_file": Publication("desc-corrected_pvalues", about),
-        "clusters_file": Publication("regions" if regions else "clusters"),
+        "clusters_file": Publication(table),
     }
     if "sub" not in entities:
         publish["labels_file"] = Publication("desc-clusters_dseg")
@@ -260,11 +265,12 @@ def add_result(
         entities,
         "figure",
         DrawResult(heading=heading | ({"lacking": dict(left_out)} if left_out else {})),
-        section("result") | figures(map_file="map", animals_file="animals"),
+        section("result")
+        | figures(map_file="map", animals_file="animals", movement_file="movement"),
         contrast_file=source,
         thresholded_file=Port(threshold, "thresholded_file"),
         clusters_file=Port(threshold, "clusters_file"),
         fit_file=fit_file,
-        **backdrop,
+        **(of_edges or backdrop),
     )
     return threshold
