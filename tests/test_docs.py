@@ -27,6 +27,7 @@ SECTIONS = {
     "triggers": model.TriggersSpec,
     "first_level": model.FirstLevelSection,
     "time_courses": model.CourseSpec,
+    "connectivity": model.ConnectivitySpec,
     "fixed_effects": model.FixedEffectsSection,
     "group": model.GroupSection,
     "inference": model.InferenceSection,

@@ -32,6 +32,7 @@ class _LabelRunsInputSpec(BaseInterfaceInputSpec):
     unused = traits.List(traits.Str, desc="The parts of the model that only a study has a use for.")
     n_runs = traits.Int(desc="The number of runs to insist on.")
     takes_mask = traits.Bool(True, usedefault=True, desc="Whether mask_file reaches the fits.")
+    takes_events = traits.Bool(True, usedefault=True, desc="Whether events reach the designs.")
     # Paths in which {subject} is still to be filled in.
     mask_file = traits.Any()
     shared_files = traits.Dict(usedefault=True)
@@ -142,6 +143,11 @@ class LabelRuns(Lister):
             raise InputError(f"the workflow was built for {expected}, but got {len(paths)} files.")
         if inputs.unused:
             warn(f"this builder does not use {listing(inputs.unused)}. For that, run a study.")
+        if inputs.events_files and not inputs.takes_events:
+            raise InputError(
+                "events_files were given, but the model has only [connectivity]. To take their "
+                "responses out of the matrix, add [contrasts] or name an hrf_model."
+            )
         if inputs.mask_file and not inputs.takes_mask:
             warn(
                 "mask_file was not used, since the model's mask is 'auto' or in the template's "

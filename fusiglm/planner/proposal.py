@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fusiglm.core.errors import InputError, Problems, listing
-from fusiglm.io.bids_names import ARRAYS, split_extension
+from fusiglm.io.bids_names import ARRAYS, SCAN, split_extension
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.studies.covariates import Covariates
 from fusiglm.io.studies.registrations import FoundRegistration, find_registration
@@ -174,6 +174,11 @@ def _inference() -> Iterator[str]:
     yield "alpha = 0.05"
 
 
+def _may_have_events(run: Run) -> bool:
+    """A scan may hold its own, which is known once it is converted."""
+    return bool(run.events) or split_extension(run.main.name)[1] == SCAN
+
+
 def propose_model(study: Study, formula: str | None = None) -> str:
     problems = Problems()
     usable = [run for run in study.runs if "events" in run.files] or list(study.runs)
@@ -181,7 +186,7 @@ def propose_model(study: Study, formula: str | None = None) -> str:
     lines = [f"# A fusiglm model for {len(study.runs)} {kind} of {len(study.subjects)} subject(s)."]
     found = find_registration(replace(study, runs=tuple(usable)))
     log = None if study.of_maps else find_lines(usable)
-    has_events = bool(log.conditions) if log else any(run.events for run in usable)
+    has_events = bool(log.conditions) if log else any(map(_may_have_events, usable))
     at_rest = not study.of_maps and not has_events
     lines += ["format_version = 1", *_inputs(study, usable, found, at_rest=at_rest)]
     if study.of_maps:

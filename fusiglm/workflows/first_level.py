@@ -31,6 +31,13 @@ def _has_matrix(model: ModelSpec) -> bool:
     return model.connectivity is not None and not model.regions_beside_voxels
 
 
+def _is_at_rest(model: ModelSpec) -> bool:
+    """Say whether a model asks for a matrix alone, and has no HRF to take a task out with."""
+    first = model.require_first_level()
+    has_task = model.contrasts or first.seeds or first.regressors
+    return _has_matrix(model) and model.learns_hrf and not has_task
+
+
 def _blind_contrasts(model: ModelSpec) -> list[NamedContrast]:
     """Name the model's contrasts when the events are not known yet."""
     first = model.require_first_level()
@@ -102,6 +109,7 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
         transforms=model.inputs.transform,
         n_runs=n_runs if n_runs > 1 else None,
         unused=unused or None,
+        takes_events=not _is_at_rest(model),
         takes_mask=model.inputs.mask != "auto" and "template_mask" not in shared,
         **{field: Port(inputnode, field) for field in fields},
     )
@@ -173,6 +181,8 @@ def init_first_level_wf(
     files: dict[str, Any] = {
         role: Port(labeller, role, each=True) for role in ("recording", "events", "confounds")
     }
+    if _is_at_rest(spec):
+        del files["events"]
     files |= {role: Port(labeller, role) for role in labeller.inputs.shared_files}
     if spec.inputs.mask != "auto":
         files["mask"] = Port(labeller, "mask")

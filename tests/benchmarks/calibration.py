@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import confusius.glm
+import connectivity_calibration
 import disturbed_calibration
 import group_calibration
 import height_calibration
@@ -141,6 +142,6 @@ if __name__ == "__main__":
     parts = {"noise": noise_table, "real": real_table}
     parts |= disturbed_calibration.PARTS | hrf_calibration.PARTS | height_calibration.PARTS
     parts |= group_calibration.PARTS | template_calibration.PARTS | readout_calibration.PARTS
-    parts |= movement_calibration.PARTS
+    parts |= movement_calibration.PARTS | connectivity_calibration.PARTS
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -22,6 +22,7 @@ PARTS = {
     "first-use": ("studies", "first_use"),
     "templates": ("templates", "main"),
     "registration": ("registration", "main"),
+    "connectivity": ("connectivity", "main"),
     "logs": ("logs", "main"),
     "motion": ("motion", "main"),
     "large": ("large", "main"),

@@ -1,6 +1,7 @@
 """What is done to the frames reaches every node that estimates anything from them."""
 
 import pytest
+import resting
 
 from fusiglm import interfaces
 from fusiglm.specs.settings import FramesSpec
@@ -24,9 +25,10 @@ def readers_of_frames():
     inputs = {
         name: getattr(interfaces, name).input_spec().trait_names() for name in interfaces.__all__
     }
-    return {
-        name for name, own in inputs.items() if {"in_file", "events_files"} & {*own}
-    } - OF_RAW_FRAMES
+    return {name for name, own in inputs.items() if {"in_file", "events_files"} & {*own}} - {
+        *OF_RAW_FRAMES,
+        "EstimateConnectivity",
+    }
 
 
 @pytest.mark.usefixtures("empty_folder")
@@ -43,3 +45,13 @@ def test_every_setting_of_the_frames_reaches_every_node_that_reads_them():
         if kind == "EstimateConfounds":
             assert node.inputs.adapt == UNUSUAL["adapt"]
     assert seen == readers_of_frames() >= {"EstimateHRF", "FitFirstLevel", "EstimateTimeCourse"}
+
+
+@pytest.mark.usefixtures("empty_folder")
+def test_all_but_smoothing_reaches_a_matrix():
+    wanted = {name: value for name, value in UNUSUAL.items() if name != "smoothing_fwhm"}
+    workflow = init_study_wf(
+        resting.study(1, ["a"], 200), {"first_level": wanted, "connectivity": {}}
+    )
+    node = workflow.get_node("sub-m0_ses-a_contrast-connectivity_matrix")
+    assert {name: getattr(node.inputs, name) for name in wanted} == wanted

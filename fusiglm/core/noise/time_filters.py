@@ -87,7 +87,7 @@ def _with_best_order(guess: TimeFilter, cost: Cost) -> tuple[float, TimeFilter]:
     place = _ORDERS.index(guess.order)
     for orders in (_ORDERS[place + 1 :], _ORDERS[:place][::-1]):
         for order in orders:
-            value, tried = _with_best_cutoffs(replace(best, order=order), cost)
+            value, tried = _with_best_cutoffs(replace(guess, order=order), cost)
             if value >= least:
                 break
             least, best = value, tried

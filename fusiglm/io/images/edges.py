@@ -105,8 +105,9 @@ def read_square(table: Table) -> tuple[Floats, EdgeGrid]:
     count = len(grid.nodes)
     columns = columns[2 if len(rows) > count else 1 :]
     is_square = len(columns) == count > 1 and rows == list(grid.nodes) * (len(rows) // count)
-    # A region that is named like a key has an underscore after its column's name.
-    if not is_square or [c.rstrip("_") for c in columns] != [n.rstrip("_") for n in grid.nodes]:
+    # Writing and reading respell the column of a region that is named like a key.
+    bare = [[name.rstrip("_").casefold() for name in own] for own in (columns, grid.nodes)]
+    if not is_square or bare[0] != bare[1]:
         raise table.error(
             f"a matrix needs the regions in its first column, {ENDS[0]}, and then a column for "
             "each, in the same order."

@@ -44,7 +44,12 @@ def entry(model, name):
     return next(step for step in model.diagnostics_[0]["Steps"] if step["Name"] == name)
 
 
-@pytest.mark.parametrize("step", STEPS, ids=lambda step: step.name)
+# The other two have no part in a fit without confounds, and are tested with their own data.
+@pytest.mark.parametrize(
+    "step",
+    [s for s in STEPS if s.name not in ("filtered_confounds", "shrinkage")],
+    ids=lambda step: step.name,
+)
 def test_a_step_fires_is_reported_and_can_be_switched_off(step):
     case = FIRING[step.name]()
     on, text_on = said(case.fit)

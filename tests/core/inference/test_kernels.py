@@ -34,3 +34,19 @@ def test_cluster_mass_and_tfce_match_their_peers(shape):
     np.testing.assert_allclose(
         enhancement.tfce(height[mask], neighbours), expected, rtol=1e-4, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("n_regions", [2, 5, 14])
+def test_chained_edges_give_the_clusters_of_all_true_neighbours(n_regions):
+    ends = np.array(np.triu_indices(n_regions, 1))
+    height, own = 2 * RANDOM.standard_normal(ends.shape[1]), np.arange(ends.shape[1])
+    touch = (ends[:, None, :, None] == ends[None, :, None]).any(axis=(0, 1))
+    true = np.where(touch, own, own[:, None]).astype(np.int32)
+    np.testing.assert_allclose(
+        enhancement.cluster_mass(height, enhancement.edge_neighbours(height, ends, 2.0), 2.0),
+        enhancement.cluster_mass(height, true, 2.0),
+    )
+    np.testing.assert_allclose(
+        enhancement.tfce(height, enhancement.edge_neighbours(height, ends, 0.0)),
+        enhancement.tfce(height, true),
+    )
