@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.across_runs import Support, choose_runs
 from fusiglm.core.contrasts.estimate import Estimate, two_sided_pvalue
 from fusiglm.core.contrasts.fixed_effects import combine
 from fusiglm.core.contrasts.seeded import SEED_UNITS
 from fusiglm.core.design.phases import BASELINE
 from fusiglm.core.errors import InputError, NotEstimableError
-from fusiglm.io.images.edges import EdgeGrid
+from fusiglm.io.images.edges import ENDS, EdgeGrid
 from fusiglm.io.images.grid import Grid
-from fusiglm.io.images.lazy import as_dataarray
 from fusiglm.models.arrays.designs import animal_designs
 from fusiglm.models.arrays.motion import RunsMotion
 from fusiglm.models.arrays.pooling import pooled_hrf
 from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables, warn_of_compcor
-from fusiglm.models.arrays.template import EdgeTemplate, Template
+from fusiglm.models.arrays.template import Template
 from fusiglm.models.preparation import RunInputs
 from fusiglm.models.readouts.connectivity import RunMatrices
 from fusiglm.models.regions import region_means, regions_of
@@ -81,7 +81,10 @@ def _matrices_of(run: RunMatrices, grid: EdgeGrid) -> dict[str, Estimate | str]:
     found: dict[str, Estimate | str] = {}
     for phase in run.phases or [""]:
         try:
-            found[phase] = run.matrix(phase or None)[0].on(grid, ("run 1", run.source)).estimate
+            stored = run.matrix(phase or None)[0]
+            found[phase] = (
+                stored if run.grid == grid else stored.on(grid, ("run 1", run.source))
+            ).estimate
         except NotEstimableError as error:
             found[phase] = error.reason
     for phase in list(run.phases)[1:]:
@@ -99,16 +102,24 @@ def _mean_of_runs(each: Sequence[Estimate | str], weighting: str) -> Estimate:
     return combine([own for own in each if isinstance(own, Estimate)], weighting)
 
 
-def _dataset(estimate: Estimate, template: EdgeTemplate) -> xr.Dataset:
+def _matrices(estimate: Estimate, grid: EdgeGrid) -> dict[str, Floats]:
     maps = estimate.maps(1)
-    maps["pvalue"], correlation = two_sided_pvalue(maps["zscore"]), estimate.correlation
-    maps["correlation"] = (
-        np.full(template.grid.size, np.nan) if correlation is None else correlation
-    )
-    arrays = {name: template.wrap(maps[name], name) for name in _MAPS}
-    if correlation is not None:
-        np.fill_diagonal(arrays["correlation"].values, 1.0)
-    return xr.Dataset(arrays, attrs={"units": SEED_UNITS})
+    maps["pvalue"] = two_sided_pvalue(maps["zscore"])
+    squares = {name: grid.as_square(maps[name]) for name in _MAPS[1:]}
+    if (correlation := estimate.correlation) is None:
+        return squares | {"correlation": np.full_like(squares["effect"], np.nan)}
+    return squares | {"correlation": grid.as_square(correlation, 1.0)}
+
+
+def _dataset(found: dict[str, Estimate], grid: EdgeGrid) -> xr.Dataset:
+    each = [_matrices(estimate, grid) for estimate in found.values()]
+    coords = {} if "" in found else {"condition": list(found)}
+    coords |= {end: list(grid.nodes) for end in ENDS}
+    variables = {}
+    for name in _MAPS:
+        values = each[0][name] if "" in found else np.array([own[name] for own in each])
+        variables[name] = (tuple(coords), values, {"long_name": name})
+    return xr.Dataset(variables, coords, {"units": SEED_UNITS})
 
 
 def estimate_connectivity(
@@ -181,19 +192,14 @@ def estimate_connectivity(
         moving.added_to(run_tables(arrays, events, confounds, None, EventsSpec())),
         DesignSpec.check(spec.subset(TimingSpec) | spec.subset(ResponseSpec)),
         FitSpec.check(spec.subset(ScalingSpec)),
-        Template.of([as_dataarray(traces[0].recording)], "run 1"),
+        None,
         pooled_hrf(spec.hrf_model),
     ).designs
     prepared = [RunMatrices.of(*run, spec, spec) for run in zip(traces, designs, strict=True)]
     grid = prepared[0].grid.united([run.grid for run in prepared])
-    each, template = [_matrices_of(run, grid) for run in prepared], EdgeTemplate.on(grid, "run 1")
-    found = {
-        name: _dataset(
-            _mean_of_runs([own.get(name, f"it has no {name!r}.") for own in each], spec.weighting),
-            template,
-        )
+    each = [_matrices_of(run, grid) for run in prepared]
+    means = {
+        name: _mean_of_runs([own.get(name, f"it has no {name!r}.") for own in each], spec.weighting)
         for name in dict.fromkeys(name for own in each for name in own)
     }
-    if "" in found:
-        return found[""]
-    return xr.concat(list(found.values()), "condition").assign_coords(condition=list(found))
+    return _dataset(means, grid)

@@ -54,9 +54,9 @@ def _compare(n_frames, kind, band):
     seconds, answers = interleave({"ours": ours, "theirs": theirs})
     work = f"{kind}, {n_frames} frames{', in a band' if band else ''}"
     speedup(work, seconds["ours"], seconds["theirs"], "nilearn", 1)
-    if kind == "correlation":
+    if kind == "correlation" and not band:
         pair = answers["ours"][0]["correlation"], answers["theirs"][0]
-        agreement(f"{work}: 1 - r", 1 - np.corrcoef(*map(resting.edges, pair))[0, 1], 0.1)
+        agreement(f"{work}: 1 - r", 1 - np.corrcoef(*map(resting.edges, pair))[0, 1], 1e-9)
 
 
 def _study(n_regions):

@@ -19,6 +19,8 @@ def to_frames(cosines: Array) -> Array:
 
 
 def zero_filled_cosines(values: Floats, slots: Indices, n_slots: int) -> Floats:
+    if slots.size == n_slots:
+        return to_cosines(values.astype(np.float64, copy=False))
     whole = np.zeros((n_slots, values.shape[1]))
     whole[slots] = values
     return to_cosines(whole, overwrite=True)

@@ -1,11 +1,20 @@
 """Where the entries of a flat array lie in an image, or in a network."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from fusiglm.core.arrays import Array, Indices
+
+
+@lru_cache(maxsize=2)
+def edge_ends(n_nodes: int) -> Indices:
+    """Return the `(2, edges)` nodes of the pairs above a diagonal, row by row."""
+    ends = np.array(np.triu_indices(n_nodes, 1))
+    ends.flags.writeable = False
+    return ends
 
 
 @dataclass(frozen=True, eq=False)

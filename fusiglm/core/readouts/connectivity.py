@@ -19,6 +19,7 @@ from fusiglm.core.contrasts.seeded import seed_estimate
 from fusiglm.core.decisions import Decision, Switches
 from fusiglm.core.errors import InputError
 from fusiglm.core.noise.cosines import band_power, zero_filled_cosines
+from fusiglm.core.numerics.layout import edge_ends
 from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.band import EXACT, Residualiser, require_values
 from fusiglm.core.readouts.minque import LEAST_SHARE, BandSpectra
@@ -67,7 +68,7 @@ def _partial(
     residuals: Floats, cosines: Floats, correlations: Floats, shrinkage: float, bands: BandSpectra
 ) -> Estimate:
     excess = _inverse_less_identity(correlations, shrinkage)
-    diagonal, (a, b) = 1 + np.diag(excess), np.triu_indices_from(excess, 1)
+    diagonal, (a, b) = 1 + np.diag(excess), edge_ends(len(excess))
     r = -excess[a, b] / np.sqrt(diagonal[a] * diagonal[b])
     # Fitting the other regions uses up independent values, and moves power between the bands.
     amounts, pair = residuals.T @ bands.probes, 2 / diagonal.size
@@ -106,7 +107,7 @@ def correlate_regions(
     spectrum = np.einsum("kr,kr->k", cosines, cosines)
     bands = BandSpectra(spectrum, residualise.vectors, group.slots, n_slots, passed, _PROBES)
     correlations, power = residuals.T @ residuals, band_power(cosines, bands.edges)
-    pairs = np.triu_indices_from(correlations, 1)
+    pairs = tuple(edge_ends(len(correlations)))
     unmixed, plain = power.T @ _unmixing(bands.mixing) @ power, power.T @ (power / bands.counts)
     counts = _independent_values(unmixed[pairs], plain[pairs])
     usual, decisions = float(np.median(counts)), []
@@ -117,6 +118,6 @@ def correlate_regions(
     else:
         edges = _fisher(correlations[pairs], counts)
     if not usable.all():
-        a, b = np.triu_indices(usable.size, 1)
+        a, b = edge_ends(usable.size)
         edges = edges.scattered(np.flatnonzero(usable[a] & usable[b]), a.size)
     return Matrix(edges, usual, decisions)

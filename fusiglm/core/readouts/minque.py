@@ -94,7 +94,8 @@ class BandSpectra:
         signs = np.where(orders**2 * np.sqrt(0.5) % 1 < 0.5, 1.0, -1.0)
         spectra = np.zeros((self.n_slots, counts.sum()))
         spectra[orders, starts[band] + (orders - self.edges[band]) % n_probes] = signs
-        return np.asarray(fft.idct(spectra, axis=0, norm="ortho"))[self.slots], starts
+        probes = np.asarray(fft.idct(spectra, axis=0, norm="ortho", overwrite_x=True))
+        return probes if self.slots.size == self.n_slots else probes[self.slots], starts
 
     def by_source(self, squares: Floats) -> Floats:
         """Turn `(rows, probes)` squares of the probes into their expectation for each band."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,22 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.errors import InputError
-from fusiglm.core.numerics.layout import Layout
+from fusiglm.core.numerics.layout import Layout, edge_ends
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_header, side_by_side, write_table
 
 ENDS = ("region_a", "region_b")
 _ROW = "contrast_row"
+
+
+@lru_cache(maxsize=2)
+def _places(n_nodes: int) -> Indices:
+    """Return the edge of each cell of a matrix, and on the diagonal one past the last."""
+    a, b = edge_ends(n_nodes)
+    places = np.full((n_nodes, n_nodes), a.size)
+    places[a, b] = places[b, a] = np.arange(a.size)
+    return places
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +41,9 @@ class EdgeGrid(Grid):
     def to_json(self) -> dict[str, Any]:
         return {"edges_between": list(self.nodes)}
 
-    @cached_property
+    @property
     def ends(self) -> Indices:
-        """The two nodes of each edge, as `(2, edges)`."""
-        return np.array(np.triu_indices(len(self.nodes), 1))
+        return edge_ends(len(self.nodes))
 
     @property
     def key_columns(self) -> dict[str, list[str]]:
@@ -56,11 +64,8 @@ class EdgeGrid(Grid):
 
     def as_square(self, values: Array, diagonal: Any = np.nan) -> Array:
         """Return `(..., edges)` values as symmetric matrices."""
-        (a, b), count = self.ends, len(self.nodes)
-        kind = np.result_type(values, diagonal)
-        square = np.full((*values.shape[:-1], count, count), diagonal, kind)
-        square[..., a, b] = square[..., b, a] = values
-        return square
+        padded = np.concatenate([values, np.full((*values.shape[:-1], 1), diagonal)], axis=-1)
+        return padded.take(_places(len(self.nodes)), axis=-1)
 
     def of_square(self, square: Array, source: object) -> Array:
         """Return the edges of `(..., nodes, nodes)` matrices."""
@@ -82,7 +87,7 @@ class EdgeGrid(Grid):
             return np.arange(self.size)
         known = {name: place for place, name in enumerate(other.nodes)}
         a, b = np.array([known.get(name, -1) for name in self.nodes])[self.ends]
-        return np.where((a < 0) | (b < 0), -1, other.as_square(np.arange(other.size), -1)[a, b])
+        return np.where((a < 0) | (b < 0), -1, _places(len(other.nodes))[a, b])
 
 
 def write_square(path: Path, values: Array, grid: EdgeGrid) -> Path:

@@ -45,10 +45,10 @@ def animal_designs(
     tables: list[RunTables],
     settings: DesignSpec,
     spec: FitSpec,
-    template: Template,
+    template: Template | None,
     pooled: StoredHrf | None,
 ) -> AnimalDesigns:
-    """`pooled` is the settings' HRF, if that came from `pool_hrfs`."""
+    """`pooled` is the settings' HRF, if that came from `pool_hrfs`. Maps need the `template`."""
     hrf, time_to_peak, evidence = pooled or given_hrf(settings), None, None
     if parse_hrf(settings.hrf_model).name == "shared":
         warn(
@@ -59,7 +59,7 @@ def animal_designs(
         found = learn_hrf(runs, tables, settings, spec, allow_gaps=False)
         report_learning(found.learned, spec.effect)
         hrf, evidence = StoredHrf.of(found.learned), found.evidence
-        time_to_peak = _time_to_peak(found, template)
+        time_to_peak = _time_to_peak(found, template) if template else None
     built = [
         build_designs(run.recording, own, settings, hrf, allow_gaps=False)
         for run, own in zip(runs, tables, strict=True)

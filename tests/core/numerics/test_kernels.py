@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from fusiglm.core.numerics import packed
 from fusiglm.core.numerics.series import Probes, Series, moments
+from fusiglm.core.numerics.tails import t_tails
 
 RANDOM = np.random.default_rng(0)
 
@@ -40,3 +42,13 @@ def test_moments_are_plain_sums(dtype, step):
         found.lag_sums, [np.sum(values[k:] * values[: 330 - k], 0) for k in range(4)]
     )
     np.testing.assert_array_equal(found.tail, values[-3:])
+
+
+@pytest.mark.parametrize("dof", [3, 49.5, 50, 120, 3000, 1e10])
+def test_the_tails_of_t_are_scipys(dof):
+    t = np.linspace(-30, 30, 2001)
+    upper, lower, z = t_tails(t, np.full(t.size, float(dof)))
+    np.testing.assert_allclose(
+        [upper, lower], [stats.t.sf(t, dof), stats.t.cdf(t, dof)], rtol=1e-10
+    )
+    np.testing.assert_allclose(z[t > 0], stats.norm.isf(stats.t.sf(t[t > 0], dof)), atol=1e-10)
