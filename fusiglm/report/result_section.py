@@ -41,7 +41,10 @@ def _header(table: Table) -> list[str]:
 
 
 def _rows(table: Table, chosen: Indices) -> list[list[str]]:
-    columns = [table.text(n) if "region" in n else table.values(n) for n in _header(table)]
+    columns = [
+        table.text(name) if "region" in name or name == "sign" else table.numbers(name)
+        for name in _header(table)
+    ]
     return [[shown(column[row]) for column in columns] for row in chosen]
 
 

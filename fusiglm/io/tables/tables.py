@@ -40,7 +40,8 @@ def _filled(cells: list[str]) -> int:
 def _header_index(rows: list[Row], known: set[str]) -> int:
     """Return where the header is, below any titles or comments."""
     start = [cells for _, cells in rows]
-    matches = [sum(_folded(cell) in known for cell in cells) for cells in start]
+    words = ([cell for cell in cells if not cell[:1].isdigit()] for cells in start)
+    matches = [sum(_folded(cell) in known for cell in cells) for cells in words]
     widest = Counter(map(_filled, start[len(start) // 2 :])).most_common(1)[0][0]
     for index, cells in enumerate(start):
         if matches[index] == max(matches) > 0 and _filled(cells) >= min(widest, 2):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fusiglm import FirstLevelModel, load_recording
+from fusiglm import FirstLevelModel, load_map, load_recording
 from fusiglm.interfaces import (
     AverageTimeCourses,
     CombineFixedEffects,
@@ -162,3 +162,18 @@ def test_a_runs_motion_opens_and_still_corrects_it(stored, tmp_path):
     step = ExtractRegions(**{name: folder / file for name, file in files.items()})
     trace = read_tsv(step.run(tmp_path).outputs.traces_file).iloc[:, 1]
     np.testing.assert_allclose(trace, trace.median(), rtol=0.04)
+
+
+@holding("edges")
+def test_the_matrices_of_an_animal_and_a_group_open(stored, tmp_path):
+    folder = stored / "edges"
+    expected = read_tsv(folder / "expected.tsv")
+    group = ComputeContrast(fit_file=folder / "fit-group.nc", contrast="intercept").run(tmp_path)
+    for path, column, truth in [
+        (folder / "contrast.nc", "effect", expected.effect),
+        (group.outputs.contrast_file, "t", expected.group_t),
+    ]:
+        table = read_tsv(ThresholdMap(contrast_file=path).run(tmp_path).outputs.clusters_file)
+        assert table[["region_a", "region_b"]].equals(expected[["region_a", "region_b"]])
+        np.testing.assert_allclose(table[column], truth, rtol=1e-5)
+    assert load_map(folder / "effect.tsv").loc["b", "a"] == pytest.approx(expected.effect[0])
