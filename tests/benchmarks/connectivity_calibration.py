@@ -14,7 +14,8 @@ BAND = (0.01, 0.1)
 
 def _cell(each):
     usual, strict = ([100 * np.mean(p < level) for p in each] for level in (0.05, 0.001))
-    return f"{min(usual):.1f}-{max(usual):.1f} / {max(strict):.2f}"
+    span = f"{usual[0]:.1f}" if len(each) == 1 else f"{min(usual):.1f}-{max(usual):.1f}"
+    return f"{span} / {max(strict):.2f}"
 
 
 def edge_table():

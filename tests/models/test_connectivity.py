@@ -140,10 +140,26 @@ def test_one_animals_edges_hold_their_level(noise_kind, rate, n_frames, censored
     assert_calibrated(np.concatenate(each))
 
 
-def test_real_voxels_minutes_apart_hold_their_level(data):
+@pytest.mark.parametrize("n_frames", [200, 374])
+def test_short_runs_of_very_slow_noise_hold_their_level_in_a_band(n_frames):
+    walks = np.random.default_rng(0).standard_normal((8, n_frames, 60)).cumsum(axis=1)
+    each = (estimate_connectivity(traces(own, 1 / 0.3), band=(0.01, 0.2)) for own in walks)
+    assert np.mean([edges(found["pvalue"]) < 0.05 for found in each]) < 0.065
+
+
+def _rate_of_real_voxels_minutes_apart(data, band):
     random, runs = np.random.default_rng(0), real_voxels(data).values()
-    pvalues = [resting.shifted_pvalues(run, random) for run in runs for _ in range(25)]
-    assert 0.035 < np.mean(np.less(pvalues, 0.05)) < 0.065
+    pvalues = [resting.shifted_pvalues(run, random, band=band) for run in runs for _ in range(25)]
+    return np.mean(np.less(pvalues, 0.05))
+
+
+def test_real_voxels_minutes_apart_hold_their_level(data):
+    assert 0.035 < _rate_of_real_voxels_minutes_apart(data, None) < 0.065
+
+
+def test_real_voxels_minutes_apart_are_not_liberal_in_a_band(data):
+    # They are conservative there, as docs/calibration.md shows, so only the upper bound holds.
+    assert _rate_of_real_voxels_minutes_apart(data, BAND) < 0.065
 
 
 def test_the_interval_of_a_strong_edge_covers_its_truth():

@@ -19,6 +19,8 @@ _FEWEST_FREE = 4.0
 # Beyond that it ends at this width relative to its place, or this share of the weights' power. The
 # second resolves a narrow peak, such as breathing, that a seed shares with the voxels.
 _RELATIVE_WIDTH, _LARGEST_SHARE = 0.15, 0.02
+# Cosines outside a filter's band that have less than this left are too few for a band of their own.
+_LEAST_OUTSIDE = 0.2
 # Undoing the mixing of bands never lowers a variance below this share.
 LEAST_SHARE = 0.1
 
@@ -37,9 +39,9 @@ def _band_edges(free: Floats, power: Floats) -> Indices:
 
 
 def _passband_edges(free: Floats, power: Floats, passed: slice) -> Indices:
-    """Cut the cosines that a filter passes. The others make one band on either side, if enough."""
-    start = passed.start if free[: passed.start].sum() >= _FEWEST_FREE else 0
-    stop = passed.stop if free[passed.stop :].sum() >= _FEWEST_FREE else free.size
+    """Cut the cosines that a filter passes. The others make one band on either side."""
+    start = passed.start if free[: passed.start].sum() > _LEAST_OUTSIDE else 0
+    stop = passed.stop if free[passed.stop :].sum() > _LEAST_OUTSIDE else free.size
     inside = _band_edges(free[:stop] * (np.arange(stop) >= passed.start), power[:stop])
     return np.union1d(inside, [start, free.size])
 
