@@ -14,9 +14,11 @@ from fusiglm.core.contrasts.estimate import Estimate, two_sided_pvalue
 from fusiglm.core.contrasts.fixed_effects import combine
 from fusiglm.core.contrasts.seeded import SEED_UNITS
 from fusiglm.core.design.phases import BASELINE
-from fusiglm.core.errors import InputError, NotEstimableError
+from fusiglm.core.errors import InputError, NotEstimableError, naming, notify
 from fusiglm.io.images.edges import ENDS, EdgeGrid
+from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
+from fusiglm.io.images.labelled import recording_of
 from fusiglm.models.arrays.designs import animal_designs
 from fusiglm.models.arrays.motion import RunsMotion
 from fusiglm.models.arrays.pooling import pooled_hrf
@@ -56,8 +58,16 @@ def _as_array(run: Any) -> xr.DataArray:
     if "time" not in (*run.columns, run.index.name):
         raise InputError("a table of traces needs a column or an index named time, in seconds.")
     table = run.set_index("time") if "time" in run.columns else run
+    if unnamed := [name for name in table.columns if str(name).startswith("Unnamed: ")]:
+        notify(f"the column {unnamed[0]!r} was taken for a saved index, and not for a region.")
+        table = table.drop(columns=unnamed)
     coords = {"time": table.index.to_numpy(), "region": list(map(str, table.columns))}
     return xr.DataArray(table.to_numpy(np.float64), coords, ("time", "region"))
+
+
+def _open(run: xr.DataArray, name: str) -> Recording:
+    with naming(name):
+        return recording_of(run, name)
 
 
 def _traces(run: RunInputs, atlas: Atlas | None) -> RunInputs:
@@ -174,12 +184,23 @@ def estimate_connectivity(
     >>> bool(matrices["pvalue"].loc["S1", "S2"] < 0.001)
     True
     """
-    defaults = {"drift_model": None, "hrf_model": None if events is None else "auto"}
+    drifts = (
+        "cosine"
+        if "low_cutoff" in settings
+        else "polynomial"
+        if "drift_order" in settings
+        else None
+    )
+    defaults = {"drift_model": drifts, "hrf_model": None if events is None else "auto"}
     spec = _Settings.check(defaults | settings | {"kind": kind, "band": band})
     arrays = list(map(_as_array, runs if isinstance(runs, list | tuple) else [runs]))
     if not arrays:
         raise InputError("runs is empty. Give one run or more.")
-    recordings = open_runs(arrays, Template.of(arrays, "run 1"))
+    if regions is None:
+        # Traces are matched by their names, so each run may have its own, in its own order.
+        recordings = [_open(own, f"run {n}") for n, own in enumerate(arrays, start=1)]
+    else:
+        recordings = open_runs(arrays, Template.of(arrays, "run 1"))
     kept = map(kept_frames, per_run(sample_masks, len(arrays), "sample_masks"), recordings)
     moving = RunsMotion.of(
         spec, [RunInputs(r, kept=k) for r, k in zip(recordings, kept, strict=True)]

@@ -38,12 +38,14 @@ from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, 
 from fusiglm.core.group.effect_size import hedges_g
 from fusiglm.core.group.factors import group_direction, group_rows
 from fusiglm.io.images.covered import CoveredGrid, count_cover
+from fusiglm.io.images.edges import EdgeGrid
 from fusiglm.io.images.grid import common_grid
 from fusiglm.io.stored.contrast import StoredContrast, load_effect
 from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.stored.group import is_group_fit, load_group_fit
 from fusiglm.io.stored.members import check_runs
 from fusiglm.io.text import PathLike
+from fusiglm.models.edge_checks import nodes_with_edges, warn_of_unlike_matrices
 from fusiglm.models.spaces.pooling import warn_of_misalignment
 from fusiglm.specs.settings import ContrastSpec
 
@@ -161,6 +163,14 @@ def check_units(stored: Sequence[StoredContrast], paths: Sequence[PathLike]) -> 
             f"{paths[0]}: these contrasts are in different units ({listing(sorted(units))}). "
             "Fit every run with the same signal_scaling."
         )
+    warn_of_unlike_matrices(
+        [each.info.get("matrix") for each in stored],
+        [
+            nodes_with_edges(s.grid, s.estimate.present)
+            for s in stored
+            if isinstance(s.grid, EdgeGrid)
+        ],
+    )
     # Only a plain map may be of either kind without saying so.
     stated = [s for s in stored if s.measure or s.info["units"] != "arbitrary units"]
     with naming(paths[0]):
@@ -218,7 +228,7 @@ class Combination:
 
 def _inherited(stored: StoredContrast) -> dict[str, Any]:
     """Return what still holds of a contrast once it is combined with others like it."""
-    keys = ("contrast", "units", "spans_runs", "direction", "measure")
+    keys = ("contrast", "units", "spans_runs", "direction", "measure", "matrix")
     return {key: stored.info[key] for key in keys if key in stored.info}
 
 

@@ -14,12 +14,14 @@ from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.contrasts.fixed_effects import SWAMPING_ANIMAL, find_swamping
 from fusiglm.core.errors import InputError, naming
 from fusiglm.core.group.comparability import check_comparable
+from fusiglm.core.group.coverage import fewest_animals
 from fusiglm.core.group.design import check_labels
 from fusiglm.core.group.formula import formula_variables
 from fusiglm.core.group.second_level import GroupFit, fit_group
 from fusiglm.core.group.selection import Selected, select_group
 from fusiglm.core.intake.joins import SUBJECT_COLUMNS, bare_label, is_key_name, join
 from fusiglm.core.intake.labels import is_placeholder
+from fusiglm.io.images.edges import EdgeGrid
 from fusiglm.io.images.recordings import read_mask
 from fusiglm.io.stored.group import StoredGroup, save_group_fit
 from fusiglm.io.stored.members import check_members, named_subjects
@@ -29,6 +31,7 @@ from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.io.text import PathLike
 from fusiglm.models.contrasts import design_variances, load_effects
+from fusiglm.models.edge_checks import warn_of_lacking_nodes
 from fusiglm.models.spaces.pooling import warn_of_misalignment
 from fusiglm.models.stacking import AnimalMaps, stack_animals
 from fusiglm.specs.settings import GroupSpec, PermutationSpec
@@ -177,6 +180,10 @@ def load_group(files: GroupFiles, spec: GroupSpec) -> GroupData:
 def fit_and_store(data: GroupData, spec: GroupSpec, path: Path, n_jobs: int) -> GroupFit:
     """Write the fit to `path`, and return it."""
     design = data.selected.design
+    if isinstance(data.maps.grid, EdgeGrid):
+        present, labels = np.isfinite(data.maps.effects[:, 0]), design.labels
+        needed = fewest_animals(spec.min_coverage, len(labels))
+        warn_of_lacking_nodes(data.maps.grid, present, labels, needed)
     group = fit_group(
         data.maps.effects,
         design,

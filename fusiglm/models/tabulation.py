@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.contrasts.estimate import Estimate
-from fusiglm.core.errors import NotEstimableError
+from fusiglm.core.contrasts.estimate import Estimate, two_sided_pvalue
+from fusiglm.core.errors import NotEstimableError, listing, warn
 from fusiglm.core.inference.thresholds import Thresholded, threshold
 from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.edges import EdgeGrid
@@ -18,10 +18,25 @@ from fusiglm.specs.settings import ThresholdSpec
 _MOST_NAMED = 5
 
 
+def _warn_of_untested(z: Floats, corrected: Floats, grid: Grid, alpha: float) -> None:
+    """Warn if a permutation test has left out what would pass even Bonferroni's correction."""
+    is_strong = two_sided_pvalue(z) * np.isfinite(z).sum() < alpha
+    if (lost := np.flatnonzero(is_strong & np.isnan(corrected))).size:
+        names = grid.names
+        which = listing([names[n] for n in lost], 4) if names else f"{lost.size} voxels"
+        warn(
+            f"{which} have strong effects (|z| up to {np.abs(z[lost]).max():.1f}), but are not "
+            "marked as significant, since permutation tests only what all subjects cover. To test "
+            "them, use the correction 'fdr' or 'holm'."
+        )
+
+
 def apply_threshold(
     zscore: Floats, grid: Grid, spec: ThresholdSpec, is_f: bool, corrected: Floats | None
 ) -> Thresholded:
     layout = grid.layout
+    if corrected is not None:
+        _warn_of_untested(zscore, corrected, grid, spec.alpha)
     return threshold(
         zscore,
         layout,

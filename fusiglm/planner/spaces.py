@@ -42,14 +42,21 @@ def _check_template(run: Run) -> None:
             check_in_template(Image.of(run.files[role]), template)
 
 
-def _seed_names(regions: Regions, run: Run, model: ModelSpec) -> list[str]:
+def _seed_names(regions: Regions, atlas: Atlas, run: Run, model: ModelSpec) -> list[str]:
     """Return the regions that can be seeds. Among region means, one is without its listed parts."""
     wholes = regions.wholes()
     if "regions" not in run.files:
         return list(wholes)
     names = [regions.names[label] for label in np.unique(regions.labels).tolist() if label]
-    for seed in (seed for seed in model.require_first_level().seeds or () if seed in names):
-        if parts := [regions.names[n] for n in wholes[seed] if regions.names[n] != seed]:
+    for seed in (seed for seed in model.require_first_level().seeds or () if seed in wholes):
+        parts = [regions.names[n] for n in wholes[seed] if regions.names[n] != seed]
+        if seed not in names and seed not in atlas.every().names.values():
+            raise InputError(
+                f"[first_level] seeds: {seed!r} has no mean of its own, since its parts "
+                f"{listing(parts, 4)} are the regions. Set analyse = 'voxels' for a map of the "
+                "whole of it, or name it in merge_regions."
+            )
+        if parts and seed in names:
             warn(
                 f"the seed {seed!r} is without its parts {listing(parts, 4)}, which are regions of "
                 "their own. For the whole of it, set analyse = 'voxels', or merge them into it."
@@ -80,11 +87,11 @@ def check_images(
         return masks.get("mask"), recording.grid.regions or []
     if "atlas" in files and not registration:
         # Until the run is placed, it may have any of the regions.
-        return masks.get("mask"), _seed_names(atlas.every(), run, model)
+        return masks.get("mask"), _seed_names(atlas.every(), atlas, run, model)
     placed = registration if "atlas" in files else None
     regions = regions_of(recording, atlas, placed, masks.get("mask"))
     inside = regions.labels != 0 if "regions" in files else masks.get("mask")
-    return inside, _seed_names(regions, run, model)
+    return inside, _seed_names(regions, atlas, run, model)
 
 
 def check_map(run: Run, model: ModelSpec) -> None:

@@ -53,8 +53,11 @@ def arrange(nodes: Sequence[str], structures: Structures) -> tuple[list[int], li
         range(len(nodes)),
         key=lambda n: (list(_SIDES).index(places[n].side), [*map(ranks.get, places[n].path)]),
     )
+    # A root that all regions have tells none of them apart.
+    while len({p.path[0] for p in places}) == 1 and min(len(p.path) for p in places) > 1:
+        places = [_Place(place.side, place.path[1:]) for place in places]
     # The groups are of the deepest level that keeps them few, and larger than single regions.
-    most = min(_MOST_GROUPS, len(nodes) // 2)
+    most = min(_MOST_GROUPS, 2 * len(nodes) // 3)
     for depth in range(max(len(place.path) for place in places), -1, -1):
         groups = [_Place(places[n].side, places[n].path[:-1][:depth]) for n in order]
         if len(set(groups)) <= most:
@@ -193,12 +196,16 @@ def plot_matrix(
     -------
     Axes
     """
+    import xarray as xr
+
     from fusiglm.io.images.dataarrays import edges_of, load_map
     from fusiglm.models.arrays.template import EdgeTemplate
 
     marks = None
     if isinstance(matrix, str | os.PathLike):
         matrix = edges if (edges := _read_edges(matrix)) is not None else load_map(matrix)
+    if isinstance(matrix, pd.DataFrame) and list(matrix.index) == list(matrix.columns):
+        matrix = xr.DataArray(matrix.to_numpy(), {end: list(matrix.index) for end in ENDS})
     if isinstance(matrix, pd.DataFrame) and {*ENDS, "z"} <= set(matrix):
         name = "effect" if "effect" in matrix else "z"
         values, grid = _from_edges(matrix, name)
@@ -213,6 +220,10 @@ def plot_matrix(
         values = EdgeTemplate.on(grid, "matrix").flatten(array, "matrix")
     if significant is not None:
         marks = EdgeTemplate.on(grid, "matrix").flatten(significant, "significant")
+        if np.nanmin(marks) >= 0 and np.nanmax(marks) <= 1 and np.any(np.nan_to_num(marks) % 1):
+            raise InputError(
+                "significant looks like p-values. Give a thresholded matrix, or p < 0.05."
+            )
     flags, ax = None if marks is None else np.nan_to_num(marks) != 0, axes_or_new(ax)
     _draw(ax, values, flags, grid, read_structures(region_names), label or name, vmax, cmap)
     return ax

@@ -36,3 +36,8 @@ class ConnectivitySpec(BandSpec):
         default="correlation",
         description="'correlation', or 'partial' to take all other regions out of each pair.",
     )
+
+    @property
+    def description(self) -> str:
+        kind = "partial correlation" if self.kind == "partial" else "correlation"
+        return kind + (" between {:g} and {:g} Hz".format(*self.band) if self.band else "")

@@ -320,3 +320,38 @@ def test_a_builder_warns_of_compcor_too():
     first.inputs.inputnode.in_files = [str(Path("r0.nii").resolve())]
     notices = run_workflow(first, "out", nprocs=1).notices
     assert any("the networks themselves" in notice["text"] for notice in notices)
+
+
+def test_regions_that_cost_edges_or_bias_partial_ones_are_named():
+    resting.study(6, ("rest",), 400)
+    save_table("m0_rest.tsv", read_tsv("m0_rest.tsv").rename(columns={"S1-L": "S1_L"}))
+    said = analyse(connectivity={"kind": "partial"})
+    assert "'S1-L' is not in 'm0'" in said
+    assert "'S1_L' is only in 'm0'" in said
+    assert "only some of these partial correlations allow for 'S1-L', 'S1_L'" in said
+
+
+def test_strong_edges_that_permutation_cannot_test_are_named():
+    resting.study(10, ("rest",), 400)
+    save_table("m0_rest.tsv", read_tsv("m0_rest.tsv").drop(columns="TH-L"))
+    said = analyse(group={"min_coverage": 0.75}, inference={"correction": "max_t"})
+    assert re.search("'TH-. . TH-.' have strong effects", said)
+
+
+def test_matrices_of_different_kinds_are_not_pooled_in_silence():
+    path = Path(save_traces("run.tsv", correlated(np.random.default_rng(0), {}))).absolute()
+    files = []
+    for kind in ("correlation", "partial"):
+        Path(kind).mkdir()
+        files.append(EstimateConnectivity(in_file=path, kind=kind).run(cwd=kind).outputs)
+    with pytest.warns(fusiglm.FusiglmWarning, match="different kinds are pooled"):
+        CombineFixedEffects(contrast_files=[own.contrast_file for own in files]).run()
+
+
+def test_plot_matrix_takes_a_square_table_and_refuses_p_values_as_marks():
+    run = resting.traces(correlated(np.random.default_rng(0), {(0, 1): 0.7}))
+    drawn = fusiglm.plotting.plot_matrix(run.to_pandas().corr()).images[0].get_array()
+    assert drawn[0, 1] == pytest.approx(np.corrcoef(run.T)[0, 1])
+    found = fusiglm.estimate_connectivity(run)
+    with pytest.raises(InputError, match="looks like p-values"):
+        fusiglm.plotting.plot_matrix(found, found["pvalue"])

@@ -296,3 +296,54 @@ def test_compcor_of_high_variance_gets_a_warning():
     for step in (estimate_connectivity, fusiglm.FirstLevelModel(seeds={"s": run.x < 3}).fit):
         assert "the networks themselves" in warned(step, run, confounds=harmful)
         assert "networks" not in warned(step, run, confounds=outside)
+
+
+def test_drifts_that_reach_into_the_band_get_a_warning():
+    run = traces(correlated(np.random.default_rng(0), {}))
+    said = [
+        warned(estimate_connectivity, run, band=(low, 0.1), low_cutoff=0.01)
+        for low in (0.002, 0.01, 0)
+    ]
+    assert ["set low_cutoff = 0.002" in text for text in said] == [True, False, False]
+    assert not said[1] + said[2]
+
+
+@pytest.mark.parametrize("band", [None, BAND])
+@pytest.mark.parametrize("size", [0, 10])
+def test_a_bolus_gets_a_warning_and_steady_noise_none(band, size):
+    random, since = np.random.default_rng(0), np.clip(np.arange(1800) / 2 - 300, 0, None)[:, None]
+    events = pd.DataFrame({"onset": [300], "duration": [600], "trial_type": ["drug"]})
+    for _ in range(5):
+        values = 100 + correlated(random, {(0, 1): 0.7}, n_frames=1800)
+        run = traces(values + size * since / 15 * np.exp(1 - since / 15))
+        said = warned(estimate_connectivity, run, band=band, events=events, hrf_model="phases")
+        assert ("as when a drug washes in" in said) == (size > 0)
+
+
+@pytest.mark.parametrize("weight", [1.0, 0.3])
+def test_a_smoothed_copy_of_a_confound_gets_a_warning(weight):
+    random = np.random.default_rng(0)
+    confound = noise("white", 2, 1200, 1, random)
+    values = pd.DataFrame(noise("ar", 2, 1200, 6, random) + 3 * confound).ewm(alpha=weight).mean()
+    said = warned(estimate_connectivity, traces(values.to_numpy()), confounds=confound)
+    assert ("smoothed copies" in said) == (weight < 1)
+
+
+def test_a_rounded_sum_of_regions_and_a_repeated_one_get_warnings():
+    values = networked(0, n_regions=4)
+    with_parent = traces(np.c_[values, values.mean(axis=1)].round(3))
+    assert "almost exactly sums" in warned(estimate_connectivity, with_parent, "partial")
+    assert "the same signal" in warned(estimate_connectivity, traces(values[:, [0, 0, 1]]))
+
+
+def test_tables_are_matched_by_their_regions_names():
+    table = pd.DataFrame(networked(0, n_regions=3), columns=[*"abc"], index=np.arange(400) / 2)
+    table = table.rename_axis("time")
+    saved = table[[*"cab"]].assign(**{"Unnamed: 0": np.arange(400)})
+    np.testing.assert_allclose(estimate_connectivity([table, saved])["correlation"], table.corr())
+
+
+def test_a_cutoff_alone_asks_for_drifts():
+    run = traces(networked(0) + np.linspace(0, 500, 400)[:, None])
+    expected = estimate_connectivity(run, drift_model="cosine", low_cutoff=0.02)
+    xr.testing.assert_equal(estimate_connectivity(run, low_cutoff=0.02), expected)

@@ -37,7 +37,7 @@ _BEYOND_CHANCE = 4.0
 _DRIFTS = re.compile(r"(cosine|poly|drift|segment)_?\d+|outside_phases|before_.*")
 
 
-def _confounds(group: SliceGroup, names: Sequence[str]) -> Indices:
+def confound_columns(group: SliceGroup, names: Sequence[str]) -> Indices:
     """Return the columns that are neither responses nor drifts."""
     is_confound = np.ptp(group.design, axis=0) > 0
     is_confound &= [not _DRIFTS.fullmatch(name) for name in names]
@@ -168,7 +168,7 @@ def filter_confounds(
 ) -> tuple[list[SliceGroup], list[Decision]]:
     """Return the groups with their confounds filtered. The largest speaks for all."""
     largest = max(groups, key=lambda group: group.voxels.size)
-    confounds = _confounds(largest, names)
+    confounds = confound_columns(largest, names)
     if not confounds.size or not (band := _rough_band(largest)):
         return list(groups), []
     regression = _Regression.of(largest, confounds, band)

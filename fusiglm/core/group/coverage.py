@@ -25,7 +25,10 @@ def fewest_animals(min_coverage: float, n_animals: int) -> int:
 
 def report_uncovered(count: int) -> None:
     if count:
-        notify(f"{count} voxel(s) that too few subjects cover are NaN (see min_coverage).")
+        notify(
+            f"too few subjects cover {count} of the voxels, regions or edges, so those are NaN. "
+            "min_coverage says how many must."
+        )
 
 
 def sample(voxels: Indices) -> Indices:

@@ -62,7 +62,9 @@ def _with_best_cutoff(guess: TimeFilter, side: str, cost: Cost) -> tuple[float, 
     start = getattr(guess, side)
     floor = 1.1 * (guess.low or 0) if side == "high" else 0
     ceiling = 0.499 if side == "high" else 0.9 * (guess.high or 0.5)
-    bounds = np.log([max(start / _REACH, floor), min(start * _REACH, ceiling)])
+    # A gentle filter's fall shows only well beyond its cutoff.
+    reach = _REACH * (3 if guess.order in (1, 2) else 1)
+    bounds = np.log([max(start / reach, floor), min(start * reach, ceiling)])
     if guess.kind == FOURIER:
         # Its cost changes in steps, which would mislead a search from afar.
         grid = np.linspace(bounds[0], bounds[1], 50)

@@ -13,7 +13,7 @@ import numpy as np
 from fusiglm.core.arrays import Floats
 from fusiglm.core.design.absorption import cosine_frequencies
 from fusiglm.core.design.clock import Clock
-from fusiglm.core.errors import NotEstimableError
+from fusiglm.core.errors import NotEstimableError, warn
 from fusiglm.core.noise.cosines import to_cosines, to_frames
 from fusiglm.core.noise.gaps import GapImputer
 from fusiglm.core.numerics.basis import orthonormal_mix, orthonormalise
@@ -41,10 +41,23 @@ def require_values(n_values: float, band: Sequence[float] | None) -> None:
         where, remedy = "", "Use"
         if band:
             where = f" between {band[0]:g} and {band[1]:g} Hz"
-            remedy = "Give a wider band, below half the frame rate; or use"
+            remedy = (
+                "Check that times are in seconds. Give a wider band, below half the frame rate; "
+                "or use"
+            )
         raise NotEstimableError(
             f"only {max(n_values, 0):.0f} independent values are left to correlate{where}, and "
             f"{_FEWEST_VALUES} are needed. {remedy} more frames or fewer confounds."
+        )
+
+
+def _report_drifts_in(band: Sequence[float], highest_drift: float) -> None:
+    # A band from zero only asks for a low-pass.
+    if 0 < band[0] * (1 + 1e-6) < highest_drift:
+        warn(
+            f"the band starts at {band[0]:g} Hz, but the drifts take out all up to "
+            f"{highest_drift:.2g} Hz, so slower correlations are lost. To keep them, set "
+            f"low_cutoff = {band[0]:g}."
         )
 
 
@@ -88,7 +101,9 @@ class Residualiser:
         require_values(n_passed, band)
         if n_kept < clock.n_slots:
             imputer = _imputer(_less(group.small_sample.copy(), whole), group)
-        is_slow = cosine_frequencies(group.design, clock) <= band[0] * (1 + 1e-6)
+        hertz = cosine_frequencies(group.design, clock)
+        _report_drifts_in(band, np.nanmax(hertz, initial=0))
+        is_slow = hertz <= band[0] * (1 + 1e-6)
         slow = orthonormalise(np.c_[design[:, is_slow], np.ones(n_kept)]).vectors
         time_filter, others = _Filter(passed, slow, imputer), design[:, ~is_slow]
         others = others[:, np.ptp(others, axis=0) > 0]

@@ -13,19 +13,23 @@ from itertools import pairwise
 import numpy as np
 
 from fusiglm.core.adapt.shrinkage import choose_shrinkage
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.contrasts.seeded import seed_estimate
 from fusiglm.core.decisions import Decision, Switches
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, warn
 from fusiglm.core.noise.cosines import band_power, zero_filled_cosines
 from fusiglm.core.numerics.layout import edge_ends
 from fusiglm.core.preparation.slice_group import SliceGroup
 from fusiglm.core.readouts.band import EXACT, Residualiser, require_values
+from fusiglm.core.readouts.matrix_checks import report_lagged_confounds, report_transient
 from fusiglm.core.readouts.minque import LEAST_SHARE, BandSpectra
 
 _PROBES = 4
 _FEWEST_INDEPENDENT = 4.0
+# The least eigenvalue of a correlation matrix in which a region is a sum of others, exactly or but
+# for rounding.
+_SINGULAR, _NEARLY_SINGULAR = 1e-10, 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,16 @@ def _inverse_less_identity(correlations: Floats, shrinkage: float) -> Floats:
     """Unlike the inverse itself, this keeps its precision when the shrinkage is nearly whole."""
     values, axes = np.linalg.eigh(correlations)
     shrunk = (1 - shrinkage) * values + shrinkage
-    if shrunk[0] < 1e-10:
+    remedy = "Leave out any region that repeats or contains others, and global_signal"
+    if shrunk[0] < _SINGULAR:
         raise InputError(
-            "some regions are sums of others, so they have no partial correlation. Leave out any "
-            "region that repeats or contains others, and global_signal; and keep shrinkage on."
+            f"some regions are sums of others, so they have no partial correlation. {remedy}; and "
+            "keep shrinkage on."
+        )
+    if shrunk[0] < _NEARLY_SINGULAR:
+        warn(
+            "some regions are almost exactly sums of others, so their partial correlations are "
+            f"near 1 or -1, and may have the wrong sign. {remedy}."
         )
     return np.asarray((axes * ((1 - shrinkage) * (1 - values) / shrunk)) @ axes.T)
 
@@ -90,9 +100,18 @@ def _partial(
 
 @np.errstate(all="ignore")
 def correlate_regions(
-    group: SliceGroup, kind: str, band: Sequence[float] | None, switches: Switches
+    group: SliceGroup,
+    kind: str,
+    band: Sequence[float] | None,
+    switches: Switches,
+    confounds: Indices,
+    *,
+    of_phase: bool,
 ) -> Matrix:
-    """Correlate the series of a group. One that the design fits exactly has no edges."""
+    """Correlate the series of a group. One that the design fits exactly has no edges.
+
+    `confounds` are the design's columns that are neither responses nor drifts.
+    """
     residualise, n_slots = Residualiser.of(group, band), group.clock.n_slots
     passed = residualise.passed
     require_values(group.slots.size - residualise.vectors.shape[1], band)
@@ -111,6 +130,10 @@ def correlate_regions(
     unmixed, plain = power.T @ _unmixing(bands.mixing) @ power, power.T @ (power / bands.counts)
     counts = _independent_values(unmixed[pairs], plain[pairs])
     usual, decisions = float(np.median(counts)), []
+    if of_phase:
+        report_transient(residuals, group, usual)
+    if confounds.size:
+        report_lagged_confounds(residuals, spectrum / len(power.T), group, confounds, residualise)
     if kind == "partial":
         share = (passed.stop - passed.start) / n_slots if passed else 1.0
         shrinkage, decision = choose_shrinkage(residuals, correlations, usual, share, switches)

@@ -141,7 +141,10 @@ class EdgeTemplate(Template):
         if not isinstance(values, xr.DataArray) and np.shape(values) == self.blank.shape:
             values = self.blank.copy(data=values)
         if not isinstance(values, xr.DataArray) or not (own := edges_of(values)) or values.ndim > 2:
-            raise InputError(f"{name} is no single matrix over {' and '.join(ENDS)}. Give one.")
+            raise InputError(
+                f"{name} is no single matrix over {' and '.join(ENDS)}. Give one; of phases, "
+                "select it with .sel(condition=...)."
+            )
         return pick(
             own.of_square(values.values, name), self.grid.index_into(own, (self.name, name))
         )

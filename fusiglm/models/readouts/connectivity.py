@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.adapt import baseline_steps
+from fusiglm.core.adapt.filtered_confounds import confound_columns
 from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.adapt.steps import describe_steps
-from fusiglm.core.arrays import Flags
+from fusiglm.core.arrays import Flags, Indices
 from fusiglm.core.contrasts.seeded import SEED_UNITS, seed_estimate
 from fusiglm.core.decisions import Decision
 from fusiglm.core.errors import InputError, NotEstimableError, listing, naming, warn
@@ -36,6 +37,7 @@ class RunMatrices:
     source: object
     grid: EdgeGrid
     group: SliceGroup
+    confounds: Indices  # among its design's columns
     phases: dict[str, Flags]  # empty unless the design is of phases
     decisions: list[Decision]
     spec: ConnectivitySpec
@@ -63,8 +65,9 @@ class RunMatrices:
             phases_of(run) if run.of_phases else {},
             [*run.decisions, *plan.decisions],
         )
-        grid = EdgeGrid.of(regions)
-        return cls(recording.source, grid, plan.readout_group, phases, decisions, spec, frames)
+        grid, group = EdgeGrid.of(regions), plan.readout_group
+        confounds = confound_columns(run.groups[0], run.names)
+        return cls(recording.source, grid, group, confounds, phases, decisions, spec, frames)
 
     def _group_of(self, phase: str | None) -> SliceGroup:
         if phase is None and self.phases:
@@ -76,10 +79,9 @@ class RunMatrices:
         return in_phase(self.group, self.phases, phase, self.spec.band)
 
     def _stored(self, phase: str | None, estimate: Any, **info: str) -> StoredContrast:
-        name = {"correlation": "correlation", "partial": "partial correlation"}[self.spec.kind]
-        name += " between {:g} and {:g} Hz".format(*self.spec.band) if self.spec.band else ""
-        name += f" in {phase}" if phase else ""
-        info |= {"contrast": name, "units": SEED_UNITS}
+        kind = self.spec.description
+        name = f"{kind} in {phase}" if phase else kind
+        info |= {"contrast": name, "units": SEED_UNITS, "matrix": kind}
         return StoredContrast(estimate, self.grid, info, np.full(self.grid.size, np.nan))
 
     def left_out(self, phase: str | None, error: NotEstimableError) -> StoredContrast:
@@ -91,7 +93,9 @@ class RunMatrices:
         spec, switches = self.spec, self.frames.switches
         with naming(self.source), single_blas():
             group = self._group_of(phase)
-            found = correlate_regions(group, spec.kind, spec.band, switches)
+            found = correlate_regions(
+                group, spec.kind, spec.band, switches, self.confounds, of_phase=bool(phase)
+            )
         has_edges = self.grid.as_square(found.edges.present, False).sum(axis=0)
         if lacking := [
             name for name, has in zip(self.grid.nodes, has_edges, strict=True) if not has
@@ -100,11 +104,17 @@ class RunMatrices:
                 f"the regions {listing(lacking, 6)} have no edges: they are constant, not finite "
                 "in some frame, or among the confounds. Censor any frames that are NaN."
             )
+        elif (alike := np.flatnonzero(~found.edges.present)).size:
+            warn(
+                f"the edges {listing([self.grid.names[edge] for edge in alike], 4)} are NaN, since "
+                "their two regions have the same signal. Leave out one of each pair."
+            )
         if any(each.found["Amount"] > _STRONG_SHRINKAGE for each in found.decisions):
             warn(
                 "the regions are many for the frames, so their partial correlations were shrunk "
-                "well towards zero, and more so in runs with fewer frames. Groups that differ in "
-                "censoring will seem to differ. Merge regions, or use kind = 'correlation'."
+                "well towards zero, and more so where there are fewer frames. So phases of unequal "
+                "length, and groups that differ in censoring, will seem to differ. Merge regions, "
+                "or use kind = 'correlation'."
             )
         decisions = [*self.decisions, *found.decisions]
         report_unmended(decisions, switches)
