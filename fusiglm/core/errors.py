@@ -8,11 +8,11 @@ from contextlib import contextmanager
 
 
 class FusiglmError(Exception):
-    """A failure whose message is written for the user."""
+    """The base class of fusiglm's own errors, whose messages are written for the user."""
 
 
 class InputError(FusiglmError, ValueError):
-    """Data or settings that cannot be analysed as they are."""
+    """The data or settings cannot be analysed as they are. This is also a `ValueError`."""
 
 
 class NotEstimableError(InputError):
@@ -25,13 +25,13 @@ class NotEstimableError(InputError):
 
 
 class FusiglmWarning(UserWarning):
-    """Something that may change how a result should be read."""
+    """A warning of something that may change how a result should be read."""
 
     place: str | None = None
 
 
 class FusiglmNotice(FusiglmWarning):
-    """Something that was handled, and that the user may want to know."""
+    """A milder warning, of something that was handled and that the user may want to know."""
 
 
 def warn(message: str) -> None:

@@ -25,8 +25,36 @@ if TYPE_CHECKING:
 class Contrast:
     """A t or F contrast in every voxel. Build it with `from_estimate` or `from_results`.
 
-    `pvalue` is the upper tail. `a + b` is the sum of two independent estimates, and `a * 2` or
-    `a / 2` rescales one; the baseline follows the effect in both.
+    `a + b` is the sum of two independent estimates, and `a * 2` or `a / 2` rescales one. The
+    baseline is added or rescaled with the effect.
+
+    Attributes
+    ----------
+    effect : (n_voxels,) or (dim, n_voxels) ndarray
+        The estimate, in the data's units. For an F contrast from `from_results`, the rows are
+        decorrelated and scaled so that they share one variance.
+    variance : (n_voxels,) ndarray
+        The variance of the effect, or of each of its rows.
+    dim : int
+        The number of rows, which is the numerator degrees of freedom of F.
+    dof : float or (n_voxels,) ndarray
+        The degrees of freedom of the variance.
+    stat_type : {"t", "F"}
+        The kind of test.
+    baseline : float
+        The effect's value under the null hypothesis.
+    statistic : (n_voxels,) ndarray
+        The value of t or F.
+    pvalue : (n_voxels,) ndarray
+        The upper-tail p-value, not corrected for multiple tests. See also `two_sided_pvalue`.
+    one_minus_pvalue : (n_voxels,) ndarray
+        The lower tail, which stays accurate where `pvalue` rounds to one.
+    zscore : (n_voxels,) ndarray
+        The standard normal quantile whose upper tail is `pvalue`.
+    tiny : float
+        The smallest variance that the statistic is computed with.
+    dofmax : float
+        The largest degrees of freedom that the p-value is computed with.
     """
 
     effect: Floats
@@ -56,9 +84,33 @@ class Contrast:
         tiny: float = 1e-50,
         dofmax: float = 1e10,
     ) -> "Contrast":
-        """Test `(n_voxels,)` or `(dim, n_voxels)` effects whose variance is `(n_voxels,)`.
+        """Test effects whose variance has been estimated already.
 
-        t is `(effect - baseline) / sqrt(variance)`; F is the mean over rows of its square.
+        t is `(effect - baseline) / sqrt(variance)`, and F is the mean of its square over the rows.
+
+        Parameters
+        ----------
+        effect : (n_voxels,) or (dim, n_voxels) array
+            The estimates. Several rows must be uncorrelated, and have the same variance.
+        variance : (n_voxels,) array
+            The variance of the effect, or of each of its rows.
+        dim : int, optional
+            The numerator degrees of freedom of F; by default the number of rows.
+        dof : float
+            The degrees of freedom of the variance. The default in effect treats it as known.
+        stat_type : {"t", "F"}
+            The kind of test. With several rows, "t" becomes "F" with a warning.
+        baseline : float
+            The effect's value under the null hypothesis.
+        tiny : float
+            A variance below this is raised to it, to avoid a division by zero.
+        dofmax : float
+            Degrees of freedom above this are lowered to it.
+
+        Returns
+        -------
+        Contrast
+            The effects with their statistics, p-values and z-scores.
         """
         effects, variances = np.asarray(effect, dtype=np.float64), np.asarray(variance, np.float64)
         if effects.ndim not in (1, 2) or variances.ndim != 1:
@@ -91,7 +143,24 @@ class Contrast:
         stat_type: StatType | None = None,
         baseline: float = 0.0,
     ) -> "Contrast":
-        """Test one row of weights with t, or several with F."""
+        """Estimate and test a contrast of a fitted model's coefficients.
+
+        Parameters
+        ----------
+        results : RegressionResults
+            The fitted model.
+        contrast_vec : (n_regressors,) or (n_rows, n_regressors) array
+            The weights, in the order of the design's columns. Short rows are padded with zeros.
+        stat_type : {"t", "F"}, optional
+            By default "t" for one row, and "F" for several.
+        baseline : float
+            The contrast's value under the null hypothesis.
+
+        Returns
+        -------
+        Contrast
+            The effects with their statistics, p-values and z-scores.
+        """
         kind = choose_stat_type(len(np.atleast_2d(contrast_vec)), stat_type)
         estimate = results._estimate(contrast_vec, baseline)
         return cls._from_source(replace(estimate, stat_type=kind, baseline=baseline))
@@ -116,7 +185,7 @@ class Contrast:
 
     @property
     def two_sided_pvalue(self) -> Floats:
-        """The p-value of an effect on either side of the baseline. F is two-sided already."""
+        """The `(n_voxels,)` p-values of an effect of either sign. For F, they equal `pvalue`."""
         return two_sided_pvalue(self.zscore) if self.stat_type == "t" else self.pvalue
 
     def _with(self, effect: Floats, variance: Floats, dof: float, baseline: float) -> "Contrast":

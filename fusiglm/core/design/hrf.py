@@ -58,10 +58,30 @@ def gamma_difference_hrf(
     undershoot_dispersion: float = 1.0,
     ratio: float = 1.0 / 6.0,
 ) -> Floats:
-    """Return a gamma density minus `ratio` times a later one.
+    """Return a double-gamma HRF: a gamma density minus `ratio` times a later one.
 
-    The two densities have means `delay` and `undershoot`, and scales `dispersion` and
-    `undershoot_dispersion`, all in seconds.
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    onset : float
+        The seconds by which the whole response is delayed.
+    delay, undershoot : float
+        The means of the first density and of the later one, in seconds.
+    dispersion, undershoot_dispersion : float
+        The scales of the first density and of the later one, in seconds.
+    ratio : float
+        The area of the later density relative to that of the first.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
     """
     _require_positive(
         delay=delay,
@@ -78,7 +98,25 @@ def gamma_difference_hrf(
 def spm_hrf(
     dt: float, oversampling: int = 50, time_length: float = 32.0, onset: float = 0.0
 ) -> Floats:
-    """Return SPM's canonical HRF, which peaks near 5 s."""
+    """Return SPM's canonical HRF, which peaks near 5 s.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     return gamma_difference_hrf(dt, oversampling, time_length, onset)
 
 
@@ -104,7 +142,25 @@ MOUSE = {
 def glover_hrf(
     dt: float, oversampling: int = 50, time_length: float = 32.0, onset: float = 0.0
 ) -> Floats:
-    """Return Glover's HRF, which has a deeper and earlier undershoot than SPM's."""
+    """Return Glover's HRF, which has a deeper and earlier undershoot than SPM's.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     return gamma_difference_hrf(dt, oversampling, time_length, onset, **GLOVER)
 
 
@@ -116,7 +172,29 @@ def gamma_hrf(
     dispersion: float = 1.0,
     onset: float = 0.0,
 ) -> Floats:
-    """Return one gamma density with mode `peak_delay` and scale `dispersion`, in seconds."""
+    """Return an HRF that is a single gamma density, with no undershoot.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    peak_delay : float
+        The mode of the density, in seconds from `onset`; zero or more.
+    dispersion : float
+        The scale of the density, in seconds. A larger value gives a wider response.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     _require_positive(dispersion=dispersion)
     if peak_delay < 0:
         raise InputError(f"the HRF's peak_delay is {peak_delay}. It cannot be negative.")
@@ -132,7 +210,29 @@ def verhoef2025_hrf(
     dispersion: float = 1.0,
     onset: float = 0.0,
 ) -> Floats:
-    """Return the single-gamma HRF that Verhoef et al. (2025) used for human fUSI."""
+    """Return the single-gamma HRF that Verhoef et al. (2025) used for human fUSI.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    peak_delay : float
+        The mode of the density, in seconds from `onset`; zero or more.
+    dispersion : float
+        The scale of the density, in seconds. A larger value gives a wider response.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     return gamma_hrf(dt, oversampling, time_length, peak_delay, dispersion, onset)
 
 
@@ -144,7 +244,29 @@ def inverse_gamma_hrf(
     beta: float = 12.7,
     onset: float = 0.0,
 ) -> Floats:
-    """Return the inverse-gamma density with shape `alpha` and scale `beta` seconds."""
+    """Return an HRF that is an inverse-gamma density, with a fast rise and a slow tail.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    alpha : float
+        The shape of the density; positive.
+    beta : float
+        The scale of the density, in seconds. The peak is `beta / (alpha + 1)` after `onset`.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     _require_positive(alpha=alpha, beta=beta)
     times = sample_times(dt, oversampling, time_length, onset)
     kernel = np.zeros_like(times)
@@ -161,7 +283,29 @@ def claron2021_hrf(
     beta: float = 12.7,
     onset: float = 0.0,
 ) -> Floats:
-    """Return the inverse-gamma HRF that Claron et al. (2021) used for the rodent spinal cord."""
+    """Return the inverse-gamma HRF that Claron et al. (2021) used for the rodent spinal cord.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    alpha : float
+        The shape of the density; positive.
+    beta : float
+        The scale of the density, in seconds. The peak is `beta / (alpha + 1)` after `onset`.
+    onset : float
+        The seconds by which the whole response is delayed.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
+    """
     return inverse_gamma_hrf(dt, oversampling, time_length, alpha, beta, onset)
 
 
@@ -173,9 +317,30 @@ def boynton_hrf(
     scale: float = 1.25,
     delay: float = 2.5,
 ) -> Floats:
-    """Return a gamma density that starts after `delay` seconds.
+    """Return an HRF that is a gamma density after a pure delay.
 
     It peaks at `delay + (shape - 1) * scale` seconds.
+
+    Parameters
+    ----------
+    dt : float
+        The interval between frames, in seconds.
+    oversampling : int
+        The number of samples per frame interval, from 1 to 1000.
+    time_length : float
+        The length of the kernel, in seconds.
+    shape : float
+        The shape of the density; positive.
+    scale : float
+        The scale of the density, in seconds.
+    delay : float
+        The seconds before the response starts.
+
+    Returns
+    -------
+    (n_samples,) ndarray
+        The kernel from 0 to `time_length` seconds, scaled to sum to one. `n_samples` is
+        `time_length * oversampling / dt`, rounded.
     """
     _require_positive(shape=shape, scale=scale)
     times = sample_times(dt, oversampling, time_length, delay)

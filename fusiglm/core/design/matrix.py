@@ -63,39 +63,69 @@ def make_first_level_design_matrix(
     volume_times : (n_frames,) array
         When each frame was recorded, in seconds.
     events : DataFrame, optional
-        Columns `onset` and `duration` in seconds; optionally `trial_type` and `modulation`.
+        One row per event, with `onset` and `duration` in seconds on the frames' clock. An optional
+        `trial_type` names the condition, which is otherwise "event", and an optional `modulation`
+        scales the event. A duration of zero is an impulse.
     hrf_model : str, mapping, DataArray, callable or None
-        A preset such as "mouse" or "spm + derivative"; a mapping of "name" and parameters; a
-        measured response over `time`; "fir"; a function of `(dt, oversampling)`; "phases", for
-        conditions that last minutes; or None for plain boxcars.
+        The haemodynamic response function (see docs/hrf.md). It is one of:
+
+        - a preset, such as "mouse", "verhoef2025" or "spm + derivative";
+        - a preset with parameters, such as `{"name": "gamma", "peak_delay": 2.0}`;
+        - a measured response, as a DataArray over `time` in seconds;
+        - a function of `(dt, oversampling)` that returns a kernel, such as `spm_hrf`;
+        - "fir", for one column per delay in `fir_delays`;
+        - "phases", for conditions that last minutes (see docs/designs.md);
+        - None, for boxcars that are not convolved.
     drift_model : {"cosine", "polynomial", None}
-        Cosines up to `low_cutoff` hertz, or polynomials up to `drift_order`. A cut-off of "auto"
-        is the highest, up to 0.01 Hz, that costs the conditions little.
+        The regressors of slow drift: cosines up to `low_cutoff`, or polynomials up to
+        `drift_order`. Under "phases", no cosines are added.
+    low_cutoff : float or "auto"
+        The highest frequency of the cosines, in hertz. "auto" takes the highest, up to 0.01 Hz,
+        that adds little to the variance of the conditions' effects.
+    drift_order : int
+        The highest degree of the polynomials.
     fir_delays : list of int, optional
-        Delays in frames for "fir".
+        The delays of "fir", in frames. The default is the single delay 0.
     confounds : (n_frames, n_confounds) array or DataFrame, optional
-        Regressors that enter as they are, named by `confound_names` or their columns. A table
-        with a `time` column in seconds may have any rate, and a list of tables is taken together.
+        Nuisance regressors, which are not convolved. A table with a `time` column in seconds may
+        have any sampling rate, and a list of tables is taken together.
+    confound_names : list of str, optional
+        The confounds' names. By default they are the table's columns, or "confound_0" and so on.
     oversampling : int
-        HRF samples per frame.
+        The number of HRF samples per frame interval, from 1 to 1000.
     min_onset : float
-        Stimulation earlier than this, relative to the first frame, is left out.
+        Stimulation earlier than this, in seconds from the first frame, is left out.
     uniformity_tolerance : float
-        How far an interval between frames may be from the median one, as a fraction.
+        How far an interval between frames may be from the median interval, as a fraction of it.
     regressors : DataFrame, optional
-        Continuous signals, in the same forms, that are convolved like a condition.
+        Continuous signals, such as running speed, that are convolved like a condition. They take
+        the same forms as `confounds`.
     phase_bins : int, optional
-        The seconds of the bins that "phases" are cut into.
+        Under "phases", cut each phase into bins of this many seconds.
     conditions : list of str, optional
-        The conditions to model; by default all.
+        The conditions to model; by default all. The others count as rest.
     modulators : list of str, optional
-        Columns of `events`. Each adds a regressor `<condition>_by_<column>` to every condition,
-        whose events are scaled by the column less its mean in that condition.
+        Columns of `events` to use as parametric modulators. Each adds to every condition a
+        regressor `<condition>_by_<column>`, whose events are scaled by the column minus its mean in
+        that condition.
 
     Returns
     -------
-    DataFrame
-        Indexed by time: conditions, regressors, confounds, segments, drifts and `constant`.
+    (n_frames, n_regressors) DataFrame
+        Indexed by time in seconds. The columns are the conditions, the regressors, the confounds, a
+        baseline for each segment that follows a long gap, the drifts and `constant`, in that order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from fusiglm import make_first_level_design_matrix
+    >>> events = pd.DataFrame({"onset": [20, 70], "duration": 10, "trial_type": ["left", "right"]})
+    >>> design = make_first_level_design_matrix(np.arange(240) / 2, events, "mouse")
+    >>> list(design.columns)
+    ['left', 'right', 'cosine_1', 'cosine_2', 'constant']
+    >>> design.shape
+    (240, 5)
     """
     clock = Clock.from_times(volume_times)
     clock.check_uniform(uniformity_tolerance, allow_gaps=False)

@@ -71,7 +71,33 @@ def numbered(levels: Sequence[str]) -> Indices:
 def make_second_level_design_matrix(
     n_subjects: int, confounds: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """Return `confounds`, if any, as they are and in their order, followed by `intercept`."""
+    """Build a group design matrix from covariates and an intercept.
+
+    For factors, interactions and centred covariates, give `SecondLevelModel` a `formula` instead.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The number of animals.
+    confounds : (n_subjects, n_covariates) DataFrame, optional
+        The covariates, with a row for each animal in the order of the maps. Without them, the
+        design is that of a one-sample t-test.
+
+    Returns
+    -------
+    (n_subjects, n_covariates + 1) DataFrame
+        The covariates, unchanged and in their order, followed by `intercept`, a column of ones.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from fusiglm import make_second_level_design_matrix
+    >>> make_second_level_design_matrix(3, pd.DataFrame({"age": [8, 12, 20]}))
+       age  intercept
+    0    8        1.0
+    1   12        1.0
+    2   20        1.0
+    """
     design = pd.DataFrame(index=range(n_subjects)) if confounds is None else pd.DataFrame(confounds)
     if len(design) != n_subjects:
         raise InputError(

@@ -119,9 +119,24 @@ def pooled_reml(series: Series, design: Floats, components: Floats, *, standardi
 
 
 def estimate_reml(Y: ArrayLike, design: ArrayLike, components: ArrayLike) -> Floats:
-    """Return the weights of `V = sum(weights * components)` that maximise the ReML likelihood.
+    """Estimate the components of a noise covariance by restricted maximum likelihood (ReML).
 
-    `Y` is `(n_frames, n_voxels)`; its columns are taken to share V. Weights are not negative.
+    The model is `V = sum(weights * components)`, with one V for all voxels.
+
+    Parameters
+    ----------
+    Y : (n_frames, n_voxels) or (n_frames,) array
+        The data. The voxels are pooled as they are, without being standardised.
+    design : (n_frames, n_regressors) array
+        The design matrix.
+    components : (n_components, n_frames, n_frames) array
+        Symmetric covariance components, such as the identity and an AR(1) correlation matrix.
+
+    Returns
+    -------
+    (n_components,) ndarray
+        The weights that maximise the restricted likelihood, among those that are not negative. V is
+        in the squared units of `Y`.
     """
     matrix = np.asarray(design, dtype=np.float64)
     series = Series.of(np.asarray(Y).reshape(len(matrix), -1))
@@ -129,7 +144,21 @@ def estimate_reml(Y: ArrayLike, design: ArrayLike, components: ArrayLike) -> Flo
 
 
 def effective_dof(design: ArrayLike, covariance: ArrayLike) -> float:
-    """Return tr(RV)² / tr(RVRV), where R forms the design's residuals and V is `covariance`."""
+    """Return Satterthwaite's degrees of freedom for least squares with correlated noise.
+
+    Parameters
+    ----------
+    design : (n_frames, n_regressors) array
+        The design matrix.
+    covariance : (n_frames, n_frames) array
+        The noise covariance V. Its scale does not matter.
+
+    Returns
+    -------
+    float
+        tr(RV)² / tr(RVRV), where R is the design's residual-forming matrix. For white noise, this
+        is the number of frames minus the design's rank.
+    """
     vectors = orthonormalise(np.asarray(design, dtype=np.float64)).vectors
     product = covariance_stack(covariance, len(vectors))[0]
     product = product - vectors @ (vectors.T @ product)

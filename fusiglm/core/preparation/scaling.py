@@ -19,7 +19,19 @@ _MOST_CENTRED = 0.25
 
 
 def global_mean(image: ArrayLike) -> float:
-    """Return SPM's global mean: the mean of the finite voxels above an eighth of their mean."""
+    """Return the global mean of an image, as SPM defines it.
+
+    Parameters
+    ----------
+    image : array
+        One frame, of any shape. Values that are not finite are ignored.
+
+    Returns
+    -------
+    float
+        The mean of the voxels that exceed an eighth of the image's mean, in the image's units. It
+        is NaN if there are none.
+    """
     values = np.asarray(image, dtype=np.float64)
     values = values[np.isfinite(values)]
     bright = values[values > values.mean() / 8] if values.size else values
