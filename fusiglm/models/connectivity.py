@@ -146,6 +146,8 @@ def estimate_connectivity(
 ) -> xr.Dataset:
     """Correlate every pair of an animal's regions, and test each edge.
 
+    The choices and methods are described in docs/connectivity.md.
+
     Parameters
     ----------
     runs : DataArray, DataFrame or list of them
@@ -154,14 +156,18 @@ def estimate_connectivity(
     kind : {"correlation", "partial"}
         "partial" takes all other regions out of each pair.
     band : (low, high), optional
-        The frequencies to correlate, in hertz. Confounds are filtered alike.
+        The frequencies to correlate, in hertz. Confounds are filtered alike. By default all
+        frequencies that the drifts leave are used.
     regions : DataArray or path, optional
         A label image on the runs' grid, zero outside the regions.
     region_names : path, optional
-        A table with the columns index and name.
-    confounds, sample_masks, events : optional
-        What to regress out, the frames to keep, and a task whose responses are regressed out: as
-        for `FirstLevelModel.fit`.
+        A table of those labels' names, with the columns index and name.
+    confounds : (n_frames, n_confounds) array or DataFrame, optional
+        The signals to regress out, as for `FirstLevelModel.fit`.
+    sample_masks : array, optional
+        The frames to keep, as for `FirstLevelModel.fit`.
+    events : DataFrame, optional
+        A task whose responses are regressed out, as for `FirstLevelModel.fit`.
     **settings
         The model file's settings of drifts, HRF, motion, regions, scaling and weighting, such as
         `drift_model="cosine"` or `hrf_model="phases"`. Unlike a study, this function fits no
@@ -177,12 +183,17 @@ def estimate_connectivity(
 
     Examples
     --------
+    Of three simulated traces, only S1 and S2 share a signal.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from fusiglm import estimate_connectivity
     >>> times = np.arange(600) / 2
     >>> a, b, c = np.random.default_rng(0).normal(size=(3, times.size))
     >>> traces = pd.DataFrame({"time": times, "S1": a, "S2": a + b, "V1": c})
     >>> matrices = estimate_connectivity(traces, band=(0.01, 0.1))
-    >>> bool(matrices["pvalue"].loc["S1", "S2"] < 0.001)
-    True
+    >>> (matrices["pvalue"].loc["S1", ["S2", "V1"]] < 0.001).values.tolist()
+    [True, False]
     """
     drifts = (
         "cosine"

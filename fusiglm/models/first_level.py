@@ -45,83 +45,152 @@ def _progress(items: Sequence[int], show: bool) -> Iterable[int]:
 
 
 class FirstLevelModel(BaseEstimator):
-    """The voxel-wise GLM of one or more runs.
+    """The voxel-wise GLM of one or more runs of one animal.
 
-    The design settings are those of `make_first_level_design_matrix`.
+    For fUSI, name an `hrf_model` and set `noise_model="auto"`. The methods are described in
+    docs/statistics.md.
 
     Parameters
     ----------
     hrf_model : str, mapping, DataArray, callable or None
-        Also "auto", which learns one response from all the runs, and `{"file": "hrf.tsv"}`.
+        The haemodynamic response function (see docs/hrf.md), in any form that
+        `make_first_level_design_matrix` takes, such as "mouse", "fir" or "phases". It may also be
+        "auto", which learns one response from all the runs, or `{"file": "hrf.tsv"}`. The default,
+        None, fits boxcars that are not convolved.
+    drift_model : {"cosine", "polynomial", None}
+        The regressors of slow drift.
+    low_cutoff : float or "auto"
+        The highest frequency of the cosine drifts, in hertz. "auto" takes the highest, up to
+        0.01 Hz, that adds little to the variance of the conditions' effects.
+    drift_order : int
+        The highest degree of the polynomial drifts.
+    fir_delays : list of int, optional
+        The delays of "fir", in frames. The default is the single delay 0.
     noise_model : {"auto", "ols", "arN", "reml", "gls"}
-        Use "auto" at fUSI rates: the default, "ar1", gives too many small p-values there.
+        The model of the noise's autocorrelation. "auto" fits each voxel's noise spectrum, "ols"
+        assumes white noise, and "ar1", "ar2" and so on fit an autoregression in each voxel. "reml"
+        estimates one covariance for all voxels, and "gls" takes a known one. Use "auto" at fUSI
+        frame rates: the default, "ar1", gives too many small p-values there.
     minimize_memory : bool
         If false, `results_` keep the data, and can give residuals and fitted values.
+    oversampling : int
+        The number of HRF samples per frame interval, from 1 to 1000.
+    min_onset : float
+        Stimulation earlier than this, in seconds from the first frame, is left out.
+    uniformity_tolerance : float
+        How far an interval between frames may be from the median interval, as a fraction of it.
     smoothing_fwhm : float or mapping, optional
-        Gaussian smoothing in mm, or a width per axis name.
+        The full width at half maximum of Gaussian smoothing, in mm: one number, or one per axis
+        name, as in `{"x": 0.3, "y": 0.2}`. By default nothing is smoothed.
     mask : DataArray, array, path or "auto", optional
-        The voxels to fit. Others are NaN in every map.
+        Nonzero in the voxels to fit, on the runs' spatial grid. The others are NaN in every map.
+        "auto" leaves out a dark background, if there is one. By default all voxels are fitted.
     show_progress : bool
-        Whether to show a progress bar over runs.
+        Whether to show a progress bar over the runs.
     signal_scaling : {"percent", "proportional", "grand_mean", None}
-        Percent of each voxel's mean, of each frame's global mean, or of the run's.
+        The units of the effects: percent of each voxel's mean, of each frame's global mean, or of
+        the run's global mean. None keeps the data's own units.
     n_jobs : int, optional
-        Threads; all cores by default.
+        The number of threads; all cores by default.
     baseline_window : (start, stop), optional
-        The seconds that "percent" refers to, if not the whole run or the baseline of "phases".
+        The period whose mean "percent" refers to, in seconds on the frames' clock. The default is
+        the whole run or, under "phases", the baseline phase.
     weighting : {"mean", "precision"}
-        How runs are averaged.
+        Whether the runs' effects are averaged equally, or weighted by their inverse variances.
     noise_covariance : array, optional
-        For "gls", the `(n_frames, n_frames)` covariance. For "reml", a list of components.
+        For "gls", the `(n_frames, n_frames)` covariance of the noise, up to a scale. For "reml", a
+        list of such matrices, which replace the default components.
     reml_time_constants : list of float
-        In seconds, of the AR(1) components that "reml" otherwise adds to white noise.
+        The default components of "reml" are white noise and an AR(1) process for each of these time
+        constants, in seconds.
+    phase_bins : int, optional
+        Under "phases", cut each phase into bins of this many seconds.
     passband : "auto", "full" or (low, high)
         The band in hertz that the "auto" noise model fits, for data that were filtered in time.
+        "auto" detects it from the data, and "full" takes them as unfiltered.
+    conditions : list of str, optional
+        The conditions to model; by default all. The others count as rest.
+    modulators : list of str, optional
+        Columns of the events to use as parametric modulators. Each adds a centred regressor
+        `<condition>_by_<column>` to every condition.
     time_courses : True, (start, stop) or mapping, optional
-        Also estimate each condition's response over these seconds from its onset. A mapping has
-        the keys "window" and "step".
+        Also estimate each condition's response with no assumed shape, over these seconds from its
+        onset (see docs/readouts.md). True takes -5 to 25 s, or more for long events. A mapping has
+        the keys "window" and "step", both in seconds.
     single_trials : True, "lss" or "lsa", optional
-        Also estimate each event: against the rest, or with "lsa" all at once.
+        Also estimate the effect of each event. True or "lss" fits each event beside the sum of the
+        others, and "lsa" fits all events at once.
     seeds : mapping or list, optional
-        Masks by name or, if the runs are of regions, some of those. Each gives the contrast
-        "seed_<name>", whose effect is Fisher's z. The runs then need no events.
+        The seeds of correlation maps: masks by name or, if the runs hold regions' traces, a list of
+        those regions. Each gives the contrast "seed_<name>", whose effect is Fisher's z. The runs
+        then need no events.
     adapt : mapping, optional
-        Automatic steps to switch off, as in `{"baseline_steps": False}`. `diagnostics_` lists them.
+        Automatic steps to switch off, as in `{"baseline_steps": False}`. `diagnostics_` and
+        docs/methods.md list the steps.
     effect : {"plateau", "height"}
-        What contrasts measure of a condition: the level that an endless event would reach, or the
-        peak of the response to one of its usual duration, with each voxel's own timing. Heights
-        can be compared between animals and regions, and give the term "<condition>_time_to_peak".
+        What a condition's effect measures. "plateau" is the level that an endless event would
+        reach. "height" is the peak of the response to one event of the median duration, with each
+        voxel's own timing. Heights can be compared between animals and regions, and contrasts can
+        then also name "<condition>_time_to_peak", in seconds.
     motion : {"none", "measure", "correct", "auto"}
-        Rigid motion of each run. "auto" corrects those that clearly move.
+        What to do about the rigid motion of each run (see docs/movement.md). "measure" changes no
+        frame, "correct" corrects every run, and "auto" corrects those that clearly move.
     movement_confounds : bool
-        Whether to regress out the measured movement, as it is and convolved.
+        Whether to regress out the measured movement, both as it is and convolved. It needs a
+        `motion` other than "none".
     movement_columns : list of str, optional
         Columns of `confounds` to regress out in the same way, such as a wheel's speed.
     band : (low, high), optional
-        The frequencies in hertz within which seeds are correlated. Conditions do not use it.
+        The frequencies in hertz within which `seeds` are correlated. Conditions do not use it.
 
     Attributes
     ----------
     design_matrices_ : list of DataFrame
-        One per run; indexed by (clock, time) if slices or poses have their own clocks.
+        Each run's `(n_frames, n_regressors)` design, indexed by time in seconds. If slices or poses
+        have their own clocks, their designs are stacked and indexed by (clock, time).
     results_ : list of RegressionResults
+        Each run's coefficients and residual variance, over the voxels that were fitted. The
+        coefficients stay plateaus even if `effect` is "height", which only contrasts follow.
     diagnostics_ : list of dict
-        Each run's noise order, censored frames, residual whiteness and fit of the HRF; and under
-        "Steps", what each automatic step found.
+        Each run's noise order, censored frames, residual whiteness and fit of the HRF. Its "Steps"
+        say what each automatic step found.
     r_squared_ : list of DataArray
+        Each run's map of the share of variance that least squares on the whole design explains,
+        including the drifts and confounds.
     motion_ : list of DataFrame, or None
-        Each run's motion, as `correct_motion` gives it.
+        Each run's motion, as `correct_motion` gives it. It is None if `motion` is "none".
     hrf_ : DataArray or None
-        The response used, over `time` in seconds. None for FIR, boxcars and ready-made designs.
+        The response that was used, per second, over `time` in seconds. It is None for "fir",
+        "phases", boxcars and ready-made designs.
     time_to_peak_ : Dataset or None
-        Under "auto", each responding voxel's own time to peak: `seconds`, and its `se`.
+        If the HRF was learned, maps of each responding voxel's own time to peak in `seconds`, and
+        of its standard error `se`.
     time_courses_ : Dataset or None
-        The runs' mean `effect`, with `se`, `dof`, `ci_low` and `ci_high`, over `condition` and
-        `delay`; and each curve's `peak`, `time_to_peak`, `width` and `area` `until` its end.
+        With `time_courses`, the runs' mean `effect` with its `se`, `dof` and 95% limits `ci_low`
+        and `ci_high`, over `condition`, `delay` in seconds and the spatial dimensions. Each curve
+        also has its `peak`, its `time_to_peak` and `width` at half height in seconds, and its
+        `area` from the onset to the delay given in `until`.
     trial_effects_ : DataArray or None
-        Over `trial`, for the events of all runs.
+        With `single_trials`, the effects of all runs' events, over `trial` and the spatial
+        dimensions.
     trials_ : DataFrame or None
-        A row for each of those: its `run`, and its events' columns.
+        A row for each of those events: its `run` and its `trial` in that run, both counted from 1;
+        the columns of the events; and `relative_se`, its standard error over the run's median.
+
+    Examples
+    --------
+    Recover a simulated response of 3%.
+
+    >>> import pandas as pd
+    >>> from fusiglm import FirstLevelModel, simulate_run
+    >>> events = pd.DataFrame({"onset": range(15, 280, 30), "duration": 10, "trial_type": "puff"})
+    >>> run = simulate_run(events, {"puff": 3.0}, shape=(8, 10), hrf_model="mouse")
+    >>> model = FirstLevelModel("mouse", noise_model="auto", signal_scaling="percent")
+    >>> effect = model.fit(run, events).compute_contrast("puff", output_type="effect")
+    >>> effect.dims
+    ('k', 'j', 'i')
+    >>> round(float(effect.mean()))
+    3
     """
 
     def __init__(
@@ -204,26 +273,38 @@ class FirstLevelModel(BaseEstimator):
         regressors: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
         conditions: Sequence[str] | None = None,
     ) -> Self:
-        """Fit each run. Every other argument is one item for all runs, or a list with one each.
+        """Fit each run.
+
+        Every argument from `events` to `regressors` is one item that serves all runs, or a list
+        with one item for each run.
 
         Parameters
         ----------
         run_data : DataArray or list of DataArray
-            With a `time` dimension; all other dimensions are spatial.
-        events : DataFrame
-            Onsets and durations on the clock, and in the unit, of the `time` coordinate.
-        confounds : (n_frames, n_confounds) array or DataFrame
-            With a `time` column, on the events' clock, it may have any rate. A run's item may be
-            a list of tables.
-        design_matrices : DataFrame
-            A ready-made design, used instead of events, confounds and the design settings.
-        sample_masks : array
-            The frames to keep, as indices or booleans. The others are censored.
-        regressors : DataFrame
-            Continuous signals to convolve with the HRF, in the same forms.
-        conditions : list of str
+            The runs, each with a `time` dimension. All other dimensions are spatial, and must be
+            the same in every run.
+        events : DataFrame, optional
+            One row per event, with `onset` and `duration` on the clock and in the unit of the
+            `time` coordinate, and optionally `trial_type` and `modulation`. Events are needed
+            unless there are `design_matrices`, `regressors` or `seeds`.
+        confounds : (n_frames, n_confounds) array or DataFrame, optional
+            Nuisance regressors, which are not convolved. A table with a `time` column on the
+            events' clock may have any sampling rate. A run's item may be a list of tables.
+        design_matrices : (n_frames, n_regressors) DataFrame, optional
+            A ready-made design, used instead of the events, confounds and design settings.
+        sample_masks : array, optional
+            The frames to keep, as indices from zero or as `n_frames` booleans, such as those of
+            `estimate_confounds`. The other frames are censored.
+        regressors : DataFrame, optional
+            Continuous signals to convolve with the HRF, in the same forms as `confounds`.
+        conditions : list of str, optional
             The columns of `design_matrices` that are responses, in all runs. The others are then
-            confounds and drifts. By default their values and names tell.
+            confounds and drifts. By default this is inferred from the columns' values and names.
+
+        Returns
+        -------
+        FirstLevelModel
+            This model, fitted.
         """
         runs: list[Any] = list(run_data) if isinstance(run_data, list | tuple) else [run_data]
         if not all(isinstance(run, xr.DataArray) for run in runs):
@@ -317,15 +398,27 @@ class FirstLevelModel(BaseEstimator):
         Parameters
         ----------
         contrast_def : str, mapping, list or array
-            An expression such as "A - B", weights by name, or weights for the first run's
-            columns. A list of expressions, a 2-D array or "basis(A)" is an F contrast.
+            An expression such as "A - B", weights by name, or weights in the order of the first
+            run's columns. A list of expressions or a 2-D array gives the rows of an F contrast, and
+            "basis(A)" is the F contrast over all of a condition's columns.
         stat_type : {"t", "F"}, optional
+            By default "t" for one row, and "F" for several.
         output_type : {"zscore", "statistic", "pvalue", "effect", "variance", "dof", "correlation"}
-            The last is the partial r of a t contrast, averaged over runs as Fisher's z.
+            The map to return. "statistic" is t or F, and "dof" its error degrees of freedom.
+            "effect" is in the units of `signal_scaling`, and "variance" in their square. P-values
+            are not corrected for multiple tests. "correlation" is the partial r of a t contrast,
+            averaged over runs as Fisher's z.
         baseline : float
-            The contrast's value under the null hypothesis.
+            The contrast's value under the null hypothesis, in the effect's units.
         two_sided : bool
-            Whether the p-value of t counts both tails, rather than the upper one.
+            Whether the "pvalue" of t counts both tails, rather than the upper one.
+
+        Returns
+        -------
+        DataArray
+            The map, over the runs' spatial dimensions, with NaN in voxels that were not fitted. The
+            "effect" of an F contrast also has the dimension `contrast_dim`, whose rows are
+            decorrelated and scaled so that they share one variance.
         """
         if stat_type != "F" and _is_one_per_run(contrast_def, len(self._fitted())):
             warn(
@@ -337,7 +430,20 @@ class FirstLevelModel(BaseEstimator):
         return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
 
     def response_curve(self, condition: str) -> xr.Dataset:
-        """Return a condition's FIR `effect` and standard error `se`, by `delay` in seconds."""
+        """Return a condition's response at each delay of a model fitted with `hrf_model="fir"`.
+
+        Parameters
+        ----------
+        condition : str
+            The name of the condition.
+
+        Returns
+        -------
+        Dataset
+            The FIR coefficients `effect` and their standard errors `se`, combined over the runs and
+            in the units of `signal_scaling`. They are over `delay` in seconds and the spatial
+            dimensions.
+        """
         pattern = re.compile(re.escape(condition) + r"_delay_(-?\d+)")
         found = (pattern.fullmatch(name) for fit in self._fitted() for name in fit.names)
         columns = dict(sorted({int(match[1]): match[0] for match in found if match}.items()))

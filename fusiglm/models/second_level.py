@@ -46,32 +46,57 @@ def _joined(table: Any, labels: list[str] | None, allow_missing: bool) -> Any:
 class SecondLevelModel(BaseEstimator):
     """The voxel-wise GLM of one effect map per animal; by default a one-sample t-test.
 
+    The methods are described in docs/statistics.md, and common designs in docs/designs.md.
+
     Parameters
     ----------
     method : {"ols", "mixed"}
-        "mixed" adds a between-animal variance, estimated by ReML, to each animal's own.
+        "ols" is least squares on the effects alone. "mixed" weights each animal by the inverse of
+        its own variance plus a between-animal variance, which is estimated by ReML.
     formula : str, optional
-        A design over the columns of `confounds`, such as "1 + age + group". Numeric covariates
-        are then centred. Without it, `confounds` enter as they are.
+        A design over the columns of `confounds`, such as "1 + age + group". Numeric covariates are
+        then centred, and text becomes a factor. Without a formula, the design is the `confounds` as
+        they are and an intercept.
     variance_groups : str or list of str, optional
         The column of `confounds`, or of `design_matrix`, whose levels have their own variances.
+        With several columns, each combination of levels has its own. By default all animals share
+        one variance.
     allow_missing : bool
-        Whether an animal that lacks a covariate is left out, rather than refused.
+        Whether an animal that lacks a covariate is left out, rather than raising an error.
     mask : DataArray, array or path, optional
+        Nonzero in the voxels to fit, on the maps' grid. By default all voxels are fitted.
     min_coverage : float
-        The share of animals that must have a value in a voxel for it to be fitted.
+        The share of animals, above 0 and up to 1, that must have a value in a voxel for it to be
+        fitted.
     n_jobs : int, optional
-        Threads; all cores by default.
+        The number of threads; all cores by default.
 
     Attributes
     ----------
     design_matrix_ : DataFrame
-        With a row for each animal that was used.
-    results_ : RegressionResults
-        None if each animal has several effects.
+        The design, with a row for each animal that was used.
+    results_ : RegressionResults or None
+        The coefficients and residuals, with animals in the place of frames. It is None if each
+        animal has several effects.
     coverage_ : DataArray
-        How many animals have a value in each voxel.
+        A map of how many animals have a value in each voxel.
     between_variance_ : DataArray or None
+        Under "mixed", a map of the between-animal variance, in the effects' units squared.
+
+    Examples
+    --------
+    Six simulated animals have a response of 3%.
+
+    >>> import pandas as pd
+    >>> from fusiglm import FirstLevelModel, SecondLevelModel, simulate_run
+    >>> events = pd.DataFrame({"onset": range(15, 280, 30), "duration": 10, "trial_type": "puff"})
+    >>> runs = [simulate_run(events, {"puff": 3.0}, shape=(4, 5), seed=n) for n in range(6)]
+    >>> settings = {"hrf_model": "verhoef2025", "noise_model": "auto", "signal_scaling": "percent"}
+    >>> models = [FirstLevelModel(**settings).fit(run, events) for run in runs]
+    >>> group = SecondLevelModel(method="mixed").fit(models, "puff")
+    >>> effect = group.compute_contrast(output_type="effect")
+    >>> round(float(effect.mean())), effect.attrs["n_subjects"]
+    (3, 6)
     """
 
     def __init__(
@@ -103,14 +128,32 @@ class SecondLevelModel(BaseEstimator):
         labels: Sequence[str] | None = None,
         variances: Sequence[xr.DataArray] | None = None,
     ) -> Self:
-        """Fit a list of effect maps, or of fitted models with `first_level_contrast`.
+        """Fit the group design to the animals' effects.
 
-        That may be an F contrast, whose rows are then tested together. It also applies to maps
-        that have a `condition` dimension. An animal that lacks one of its conditions is left out.
+        Parameters
+        ----------
+        second_level_input : list of FirstLevelModel, or list of DataArray
+            One fitted model or one effect map for each animal, all on the same grid. A map is NaN
+            where its animal has no value.
+        first_level_contrast : str, mapping, list or array, optional
+            The contrast to take from each fitted model, as for `FirstLevelModel.compute_contrast`.
+            It also applies to maps that have a `condition` dimension. The rows of an F contrast are
+            tested together, and an animal that lacks one of its conditions is left out.
+        confounds : (n_subjects, n_covariates) DataFrame, optional
+            The animals' covariates. Without `labels`, the rows follow the order of the inputs.
+        design_matrix : (n_subjects, n_regressors) DataFrame, optional
+            A ready-made design, used instead of `confounds` and `formula`. No intercept is added.
+            Without `labels`, the rows follow the order of the inputs.
+        labels : list of str, optional
+            The name of each input's animal. The rows of `confounds` or `design_matrix` are then
+            matched to the inputs by the column or index that holds these names, such as `subject`.
+        variances : list of DataArray, optional
+            The variance of each effect map, which "mixed" needs. Fitted models bring their own.
 
-        `design_matrix` replaces `confounds`. Rows of either follow the inputs' order; with
-        `labels`, they are joined by the column or index that holds those, such as `subject`.
-        `variances` are the maps' own, for "mixed"; fitted models bring theirs.
+        Returns
+        -------
+        SecondLevelModel
+            This model, fitted.
         """
         settings = {name: getattr(self, name) for name in GroupSpec.model_fields}
         spec = GroupSpec.check(settings | {"formula": self.formula or "1"})
@@ -197,10 +240,33 @@ class SecondLevelModel(BaseEstimator):
         *,
         two_sided: bool = False,
     ) -> xr.DataArray:
-        """Return a map of a group contrast, with the arguments of `FirstLevelModel`'s method.
+        """Return a map of a group contrast.
 
-        Under a formula, the contrast may call `mean()`, `mean(factor=level)`, `main(factor)` and
-        `interaction(factor, other)`. The map's `n_subjects` attribute counts the animals.
+        Parameters
+        ----------
+        second_level_contrast : str, mapping, list or array
+            An expression over the columns of `design_matrix_`, weights by name, or weights in the
+            columns' order. A list of expressions or a 2-D array gives the rows of an F contrast.
+            Under a formula, an expression may call `mean()`, `mean(factor=level)`, `main(factor)`
+            and `interaction(factor, other)` (see docs/model-file.md). If the formula has a factor,
+            "intercept" is the mean of its first level only, and "mean()" that of all levels.
+        stat_type : {"t", "F"}, optional
+            By default "t" for one row and one effect per animal, and otherwise "F".
+        output_type : {"zscore", "statistic", "pvalue", "effect", "variance", "dof"}
+            The map to return. "statistic" is t or F, and "dof" its error degrees of freedom.
+            "effect" is in the units of the animals' effects, and "variance" in their square.
+            P-values are not corrected for multiple tests.
+        baseline : float
+            The contrast's value under the null hypothesis, in the effect's units.
+        two_sided : bool
+            Whether the "pvalue" of t counts both tails, rather than the upper one.
+
+        Returns
+        -------
+        DataArray
+            The map, over the inputs' spatial dimensions, with NaN in voxels that were not fitted.
+            Its attribute `n_subjects` counts the animals. The "effect" of an F contrast also has
+            the dimension `contrast_dim`, as at the first level.
         """
         self._require_fit()
         rows = group_rows(second_level_contrast, self._fit.names, self._selected.design.terms)
@@ -220,10 +286,37 @@ class SecondLevelModel(BaseEstimator):
         cluster_forming_p: float = 0.001,
         blocks: Sequence[Any] | None = None,
     ) -> xr.DataArray:
-        """Return family-wise corrected p-values by "max_t", "cluster_mass" or "tfce".
+        """Return p-values that are corrected for the family-wise error by permutation.
 
-        `blocks` gives each input's exchangeability block: animals are permuted within blocks,
-        and signs are flipped for whole blocks.
+        Signs are flipped if the contrast involves the mean, or if there are `variance_groups`.
+        Otherwise the animals are permuted. The model must have `method="ols"`.
+
+        Parameters
+        ----------
+        contrast : str, mapping, list or array
+            The group contrast, as for `compute_contrast`.
+        statistic : {"max_t", "cluster_mass", "tfce"}
+            The statistic whose maximum over the map gives the null distribution: each voxel's t,
+            the mass of each cluster, or threshold-free cluster enhancement. Regions have no
+            neighbours, so they allow only "max_t".
+        n_permutations : int
+            The number of random rearrangements. If no more than this exist, all are enumerated.
+        seed : int
+            The seed of the rearrangements; zero or more.
+        two_sided : bool
+            Whether negative effects count too, rather than positive ones only.
+        cluster_forming_p : float
+            The uncorrected p-value, below 0.5, that forms the clusters of "cluster_mass". It is
+            two-sided if the test is.
+        blocks : list, optional
+            The exchangeability block of each input. Animals are permuted within blocks, and signs
+            are flipped for whole blocks.
+
+        Returns
+        -------
+        DataArray
+            A map of corrected p-values, for the `corrected_pvalues` of `threshold_map`. It is NaN
+            outside the mask, and wherever any animal has no value.
         """
         self._require_fit()
         if self.method != "ols":

@@ -86,20 +86,68 @@ def simulate_run(
     task_shift: float = 0.0,
     flashes: float = 0.0,
 ) -> xr.DataArray:
-    """Return one simulated slice of power Doppler, with dimensions (time, k, j, i).
+    """Simulate one run of power Doppler in a single slice, with known responses.
 
-    `effects` gives each condition's response in percent: a number, or a `(depth, width)` array.
-    The noise is white plus AR(1) with a time constant of 3 s, which is stronger in vessels; each
-    has a standard deviation of about `noise` percent. `bursts` frames are made far too bright,
-    and the other frames stay as they would be without them.
+    Each voxel has white noise, a slight linear trend, and slow AR(1) noise with a time constant of
+    3 s, which is stronger in vessels.
 
-    `hrf_stretch` makes the response that many times as slow: a number, or a dict by condition.
-    `shared_noise` is the share of the slow noise's variance that voxels have in common with their
-    neighbours, over about a millimetre. `vessels` is another anatomy, from 0 to 1 in each voxel.
+    Parameters
+    ----------
+    events : DataFrame
+        `onset` and `duration` in seconds, and optionally `trial_type` and `modulation`.
+    effects : mapping
+        Each condition's response in percent of the resting signal: one number for all voxels, or a
+        `(depth, width)` array. It is the plateau that an endless event would reach. A condition
+        that is not named has no response.
+    n_frames : int
+        The number of frames.
+    rate : float
+        The frames per second.
+    shape : (depth, width)
+        The size of the slice in voxels, which are 0.1 mm wide and deep, and 0.4 mm thick.
+    hrf_model : str, mapping, DataArray, callable or None
+        The true response function, as for `make_first_level_design_matrix`, but not "fir".
+    noise : float
+        The approximate standard deviation of each of the white and the slow noise, in percent.
+    bursts : int
+        The number of frames to make far too bright. The other frames stay as they would be without
+        them.
+    seed : int or numpy.random.Generator
+        The seed of the random numbers. It does not change the vessels.
+    hrf_stretch : float or mapping
+        How many times as slow as `hrf_model` the response is: one number, or one per condition.
+    shared_noise : float
+        The share of the slow noise's variance, from 0 to 1, that voxels have in common with their
+        neighbours over about a millimetre.
+    vessels : (depth, width) array, optional
+        The anatomy, from 0 in tissue to 1 in the brightest vessel. The default is a fixed pattern
+        of vessels that descend from the surface.
+    drift : float
+        The distance in mm that the brain moves steadily over the run.
+    task_shift : float
+        The typical distance in mm that the brain shifts, mostly in depth, during about 60% of the
+        events.
+    flashes : float
+        The mean number of frames per minute that are filled with clutter. They are ten times as
+        likely during those shifts.
 
-    The brain moves steadily by `drift` mm over the run, and by about `task_shift` mm, mostly in
-    depth, during 60% of the events. `flashes` is the number of frames a minute that are filled with
-    clutter, which happens most during those shifts.
+    Returns
+    -------
+    DataArray
+        The simulated power in float32, over (time, k, j, i) with the shape
+        `(n_frames, 1, depth, width)`. `time` is in seconds from zero.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from fusiglm import simulate_run
+    >>> events = pd.DataFrame({"onset": [100], "duration": [100], "trial_type": ["puff"]})
+    >>> run = simulate_run(events, {"puff": 10.0}, shape=(16, 20))
+    >>> dict(run.sizes)
+    {'time': 750, 'k': 1, 'j': 16, 'i': 20}
+    >>> during, before = (run.sel(time=slice(t, t + 80)).mean("time") for t in (120, 20))
+    >>> round(float((during / before).mean()), 2)
+    1.1
     """
     _check_range(1000, drift=drift, task_shift=task_shift, flashes=flashes)
     _check_range(1, shared_noise=shared_noise)
@@ -142,7 +190,17 @@ def simulate_run(
 
 @dataclass(frozen=True)
 class SimulatedStudy:
-    """A simulated study's folder, a model file for it, and where each condition has an effect."""
+    """A simulated study's folder, a model file for it, and where each condition has an effect.
+
+    Attributes
+    ----------
+    path : Path
+        The study's folder.
+    model_file : Path
+        A model file that suits the study.
+    truth : dict of DataArray
+        For each condition, a boolean mask over (k, j, i) of the region that responds to it.
+    """
 
     path: Path
     model_file: Path
@@ -217,22 +275,71 @@ def simulate_study(
 ) -> SimulatedStudy:
     """Write a simulated fUSI-BIDS study, with the runs of `simulate_run`.
 
-    Each condition of `events` raises the signal in its own region by `effect` percent, which
-    varies between animals by `between_sd`. By default the conditions are blocks of "left" and
-    "right", and the HRF is a gamma that peaks at 2 s.
+    Each condition raises the signal in a region of its own. By default the data follow the model,
+    and the parameters from `hrf_between_sd` on add the difficulties of real data.
 
-    Four settings make the data harder, as real ones are. `hrf_between_sd` and `hrf_region_sd` are
-    the standard deviations of the log of the time to peak, between animals and between the regions
-    of an animal; with either, the study's model learns the HRF. `shared_noise` is as for
-    `simulate_run`. `fade` is the outer share of a region's radius over which its effect falls to
-    zero.
+    Parameters
+    ----------
+    path : path
+        The folder to write. It must be new or empty, or hold an earlier simulated study.
+    n_subjects : int
+        The number of animals.
+    n_runs : int
+        The number of runs of each animal.
+    events : DataFrame, optional
+        The events of every run, with `onset` and `duration` in seconds and `trial_type`. By default
+        each run has its own random sequence of "left" and "right" blocks of 8 s.
+    effect : float
+        The animals' mean response, as a plateau in percent of the resting signal.
+    between_sd : float
+        The standard deviation of that response between animals, in percentage points.
+    n_frames : int
+        The number of frames in each run.
+    rate : float
+        The frames per second.
+    shape : (depth, width)
+        The size of the slice, in voxels of 0.1 mm.
+    hrf_model : str or mapping, optional
+        The true response function, as a preset's name or a mapping with its parameters. The default
+        is a gamma that peaks at 2 s.
+    noise : float
+        The approximate standard deviation of each of the white and the slow noise, in percent.
+    bursts : int
+        The number of frames in each run that are far too bright.
+    seed : int
+        The seed of the random numbers.
+    hrf_between_sd, hrf_region_sd : float
+        The standard deviation of the log of the time to peak, from 0 to 1: between animals, and
+        between the regions of an animal. With either, the study's model learns the HRF, and
+        derivatives/truth_hrf.tsv lists the true times to peak.
+    shared_noise : float
+        The share of the slow noise's variance, from 0 to 1, that neighbouring voxels have in
+        common.
+    fade : float
+        The outer share of a region's radius, from 0 to 1, over which its effect falls to zero.
+    shift_sd, turn_sd : float
+        The standard deviation of each animal's position under the probe in mm, and of its rotation
+        in degrees. With either, the study has a template and transforms, its model uses them, and
+        the truth is on the template's grid.
+    drift, task_shift, flashes : float
+        The animals' movement, as for `simulate_run`: two distances in mm, and a number of frames
+        per minute. With any of them, the study's model corrects for movement.
 
-    With `shift_sd` in mm or `turn_sd` in degrees, each animal lies in its own way under the probe.
-    The study then has a template and transforms, its model uses them, and the truth is on the
-    template.
+    Returns
+    -------
+    SimulatedStudy
+        Its `path` is the study's folder, and its `model_file` a model that suits the study. Its
+        `truth` gives for each condition a boolean mask, over (k, j, i), of the region that
+        responds.
 
-    `drift`, `task_shift` and `flashes` make the animals move, as for `simulate_run`. The study's
-    model then corrects that.
+    Examples
+    --------
+    >>> from fusiglm import simulate_study
+    >>> study = simulate_study("study", n_subjects=2, n_runs=1, n_frames=200, shape=(16, 20))
+    >>> sorted(path.name for path in study.path.glob("sub-01/fusi/*"))
+    ['sub-01_task-whisker_run-01_events.tsv', 'sub-01_task-whisker_run-01_pwd.nii.gz']
+    >>> list(study.truth)
+    ['left', 'right']
     """
     _check_range(1, hrf_between_sd=hrf_between_sd, hrf_region_sd=hrf_region_sd)
     _check_range(1, shared_noise=shared_noise, fade=fade)

@@ -167,24 +167,52 @@ def read_triggers(
 ) -> pd.DataFrame:
     """Find the events in a log of sampled trigger lines.
 
+    The rules for noisy or unusual lines are given in docs/formats.md.
+
     Parameters
     ----------
     log : path or DataFrame
-        A table with a time column, a MATLAB or HDF5 file of vectors, or BIDS's _stim or _physio.
+        A table with one column per line and a `time` column in seconds, a MATLAB or HDF5 file of
+        such vectors, or BIDS's _stim or _physio file.
     conditions : dict
-        The line of each condition, as in {"whisker": "whisker_ttl"}.
+        The line of each condition, as in `{"whisker": "whisker_ttl"}`.
     frames : str, optional
-        The line that pulses at the start of each frame of `recording`. Without it, the log's times
-        are taken to be the frames'.
+        The line that pulses at the start of each frame of `recording`. Without it, the log is taken
+        to be on the frames' clock already.
     recording : DataArray or path, optional
-    rate, polarity, merge_gap, anchor : optional
-        As in the model file's [triggers].
+        The recording whose frame times those pulses are matched to. It is needed with `frames`.
+    rate : float, optional
+        The samples per second of a log that has no time column.
+    polarity : dict, optional
+        The level at which a line is on, "high" or "low", as in `{"whisker_ttl": "low"}`. By default
+        a line is taken to be off at the level at which the log starts and ends.
+    merge_gap : float, optional
+        Pulses up to this many seconds apart make one event. By default pulses are merged only if
+        they come in clear trains.
+    anchor : {"first", "last"}, optional
+        The frame that is certain to have its pulse. It is needed if the other end of the log has
+        too few or too many frame pulses.
 
     Returns
     -------
     DataFrame
-        `onset` and `duration` in seconds on the frames' clock, and `trial_type`. A time t of the
-        log is `(t - attrs["offset"]) / (1 + attrs["drift"])` on that clock.
+        One row per event, in order of time: `onset` and `duration` in seconds on the frames' clock,
+        and `trial_type`. A time t of the log is `(t - attrs["offset"]) / (1 + attrs["drift"])` on
+        that clock.
+
+    Examples
+    --------
+    A simulated log of 100 samples per second has two pulses of 5 V.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from fusiglm import read_triggers
+    >>> log = pd.DataFrame({"time": np.arange(6000) / 100, "ttl": 0.0})
+    >>> log.loc[1000:1499, "ttl"] = log.loc[4000:4499, "ttl"] = 5.0
+    >>> read_triggers(log, {"whisker": "ttl"})
+       onset  duration trial_type
+    0   10.0       5.0    whisker
+    1   40.0       5.0    whisker
     """
     settings = {"rate": rate, "polarity": polarity or {}, "merge_gap": merge_gap, "anchor": anchor}
     spec = LinesSpec.check({"conditions": conditions, "frames": frames} | settings)

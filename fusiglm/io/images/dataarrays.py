@@ -25,11 +25,31 @@ from fusiglm.io.text import PathLike, absolute
 
 
 def load_recording(path: PathLike) -> xr.DataArray:
-    """Open a recording lazily, with its frame times in the `time` coordinate.
+    """Open a recording. Its frames are read only when they are needed.
 
-    NIfTI and Analyze images get the dimensions (time, k, j, i), and a `slice_time` coordinate if
-    slices have their own clocks. Zarr and NetCDF keep their dimensions; a table of traces gets
-    (time, region).
+    Parameters
+    ----------
+    path : path
+        A NIfTI or Analyze image, a Zarr or NetCDF store, Iconeus's .scan, or a table of traces with
+        a `time` column. See docs/formats.md for where the frame times are taken from.
+
+    Returns
+    -------
+    DataArray
+        The frames, with their times in the `time` coordinate. NIfTI and Analyze images have the
+        dimensions (time, k, j, i), which are the file's axes in reverse, and times in seconds. They
+        also have a `slice_time` coordinate if slices have their own clocks. Zarr and NetCDF keep
+        their dimensions, and a table of traces has (time, region).
+
+    Examples
+    --------
+    >>> from fusiglm import load_recording, simulate_study
+    >>> study = simulate_study("study", n_subjects=1, n_runs=1, n_frames=200, shape=(8, 10))
+    >>> run = load_recording("study/sub-01/fusi/sub-01_task-whisker_run-01_pwd.nii.gz")
+    >>> dict(run.sizes)
+    {'time': 200, 'k': 1, 'j': 8, 'i': 10}
+    >>> run["time"].values[:3].round(1)
+    array([0. , 0.4, 0.8])
     """
     path = absolute(path)
     if extension_of(path) not in LABELLED:
@@ -61,7 +81,32 @@ def as_matrices(values: Floats, grid: EdgeGrid) -> xr.DataArray:
 
 
 def load_map(path: PathLike) -> xr.DataArray:
-    """Read a map or a mask, with the dimensions that `load_recording` gives its recording."""
+    """Read a map, a mask or a label image.
+
+    Parameters
+    ----------
+    path : path
+        A NIfTI or Analyze image, a Zarr or NetCDF store, or a table of regions or edges, such as a
+        file that `save_map` or a workflow wrote.
+
+    Returns
+    -------
+    DataArray
+        The map, with the spatial dimensions that `load_recording` gives its recording. A
+        connectivity matrix is over `region_a` and `region_b`. If an image holds several volumes,
+        they lie along a first dimension `contrast_dim`.
+
+    Examples
+    --------
+    Read the labels of the two regions that respond in a simulated study.
+
+    >>> import numpy as np
+    >>> from fusiglm import load_map, simulate_study
+    >>> study = simulate_study("study", n_subjects=1, n_runs=1, n_frames=200, shape=(8, 10))
+    >>> labels = load_map("study/derivatives/truth_dseg.nii.gz")
+    >>> labels.dims, np.unique(labels).tolist()
+    (('k', 'j', 'i'), [0.0, 1.0, 2.0])
+    """
     volumes, grid = read_volumes(path)
     labelled = (
         as_matrices(volumes, grid)
@@ -85,10 +130,36 @@ def _save_curve(curve: xr.DataArray, path: Path) -> Path:
 
 
 def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
-    """Save a map as NIfTI (.nii, .nii.gz), NetCDF (.nc) or, of regions or a matrix, a table (.tsv).
+    """Save a map, in the format that the path's extension names.
 
-    Values are stored as float32, unless the map is named "pvalue" or has whole numbers that would
-    change. In NIfTI, the `delay` of an FIR curve is the fourth axis.
+    Values are stored as float32, unless the map is named "pvalue" or has whole numbers that float32
+    would change.
+
+    Parameters
+    ----------
+    stat_map : DataArray
+        A map with no `time` dimension. In NIfTI, the rows of an F contrast's effect, or the `delay`
+        of a response curve, become the fourth axis.
+    path : path
+        The file to write: NIfTI (.nii or .nii.gz) for an image with a single affine, a table (.tsv)
+        for regions or a matrix, or NetCDF (.nc). An existing file is replaced.
+
+    Returns
+    -------
+    Path
+        The absolute path of the file.
+
+    Examples
+    --------
+    Save the mean image of a simulated run, and read it back.
+
+    >>> import pandas as pd
+    >>> from fusiglm import load_map, save_map, simulate_run
+    >>> run = simulate_run(pd.DataFrame({"onset": [10], "duration": [5]}), {}, shape=(8, 10))
+    >>> mean = run.mean("time", keep_attrs=True)  # The attributes hold the affine.
+    >>> path = save_map(mean, "mean.nii.gz")
+    >>> bool((load_map(path) == mean).all())
+    True
     """
     path = absolute(path)
     if not isinstance(stat_map, xr.DataArray):

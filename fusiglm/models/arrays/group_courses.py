@@ -39,17 +39,43 @@ def _axes(effect: xr.DataArray) -> Axes:
 def average_time_courses(
     animals: Sequence[Any], groups: Sequence[Any] | None = None, *, min_coverage: float = 1.0
 ) -> xr.Dataset:
-    """Return the mean `effect` of animals, with its `se`, `ci_low`, `ci_high` and `n_subjects`.
+    """Average the animals' time courses, with a confidence band from the variation between them.
 
     Parameters
     ----------
     animals : list of FirstLevelModel, Dataset or DataArray
-        Fitted with `time_courses`; or their `time_courses_`; or effects over `delay`, such as
-        those averaged within a cluster.
+        One item per animal, all on the same grid: a model that was fitted with `time_courses`, its
+        `time_courses_`, or effects over `delay` in seconds, such as the mean of a cluster.
     groups : list, optional
-        A label for each animal. The result then has the dimension `group`.
+        A label for each animal. Each group is then averaged separately.
     min_coverage : float
-        The share of a condition's animals that must have a point.
+        The share of animals, above 0 and up to 1, that must have a value at a point of a curve, or
+        else the point is NaN. Only the animals that have that condition are counted.
+
+    Returns
+    -------
+    Dataset
+        The mean `effect` in the animals' units, its standard error `se`, its pointwise 95% limits
+        `ci_low` and `ci_high`, and `n_subjects`. They are over `condition`, `delay` in seconds and
+        the spatial dimensions, and with `groups` also over `group`.
+
+    Examples
+    --------
+    Four simulated animals have a response of 5% to blocks of 10 s.
+
+    >>> import pandas as pd
+    >>> from fusiglm import FirstLevelModel, average_time_courses, simulate_run
+    >>> events = pd.DataFrame({"onset": range(15, 280, 45), "duration": 10, "trial_type": "puff"})
+    >>> settings = {"noise_model": "auto", "signal_scaling": "percent", "time_courses": (-5, 20)}
+    >>> models = []
+    >>> for seed in range(4):
+    ...     run = simulate_run(events, {"puff": 5.0}, shape=(4, 5), hrf_model="mouse", seed=seed)
+    ...     models.append(FirstLevelModel("mouse", **settings).fit(run, events))
+    >>> effect = average_time_courses(models)["effect"]
+    >>> effect.dims
+    ('condition', 'delay', 'k', 'j', 'i')
+    >>> round(float(effect.sel(delay=slice(4, 10)).mean()))
+    5
     """
     CoverageSpec.check({"min_coverage": min_coverage})
     effects = [_effects(given, number) for number, given in enumerate(animals, start=1)]

@@ -27,30 +27,54 @@ def correct_motion(
 ) -> tuple[xr.DataArray, pd.DataFrame]:
     """Undo the rigid motion of a slice, a volume, or each plane of a sweep.
 
+    The method and its limits are described in docs/movement.md.
+
     Parameters
     ----------
     run : DataArray
         Images of power, or in dB, with a `time` dimension.
     motion : {"correct", "auto", "measure"}
-        "auto" corrects the run only if it clearly moves, and "measure" never does.
+        "correct" always corrects the run, "auto" does so only if it clearly moves, and "measure"
+        never does.
     mask : DataArray, array or path, optional
-        The voxels to measure it in, if the rest of the image does not move with them.
+        Nonzero in the voxels to measure the motion in, on the run's spatial grid. Give one if the
+        rest of the image does not move with the brain.
     n_jobs : int, optional
-        Threads; all cores by default.
+        The number of threads; all cores by default.
 
     Returns
     -------
     frames : DataArray
-        In float32 at the run's median position, with NaN for what has moved out of view. It is
+        The run at its median position, in float32, with NaN for what has moved out of view. It is
         `run` itself if nothing was corrected.
     parameters : DataFrame
-        A row for each frame: `trans_x` to `rot_z` in mm and radians, `framewise_displacement` and
-        `displacement` in mm, `similarity`, and `out_of_plane`. Its `attrs` say whether the run
-        "moves", and whether it was "corrected".
+        One row per frame, with these columns:
+
+        - `trans_x` to `trans_z` in mm and `rot_x` to `rot_z` in radians: where the brain is,
+          relative to its median position. With several planes, each name ends in a plane's number;
+        - `framewise_displacement` and `displacement`: the root mean square distance of the voxels
+          from the previous frame and from the median position, in mm;
+        - `similarity`: how well the aligned frame matches the others;
+        - `out_of_plane`: 1 in frames that do not match them even when aligned, and otherwise 0;
+        - `motion_...`: the movement confounds, if the run moves briefly.
+
+        Its `attrs` say whether the run "moves" and whether it was "corrected", and give the "units"
+        of distance, which are voxels if their size is not known.
 
     Examples
     --------
-    >>> frames, parameters = correct_motion(load_recording("run.nii.gz"))  # doctest: +SKIP
+    Shift the last 20 frames of a simulated run by two voxels of 0.1 mm.
+
+    >>> import pandas as pd
+    >>> from fusiglm import correct_motion, simulate_run
+    >>> events = pd.DataFrame({"onset": [10], "duration": [5]})
+    >>> run = simulate_run(events, {}, n_frames=100, shape=(48, 64))
+    >>> run[80:] = run[80:].roll(i=2)
+    >>> frames, parameters = correct_motion(run)
+    >>> round(float(parameters["trans_x"][80:].mean()), 2)
+    0.2
+    >>> parameters.attrs["corrected"]
+    True
     """
     if not isinstance(run, xr.DataArray):
         raise TypeError("run must be an xarray.DataArray, as load_recording gives.")

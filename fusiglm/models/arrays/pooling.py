@@ -17,6 +17,8 @@ from fusiglm.models.learning import learn_shared_hrf
 def pool_hrfs(models: Sequence[Any]) -> xr.DataArray:
     """Learn one response function from several animals, each counting about equally.
 
+    The method is described in docs/hrf.md.
+
     Parameters
     ----------
     models : list of FirstLevelModel
@@ -27,7 +29,24 @@ def pool_hrfs(models: Sequence[Any]) -> xr.DataArray:
     -------
     DataArray
         The response per second, over `time` in seconds. Give it as the `hrf_model` of each animal's
-        next fit. Its attributes let p-values allow for its having been learned.
+        next fit. Its attributes let the p-values of those fits allow for the HRF having been
+        learned from the same data.
+
+    Examples
+    --------
+    Three simulated animals have a response that peaks at 2 s.
+
+    >>> import pandas as pd
+    >>> from fusiglm import FirstLevelModel, pool_hrfs, simulate_run
+    >>> events = pd.DataFrame({"onset": range(15, 280, 30), "duration": 2, "trial_type": "puff"})
+    >>> truth = {"name": "gamma", "peak_delay": 2.0}
+    >>> models = []
+    >>> for seed in range(3):
+    ...     run = simulate_run(events, {"puff": 20.0}, shape=(4, 5), hrf_model=truth, seed=seed)
+    ...     models.append(FirstLevelModel("auto", noise_model="auto").fit(run, events))
+    >>> hrf = pool_hrfs(models)
+    >>> round(float(hrf.idxmax()))
+    2
     """
     if not isinstance(models, list | tuple) or not models:
         raise InputError("pool_hrfs takes a list of fitted FirstLevelModel, one for each animal.")

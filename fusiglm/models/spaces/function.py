@@ -34,19 +34,35 @@ def _layout(image: Image) -> Template:
 def estimate_transform(recording: Any, template: Any, *, registration: str = "rigid") -> Floats:
     """Register a recording's vessels to a template's. A poor or ambiguous fit gets a warning.
 
+    The method and its limits are described in docs/templates.md.
+
     Parameters
     ----------
     recording : DataArray or path
         A run in power or dB, or its mean image: a slice, a volume or several poses.
     template : DataArray or path
-        An image of vessels. A slice's plane is found in a volume.
+        An image of vessels. If it is a volume and the recording a slice, the slice's plane is found
+        in it.
     registration : {"rigid", "affine"}
+        "rigid" estimates shifts and rotations. Use "affine" for brains that differ in size.
 
     Returns
     -------
     (4, 4) ndarray
-        It takes a point of the template to the same place in the recording, over NIfTI's x, y and
-        z in mm, as `apply_transform` takes it.
+        The matrix that takes a point of the template to the same place in the recording, over
+        NIfTI's x, y and z in mm. `apply_transform` takes it as it is.
+
+    Examples
+    --------
+    Shift a simulated image by three voxels of 0.1 mm, and recover that translation.
+
+    >>> import pandas as pd
+    >>> from fusiglm import estimate_transform, simulate_run
+    >>> run = simulate_run(pd.DataFrame({"onset": [10], "duration": [5]}), {}, shape=(48, 64))
+    >>> template = run.mean("time", keep_attrs=True)
+    >>> transform = estimate_transform(template.roll(i=3), template)
+    >>> round(float(transform[0, 3]), 1)
+    0.3
     """
     spec = RegistrationSpec.check({"registration": registration})
     anatomy, reference = anatomy_of(recording, "recording"), Image.of(template, "template")
@@ -56,21 +72,39 @@ def estimate_transform(recording: Any, template: Any, *, registration: str = "ri
 def build_template(
     recordings: Sequence[Any], subjects: Sequence[str] | None = None, *, registration: str = "rigid"
 ) -> xr.DataArray:
-    """Align some recordings with each other, and average their vessels.
+    """Align several recordings with each other, and average their vessels.
+
+    The method and its limits are described in docs/templates.md.
 
     Parameters
     ----------
     recordings : list of DataArray or path
         Runs in power or dB, or their mean images, in any order.
     subjects : list of str, optional
-        Whose each is, so that every animal counts once. By default each is another's.
+        The animal of each recording, so that every animal counts once. By default each recording is
+        taken to be of a different animal.
     registration : {"rigid", "affine"}
+        "rigid" estimates shifts and rotations. Use "affine" for brains that differ in size.
 
     Returns
     -------
-    DataArray over (k, j, i)
-        The template, at the animals' mean position, and zero where none reaches. Different planes
-        of the brain lie apart in it, with a warning.
+    DataArray
+        The template over (k, j, i), in arbitrary units. It lies at the animals' mean position, and
+        is zero where no recording reaches. Slices through different planes of the brain are kept in
+        separate planes of it, with a warning.
+
+    Examples
+    --------
+    The template of two simulated images that are 0.4 mm apart lies halfway between them.
+
+    >>> import pandas as pd
+    >>> from fusiglm import build_template, estimate_transform, simulate_run
+    >>> run = simulate_run(pd.DataFrame({"onset": [10], "duration": [5]}), {}, shape=(48, 64))
+    >>> mean = run.mean("time", keep_attrs=True)
+    >>> images = [mean, mean.roll(i=4)]
+    >>> template = build_template(images)
+    >>> [round(float(estimate_transform(image, template)[0, 3]), 1) for image in images]
+    [-0.2, 0.2]
     """
     spec = RegistrationSpec.check({"registration": registration})
     if not isinstance(recordings, list | tuple):
@@ -92,24 +126,51 @@ def apply_transform(
     recording: Any = None,
     to_recording: bool = False,
 ) -> xr.DataArray:
-    """Return a map on a template's grid, NaN where the map does not reach.
+    """Resample a map from a recording's grid to a template's, or the other way.
 
     Parameters
     ----------
-    image, template : DataArray or path
+    image : DataArray or path
+        The map to resample, such as an effect or its variance. It has no `time` dimension.
+    template : DataArray or path
+        An image on the template's grid.
     transform : path, (4, 4) array, or list of those, optional
         It takes a point of the template to the same place in the recording. An array is over
-        NIfTI's x, y and z, in mm. Without any, the images' affines are used.
+        NIfTI's x, y and z in mm, and docs/templates.md lists the formats of files. In a list, the
+        transform nearest the template comes first. By default the images' own affines place them.
     invert_transform : bool or list of bool
-        Whether each was made the other way round.
+        Whether the transform, or each in the list, runs from the recording to the template instead.
     affine_name : str, optional
-        One of confusius's `affines`, such as "world_to_brain", in whose space the recording is.
+        The name of an affine that confusius stored in the recording's `affines`, such as
+        "world_to_brain". The recording is put in that space before any other transform.
     interpolation : {"linear", "nearest"}, optional
-        By default "nearest" for whole numbers, and otherwise "linear".
+        By default "nearest" for an image of whole numbers, and otherwise "linear".
     recording : DataArray or path, optional
-        The run that the map is of. Its mean image is checked against the template.
+        The run that the map was computed from. Its mean image is checked against the template, and
+        a poor match gets a warning.
     to_recording : bool
-        Carry an image of the template's space, such as an atlas, onto `recording` instead.
+        If true, `image` is in the template's space, as an atlas is, and is resampled to the grid of
+        `recording`, which must then be given.
+
+    Returns
+    -------
+    DataArray
+        The map on the template's grid, with NaN where it does not reach. With `to_recording`, it is
+        on the recording's grid.
+
+    Examples
+    --------
+    Bring a simulated image that is shifted by three voxels back onto its template.
+
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> from fusiglm import apply_transform, estimate_transform, simulate_run
+    >>> run = simulate_run(pd.DataFrame({"onset": [10], "duration": [5]}), {}, shape=(48, 64))
+    >>> template = run.mean("time", keep_attrs=True)
+    >>> shifted = template.roll(i=3)
+    >>> aligned = apply_transform(shifted, template, estimate_transform(shifted, template))
+    >>> [round(float(xr.corr(image, template)), 1) for image in (shifted, aligned)]
+    [0.6, 1.0]
     """
     spec = ResampleSpec.check(
         {
