@@ -22,17 +22,21 @@ _RESULTS = (".nii.gz", ".nc", ".tsv")
 
 @dataclass(frozen=True)
 class Comparison:
-    """How a repeat compares with the record. Each list has one line of text per finding.
+    """How a repeated analysis compares with the record of the first.
+
+    Each list has one line of text per finding.
 
     Attributes
     ----------
     run : RunResult
+        What happened in the repeat.
     compared : int
         The number of recorded files that were compared.
     differences : list of str
-        The files that differ, with the largest difference in a map.
+        The files that differ. For a map, the line gives the largest difference.
     changed_inputs, changed_versions, changed_steps : list of str
-        What may explain them: raw files, libraries, and the settings or code of steps.
+        What may explain a difference: changes in the raw files, in the versions of libraries, and
+        in the settings or code of steps.
     """
 
     run: RunResult = field(repr=False)
@@ -44,7 +48,7 @@ class Comparison:
 
     @property
     def identical(self) -> bool:
-        """Whether the same inputs gave the same results."""
+        """Whether the same inputs gave the same results: no input changed, and no file differs."""
         return not self.differences and not self.changed_inputs
 
 

@@ -121,38 +121,48 @@ def _add_labelling(wiring: OpenWiring, model: ModelSpec, n_runs: int, subject: s
 def init_first_level_wf(
     model: ModelLike, n_runs: int = 1, *, subject: str = _NO_SUBJECT, name: str = "first_level_wf"
 ) -> Any:
-    """Build the workflow of one subject: designs, fits, contrasts and fixed effects.
+    """Build the workflow of one animal: designs, fits, contrasts and fixed effects.
 
     Parameters
     ----------
     model : path or mapping
-        A model file, or its content. It needs [first_level] and [contrasts], or else seeds or
-        [connectivity].
-    n_runs : int, optional
-        If more than 1, any other number of runs is refused.
+        A model file, or a mapping of the same form (see docs/model-file.md). It needs [first_level]
+        and [contrasts], or else seeds or [connectivity].
+    n_runs : int
+        If it is more than 1, the workflow accepts only that number of runs. The default accepts any
+        number.
     subject : str, optional
-        The label in the names of the files. It can also come through `inputnode`. By default it
-        is the one in the recordings' names or, if they have none, "01".
+        The animal's label in the names of the output files. It can also come through `inputnode`.
+        By default it is the label in the recordings' names or, if they have none, "01".
+    name : str
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        A workflow with the inputs and outputs below, to connect to others or to give to
+        `run_workflow` (see docs/workflows.md).
 
     Inputs (`inputnode`)
     --------------------
     in_files, events_files
-        One per run.
+        The recordings and their tables of events, one per run.
     confounds_files
-        One per run, if the model names confounds.
+        One table per run, if the model names confounds.
     subject, mask_file
-        Optional; the mask is by default the model's.
+        Optional. The mask is by default the model's.
     transform_files
         If the model has a template: one file or chain per run, or one file for all. By default
-        they are the model's. Under "auto" all are estimated, and none is taken.
+        they are the model's. Under "auto" all are estimated, and this input is not used.
 
     Outputs (`outputnode`)
     ----------------------
     design_files, fit_files
         One per run.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
-        One per contrast, in the model's order and then any matrix, with the runs combined. Under
-        [group] allow_missing, a contrast that the subject lacks is in `contrast_files` alone.
+        One per contrast, with the runs combined. They follow the model's order, and any
+        connectivity matrix comes last. Under [group] allow_missing, a contrast that the animal
+        lacks is in `contrast_files` alone.
     hrf_file
         The learned response, if hrf_model is "auto". "shared" does the same, with a warning.
     course_file
@@ -163,6 +173,24 @@ def init_first_level_wf(
         Unless motion is "none", one per run.
     transform_files
         If the model's transform is "auto", one per run.
+
+    Examples
+    --------
+    Fit the two runs of a simulated animal, and combine them.
+
+    >>> from pathlib import Path
+    >>> from fusiglm import simulate_study
+    >>> from fusiglm.workflows import init_first_level_wf, run_workflow
+    >>> study = simulate_study("study", n_subjects=1, n_frames=240, shape=(8, 10))
+    >>> model = {"first_level": {"hrf_model": "mouse"}, "contrasts": {"left": "left"}}
+    >>> workflow = init_first_level_wf(model)
+    >>> workflow.inputs.inputnode.in_files = sorted(study.path.rglob("*_pwd.nii.gz"))
+    >>> workflow.inputs.inputnode.events_files = sorted(study.path.rglob("*_events.tsv"))
+    >>> result = run_workflow(workflow, "results", nprocs=1)
+    >>> sorted(path.name for path in Path("results").rglob("*stat-effect*.nii.gz"))
+    ['sub-01_contrast-left_stat-effect_statmap.nii.gz',
+     'sub-01_run-01_contrast-left_stat-effect_statmap.nii.gz',
+     'sub-01_run-02_contrast-left_stat-effect_statmap.nii.gz']
     """
     spec = load_model(model)
     if spec.inputs.template == str(AUTO):

@@ -41,30 +41,69 @@ def _common_images(model: ModelSpec) -> dict[str, str]:
 
 
 def init_group_wf(model: ModelLike | None = None, *, name: str = "group_wf") -> Any:
-    """Build the workflow across animals, of one first-level contrast or of each.
+    """Build the workflow across animals, for one first-level contrast or for each of several.
 
     Parameters
     ----------
     model : path or mapping, optional
-        Its [group], [inference], mask, template and atlas are used. The default is a one-sample
-        test with FDR. A mask is left to the first level if it is each animal's own, or if the
-        model has a template or analyses regions.
+        A model file, or a mapping of the same form (see docs/model-file.md). Its [group],
+        [inference], mask, template and atlas are used. The default is a one-sample test with FDR. A
+        mask is left to the first level if it is each animal's own, or if the model has a template
+        or analyses regions.
+    name : str
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        A workflow with the inputs and outputs below, to connect to others or to give to
+        `run_workflow` (see docs/workflows.md).
 
     Inputs (`inputnode`)
     --------------------
     contrast_files
-        One contrast file, or plain map of effects, per animal. Or a list of them per animal, as
-        a JoinNode makes of the first level's `contrast_files`: each contrast then gets its group.
-    labels, covariates_file, variance_files, mask_file
-        Optional, as for `FitSecondLevel`.
+        One contrast file, or plain map of effects, per animal. It may also be one list of them per
+        animal, as a JoinNode makes of the first level's `contrast_files`. Each contrast is then
+        analysed as a group of its own.
+    labels
+        Optional: each animal's label, by which the covariates are joined. By default it is the one
+        in the name of the animal's file.
+    covariates_file
+        Optional: a table with a subject column, and the columns that the formula names.
+    variance_files
+        Optional: the variances of plain maps, which the method "mixed" needs.
+    mask_file
+        Optional: the voxels to fit, on the maps' grid.
 
     Outputs (`outputnode`)
     ----------------------
     fit_file, design_file, coverage_file
-        Lists, if there are several groups.
+        The group's fit, its design, and a map of how many animals have each voxel. They are lists
+        if there are several groups.
     contrast_files, effect_files, variance_files, statistic_files, pvalue_files, zscore_files
+        For each group contrast, in the model's order, one file per group.
     thresholded_files, clusters_files
-        For each group contrast, in the model's order, one per group.
+        The thresholded z maps and their tables, in the same order.
+
+    Examples
+    --------
+    Test the simulated effect maps of eight animals, in which 3 by 4 voxels respond.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> from fusiglm import save_map
+    >>> from fusiglm.workflows import init_group_wf, run_workflow
+    >>> effects = np.random.default_rng(0).normal(size=(8, 1, 8, 10))
+    >>> effects[..., 2:5, 3:7] += 5
+    >>> maps = xr.DataArray(effects, dims=("subject", "k", "j", "i"))
+    >>> workflow = init_group_wf({"inference": {"correction": "bonferroni"}})
+    >>> workflow.inputs.inputnode.contrast_files = [
+    ...     save_map(own, f"sub-{n}_effect.nc") for n, own in enumerate(maps, start=1)
+    ... ]
+    >>> result = run_workflow(workflow, "results", nprocs=1)
+    >>> pd.read_table("results/group/test-mean_clusters.tsv")["size"].tolist()
+    [12]
     """
     spec, wiring = load_model({} if model is None else model), OpenWiring(("contrast",), "group")
     if spec.inputs.exclude:

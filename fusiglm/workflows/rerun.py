@@ -136,11 +136,36 @@ def rerun_workflow(
     nprocs: int | None = None,
     mem_gb: float | None = None,
 ) -> Comparison:
-    """Run a workflow afresh in `new_out_dir`, and compare every step with the record in `out_dir`.
+    """Run a workflow afresh in a new folder, and compare every step with an earlier record.
 
-    No code comes from `out_dir`, which is only read: `workflow` is built by your own script, under
-    the name that it had. The files of its DataSinks go to `new_out_dir` too. The work folder is by
-    default `<new_out_dir>_work`, and the other arguments are those of `run_workflow`.
+    Parameters
+    ----------
+    workflow : nipype.Workflow
+        The workflow, built again by your own script under the name that it had.
+    out_dir : path
+        The output folder of the earlier run. It is only read, and no code is taken from it.
+    new_out_dir : path
+        The output folder of the repeat. The files of the workflow's DataSinks go there too.
+    work_dir : path, optional
+        The folder of the repeat's cache; by default `<new_out_dir>_work`.
+    plugin : str
+        "MultiProc", "Linear", or a batch plugin such as "SLURM", as for `run_workflow`.
+    plugin_args : dict, optional
+        The plugin's settings.
+    nprocs : int, optional
+        The number of cores, as for `run_workflow`.
+    mem_gb : float, optional
+        The memory in GB, as for `run_workflow`.
+
+    Returns
+    -------
+    Comparison
+        Whether the results are `identical`, which files differ, and what may explain that.
+
+    Raises
+    ------
+    WorkflowError
+        If any step of the repeat failed.
     """
     old, new = _folders(out_dir, new_out_dir)
     analysis, record = analysis_of(workflow), load_record(old)

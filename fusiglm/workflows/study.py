@@ -107,10 +107,39 @@ def init_study_wf(
 ) -> Any:
     """Build the workflow of a whole study, after checking all its inputs.
 
-    `study` is a BIDS folder, a table of runs or a table of maps; `model` is a model file, or a
-    mapping of the same form, by default the one that `fusiglm init` prints.
-    `run_workflow(workflow, out_dir)` runs it and publishes the results. Under [inputs] exclude_if,
-    building it measures every run.
+    Parameters
+    ----------
+    study : path
+        A BIDS folder, a table of runs or a table of maps (see docs/inputs.md).
+    model : path or mapping, optional
+        A model file, or a mapping of the same form (see docs/model-file.md). The default is the
+        model that `fusiglm init` prints. If it has [inputs] exclude_if, every run is measured while
+        the workflow is built.
+    name : str
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        Each animal's first level, and then the group. It has no `inputnode` or `outputnode`.
+        `run_workflow(workflow, out_dir)` runs it and publishes the results.
+
+    Raises
+    ------
+    InputError
+        If the study or the model has problems. The message lists them together.
+
+    Examples
+    --------
+    >>> from fusiglm import simulate_study
+    >>> from fusiglm.workflows import init_study_wf
+    >>> study = simulate_study("study", n_subjects=2, n_runs=1, n_frames=240, shape=(8, 10))
+    >>> model = {"first_level": {"hrf_model": "mouse"}, "contrasts": {"left": "left"}}
+    >>> workflow = init_study_wf(study.path, model)
+    >>> [name for name in workflow.list_node_names() if name.endswith("_fit")]
+    ['group_task-whisker_contrast-left_fit',
+     'sub-01_task-whisker_run-01_fit',
+     'sub-02_task-whisker_run-01_fit']
     """
     given = with_exclusions(load_study(study, model, None, name), None, name)
     workflow, analysis = build_study(given, Scope(), None, name)
@@ -169,10 +198,67 @@ def run_study(
     dry_run: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> RunResult:
-    """Do what `fusiglm run` does. The other arguments are those of `run_workflow`.
+    """Analyse a whole study, as `fusiglm run` does.
 
-    `level="first"` stops after each subject's maps, and `level="group"` starts from those in
-    `out_dir`. `participants` limits the first level to them or, with `level="group"`, the group.
+    Parameters
+    ----------
+    study : path
+        A BIDS folder, a table of runs or a table of maps (see docs/inputs.md).
+    out_dir : path
+        The folder that receives the maps, the tables, report.html and the provenance record (see
+        docs/outputs.md).
+    model : path or mapping, optional
+        A model file, or a mapping of the same form (see docs/model-file.md). The default is the
+        model that `fusiglm init` prints.
+    level : {"first", "group"}, optional
+        "first" stops after each animal's maps, and "group" starts from those in `out_dir`. By
+        default both levels run.
+    participants : list of str, optional
+        The labels of some animals, such as `["01", "02"]`. Only their first level is run. With
+        `level="group"` or a table of maps, the group consists of only these animals.
+    work_dir : path, optional
+        The folder of the cache; by default `<out_dir>_work`.
+    plugin : str
+        "MultiProc", "Linear", or a batch plugin such as "SLURM", as for `run_workflow`.
+    plugin_args : dict, optional
+        The plugin's settings.
+    nprocs : int, optional
+        The number of cores for all steps together; by default all. On a cluster, it is the number
+        of CPUs that each fit asks for, by default one.
+    mem_gb : float, optional
+        The memory for all steps together, in GB; by default 90% of the machine's.
+    dry_run : bool
+        If true, the inputs are only checked, and the result's `planned` says what would run.
+    progress : callable, optional
+        It is called as `progress(n_finished, n_steps)` after each step.
+
+    Returns
+    -------
+    RunResult
+        What happened to each step. Warnings are not printed, so read its `notices` or the report.
+
+    Raises
+    ------
+    InputError
+        If the study or the model has problems. They are found before anything is fitted.
+    WorkflowError
+        If any step failed, once all that do not depend on it have finished.
+
+    Examples
+    --------
+    Three simulated animals have a response of 8% in one region.
+
+    >>> from fusiglm import load_map, simulate_study
+    >>> from fusiglm.workflows import run_study
+    >>> study = simulate_study(
+    ...     "study", n_subjects=3, n_runs=1, shape=(12, 14), hrf_model="mouse", between_sd=0.2
+    ... )
+    >>> model = {"first_level": {"hrf_model": "mouse"}, "contrasts": {"left": "left"}}
+    >>> result = run_study(study.path, "results", model, nprocs=1)
+    >>> name = "task-whisker_contrast-left_test-mean_stat-effect_statmap.nii.gz"
+    >>> effect = load_map(f"results/group/{name}")
+    >>> round(float(effect.where(study.truth["left"]).mean()))
+    8
     """
     resources = Resources(plugin, plugin_args or {}, nprocs, mem_gb)
     request = Request(out_dir, work_dir, resources, dry_run=dry_run, progress=progress)
