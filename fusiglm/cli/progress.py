@@ -1,12 +1,14 @@
-"""The progress bar of a run on a terminal."""
+"""The progress of a run: a bar on a terminal, and a line now and then in a log."""
 
-from rich.console import Console
-from rich.live import Live
-from rich.progress_bar import ProgressBar
-from rich.table import Table
-from rich.text import Text
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from fusiglm.engine.forecast import Forecast, Status
+
+# Seconds before a log's first line. Each wait is longer than the last, up to the longest.
+_FIRST_WAIT, _GROWTH, _LONGEST_WAIT = 10.0, 1.3, 600.0
 
 
 def _time_left(seconds: float | None) -> str:
@@ -21,12 +23,38 @@ def _time_left(seconds: float | None) -> str:
 def described(status: Status) -> str:
     if status.total is None:
         return "Checking the inputs"
+    if status.done == status.total:
+        return "Writing the results and the report"
     more = f" and {len(status.running) - 1} more" if len(status.running) > 1 else ""
     running = f": {status.running[0]}{more}" if status.running else ""
     return f"{status.done} of {status.total} steps{_time_left(status.seconds_left)}{running}"
 
 
-def live_bar(forecast: Forecast) -> Live:
+@contextmanager
+def logged_progress(forecast: Forecast, wait: float = _FIRST_WAIT) -> Iterator[None]:
+    is_over = threading.Event()
+
+    def report(wait: float) -> None:
+        while not is_over.wait(wait):
+            print(described(forecast.status()), file=sys.stderr, flush=True)
+            wait = min(_GROWTH * wait, _LONGEST_WAIT)
+
+    reporter = threading.Thread(target=report, args=(wait,), daemon=True)
+    reporter.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        reporter.join()
+
+
+def live_bar(forecast: Forecast) -> AbstractContextManager[object]:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
     def line() -> Table:
         status, row = forecast.status(), Table.grid(padding=(0, 1))
         row.add_column(width=16)

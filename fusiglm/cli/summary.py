@@ -2,29 +2,25 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from fusiglm.cli.progress import live_bar, logged_progress
 from fusiglm.core.errors import FusiglmError, listing
 from fusiglm.engine.forecast import Forecast
 from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.io.stored.record import Inventory, Notice
-from fusiglm.report.page import grouped
+from fusiglm.report.remarks import remarks_of
 
 _MOST_LINES = 12
 
 
 @contextmanager
 def watching(forecast: Forecast, out: Path) -> Iterator[None]:
-    """Show a progress bar on a terminal, and the summary of a run that fails."""
+    """Show progress, as a bar on a terminal or else as lines, and the summary of a failed run."""
     try:
-        if not sys.stderr.isatty():
-            yield
-            return
-        from fusiglm.cli.progress import live_bar
-
-        with live_bar(forecast):
+        with live_bar(forecast) if sys.stderr.isatty() else logged_progress(forecast):
             yield
     except WorkflowError as error:
         summarise(error.result, out)
@@ -47,22 +43,29 @@ def show_inventory(inventory: Inventory) -> None:
     print("\n".join(lines), flush=True)
 
 
-def _show_notices(result: RunResult, most: int | None) -> None:
+def _line(level: str, text: str, places: Sequence[str], n_others: int) -> str:
+    more = f" and {len(places) - 3} more" if len(places) > 3 else ""
+    place = f" [{', '.join(places[:3])}{more}]" if places else ""
+    return f"{level}: {text}{place}" + f" The report has {n_others} more like it." * bool(n_others)
+
+
+def _show_notices(result: RunResult, *, has_report: bool) -> None:
+    """Where a report has all the cases, print the worst of each kind."""
     notices = [Notice.model_validate(notice) for notice in result.notices]
+    settings = [step.get("settings", {}) for step in result.steps]
     for level in ("warning", "notice"):
-        found = list(grouped(notices, level).items())
-        for text, steps in found[:most]:
-            others = f" and {len(steps) - 1} more" if len(steps) > 1 else ""
-            place = f" [{steps[0]}{others}]" if steps else ""
-            print(f"{level}: {text}{place}")
-        if most and len(found) > most:
-            print(f"{level}: {len(found) - most} more are in the report.")
+        found = remarks_of(notices, level, settings)
+        for remark in found[: _MOST_LINES if has_report else None]:
+            for case in remark.cases[: 1 if has_report else None]:
+                print(_line(level, case.text, case.places, has_report * (len(remark.cases) - 1)))
+        if has_report and len(found) > _MOST_LINES:
+            print(f"{level}: {len(found) - _MOST_LINES} more are in the report.")
 
 
 def summarise(result: RunResult, out: Path) -> None:
     for name in _visible(result.removed):
         print(f"removed {out / name}")
-    _show_notices(result, _MOST_LINES)
+    _show_notices(result, has_report=True)
     if removed := _visible(result.removed):
         print(f"{len(removed)} files that the model no longer asks for were removed; see above.")
     if stale := _visible(result.out_of_date):
@@ -83,7 +86,7 @@ def show_plan(result: RunResult) -> None:
         print(f"would run {name}: {reason}")
     for name in _visible(result.removed):
         print(f"would remove {name}")
-    _show_notices(result, None)
+    _show_notices(result, has_report=False)
     print(
         f"Dry run: up to {len(result.planned)} steps would run."
         if result.planned

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections import Counter
 
+from fusiglm.core.errors import counted
 from fusiglm.io.stored.record import load_record, raw_inputs
 from fusiglm.planner.record import changed_inputs, changed_outputs, locator
 
@@ -20,17 +21,17 @@ def command(arguments: Namespace) -> int:
         faults += changed_outputs(part, arguments.out)
         inputs.update(raw_inputs(steps))
         outputs |= {name: file.out_of_date for name, file in part.outputs.items()}
-    counted, faults = f"{len(inputs)} inputs and {len(outputs)} outputs", [*dict.fromkeys(faults)]
+    checked, faults = f"{len(inputs)} inputs and {len(outputs)} outputs", [*dict.fromkeys(faults)]
     for fault in faults:
         print(fault)
     print(
-        f"{len(faults)} difference(s) among {counted}."
+        f"{counted(len(faults), 'difference')} among {checked}."
         if faults
-        else f"All {counted} match the record."
+        else f"All {checked} match the record."
     )
     reasons = Counter(why for name, why in outputs.items() if why and not name.startswith("."))
     for reason, count in reasons.items():
         print(f"{count} outputs are out of date: {reason}.")
     if pending := record.pending_steps:
-        print(f"The analysis is incomplete: {len(pending)} step(s) failed or have not run.")
+        print(f"The analysis is incomplete: {counted(len(pending), 'step')} failed or did not run.")
     return int(bool(faults))

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from fusiglm.core.advice import in_force, without_taken_advice
+
 
 class FusiglmError(Exception):
     """The base class of fusiglm's own errors, whose messages are written for the user."""
@@ -35,6 +37,7 @@ class FusiglmNotice(FusiglmWarning):
 
 
 def warn(message: str) -> None:
+    message = without_taken_advice(message, in_force.get() or {})
     warnings.warn(message, FusiglmWarning, stacklevel=3)
 
 
@@ -87,6 +90,10 @@ class Problems:
     def raise_any(self) -> None:
         if self.messages:
             raise InputError("\n".join(self.messages))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -128,6 +128,8 @@ def animal_effects(
     if not inputs:
         raise InputError("second_level_input is empty. Give one map or model per subject.")
     if all(isinstance(item, FirstLevelModel) for item in inputs):
+        if variances is not None:
+            warn("variances were not used: fitted models bring their own. Leave them out.")
         return _of_models(inputs, contrast)
     if not all(isinstance(item, xr.DataArray) for item in inputs):
         raise refusal
@@ -138,4 +140,9 @@ def animal_effects(
         raise InputError(f"there are {len(variances)} variances for {len(inputs)} maps.")
     if contrast is not None and all(_CONDITION in item.dims for item in inputs):
         return _of_conditions(inputs, variances, contrast)
+    if contrast is not None:
+        warn(
+            "first_level_contrast was not used, since these maps have no condition dimension. "
+            "Give the fitted models, or maps of that contrast."
+        )
     return _of_maps(inputs, None if variances is None else list(variances))

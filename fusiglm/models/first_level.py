@@ -10,6 +10,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from fusiglm.core.advice import knowing_its_settings
 from fusiglm.core.contrasts.estimate import Estimate, StatType
 from fusiglm.core.contrasts.grid_fit import GridFit, columns_across, estimate_across
 from fusiglm.core.design.hrf_names import HrfModel
@@ -262,6 +263,7 @@ class FirstLevelModel(BaseEstimator):
         self.movement_columns = movement_columns
         self.band = band
 
+    @knowing_its_settings
     def fit(
         self,
         run_data: xr.DataArray | Sequence[xr.DataArray],

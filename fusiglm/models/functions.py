@@ -83,7 +83,8 @@ def threshold_map(
        cluster      sign  size  volume_mm3
     0        1  positive    20        0.08
     """
-    if z_map.attrs.get("long_name") in ("statistic", "pvalue", "effect", "variance", "correlation"):
+    others = ("statistic", "pvalue", "effect", "variance", "correlation", "dof")
+    if z_map.attrs.get("long_name") in others:
         raise InputError(f"threshold_map needs z-scores, not {z_map.attrs['long_name']!r}.")
     spec = ThresholdSpec.check(
         {

@@ -53,14 +53,14 @@ def report_learning(learned: Learned, effect: str) -> None:
         warn(
             "nothing responds clearly, even in all the animals together, so no HRF could be "
             f"learned, and a gamma that peaks at {peak:g} s stands in. Check the events and their "
-            "clock, and censor any bursts."
+            "clock. If the animals move, set censor_bursts = true."
         )
     elif learned.selection is None:
         warn(
             "nothing responds clearly in this animal, so no HRF could be learned, and a gamma "
-            f"that peaks at {peak:g} s stands in. Check the events and their clock, and censor "
-            "any bursts. If the response is only weak, set smoothing_fwhm, or set hrf_model to "
-            "'shared' or to the name of an HRF."
+            f"that peaks at {peak:g} s stands in. Check the events and their clock. If the "
+            "animal moves, set censor_bursts = true. If the response is only weak, set "
+            "smoothing_fwhm. An hrf_model of 'shared', or a named HRF, needs no response in each."
         )
     elif learned.mixed and learned.latencies:
         scan = learned.latencies.scan

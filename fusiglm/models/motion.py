@@ -161,7 +161,7 @@ def report_out_of_plane(motion: Motion, recording: Recording, kept: Flags | None
     lasting = stops - starts >= max(_LONGER_THAN_A_FLASH / _step(recording), 2)
     if not lasting.any():
         return
-    remedy = "Set censor_bursts = true; in Python, take sample_masks from estimate_confounds."
+    remedy = "Set censor_bursts = true. In Python, take sample_masks from estimate_confounds."
     if (lost & ~brief_stretches(motion.out_of_plane, _step(recording))).any():
         remedy = (
             "It lasts too long for censor_bursts. Unless it is a very strong response, exclude the "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fusiglm.core.arrays import Flags, Floats, Indices
-from fusiglm.core.errors import InputError, notify
+from fusiglm.core.errors import InputError, counted, notify
 from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import Grid
@@ -53,7 +53,7 @@ def region_means(
     if not voxels.size:
         raise InputError(f"{recording.source}: no labelled voxel holds a signal. Check the labels.")
     if skipped := int(np.count_nonzero(labels)) - voxels.size:
-        notify(f"{skipped} labelled voxel(s) are constant or not finite, and are in no mean.")
+        notify(f"the means leave out {counted(skipped, 'labelled voxel')} with no signal.")
     found, region, counts = np.unique(labels[voxels], return_inverse=True, return_counts=True)
     weights = sparse.csr_array((1 / counts[region], (region, voxels)), (found.size, labels.size))
     means: Floats = np.vstack([(weights @ frames.T).T for _, frames in recording.chunks()])

@@ -85,6 +85,11 @@ def cluster_table(
     return table | (_region_columns(found, regions) if regions else {})
 
 
+def _cluster_effects(found: Thresholded, effect: Floats) -> dict[str, Floats]:
+    sums = np.bincount(found.labels, np.nan_to_num(effect))[found.labels[found.peaks]]
+    return {"peak_effect": effect[found.peaks], "mean_effect": sums / found.sizes}
+
+
 def significant_table(found: Thresholded, grid: Grid) -> dict[str, Any]:
     """List the significant regions or edges, the strongest first."""
     rows = np.flatnonzero(np.nan_to_num(found.zscore))
@@ -131,6 +136,7 @@ def threshold_contrast(
         table = _region_table(found, grid, estimate, maps)
     else:
         table = cluster_table(found, grid, maps["statistic"], regions)
+        table |= _cluster_effects(found, maps["effect"]) if estimate.stat_type == "t" else {}
     if sizes := stored.info.get("hedges_g"):
         values = np.where(
             estimate.present, np.transpose([sizes[n] for n in grid.names or ()]), np.nan

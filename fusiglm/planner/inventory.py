@@ -1,15 +1,17 @@
 """A few lines on what a study holds, and on what its analysis leaves out."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.core.errors import InputError, counted, listing, notify, warn
 from fusiglm.io.bids_names import raw_dataset
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.stored.record import Inventory
 from fusiglm.io.studies.names import title
+from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import Run, Study, Unused
 from fusiglm.io.studies.unused_files import preprocessed
 from fusiglm.planner.conditions import modelled_rows
@@ -22,10 +24,6 @@ def _range(values: Iterable[float]) -> str:
     ordered = sorted(values)
     low, high = (f"{end:.4g}" if end < 1e4 else f"{end:.0f}" for end in (ordered[0], ordered[-1]))
     return low if low == high else f"{low} to {high}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _timing(runs: Sequence[Run]) -> str:
@@ -52,16 +50,27 @@ def _events(runs: Sequence[Run], first: FirstLevelSection) -> Iterator[str]:
         yield f"Events per run: {', '.join(shown)}."
 
 
+def _labels(subjects: Sequence[str]) -> str:
+    """Give labels that count up as a range, and list any others."""
+    parts = [re.fullmatch(r"(.*?)(\d{1,9})", label) for label in subjects]
+    offsets = {part and (part[1], int(part[2]) - place) for place, part in enumerate(parts)}
+    if len(subjects) > 2 and len(offsets) == 1 and None not in offsets:
+        return f"{subjects[0]} to {subjects[-1]}"
+    return listing(subjects)
+
+
 def _holdings(study: Study, model: ModelSpec) -> Iterator[str]:
     for runs in study.analyses():
+        if model.regions_beside_voxels and REGIONS_TOO.items() <= runs[0].entities.items():
+            continue
         subjects = list(dict.fromkeys(run.subject for run in runs))
         place = title(dict(runs[0].analysis))
-        animals = f"{_count(len(subjects), 'animal')} ({listing(subjects)})"
+        animals = f"{counted(len(subjects), 'animal')} ({_labels(subjects)})"
         start = f"{place}: {animals}" if place else animals
         if study.of_maps or model.first_level is None:
-            yield f"{start}, {_count(len(runs), 'map')}."
+            yield f"{start}, {counted(len(runs), 'map')}."
         else:
-            yield f"{start}, {_count(len(runs), 'run')}{_timing(runs)}."
+            yield f"{start}, {counted(len(runs), 'run')}{_timing(runs)}."
             yield from _events(runs, model.first_level)
 
 

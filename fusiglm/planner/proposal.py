@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from fusiglm.core.errors import InputError, Problems, listing
+from fusiglm.core.errors import InputError, Problems, counted, listing
 from fusiglm.io.bids_names import ARRAYS, SCAN, split_extension
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.io.studies.covariates import Covariates
@@ -182,8 +182,8 @@ def _may_have_events(run: Run) -> bool:
 def propose_model(study: Study, formula: str | None = None) -> str:
     problems = Problems()
     usable = [run for run in study.runs if "events" in run.files] or list(study.runs)
-    kind = "map(s)" if study.of_maps else "run(s)"
-    lines = [f"# A fusiglm model for {len(study.runs)} {kind} of {len(study.subjects)} subject(s)."]
+    runs = counted(len(study.runs), "map" if study.of_maps else "run")
+    lines = [f"# A fusiglm model for {runs} of {counted(len(study.subjects), 'subject')}."]
     found = find_registration(replace(study, runs=tuple(usable)))
     log = None if study.of_maps else find_lines(usable)
     has_events = bool(log.conditions) if log else any(map(_may_have_events, usable))

@@ -1,6 +1,7 @@
 """The animals behind a group's peaks: each one's effect, and the peak without it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,59 +13,70 @@ from fusiglm.core.group.factors import directions, group_rows
 from fusiglm.core.group.second_level import z_without_each
 from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.io.stored.group import StoredGroup
-from fusiglm.report.canvas import COLOURS, GREY, axes_at, drawing, encode, literal, shown
+from fusiglm.report.drawing.colours import COLOURS, GREY
+from fusiglm.report.drawing.panel import (
+    Axis,
+    Key,
+    Line,
+    Mark,
+    Panel,
+    Points,
+    Rule,
+    Segments,
+    Text,
+    short,
+)
+from fusiglm.report.drawing.svg import Figure
+from fusiglm.report.phrases import shown
 
-# In inches.
-_WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 9.6, 2.7, 0.65, 0.5, 0.7, 0.3
+# In pixels.
+_WIDTH, _HEIGHT, _LEFT, _GAP, _BELOW, _ABOVE = 960, 270, 65, 50, 70, 30
 _MOST_COLUMNS = 32
 # An animal is named in a figure if it moves the peak's z by more than this.
 _TELLING_CHANGE = 1.0
 
 
-def _by_group(ax: Any, values: Floats, cells: Sequence[str], compared: Sequence[str]) -> Floats:
+def _by_group(
+    values: Floats, cells: Sequence[str], compared: Sequence[str]
+) -> tuple[Panel, Floats]:
     """Draw `(animals, effects)` values by group, and join those of one animal. Return their x."""
     groups, width, x = sorted(set(cells)), values.shape[1], np.zeros(values.shape)
-    ticks: dict[float, str] = {}
+    marks, ticks = list[Mark](), dict[float, str]()
     for number, group in enumerate(groups):
         members, colour = np.array(cells) == group, COLOURS[number % len(COLOURS)]
         own, places = values[members], number * (width + 0.3 * (width > 1)) + np.arange(width)
         x[members] = places + np.linspace(-0.15, 0.15, len(own) + 2)[1:-1, None]
         if width > 1:
-            ax.plot(x[members].T, own.T, color=colour, lw=0.5, alpha=0.5)
-        ax.scatter(x[members], own, s=12, color=colour, lw=0)
-        means = np.nansum(own, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1)
-        ax.hlines(means, places - 0.3, places + 0.3, color="k")
-        if width > 1:
-            ticks |= zip(places, (literal(name, 10) for name in compared), strict=True)
-            style = {"color": colour, "ha": "center", "va": "top"}
-            ax.text(
-                places.mean(), 1, literal(group, 14), transform=ax.get_xaxis_transform(), **style
-            )
+            marks += [Line(*animal, colour, 0.4) for animal in zip(x[members], own, strict=True)]
+            marks.append(Text(places.mean(), 1, short(group, 14), colour, shift=(0, 6), shares="y"))
+            ticks |= zip(places, (short(name, 10) for name in compared), strict=True)
         else:
-            ticks[places[0]] = f"{literal(group, 12)}\nn = {np.isfinite(own).sum()}".strip()
-    ax.set_xticks(list(ticks), list(ticks.values()), rotation=40 if len(ticks) > 4 else 0, size=7)
-    ax.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
-    return x
+            ticks[places[0]] = f"{short(group, 12)}\nn = {np.isfinite(own).sum()}".strip()
+        means = np.nansum(own, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1)
+        marks += [
+            Points(x[members], own, colour),
+            Segments.level(means, places - 0.3, places + 0.3),
+        ]
+    limits, rotation = (min(ticks) - 0.6, max(ticks) + 0.6), 40 if len(ticks) > 4 else 0
+    return Panel(marks, x=Axis("", limits, ticks, rotation=rotation, size=10)), x
 
 
-def _by_covariate(ax: Any, values: Floats, cells: Sequence[str], covariate: Floats) -> Floats:
-    groups = sorted(set(cells))
-    for number, group in enumerate(groups):
+def scatter_by_group(x: Floats, y: Floats, cells: Sequence[str]) -> Panel:
+    """Draw a point for each animal, in the colour of its group."""
+    marks, legend = list[Mark](), []
+    for number, group in enumerate(sorted(set(cells))):
         members, colour = np.array(cells) == group, COLOURS[number % len(COLOURS)]
-        style = {"s": 12, "color": colour, "lw": 0, "label": literal(group, 14)}
-        ax.scatter(covariate[members], values[members, 0], **style)
-    if len(groups) > 1:
-        ax.legend(fontsize=6, handletextpad=0, borderpad=0.2, frameon=True)
-    return covariate[:, None]
+        marks.append(Points(x[members], y[members], colour))
+        legend.append(Key(short(group, 14), colour))
+    return Panel(marks, legend=legend if len(legend) > 1 else [])
 
 
-def _name_most_telling(
-    ax: Any, labels: Sequence[str], x: Floats, y: Floats, changes: Floats
-) -> None:
+def _most_telling(labels: Sequence[str], x: Floats, y: Floats, changes: Floats) -> list[Mark]:
     animal = int(changes.argmax())
-    if changes[animal] > _TELLING_CHANGE:
-        label = literal(labels[animal], 12)
-        ax.annotate(label, (x[animal], y[animal]), (4, -2), textcoords="offset points", size=7)
+    name = Text(
+        x[animal], y[animal], short(labels[animal], 12), size=10, align="left", shift=(5, 0)
+    )
+    return [name] if changes[animal] > _TELLING_CHANGE else []
 
 
 def _tested_covariate(fit: StoredGroup, rows: Sequence[Weights]) -> str | None:
@@ -92,29 +104,29 @@ def _image(
     cells = fit.info.get("cells", [""] * len(values))
     columns = 2 if covariate else len(set(cells)) * values.shape[1]
     count = min(voxels.size, max(_MOST_COLUMNS // max(columns, 2) // 2, 1))
-    pitch = min((_WIDTH - _LEFT) / count, 1.5 + 0.45 * columns)
+    pitch = min((_WIDTH - _LEFT) / count, 150 + 45 * columns)
     within = ["condition or session" if compared else "contrast's row"] * (values.shape[1] > 1)
     across = ", by ".join([*within, *(fit.info.get("factors") or ())]) or "animals"
     across = f"{covariate}, less its mean" if covariate else across
-    with drawing(_LEFT + pitch * count, _HEIGHT) as figure:
-        for number in range(count):
-            left, height = _LEFT + pitch * number, _HEIGHT - _BELOW - _ABOVE
-            ax = axes_at(figure, left, _BELOW, pitch - _GAP, height)
-            own = values[:, :, number].astype(np.float64)
-            if covariate:
-                column = fit.extras["design"][:, fit.fit.names.index(covariate)]
-                x = _by_covariate(ax, own, cells, column)
-            else:
-                x = _by_group(ax, own, cells, rows)
-            _name_most_telling(ax, fit.info["labels"], x[:, -1], own[:, -1], changes[:, number])
-            ax.axhline(0, color=GREY, lw=0.6)
-            ax.margins(y=0.15)
-            ax.locator_params(axis="y", nbins=4)
-            ax.set(title=literal(titles[number], 22), xlabel=literal(across, 44))
-            units = fit.info["units"]
-            quantity = fit.info.get("measure", "effect")
-            ax.set_ylabel("" if number else f"{quantity} ({units})")
-        return encode(figure, svg=svg)
+    figure = Figure(_LEFT + pitch * count, _HEIGHT)
+    quantity = f"{fit.info.get('measure', 'effect')} ({fit.info['units']})"
+    for number in range(count):
+        own = values[:, :, number].astype(np.float64)
+        if covariate:
+            x = fit.extras["design"][:, [fit.fit.names.index(covariate)]]
+            panel = scatter_by_group(x[:, 0], own[:, 0], cells)
+        else:
+            panel, x = _by_group(own, cells, rows)
+        name = _most_telling(fit.info["labels"], x[:, -1], own[:, -1], changes[:, number])
+        panel = replace(
+            panel,
+            marks=[*panel.marks, *name, Rule("y", 0, GREY)],
+            title=short(titles[number], 22),
+            x=replace(panel.x, label=short(across, 44)),
+            y=Axis("" if number else quantity, margin=0.15),
+        )
+        figure.add(panel, _LEFT + pitch * number, _ABOVE, pitch - _GAP, _HEIGHT - _BELOW - _ABOVE)
+    return figure.encode(svg)
 
 
 def _by_animal(labels: Sequence[str], values: Floats) -> list[list[str]]:

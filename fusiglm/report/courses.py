@@ -1,58 +1,54 @@
-"""Time courses with their bands: one panel in Python, and a few of them beside a map."""
+"""Time courses with their bands, and those of a map's main clusters or regions beside it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fusiglm.core.errors import InputError
 from fusiglm.io.tables.tables import read_table
-from fusiglm.report.canvas import COLOURS, GREY, axes_at, axes_or_new, drawing, encode, literal
+from fusiglm.io.text import PathLike
+from fusiglm.report.clusters import main_clusters
+from fusiglm.report.drawing.colours import COLOURS, GREY
+from fusiglm.report.drawing.panel import DASHES, Axis, Band, Key, Line, Mark, Panel, Rule, short
+from fusiglm.report.drawing.svg import Figure
 
-_VALUES = ("delay", "effect", "ci_low", "ci_high")
-_DASHES = ("-", "--", ":", "-.")
-_MOST_PANELS, _MOST_CONDITIONS, _MOST_CURVES = 4, 6, 12
-# In inches.
-_WIDTH, _ROW, _LEFT, _RIGHT, _BELOW, _ABOVE, _LEGEND_ROW = 4.8, 1.9, 0.55, 0.1, 0.45, 0.25, 0.18
+# The columns of a table that do not say which curve a row is of.
+VALUES = ("delay", "effect", "ci_low", "ci_high", "se", "dof", "n_subjects")
+MOST_CURVES = 12
+_MOST_PANELS, _MOST_CONDITIONS = 4, 6
+# In pixels.
+_WIDTH, _ROW, _LEFT, _RIGHT, _BELOW, _ABOVE, _LEGEND_ROW = 480, 190, 55, 10, 45, 25, 16
 # Courses that last longer than this many seconds are drawn over minutes.
 _MINUTES_FROM = 300.0
 
 
-def _draw(ax: Any, rows: pd.DataFrame, keys: Sequence[str]) -> None:
+def read_courses(path: PathLike) -> pd.DataFrame:
+    table = read_table(path, ("condition", "delay"))
+    columns = {n: table.numbers(n) if n in VALUES else table.text(n) for n in table.columns}
+    return pd.DataFrame(columns)
+
+
+def courses_panel(rows: pd.DataFrame, keys: Sequence[str], units: str) -> Panel:
     """Draw a curve for each value of the columns `keys`: the first by colour, others by dashes."""
-    keys = [key for key in keys if rows[key].nunique() > 1] or list(keys[:1])
+    keys = [key for key in keys if rows[key].nunique() > 1] or list(keys[-1:])
     unit, seconds = ("min", 60) if np.ptp(rows["delay"]) > _MINUTES_FROM else ("s", 1)
-    curves = list(rows.groupby(keys, sort=False))[:_MOST_CURVES] if keys else [(("",), rows)]
+    curves = list(rows.groupby(keys, sort=False))[:MOST_CURVES] if keys else [(("",), rows)]
     firsts = list(dict.fromkeys(labels[0] for labels, _ in curves))
     others = list(dict.fromkeys(labels[1:] for labels, _ in curves))
+    marks, legend = list[Mark](), []
     for labels, own in curves:
         colour = COLOURS[firsts.index(labels[0]) % len(COLOURS)]
-        dashes = _DASHES[others.index(labels[1:]) % len(_DASHES)]
-        delays, name = own["delay"] / seconds, ", ".join(literal(text, 14) for text in labels)
-        ax.fill_between(delays, own["ci_low"], own["ci_high"], color=colour, alpha=0.18, lw=0)
-        # Matplotlib leaves a label that starts with an underscore out of the legend.
-        ax.plot(delays, own["effect"], dashes, color=colour, lw=1.2, label=f" {name}")
-    ax.axhline(0, color=GREY, lw=0.6)
-    ax.axvline(0, color=GREY, lw=0.6)
-    ax.margins(x=0)
-    ax.locator_params(nbins=5)
-    ax.set_xlabel(f"time from the onset ({unit})")
-
-
-def plot_time_course(courses: Any, *, ax: Any = None) -> Any:
-    """Draw one voxel's or region's time courses and bands, by `condition` and `group`."""
-    keys = [dim for dim in ("group", "condition") if dim in courses.dims]
-    if others := [dim for dim, n in courses.sizes.items() if dim not in (*keys, "delay") and n > 1]:
-        raise InputError(f"the time courses still have the dimensions {others}. Select one place.")
-    ax = axes_or_new(ax)
-    _draw(ax, courses[list(_VALUES[1:])].to_dataframe().reset_index(), keys)
-    ax.set_ylabel(courses.attrs.get("units", ""))
-    if keys:
-        ax.legend()
-    return ax
+        dashes = DASHES[others.index(labels[1:]) % len(DASHES)]
+        delays, effect, low, high = (own[name].to_numpy(float) for name in VALUES[:4])
+        marks.append(Band(delays / seconds, low, high, colour))
+        marks.append(Line(delays / seconds, effect, colour, dashes=dashes))
+        legend += [Key(", ".join(short(text, 14) for text in labels), colour, dashes)] * bool(keys)
+    across = Axis(f"time from the onset ({unit})", margin=0)
+    marks += [Rule("y", 0, GREY), Rule("x", 0, GREY)]
+    return Panel(marks, x=across, y=Axis(units), legend=legend)
 
 
 @dataclass(frozen=True)
@@ -64,49 +60,46 @@ class Wanted:
     factors: Sequence[str]
 
 
-def _panels(table: pd.DataFrame, clusters_file: str, map_name: str) -> dict[str, pd.DataFrame]:
+def _places(table: pd.DataFrame, clusters_file: str, map_name: str) -> dict[str, pd.DataFrame]:
+    tested = read_table(clusters_file, ("region", "cluster"))
     if "cluster" in table:
-        own = table[table["map"] == map_name].groupby("cluster", sort=False)
-        return {f"cluster {number}": rows for number, rows in own}
-    tested = read_table(clusters_file, ("region",))
-    ranked = np.array(tested.text("region"))[np.argsort(tested.numbers("p"), kind="stable")]
-    return {name: table[table["region"] == name] for name in ranked[:_MOST_PANELS]}
+        own = table[table["map"] == map_name]
+        return {
+            f"cluster {n + 1}": own[own["cluster"] == str(n + 1)] for n in main_clusters(tested)
+        }
+    ranked = np.argsort(tested.numbers("p"), kind="stable")
+    names = np.array(tested.text("region"))[
+        ranked[: max(int(tested.numbers("significant").sum()), 1)]
+    ]
+    return {name: table[table["region"] == name] for name in names[:_MOST_PANELS]}
 
 
-def _image(
-    panels: Sequence[tuple[str, pd.DataFrame]], keys: Sequence[str], units: str, svg: Path
-) -> str:
-    across, down = min(len(panels), 2), (len(panels) + 1) // 2
-    n_curves = min(panels[0][1].groupby(list(keys)).ngroups, _MOST_CURVES)
-    legend = _LEGEND_ROW * -(-n_curves // 3) + 0.1
+def _figure(panels: Sequence[Panel]) -> Figure:
+    across, down, keys = min(len(panels), 2), (len(panels) + 1) // 2, panels[0].legend
     pitch, row = _WIDTH / across, _ROW * (1 if across > 1 else 1.5)
-    with drawing(_WIDTH, row * down + legend) as figure:
-        for number, (title, rows) in enumerate(panels):
-            left = pitch * (number % 2) + _LEFT
-            bottom = legend + row * (down - 1 - number // 2) + _BELOW
-            ax = axes_at(figure, left, bottom, pitch - _LEFT - _RIGHT, row - _BELOW - _ABOVE)
-            _draw(ax, rows, keys)
-            ax.set(title=literal(title, 28), ylabel="" if number % 2 else units)
-        figure.legend(*ax.get_legend_handles_labels(), loc="lower center", ncols=3, fontsize=7)
-        return encode(figure, palette=False, svg=svg)
+    figure = Figure(_WIDTH, row * down + _LEGEND_ROW * -(-len(keys) // 3) + 6)
+    for number, panel in enumerate(panels):
+        panel = replace(panel, legend=[], y=Axis() if number % 2 else panel.y)
+        left, top = pitch * (number % 2) + _LEFT, row * (number // 2) + _ABOVE
+        figure.add(panel, left, top, pitch - _LEFT - _RIGHT, row - _BELOW - _ABOVE)
+    figure.add_legend(keys, row * down + 8, 3)
+    return figure
 
 
 def courses_section(
     table_file: str, clusters_file: str, wanted: Wanted, units: str, svg: Path
 ) -> dict[str, Any]:
-    stored = read_table(table_file, ("condition", "delay"))
-    table = pd.DataFrame(
-        {n: stored.numbers(n) if n in _VALUES else stored.text(n) for n in stored.columns}
-    )
+    table = read_courses(table_file)
     # The factors come first, under names that the table's own columns have left free.
     factors = list(table.columns[: len(wanted.factors)])
     present = list(dict.fromkeys(table["condition"]))
     conditions = [name for name in wanted.conditions if name in present] or present
     table = table[table["condition"].isin(conditions[:_MOST_CONDITIONS])]
-    found = _panels(table, clusters_file, wanted.map_name).items()
-    panels = [(title, rows) for title, rows in found if rows["effect"].notna().any()][:_MOST_PANELS]
-    if not panels:
+    found = _places(table, clusters_file, wanted.map_name).items()
+    places = [(title, rows) for title, rows in found if rows["effect"].notna().any()][:_MOST_PANELS]
+    if not places:
         return {}
-    keys = [*factors, "condition"] if table[factors].nunique().gt(1).any() else ["condition"]
-    image = _image(panels, keys, units, svg)
+    keys = [*factors, "condition"]
+    panels = [replace(courses_panel(rows, keys, units), title=short(n, 28)) for n, rows in places]
+    image = _figure(panels).encode(svg)
     return {"image": image, "of_clusters": "cluster" in table, "of_group": "n_subjects" in table}

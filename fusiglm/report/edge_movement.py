@@ -1,7 +1,7 @@
 """How far a group's edges follow its animals' movement, as in QC-FC plots (Power et al., 2015)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,10 @@ from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.io.stored.group import StoredGroup
 from fusiglm.io.text import read_json
-from fusiglm.report.canvas import BLUE, COLOURS, GREY, ORANGE, axes_at, drawing, encode, literal
+from fusiglm.report.animals import scatter_by_group
+from fusiglm.report.drawing.colours import BLUE, GREY, ORANGE
+from fusiglm.report.drawing.panel import Axis, Band, Key, Line, Panel, Rug
+from fusiglm.report.drawing.svg import Figure
 
 _FEWEST_DOF, _MOST_MARKED = 3, 200
 
@@ -39,30 +42,27 @@ class Movement:
 def _image(
     fit: StoredGroup, name: str, points: Floats, r: Floats, significant: Flags, dof: int, svg: Path
 ) -> str:
-    cells = np.array(fit.info.get("cells", [""] * len(points)))
-    with drawing(6.6, 2.5) as figure:
-        ax = axes_at(figure, 0.7, 0.5, 2.4, 1.7)
-        for number, cell in enumerate(groups := sorted(set(cells))):
-            style = {"s": 14, "lw": 0, "color": COLOURS[number % len(COLOURS)]}
-            ax.scatter(*points[cells == cell].T, label=literal(cell, 14), **style)
-        if len(groups) > 1:
-            ax.legend(fontsize=6, handletextpad=0, borderpad=0.2, frameon=True)
-        ax.set(title="Each animal", xlabel=name, ylabel="mean of all edges")
-        ax.locator_params(nbins=4)
-        ax, grid = axes_at(figure, 3.6, 0.5, 2.8, 1.7), np.linspace(-1, 1, 101)
-        ax.stairs(*np.histogram(r, 20, (-1, 1), density=True), fill=True, color=BLUE, alpha=0.5)
-        chance = (1 - grid**2) ** (dof / 2 - 1) / special.beta(0.5, dof / 2)
-        ax.plot(grid, chance, color=GREY, label="by chance")
-        if 0 < significant.sum() <= _MOST_MARKED:
-            style = {"color": ORANGE, "ms": 14, "label": "significant edge"}
-            ax.plot(r[significant], 0 * r[significant], "|", **style)
-        ax.legend(fontsize=6, ncols=2, loc="upper left")
-        ax.margins(y=0.25)
-        ax.locator_params(axis="x", nbins=4)
-        ax.set(
-            title="Each edge", xlabel="r with movement, given the design", yticks=[], xlim=(-1, 1)
-        )
-        return encode(figure, svg=svg)
+    animals = scatter_by_group(
+        points[:, 0], points[:, 1], fit.info.get("cells", [""] * len(points))
+    )
+    animals = replace(animals, title="Each animal", x=Axis(name), y=Axis("mean of all edges"))
+    (density, edges), grid = np.histogram(r, 20, (-1, 1), density=True), np.linspace(-1, 1, 101)
+    chance = (1 - grid**2) ** (dof / 2 - 1) / special.beta(0.5, dof / 2)
+    bars = Band(edges.repeat(2)[1:-1], 0 * density.repeat(2), density.repeat(2), BLUE, 0.5)
+    panel = Panel(
+        [bars, Line(grid, chance, GREY)],
+        "Each edge",
+        Axis("r with movement, given the design", (-1, 1)),
+        Axis(limits=(0, 1.25 * max(density.max(), chance.max())), ticks={}),
+        legend=[Key("by chance", GREY)],
+    )
+    if 0 < significant.sum() <= _MOST_MARKED:
+        panel.marks.append(Rug(r[significant], ORANGE))
+        panel.legend.append(Key("significant edge", ORANGE))
+    figure = Figure(660, 250)
+    figure.add(animals, 70, 30, 240, 170)
+    figure.add(panel, 360, 30, 280, 170)
+    return figure.encode(svg)
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from fusiglm.io.images.recordings import read_map
 from fusiglm.io.stored.fit import load_fit
 from fusiglm.io.stored.responses import load_hrf
 from fusiglm.io.text import read_json
-from fusiglm.report.maps import map_image
+from fusiglm.report.maps import size_figure
 
 _MOST_REGIONS = 40
 
@@ -41,5 +41,5 @@ def hrf_section(
         # A few noisy voxels would otherwise take up the whole scale.
         shown = np.clip(seconds, *np.percentile(seconds[responding], [2, 98]))
         background = pick(stored.fit.gather("mean"), order)
-        section["image"] = map_image(shown, background, grid, large=False, label="s", signed=False)
+        section["image"] = size_figure(shown, background, grid, "seconds", large=False).encode()
     return section

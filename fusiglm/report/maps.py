@@ -1,23 +1,26 @@
 """Thresholded maps over the mean image or a template: one slice, or a mosaic of them."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from matplotlib import colormaps
 
-from fusiglm.core.arrays import Array, Floats
-from fusiglm.core.errors import InputError
+from fusiglm.core.arrays import Array, Flags, Floats
+from fusiglm.core.contrasts.estimate import Estimate
 from fusiglm.core.space.regions import Regions
 from fusiglm.io.images.grid import Grid, pick
+from fusiglm.io.stored.contrast import StoredContrast
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.region_names import side_of
-from fusiglm.report.canvas import axes_at, axes_or_new, drawing, encode
+from fusiglm.report.drawing.colours import COOL_TO_WARM, VIRIDIS, WHITE, ColourScale
+from fusiglm.report.drawing.panel import Mark, Panel, Text
+from fusiglm.report.drawing.svg import Figure
 from fusiglm.report.mosaic import Mosaic
 
 _DECIBELS = 40
+# An effect that is not significant is at most this opaque, from this t on.
+_FAINT, _STRONG_T = 0.5, 4.0
 
 
 def brightness(image: Floats) -> Floats:
@@ -54,9 +57,11 @@ class Backdrop:
         return None if self.atlas is None else self.atlas.at_points(mosaic.points)
 
 
-def draw_regions(ax: Any, mosaic: Mosaic, regions: Regions) -> None:
-    """Draw the borders of the regions that are shown, and the sides if their names tell those."""
-    mosaic.outline(ax, regions.labels)
+def region_marks(mosaic: Mosaic, regions: Regions | None) -> list[Mark]:
+    """Return the borders of the regions that are shown, and the sides if their names tell those."""
+    if regions is None:
+        return []
+    marks: list[Mark] = [mosaic.outline(regions.labels)]
     labels, middles = regions.labels.reshape(mosaic.voxels.shape), {}
     for side in "LR":
         own = [label for label, name in regions.names.items() if side_of(name) == side]
@@ -65,112 +70,100 @@ def draw_regions(ax: Any, mosaic: Mosaic, regions: Regions) -> None:
     # In a sagittal plane neither side is to the left of the other.
     if len(middles) == 2 and abs(middles["L"] - middles["R"]) > 0.15:
         for x, side in zip((0.03, 0.97), sorted(middles, key=middles.__getitem__), strict=True):
-            ax.text(x, 0.06, side, color="w", weight="bold", ha="center", transform=ax.transAxes)
+            marks.append(Text(x, 0, side, WHITE, 12, shift=(0, -10), shares="xy"))
+    return marks
 
 
-def _colours(z: Floats, low: float, high: float, *, signed: bool = True) -> Floats:
-    level = np.clip((np.abs(z) - low) / max(high - low, 1e-9), 0, 1)
-    if not signed:
-        return np.asarray(colormaps["viridis"](level)[..., :3])
-    warm, cool = colormaps["autumn"](level), colormaps["winter"](0.25 + 0.75 * level)
-    return np.where((z > 0)[..., None], warm, cool)[..., :3]
+def _is_shown(values: Array) -> Flags:
+    return np.asarray(np.nan_to_num(values) != 0)
 
 
-def _empty_bar(ax: Any, label: str) -> Any:
-    bar = ax.inset_axes((1.02, 0.1, 0.03, 0.8))
-    bar.yaxis.tick_right()
-    bar.set_xticks([])
-    bar.text(0.5, 1.02, label, ha="center", va="bottom", transform=bar.transAxes)
-    return bar
+def threshold_scale(values: Floats, label: str) -> ColourScale | None:
+    """Return colours that start at the smallest size among a thresholded map's values."""
+    if not (shown := values[_is_shown(values)]).size:
+        return None
+    return ColourScale.beyond(np.abs(shown).min(), np.abs(shown).max(), shown, label)
 
 
-def _colour_bar(ax: Any, shown: Floats, low: float, high: float, label: str) -> None:
-    bar = _empty_bar(ax, label)
-    bottom, top = (-high if (shown < 0).any() else 0.0), (high if (shown > 0).any() else 0.0)
-    levels = np.linspace(top, bottom, 128)[:, None]
-    colours = np.where((np.abs(levels) < low)[..., None], 0.8, _colours(levels, low, high))
-    bar.imshow(colours, aspect="auto", extent=(0, 1, bottom, top), interpolation="nearest")
-    ticks = sorted({value for value in (-high, -low, low, high) if bottom <= value <= top})
-    ticks = [t for t in ticks if abs(t) == high or high - low > 0.1 * (top - bottom)]
-    bar.set_yticks(ticks, [f"{value:.1f}" for value in ticks])
+@dataclass(frozen=True)
+class Underlay:
+    """The planes that show a map, in grey and with any regions' borders."""
+
+    grid: Grid
+    mosaic: Mosaic
+    grey: Floats
+    marks: list[Mark]
+
+    @classmethod
+    def of(cls, values: Array, under: Floats | Backdrop, grid: Grid) -> "Underlay":
+        mosaic, regions = Mosaic.of(grid, np.abs(np.nan_to_num(values))), None
+        is_tested = np.isfinite(mosaic.cut(values, grid))
+        if isinstance(under, Backdrop):
+            grey, regions = under.grey(mosaic) * np.where(is_tested, 1, 0.5), under.regions(mosaic)
+        elif is_anatomy(under):
+            grey = brightness(mosaic.cut(under, grid))
+        else:
+            grey = np.where(is_tested, 0.35, 0.0)
+        return cls(grid, mosaic, grey, region_marks(mosaic, regions))
+
+    def panel(
+        self, values: Array, scale: ColourScale | None, opacity: Array | None = None
+    ) -> Panel:
+        """Lay flat values over the planes. By default they are clear where zero or NaN."""
+        colours = np.repeat(self.grey[..., None], 3, axis=-1)
+        if scale:
+            opacity = _is_shown(values) if opacity is None else opacity
+            share = np.nan_to_num(self.mosaic.cut(opacity, self.grid))
+            own = share > 0
+            over = scale(self.mosaic.cut(values, self.grid)[own])
+            colours[own] += share[own, None] * (over - colours[own])
+        return replace(self.mosaic.panel(colours, self.marks), colour_bar=scale)
+
+    def figure(self, panels: Sequence[Panel], *, large: bool) -> Figure:
+        several = self.mosaic.numbers.size > 1
+        width = (640 if several else 420) if large else (400 if several else 230)
+        height = float(np.clip(width * self.mosaic.aspect, 80, 1.1 * width))
+        # Mosaics are too wide to stand side by side.
+        across, down = (0, height + 50) if several else (width + 80, 0)
+        last = len(panels) - 1
+        figure = Figure(width + 80 + last * across, height + 50 + last * down)
+        for number, panel in enumerate(panels):
+            figure.add(panel, 5 + number * across, 22 + number * down, width, height)
+        return figure
 
 
-def _bar_of_sizes(ax: Any, low: float, high: float, label: str, *, whole: bool) -> None:
-    bar = _empty_bar(ax, label)
-    bar.imshow(np.linspace(1, 0, 128)[:, None], cmap="viridis", aspect="auto", extent=(0, 1, 0, 1))
-    if whole:
-        bar.set_yticks([0, 1], [f"{low:.0f}", f"{high:.0f}"])
-    else:
-        bar.set_yticks([0, 0.5, 1], [f"{value:.1f}" for value in np.linspace(low, high, 3)])
+def size_figure(
+    values: Array, under: Floats | Backdrop, grid: Grid, label: str, *, large: bool
+) -> Figure:
+    """Draw values that have no sign, such as times or counts."""
+    shown, underlay = values[_is_shown(values)], Underlay.of(values, under, grid)
+    scale = ColourScale.between(shown.min(), shown.max(), VIRIDIS, label)
+    if values.dtype.kind in "iu" or not np.ptp(shown):
+        scale = replace(scale, ticks={end: f"{end:.3g}" for end in scale.limits})
+    return underlay.figure([underlay.panel(values, scale)], large=large)
 
 
-def _mosaic(values: Floats, grid: Grid) -> Mosaic:
-    return Mosaic.of(grid, np.abs(np.nan_to_num(values)))
+def _effect_panel(underlay: Underlay, thresholded: Floats, estimate: Estimate, units: str) -> Panel:
+    """Show the effect in full where it is significant, and fading with its t elsewhere."""
+    effect, is_significant = estimate.effect[0], _is_shown(thresholded)
+    with np.errstate(all="ignore"):
+        squared_t = np.nan_to_num((effect - estimate.baseline) ** 2 / estimate.variance)
+    faint = _FAINT * np.minimum(squared_t / _STRONG_T**2, 1) * (squared_t > 1)
+    opacity = np.where(is_significant, 1.0, faint * np.isfinite(thresholded))
+    telling = np.abs(effect[is_significant if is_significant.any() else opacity > 0])
+    # A few dark or noisy voxels would otherwise take up the whole scale.
+    limit = float(np.percentile(telling, 98)) if telling.size else 1.0
+    return underlay.panel(effect, ColourScale.between(-limit, limit, COOL_TO_WARM, units), opacity)
 
 
-def _draw(
-    ax: Any,
-    mosaic: Mosaic,
-    values: Floats,
-    under: Floats | Backdrop,
-    grid: Grid,
-    label: str,
-    signed: bool,
-) -> None:
-    z = mosaic.cut(values, grid)
-    if isinstance(under, Backdrop):
-        # What was not tested is darker.
-        grey = under.grey(mosaic) * np.where(np.isfinite(z), 1.0, 0.5)
-    elif is_anatomy(under):
-        grey = brightness(mosaic.cut(under, grid))
-    else:
-        grey = np.where(np.isfinite(z), 0.35, 0.0)
-    z, shown = np.nan_to_num(z), values[np.nan_to_num(values) != 0]
-    low, high = (float(np.abs(shown).min()), float(np.abs(shown).max())) if shown.size else (0, 1)
-    colours = _colours(z, low, high, signed=signed)
-    mosaic.draw(ax, np.where((z != 0)[..., None], colours, grey[..., None]))
-    if isinstance(under, Backdrop) and (regions := under.regions(mosaic)):
-        draw_regions(ax, mosaic, regions)
-    if shown.size and signed:
-        _colour_bar(ax, shown, low, high, label)
-    elif shown.size:
-        _bar_of_sizes(ax, low, high, label, whole=values.dtype.kind in "iu")
-
-
-def map_image(
-    values: Array,
-    under: Floats | Backdrop,
-    grid: Grid,
-    *,
-    large: bool,
-    label: str,
-    signed: bool = True,
-    svg: Path | None = None,
-) -> str:
-    """Return flat values as the page shows them, transparent where they are zero or NaN.
-
-    Values that are not `signed` are sizes, such as times, and get one run of colours.
-    """
-    mosaic = _mosaic(values, grid)
-    several = mosaic.numbers.size > 1
-    width = (6.4 if several else 4.4) if large else (4.0 if several else 2.6)
-    height = float(np.clip(width * mosaic.aspect, 0.8, 1.1 * width))
-    with drawing(width + 0.9, height + 0.45) as figure:
-        _draw(axes_at(figure, 0.05, 0.3, width, height), mosaic, values, under, grid, label, signed)
-        return encode(figure, palette=False, svg=svg)
-
-
-def plot_map(stat_map: Any, background: Any = None, *, ax: Any = None, label: str = "z") -> Any:
-    """Draw a thresholded DataArray over a mean image in dB, upright by its affine.
-
-    Zero and NaN voxels are transparent. A volume is drawn as a mosaic of up to 24 slices.
-    """
-    from fusiglm.models.arrays.template import Template
-
-    template, ax = Template.of([stat_map], "stat_map"), axes_or_new(ax)
-    if template.grid.names:
-        raise InputError("regions have no image. Use plot_forest for them, or plot_matrix.")
-    values = template.flatten(stat_map, "stat_map")
-    under = values * np.nan if background is None else template.flatten(background, "background")
-    _draw(ax, _mosaic(values, template.grid), values, under, template.grid, label, signed=True)
-    return ax
+def result_figure(
+    thresholded: Floats, stored: StoredContrast, under: Floats | Backdrop, *, large: bool
+) -> Figure:
+    """Draw a thresholded z map and, if its contrast has one effect, that beside it."""
+    underlay = Underlay.of(thresholded, under, stored.grid)
+    panel = underlay.panel(thresholded, threshold_scale(thresholded, "z"))
+    panels = [replace(panel, title="Significant z" if panel.colour_bar else "Nothing significant")]
+    if stored.estimate.stat_type == "t":
+        panel = _effect_panel(underlay, thresholded, stored.estimate, stored.info["units"])
+        panels.append(replace(panel, title=(stored.measure or "effect").capitalize()))
+    return underlay.figure(panels, large=large)

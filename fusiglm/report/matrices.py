@@ -1,24 +1,18 @@
 """Matrices of regions, drawn by hemisphere and hierarchy."""
 
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
-from pathlib import Path
-from typing import Any
 
-import matplotlib
 import numpy as np
-import pandas as pd
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import InputError
-from fusiglm.io.images.edges import ENDS, EdgeGrid
-from fusiglm.io.spaces.structures import Structures, read_structures
-from fusiglm.io.tables.tables import read_table
-from fusiglm.io.text import PathLike
+from fusiglm.io.images.edges import EdgeGrid
+from fusiglm.io.spaces.structures import Structures
 from fusiglm.models.spaces.region_names import named_parts, side_of, without_side
-from fusiglm.report.canvas import axes_at, axes_or_new, drawing, encode, literal
+from fusiglm.report.drawing.colours import BLACK, BLUE_TO_RED, WHITE, ColourScale
+from fusiglm.report.drawing.panel import Axis, Mark, Panel, Picture, Points, Rule, Text, short
+from fusiglm.report.drawing.svg import Figure
 
 _SIDES = {"L": "left", None: "", "R": "right"}
 # With more regions than this, only their groups are named.
@@ -65,165 +59,53 @@ def arrange(nodes: Sequence[str], structures: Structures) -> tuple[list[int], li
     return order, groups
 
 
-def _mark_groups(ax: Any, groups: Sequence[_Place]) -> None:
+def _group_marks(groups: Sequence[_Place]) -> list[Mark]:
     """Part the groups by lines, and name each to the right of its rows."""
-    start = 0
+    marks, start = list[Mark](), 0
     for group, members in groupby(groups):
         count = len(list(members))
         if start:
-            style = {"color": "k", "lw": 1.2 if group.side != groups[start - 1].side else 0.4}
-            ax.axhline(start - 0.5, **style)
-            ax.axvline(start - 0.5, **style)
+            width = 1.6 if group.side != groups[start - 1].side else 0.6
+            marks += [Rule("x", start - 0.5, BLACK, width), Rule("y", start - 0.5, BLACK, width)]
         name = " ".join(filter(None, [_SIDES[group.side], *group.path[-1:]]))
         if name and count >= len(groups) / _MOST_NAMED:
-            ax.text(
-                len(groups) - 0.5,
-                start + (count - 1) / 2,
-                f" {literal(name, 16)}",
-                va="center",
-                size=7,
-            )
+            x, y = len(groups) - 0.5, start + (count - 1) / 2
+            marks.append(Text(x, y, short(name, 16), size=10, align="left", shift=(4, 0)))
         start += count
+    return marks
 
 
-def _draw(
-    ax: Any,
+def symmetric_scale(values: Floats, label: str, colours: Floats = BLUE_TO_RED) -> ColourScale:
+    limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    return ColourScale.between(-limit, limit, colours, short(label, 44))
+
+
+def matrix_panel(
     values: Floats,
     significant: Flags | None,
     grid: EdgeGrid,
     structures: Structures,
-    label: str,
-    vmax: float | None = None,
-    cmap: Any = "RdBu_r",
-) -> None:
+    scale: ColourScale,
+) -> Panel:
     order, groups = arrange(grid.nodes, structures)
     square, count = grid.as_square(values)[np.ix_(order, order)], len(order)
+    marks: list[Mark] = [Picture(square, scale), *_group_marks(groups)]
+    widest = max((len(mark.text) for mark in marks if isinstance(mark, Text)), default=0)
     if significant is not None:
         marked = grid.as_square(significant, False)[np.ix_(order, order)]
         square[np.triu(~marked)] = np.nan
         rows, columns = np.nonzero(np.tril(marked))
         if count <= _MOST_NAMED:
-            ax.scatter(columns, rows, s=min(220 / count, 16), c="k", edgecolors="w", lw=0.4)
-    vmax = vmax or float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
-    colours = matplotlib.colormaps.get_cmap(cmap).with_extremes(bad="#e3e5e8")
-    image = ax.imshow(square, colours, vmin=-vmax, vmax=vmax, interpolation="none")
-    names = [literal(grid.nodes[n], 16) for n in order] if count <= _MOST_NAMED else []
-    size = float(np.clip(300 / count, 5, 8))
-    ax.set_xticks(range(len(names)), names, rotation=90, size=size)
-    ax.set_yticks(range(len(names)), names, size=size)
-    ax.tick_params(length=0)
-    ax.spines[:].set_visible(False)
-    _mark_groups(ax, groups)
-    bar = ax.figure.colorbar(image, cax=ax.inset_axes((0.5, 1.03, 0.5, 0.03)), location="top")
-    bar.locator = matplotlib.ticker.MaxNLocator(4)
-    bar.set_label(literal(label, 44))
+            marks.append(Points(columns, rows, BLACK, min(10 / np.sqrt(count), 3), WHITE))
+    names = [short(grid.nodes[n], 16) for n in order] if count <= _MOST_NAMED else []
+    axis = Axis(ticks=dict(enumerate(names)), size=float(np.clip(420 / count, 7, 11)))
+    across, gap = replace(axis, rotation=90), 14 + 6 * widest
+    return Panel(marks, "", across, axis, "none", aspect=1, colour_bar=scale, colour_bar_gap=gap)
 
 
-def matrix_image(
-    values: Floats,
-    significant: Flags,
-    grid: EdgeGrid,
-    structures: Structures,
-    label: str,
-    svg: Path,
-) -> str:
-    count = len(grid.nodes)
-    side = float(np.clip(0.16 * count, 2.2, 5.5))
-    longest = min(max(map(len, grid.nodes)), 16) if count <= _MOST_NAMED else 0
-    margin = 0.15 + 0.075 * longest
-    with drawing(margin + side + 1.05, margin + side + 0.8) as figure:
-        _draw(
-            axes_at(figure, margin, margin, side, side),
-            values,
-            significant,
-            grid,
-            structures,
-            label,
-        )
-        return encode(figure, svg=svg)
-
-
-def _from_edges(table: pd.DataFrame, column: str) -> tuple[Floats, EdgeGrid]:
-    """Return a column of a table that has a row for each edge."""
-    ends = table[list(ENDS)].astype(str).to_numpy()
-    grid = EdgeGrid.of(list(dict.fromkeys(ends.ravel())))
-    a, b = pd.Index(grid.nodes).get_indexer(ends.ravel()).reshape(-1, 2).T
-    square = np.full((len(grid.nodes),) * 2, np.nan)
-    square[a, b] = square[b, a] = table[column]
-    return square[*grid.ends], grid
-
-
-def _read_edges(path: PathLike) -> pd.DataFrame | None:
-    table = read_table(path, ENDS)
-    if ENDS[1] not in table:
-        return None
-    numbers = {
-        name: table.numbers(name) for name in ("effect", "z", "significant") if name in table
-    }
-    return pd.DataFrame({end: table.text(end) for end in ENDS} | numbers)
-
-
-def plot_matrix(
-    matrix: Any,
-    significant: Any = None,
-    *,
-    region_names: PathLike | None = None,
-    label: str | None = None,
-    vmax: float | None = None,
-    cmap: Any = "RdBu_r",
-    ax: Any = None,
-) -> Any:
-    """Draw a matrix of regions, with the left hemisphere first.
-
-    Parameters
-    ----------
-    matrix : DataArray, Dataset, DataFrame or path
-        A matrix over `region_a` and `region_b`, or its file; the result of `estimate_connectivity`,
-        whose correlations are drawn; or an `_edges.tsv`, whose effects and significant edges are.
-    significant : DataArray or path, optional
-        A matrix that is true, or not zero, at the edges to mark, such as `threshold_map`'s. The
-        half above the diagonal then shows those alone.
-    region_names : path, optional
-        The atlas's table of names. If it has a hierarchy, the regions are grouped by it.
-    label : str, optional
-        That of the colour bar.
-    vmax : float, optional
-        The colours run from `-vmax` to `vmax`; by default they span the values.
-    cmap : str or Colormap
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-    """
-    import xarray as xr
-
-    from fusiglm.io.images.dataarrays import edges_of, load_map
-    from fusiglm.models.arrays.template import EdgeTemplate
-
-    marks = None
-    if isinstance(matrix, str | os.PathLike):
-        matrix = edges if (edges := _read_edges(matrix)) is not None else load_map(matrix)
-    if isinstance(matrix, pd.DataFrame) and list(matrix.index) == list(matrix.columns):
-        matrix = xr.DataArray(matrix.to_numpy(), {end: list(matrix.index) for end in ENDS})
-    if isinstance(matrix, pd.DataFrame) and {*ENDS, "z"} <= set(matrix):
-        name = "effect" if "effect" in matrix else "z"
-        values, grid = _from_edges(matrix, name)
-        marks = _from_edges(matrix, "significant")[0] if "significant" in matrix else None
-    else:
-        array = matrix["correlation"] if hasattr(matrix, "data_vars") else matrix
-        if not hasattr(array, "dims") or not (own := edges_of(array)):
-            raise InputError(
-                "plot_matrix takes a matrix over region_a and region_b, or a table of edges."
-            )
-        name, grid = str(array.name or ""), own
-        values = EdgeTemplate.on(grid, "matrix").flatten(array, "matrix")
-    if significant is not None:
-        marks = EdgeTemplate.on(grid, "matrix").flatten(significant, "significant")
-        if np.nanmin(marks) >= 0 and np.nanmax(marks) <= 1 and np.any(np.nan_to_num(marks) % 1):
-            raise InputError(
-                "significant looks like p-values. Give a thresholded matrix, or p < 0.05."
-            )
-    flags, ax = None if marks is None else np.nan_to_num(marks) != 0, axes_or_new(ax)
-    _draw(ax, values, flags, grid, read_structures(region_names), label or name, vmax, cmap)
-    return ax
+def matrix_figure(panel: Panel, n_regions: int) -> Figure:
+    side = float(np.clip(16 * n_regions, 220, 550))
+    margin = 12 + 0.65 * panel.y.size * max(map(len, (panel.y.ticks or {0: ""}).values()))
+    figure = Figure(margin + side + panel.colour_bar_gap + 70, margin + side + 10)
+    figure.add(panel, margin, 10, side, side)
+    return figure

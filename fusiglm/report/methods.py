@@ -157,9 +157,13 @@ def _group_fit(
     yield from _left_out(groups)
     if names := group.get("variance_groups"):
         flips = ", and permutation flipped the signs of null-model residuals" if permutes else ""
+        kinds = (
+            "edges" if s.get("edges") else "regions" if s["regions"] else "voxels" for s in groups
+        )
         yield (
             f"Each level of {in_words(names)} had its own variance, with the ratios moderated "
-            f"across voxels and Satterthwaite degrees of freedom{flips}."
+            f"across {in_words(list(dict.fromkeys(kinds)))}, and Satterthwaite degrees of "
+            f"freedom{flips}."
         )
     if any(section.get("repeated") for section in groups):
         yield (
@@ -204,7 +208,7 @@ def _first_level(
 ) -> Iterator[str]:
     first, inputs, roles = model["first_level"], model["inputs"], study.runs[0].files.keys()
     masks = {"mask": "file"} if {"mask", "template_mask"} & roles else {}
-    of_regions = "regions" in roles and inputs.get("analyse") != "both"
+    of_regions = "regions" in roles and all("regions" in run.files for run in study.runs)
     if model.get("connectivity") and not runs and first["signal_scaling"] != "proportional":
         first = first | {"signal_scaling": "none"}  # A correlation has no units.
     yield from describe_preparation(first, inputs | masks, of_regions)

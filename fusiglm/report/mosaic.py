@@ -1,16 +1,16 @@
 """The planes of an image that a figure shows, the right way up and side by side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.transforms import offset_copy
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.io.images.covered import CoveredGrid
 from fusiglm.io.images.grid import Grid, pick
 from fusiglm.io.images.views import View, upright
+from fusiglm.report.drawing.colours import BLACK, WHITE
+from fusiglm.report.drawing.panel import BARE, Mark, Panel, Picture, Rule, Segments, Text
 
 _MOST_PLANES, _MOST_TEMPLATE_PLANES = 24, 6
 # A template is cut along the slices in it if a plane then holds this many times as much of them.
@@ -120,41 +120,37 @@ class Mosaic:
         cells = cells.reshape(rows, columns, height, width, *rest).swapaxes(1, 2)
         return cells.reshape(rows * height, columns * width, *rest)
 
-    def draw(self, ax: Any, colours: Floats) -> None:
-        """Draw `(planes, height, width, 3)` colours, with the planes' numbers and a scale."""
-        (rows, columns), (count, height, width) = self._rows_and_columns, self.voxels.shape
-        # Matplotlib resamples bytes several times as fast as floats.
-        opaque = np.pad(colours, [(0, 0)] * 3 + [(0, 1)], constant_values=1.0)
-        picture = self._tiled(np.rint(255 * opaque).astype(np.uint8), 255)
-        ax.imshow(picture, aspect=self._stretch, interpolation="nearest", origin="upper")
-        ax.set_autoscale_on(False)
-        style = {"color": "w", "va": "top", "size": 7, "bbox": {"fc": "k", "lw": 0, "pad": 1}}
+    def panel(self, colours: Floats, more: Sequence[Mark] = ()) -> Panel:
+        """Return `(planes, height, width, 3)` colours, with the planes' numbers and a scale."""
+        (rows, columns), (_, height, width) = self._rows_and_columns, self.voxels.shape
+        marks: list[Mark] = [Picture(self._tiled(colours, 1.0)), *more]
         for place, number in enumerate(self.numbers if self.n_planes > 1 else ()):
-            ax.text(place % columns * width, place // columns * height, number, **style)
-        if count > 1:
-            ax.hlines(np.arange(1, rows) * height - 0.5, *ax.get_xlim(), color="w", lw=1)
-            ax.vlines(np.arange(1, columns) * width - 0.5, *ax.get_ylim(), color="w", lw=1)
-        ax.set_axis_off()
-        if self._voxel_mm is not None:
-            _scale_bar(ax, columns * width * self._voxel_mm[1], self._voxel_mm[1])
+            x, y = place % columns * width - 0.5, place // columns * height - 0.5
+            marks.append(Text(x, y, str(number), WHITE, 10, "left", (2, 8), behind=BLACK))
+        marks += [Rule("y", row * height - 0.5, WHITE, 1.4) for row in range(1, rows)]
+        marks += [Rule("x", column * width - 0.5, WHITE, 1.4) for column in range(1, columns)]
+        bar = None if self._voxel_mm is None else _scale_bar(columns * width, self._voxel_mm[1])
+        return Panel(marks, "", BARE, BARE, "none", aspect=self._stretch, scale_bar=bar)
 
-    def outline(self, ax: Any, labels: Indices) -> None:
-        """Draw the borders between the labels of the voxels that are shown."""
+    def outline(self, labels: Indices) -> Segments:
+        """Return the borders between the labels of the voxels that are shown."""
         tiled = self._tiled(labels.reshape(self.voxels.shape), 0)
-        y, x = np.nonzero(np.diff(tiled, axis=1))
-        upright_edges = np.c_[x + 0.5, y - 0.5, x + 0.5, y + 0.5]
-        y, x = np.nonzero(np.diff(tiled, axis=0))
-        level_edges = np.c_[x - 0.5, y + 0.5, x + 0.5, y + 0.5]
-        edges = np.vstack([upright_edges, level_edges]).reshape(-1, 2, 2)
+        edges = np.vstack([_borders(tiled), _borders(tiled.T)[:, [1, 0, 3, 2]]])
         # The borders of a fine atlas would hide the image.
-        width = 0.8 if len(edges) < 0.08 * tiled.size else 0.3
-        ax.add_collection(LineCollection(list(edges), colors="#b8f4ff", linewidths=width))
+        length = np.abs(edges[:, 2:] - edges[:, :2]).sum()
+        return Segments(edges, "#b8f4ff", 1.0 if length < 0.2 * tiled.size else 0.4)
 
 
-def _scale_bar(ax: Any, width_mm: float, voxel_mm: float) -> None:
-    power = 10 ** np.floor(np.log10(width_mm / 4))
-    length = max(step * power for step in (1, 2, 5) if step * power <= width_mm / 4 * 1.001)
-    where = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-9, units="points")
-    ends = [-0.5, length / voxel_mm - 0.5]
-    ax.plot(ends, [0, 0], "k", lw=2.5, clip_on=False, transform=where, solid_capstyle="butt")
-    ax.text(ends[1], 0, f"  {length:g} mm", va="center", transform=where)
+def _borders(labels: Indices) -> Floats:
+    """Return the unbroken level lines that part a row's labels from the next row's."""
+    differs = np.diff(labels, axis=0) != 0
+    rows, ends = np.nonzero(np.diff(differs, axis=1, prepend=False, append=False))
+    y = rows[::2] + 0.5
+    return np.c_[ends[::2] - 0.5, y, ends[1::2] - 0.5, y]
+
+
+def _scale_bar(n_voxels: int, voxel_mm: float) -> tuple[float, str]:
+    longest = n_voxels * voxel_mm / 4
+    power = 10 ** np.floor(np.log10(longest))
+    length = max(step * power for step in (1, 2, 5) if step * power <= longest * 1.001)
+    return length / voxel_mm, f"{length:g} mm"

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -12,24 +12,15 @@ import jinja2
 
 from fusiglm.core.errors import listing
 from fusiglm.io.stored.record import FinishedStep, Notice, Part, Record
-from fusiglm.io.studies.names import title
-from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.io.studies.study import natural
+from fusiglm.report.headline import headline
 from fusiglm.report.hrf_figure import colour, hrf_figure
 from fusiglm.report.methods import CORRECTIONS, methods_text
 from fusiglm.report.quality_table import quality_rows
-from fusiglm.report.sections import load_sections
+from fusiglm.report.remarks import remarks_of
+from fusiglm.report.sections import load_sections, plain_title
 
 _NOT_SHOWN = ("entities", "labels", "function_str")
-
-
-def grouped(notices: Iterable[Notice], level: str) -> dict[str, list[str]]:
-    """Return the steps that gave each distinct text of one level."""
-    found: dict[str, list[str]] = {}
-    for notice in notices:
-        if notice.level == level:
-            found.setdefault(notice.text, []).extend([notice.step] if notice.step else [])
-    return found
 
 
 def _notices(record: Record, steps: Sequence[FinishedStep]) -> list[Notice]:
@@ -66,9 +57,16 @@ def _settings(steps: Sequence[FinishedStep]) -> list[list[str]]:
     return [[interface, text, listing(names, 3)] for (interface, text), names in rows.items()]
 
 
+def _once_each(sections: Sequence[dict[str, Any]], kind: str) -> list[dict[str, Any]]:
+    """Return the sections of a kind, without those of regions that stand beside voxels."""
+    own = [section for section in sections if section["kind"] == kind]
+    titles = {section["title"] for section in own}
+    return [s for s in own if plain_title(s) == s["title"] or plain_title(s) not in titles]
+
+
 def _methods(part: Part, sections: Sequence[dict[str, Any]]) -> str:
-    diagnostics = [section["diagnostics"] for section in sections if section["kind"] == "run"]
-    hrfs = [s["summary"] for s in _distinct_hrfs([s for s in sections if s["kind"] == "hrf"])]
+    diagnostics = [section["diagnostics"] for section in _once_each(sections, "run")]
+    hrfs = [section["summary"] for section in _distinct_hrfs(_once_each(sections, "hrf"))]
     groups = [section for section in sections if section["kind"] == "group"]
     quality = [section for section in sections if section["kind"] == "quality"]
     matrices = [section for section in sections if section["kind"] == "matrices"]
@@ -92,14 +90,6 @@ def _distinct_hrfs(sections: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
             section = section | {"title": ", ".join([animals, *section["title"].split(", ")[1:]])}
         distinct[section["title"], str(section["summary"])] = section
     return list(distinct.values())
-
-
-def _is_a_claim(section: dict[str, Any]) -> bool:
-    """A time to peak is always above zero, so only its differences are findings."""
-    is_level = not section.get("direction") and section["stat_type"] == "t"
-    if section["kind"] == "group":
-        is_level &= str(section["definition"]).startswith(("intercept", "mean("))
-    return not (is_level and section.get("quantity") == "time to peak")
 
 
 @dataclass(frozen=True)
@@ -131,20 +121,15 @@ class Contents:
         return sorted(found, key=lambda s: natural(s["title"])) if kind == "quality" else found
 
 
-def _recording_of(section: dict[str, Any]) -> str:
-    """Return a run's title, without what tells its regions from its voxels."""
-    return str(section["title"].replace(f", {title(REGIONS_TOO)}", ""))
-
-
 def _runs(contents: Contents) -> list[dict[str, Any]]:
     """Return what is known of each run: its fit, its quality and its matrices."""
     quality = {section["title"]: section for section in contents.of_kind("quality")}
-    matrices = {_recording_of(own): own["matrices"] for own in contents.of_kind("matrices")}
+    matrices = {plain_title(own): own["matrices"] for own in contents.of_kind("matrices")}
     runs = list(contents.of_kind("run"))
-    fitted = set(map(_recording_of, runs))
+    fitted = set(map(plain_title, runs))
     runs += [{"title": name} for name in quality | matrices if name not in fitted]
     return [
-        run | {"quality": quality.get(name := _recording_of(run)), "matrices": matrices.get(name)}
+        run | {"quality": quality.get(name := plain_title(run)), "matrices": matrices.get(name)}
         for run in runs
     ]
 
@@ -162,7 +147,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], contents: Conte
     }
     notices = _notices(record, steps)
     for section in sections:
-        place = ", ".join(filter(None, [section["title"], *section.get("names", {}).values()]))
+        place = ", ".join(filter(None, [plain_title(section), *section["names"].values()]))
         notices += [
             Notice(level="warning", text=t, step=place) for t in section.get("attention", ())
         ]
@@ -170,7 +155,7 @@ def render_report(record: Record, steps: Sequence[FinishedStep], contents: Conte
     for section in kinds["subject"]:
         subjects.setdefault(section["title"], []).append(section)
     distinct = _distinct_hrfs(kinds["hrf"])
-    claims = {kind: list(filter(_is_a_claim, kinds[kind])) for kind in ("group", "subject")}
+    settings = [step.settings for part in parts for step in part.steps]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files("fusiglm.report").joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
@@ -180,16 +165,16 @@ def render_report(record: Record, steps: Sequence[FinishedStep], contents: Conte
         courses={s["table_file"]: s for s in sections if s["kind"] == "courses" and "image" in s},
         runs=_runs(contents),
         quality=quality_rows(kinds["quality"], kinds["run"]),
-        n_runs=len(set(map(_recording_of, kinds["run"] + contents.of_kind("matrices")))),
+        n_runs=len(set(map(plain_title, kinds["run"] + contents.of_kind("matrices")))),
         placed=_by_animal(kinds["registration"]),
         coverages=kinds["coverage"],
         hrfs=kinds["hrf"],
         curves_of_hrfs=[s | {"colour": colour(number, s)} for number, s in enumerate(distinct)],
         hrf_figure=hrf_figure(distinct) if distinct else None,
-        headline=claims["group"] or claims["subject"][:24],
+        headline=headline(kinds["group"], kinds["subject"]),
         failures=record.failed_steps,
-        warnings=grouped(notices, "warning"),
-        notices=grouped(notices, "notice"),
+        warnings=remarks_of(notices, "warning", settings),
+        notices=remarks_of(notices, "notice", settings),
         methods=methods,
         inventory=next((part.inventory for part in parts if part.inventory), None),
         out_of_date=_out_of_date(record),

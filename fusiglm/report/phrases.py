@@ -1,4 +1,4 @@
-"""Lists and ranges as a sentence gives them."""
+"""Lists, ranges and numbers as a sentence or a table gives them."""
 
 from collections.abc import Sized
 
@@ -14,3 +14,13 @@ def in_runs(count: int, runs: Sized) -> str:
 def span(values: list[float]) -> str:
     low, high = f"{min(values):.3g}", f"{max(values):.3g}"
     return low if low == high else f"{low} to {high}"
+
+
+def shown(value: float | str | None) -> str:
+    """Return a cell of a table, as briefly as it can be read."""
+    if value is None or value != value:
+        return "n/a"
+    if isinstance(value, str):
+        return value
+    is_whole = (float(value).is_integer() or abs(value) > 100) and abs(value) < 1e9
+    return f"{value:.0f}" if is_whole else f"{value:.3g}"

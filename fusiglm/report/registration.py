@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.space.agreement import Agreement
@@ -19,13 +18,14 @@ from fusiglm.models.spaces import carrying
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.models.spaces.images import Image
 from fusiglm.models.spaces.registration import Registration
-from fusiglm.report.canvas import axes_at, drawing, encode
-from fusiglm.report.maps import Backdrop, brightness, draw_regions, map_image
+from fusiglm.report.drawing.colours import MAGMA, ColourScale
+from fusiglm.report.drawing.svg import Figure
+from fusiglm.report.maps import Backdrop, brightness, region_marks, size_figure
 from fusiglm.report.mosaic import Mosaic
 
 _MOST_PLANES = 2
-# In inches.
-_PANEL, _GAP, _ABOVE, _BELOW = 2.35, 0.1, 0.22, 0.28
+# In pixels.
+_PANEL, _GAP, _ABOVE, _BELOW = 235, 10, 22, 28
 
 
 def _packed(voxels: Indices) -> str:
@@ -44,7 +44,7 @@ def _on_template(
     mosaic = Mosaic.of(grid, np.zeros(grid.size), most)
     own = mosaic.cut(carried, grid)
     grey = 0.7 * backdrop.grey(mosaic)[..., None]
-    warm = colormaps["magma"](0.15 + 0.85 * brightness(own))[..., :3]
+    warm = ColourScale.between(-0.18, 1, MAGMA)(brightness(own))
     return mosaic, np.where(np.isfinite(own)[..., None], warm, grey), backdrop.regions(mosaic)
 
 
@@ -74,19 +74,14 @@ def registration_section(
     }
     widths = [_PANEL * mosaic.numbers.size for mosaic, _, _ in panels.values()]
     tallest = max(own * panel[0].aspect for own, panel in zip(widths, panels.values(), strict=True))
-    inner = float(np.clip(tallest, 0.8, 1.2 * _PANEL))
-    width, height, left = sum(widths) + 2 * _GAP, inner + _ABOVE + _BELOW, _GAP / 2
-    with drawing(width, height) as figure:
-        for own, (title, (mosaic, colours, regions)) in zip(widths, panels.items(), strict=True):
-            ax = axes_at(figure, left, _BELOW, own, inner)
-            mosaic.draw(ax, colours)
-            if regions:
-                draw_regions(ax, mosaic, regions)
-            ax.set_title(title)
-            left += own + _GAP
-        picture = encode(figure)
+    inner = float(np.clip(tallest, 80, 1.2 * _PANEL))
+    figure, left = Figure(sum(widths) + 2 * _GAP, inner + _ABOVE + _BELOW), _GAP / 2
+    for width, (title, (mosaic, colours, regions)) in zip(widths, panels.items(), strict=True):
+        panel = mosaic.panel(colours, region_marks(mosaic, regions))
+        figure.add(replace(panel, title=title), left, _ABOVE, width, inner)
+        left += width + _GAP
     return {
-        "image": picture,
+        "image": figure.encode(),
         "overlap": round(agreement.overlap, 4),
         "fit": agreement.fit and round(agreement.fit, 4),
         "transforms": list(registration.names),
@@ -111,9 +106,7 @@ def coverage_section(
     grid = CoveredGrid.of(template.volume, voxels, View(**sections[0]["view"]))
     backdrop = Backdrop(template, atlas)
     return {
-        "image": map_image(
-            counts, backdrop, grid, large=True, label="animals", signed=False, svg=svg
-        ),
+        "image": size_figure(counts, backdrop, grid, "animals", large=True).encode(svg),
         "n_subjects": len(each),
         "by_any": int(voxels.size),
         "by_all": int(np.sum(counts == len(each))),

@@ -16,10 +16,12 @@ from fusiglm.io.tables.table import Table
 from fusiglm.io.tables.tables import read_table
 from fusiglm.report import charts
 from fusiglm.report.animals import animals_section
-from fusiglm.report.canvas import drawing, encode, shown
+from fusiglm.report.clusters import main_clusters
+from fusiglm.report.drawing.svg import Figure
 from fusiglm.report.edge_movement import Movement, movement_section
-from fusiglm.report.maps import Backdrop, map_image
-from fusiglm.report.matrices import matrix_image
+from fusiglm.report.maps import Backdrop, result_figure
+from fusiglm.report.matrices import matrix_figure, matrix_panel, symmetric_scale
+from fusiglm.report.phrases import shown
 
 _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
 
@@ -36,6 +38,7 @@ class Context:
 def _header(table: Table) -> list[str]:
     """Return the columns to show. Names of regions need the room of the peak's indices."""
     dropped: tuple[str, ...] = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
+    dropped += ("p", "volume_mm3") if "peak_region" in table else ()
     dropped += ("dof", "g_ci_low", "g_ci_high") if ENDS[0] in table else ()
     return [name for name in table.columns if name not in (*dropped, "direction")]
 
@@ -59,15 +62,12 @@ def _forest_image(stored: StoredContrast, table: Table, chosen: Indices, svg: Pa
     is_t = "effect" in table
     value = table.numbers("effect" if is_t else "z")[chosen]
     low, high = (table.numbers(name)[chosen] if is_t else value for name in ("ci_low", "ci_high"))
-    height = 0.75 + 0.2 * len(chosen)
-    with drawing(5, height) as figure:
-        left = min(0.06 + 0.013 * max(map(len, names)), 0.38)
-        ax = figure.add_axes((left, 0.5 / height, 0.96 - left, 1 - 0.6 / height))
-        charts.plot_forest(names, value, low, high, table.numbers("significant")[chosen], ax=ax)
-        units = stored.info["units"]
-        quantity = stored.measure or "effect"
-        ax.set_xlabel(f"{quantity} with its 95% interval ({units})" if is_t else "z")
-        return encode(figure, svg=svg)
+    quantity = f"{stored.measure or 'effect'} with its 95% interval ({stored.info['units']})"
+    significant = table.numbers("significant")[chosen] > 0
+    panel = charts.forest_panel(names, value, low, high, significant, quantity if is_t else "z")
+    figure, left = Figure(500, 60 + 20 * len(chosen)), min(20 + 7 * max(map(len, names)), 190)
+    figure.add(panel, left, 10, 480 - left, figure.height - 55)
+    return figure.encode(svg)
 
 
 def _matrix_image(
@@ -78,8 +78,9 @@ def _matrix_image(
         is_t = estimate.stat_type == "t"
         values = estimate.effect[0] if is_t else estimate.maps(1)["zscore"]
         label = f"effect ({stored.info['units']})" if is_t else "z"
-    significant = np.nan_to_num(zscore) != 0
-    return matrix_image(values, significant, grid, read_structures(names_file), label, svg)
+    significant, scale = np.nan_to_num(zscore) != 0, symmetric_scale(values, label)
+    panel = matrix_panel(values, significant, grid, read_structures(names_file), scale)
+    return matrix_figure(panel, len(grid.nodes)).encode(svg)
 
 
 def result_section(
@@ -99,7 +100,7 @@ def result_section(
     zscore, names = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.names
     if names:
         ranked = np.argsort(table.numbers("p"), kind="stable")[: np.isfinite(zscore).sum() or 1]
-        voxels = ranked[:_MOST_PEAKS]
+        voxels = ranked[: int(np.clip(np.count_nonzero(np.nan_to_num(zscore)), 1, _MOST_PEAKS))]
         peaks = [names[row] for row in voxels]
         if isinstance(stored.grid, EdgeGrid):
             chosen = ranked[:_MOST_ROWS]
@@ -110,11 +111,12 @@ def result_section(
             chosen = np.sort(ranked[:_MOST_REGIONS])
             image = _forest_image(stored, table, chosen, svg)
     else:
-        chosen = np.arange(min(len(table), _MOST_ROWS))
-        voxels = _peak_voxels(stored, table)[:_MOST_PEAKS]
+        main = main_clusters(table)
+        chosen = (main if main.size else np.arange(len(table)))[:_MOST_ROWS]
+        voxels = _peak_voxels(stored, table)[main[:_MOST_PEAKS]]
         under = backdrop or stored.background
-        image = map_image(zscore, under, stored.grid, large=bool(fit_file), label="z", svg=svg)
-        peaks = [f"peak of cluster {n + 1}" for n in range(voxels.size)]
+        image = result_figure(zscore, stored, under, large=bool(fit_file)).encode(svg)
+        peaks = [f"peak of cluster {row + 1}" for row in main[:_MOST_PEAKS]]
     section = {
         "image": image,
         "regions": bool(stored.grid.regions),
@@ -132,6 +134,7 @@ def result_section(
         "header": _header(table),
         "rows": _rows(table, chosen),
         "n_rows": len(table),
+        "n_main": None if names else main.size,
     }
     if not fit_file:
         return section

@@ -15,6 +15,12 @@ _SCALING = {
 _SEGMENTS = "each segment between gaps in the recording had its own baseline"
 
 
+def _widths(fwhm: float | dict[str, float]) -> str:
+    if isinstance(fwhm, dict):
+        return in_words([f"{width:g} mm along {axis}" for axis, width in fwhm.items()])
+    return f"{fwhm:g} mm"
+
+
 def describe_preparation(
     first: dict[str, Any], inputs: dict[str, Any], regions: bool
 ) -> Iterator[str]:
@@ -22,7 +28,7 @@ def describe_preparation(
     if inputs.get("mask"):
         steps.append("masked automatically" if inputs["mask"] == "auto" else "masked")
     if first.get("smoothing_fwhm"):
-        steps.append(f"smoothed with a Gaussian of {first['smoothing_fwhm']} mm FWHM")
+        steps.append(f"smoothed with a Gaussian of {_widths(first['smoothing_fwhm'])} FWHM")
     if scaling := _SCALING.get(first["signal_scaling"]):
         window = first.get("baseline_window")
         usual = "baseline" if parse_hrf(first["hrf_model"]).name == "phases" else "mean"

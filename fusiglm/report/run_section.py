@@ -1,6 +1,7 @@
 """The report's section on one run."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from fusiglm.io.stored.fit import StoredFit, load_fit
 from fusiglm.io.studies.event_files import EventFiles, read_events
 from fusiglm.io.studies.run_tables import read_design
 from fusiglm.report import charts
-from fusiglm.report.canvas import drawing, encode, literal
+from fusiglm.report.drawing.panel import Axis, short
+from fusiglm.report.drawing.svg import Figure
+from fusiglm.report.peak_trace import PeakTrace
 from fusiglm.report.steps import step_rows
 
 _HIGH_INFLATION = 10
@@ -32,23 +35,6 @@ def _collinearity(names: list[str], design: Floats, conditions: list[str]) -> li
     ]
 
 
-def _peak(stored: StoredFit, conditions: list[str]) -> tuple[int, str | None]:
-    """Return which stored trace responds most to a condition, and that condition."""
-    names, scores = stored.fit.names, stored.extras["peak_score"]
-
-    def owner(name: str) -> str | None:
-        return next((c for c in conditions if name == c or name.startswith(f"{c}_delay_")), None)
-
-    best = max([i for i in range(scores.size) if owner(names[i])] or [0], key=lambda i: scores[i])
-    return int(stored.extras["peak_trace"][best]), owner(names[best])
-
-
-def _place(stored: StoredFit, voxel: int) -> str:
-    if regions := stored.grid.regions:
-        return literal(regions[voxel])
-    return f"voxel {tuple(stored.grid.world(np.array([voxel]))[0][0, 1:].tolist())}"
-
-
 def _drawn_events(files: EventFiles, column: str | None, names: list[str]) -> pd.DataFrame:
     """Return the events of the conditions that have columns in the design."""
     with warnings.catch_warnings():
@@ -61,6 +47,20 @@ def _drawn_events(files: EventFiles, column: str | None, names: list[str]) -> pd
         return modelled_events(table, modelled)
 
 
+def _add_fit(figure: Figure, stored: StoredFit, events: pd.DataFrame | None) -> None:
+    peak = PeakTrace.of(stored, condition_names(events))
+    panel = charts.fit_panel(peak.times - peak.times[0], peak.signal, peak.fitted, peak.censored)
+    title = f"Data and fit at the peak, {peak.place}"
+    figure.add(replace(panel, title=title, y=Axis(stored.info["units"])), 60, 290, 420, 165)
+    if events is not None and peak.condition:
+        own = events[events["trial_type"] == peak.condition]
+        onsets, duration = own["onset"].to_numpy(float), float(own["duration"].median())
+        panel = charts.event_average_panel(peak.times, *peak.kept, onsets, duration)
+        figure.add(replace(panel, title=f"Average of {short(peak.condition)}"), 530, 290, 220, 165)
+    if "spectra" in stored.extras:
+        figure.add(charts.spectra_panel(*stored.extras["spectra"]), 800, 290, 190, 165)
+
+
 def run_section(
     fit_file: str,
     design_file: str,
@@ -69,40 +69,16 @@ def run_section(
     contrasts: list[Any],
 ) -> dict[str, Any]:
     stored = load_fit(fit_file)
-    extras, censored = stored.extras, stored.extras["censored"].astype(bool)
+    censored = stored.extras["censored"].astype(bool)
     names, (design, *_) = read_design(design_file, censored.size)
     events = _drawn_events(events_file, condition_column, names) if events_file else None
-    conditions = condition_names(events)
-    trace, condition = _peak(stored, conditions)
-    times = extras["times"] + extras["peak_delay"][trace]
-    signal, fitted = extras["peak_signal"][trace], extras["peak_fitted"][trace]
-    columns = dict(zip(names, design.T, strict=True))
-    with drawing(10, 5) as figure:
-        charts.plot_design_matrix(columns, ax=figure.add_axes((0.06, 0.66, 0.36, 0.28)))
-        charts.plot_contrast_weights(
-            columns, dict(contrasts), ax=figure.add_axes((0.53, 0.66, 0.18, 0.28))
-        )
-        charts.plot_regressor_correlations(columns, ax=figure.add_axes((0.82, 0.66, 0.17, 0.28)))
-        ax = charts.plot_fit(
-            times - times[0], signal, fitted, censored, ax=figure.add_axes((0.06, 0.09, 0.42, 0.33))
-        )
-        ax.set_title(f"Data and fit at the peak, {_place(stored, extras['peak_voxel'][trace])}")
-        ax.set_ylabel(stored.info["units"])
-        if events is not None and condition:
-            own = events[events["trial_type"] == condition]
-            ax = charts.plot_event_average(
-                times,
-                np.where(censored, np.nan, signal),
-                np.where(censored, np.nan, fitted),
-                own["onset"].to_numpy(),
-                float(own["duration"].median()),
-                ax=figure.add_axes((0.53, 0.09, 0.22, 0.33)),
-            )
-            ax.set_title(f"Average of {literal(condition)}")
-        if "spectra" in extras:
-            charts.plot_spectra(*extras["spectra"], ax=figure.add_axes((0.8, 0.09, 0.19, 0.33)))
-        image = encode(figure)
-    attention = _collinearity(names, design[~censored], conditions)
+    figure = Figure(1000, 500)
+    figure.add(charts.design_panel(names, design), 60, 30, 360, 140)
+    figure.add(charts.weights_panel(names, dict(contrasts)), 530, 30, 180, 140)
+    figure.add(charts.correlations_panel(names, design), 820, 30, 170, 140)
+    _add_fit(figure, stored, events)
+    image = figure.encode()
+    attention = _collinearity(names, design[~censored], condition_names(events))
     diagnostics = stored.info["diagnostics"]
     steps = step_rows(diagnostics)
     return {"image": image, "attention": attention, "diagnostics": diagnostics, "steps": steps}

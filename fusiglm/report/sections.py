@@ -8,6 +8,7 @@ from typing import Any
 from fusiglm.io.bids_names import entities_in
 from fusiglm.io.stored.record import Part, inside
 from fusiglm.io.studies.names import RESULT, title
+from fusiglm.io.studies.spaces import REGIONS_TOO
 from fusiglm.report.quality_table import limits_passed
 
 
@@ -19,6 +20,11 @@ def _titled(section: dict[str, Any], name: str) -> dict[str, Any]:
         return section | {"title": title(found), "names": names, "entities": found}
     variant = title({"variant": found["variant"]}) if "variant" in found else ""
     return section | {"title": ", ".join(filter(None, [section["title"], variant])), "names": names}
+
+
+def plain_title(section: dict[str, Any]) -> str:
+    """Return a section's title, without what tells its regions from its voxels."""
+    return ", ".join(part for part in section["title"].split(", ") if part != title(REGIONS_TOO))
 
 
 def load_sections(part: Part, out: Path, folder: str) -> dict[str, dict[str, Any]]:

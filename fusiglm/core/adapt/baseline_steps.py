@@ -128,5 +128,6 @@ def report(decisions: Sequence[Decision]) -> None:
     if left := [each.statistic for each in decisions if each.found["AbsorbsACondition"]]:
         warn(
             f"the baseline jumps at {_frames(max(left))} where a new baseline would "
-            "absorb a condition, so effects may be those jumps. Check for movement, and correct it."
+            "absorb a condition, so effects may be those jumps. Check for movement. If there is "
+            "any, set motion = 'auto'."
         )

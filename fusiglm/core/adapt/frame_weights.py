@@ -72,7 +72,8 @@ def report(decisions: Sequence[Decision], noise_model: str) -> None:
     if any(each.found.get("MostlySlowNoise") for each in decisions):
         warn(
             f"{fact}, and mostly in its slow part. The frames were weighted for it, but "
-            "p-values may still be a little too small. Add any confounds for movement."
+            "p-values may still be a little too small. If the animal moves, set "
+            "movement_confounds = true."
         )
     elif any(each.fired for each in decisions):
         notify(f"{fact}, as when an animal moves. The frames were weighted for it.")

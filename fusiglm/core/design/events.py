@@ -94,9 +94,9 @@ def check_alignment(
         )
     if count := np.sum(onset < first + min_onset):
         warn(
-            f"{count} event(s) start before {first + min_onset:g} s, and what happens until then "
-            f"is left out of the model (min_onset). The first frame is at {first:g} s: check that "
-            "onsets and frames are on one clock."
+            f"of the events, {count} start before {first + min_onset:g} s, and what happens "
+            f"until then is left out of the model (min_onset). The first frame is at {first:g} s: "
+            "check that onsets and frames are on one clock."
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fusiglm.core.arrays import Floats, Indices
 from fusiglm.core.design.matrix import check_unique
-from fusiglm.core.errors import InputError, listing, notify, suggest, warn
+from fusiglm.core.errors import InputError, counted, listing, notify, suggest, warn
 from fusiglm.core.group.factors import Terms
 from fusiglm.core.group.formula import formula_tokens, formula_variables
 from fusiglm.core.intake.labels import doubtful, is_placeholder, look_alike, nearest
@@ -296,7 +296,7 @@ def group_basis(design: Floats) -> Basis:
     basis = orthonormalise(design)
     if len(design) <= basis.rank:
         raise InputError(
-            f"{len(design)} subject(s) are too few for a design of rank {basis.rank}: no degree of "
-            "freedom is left. Add subjects, or simplify the design."
+            f"{counted(len(design), 'subject')} cannot fit a design of rank {basis.rank}: no "
+            "degree of freedom is left. Add subjects, or simplify the design."
         )
     return basis

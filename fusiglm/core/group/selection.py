@@ -62,7 +62,9 @@ def select_group(
         name = f"subject {label!r}" if labelled else f"input {label} of {len(labels)}"
         warn(f"{name} was left out of the group: {reason}")
     if len(used) < min(2, len(labels)):
-        raise InputError(f"only {len(used)} subject(s) have what this test needs. Add subjects.")
+        raise InputError(
+            f"only {len(used)} of the subjects had what this test needs. Add subjects."
+        )
     rest = covariates.iloc[used]
     if isinstance(design, str):
         if reasons:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError, listing, notify, suggest, warn
+from fusiglm.core.errors import InputError, counted, listing, notify, suggest, warn
 from fusiglm.core.intake.labels import likeness, look_alike, nearest
 
 OFFSETS = ("offset", "end", "stop")
@@ -67,7 +67,7 @@ def _complete(rows: pd.DataFrame) -> pd.DataFrame:
     """Drop the rows that BIDS allows to be without an onset, a name or a duration."""
     for column, what in {"onset": "onset", "trial_type": "condition name"}.items():
         if (lacking := rows[column].isna()).any():
-            notify(f"{lacking.sum()} event(s) with no {what} were dropped.")
+            notify(f"{counted(lacking.sum(), 'event')} had no {what}, and so went unused.")
             rows = rows[~lacking]
     return rows
 
@@ -78,7 +78,10 @@ def _with_durations(rows: pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"no event has a duration. {remedy}")
     if lacking.any():
         names = listing(dict.fromkeys(rows["trial_type"][lacking]), 6)
-        warn(f"{lacking.sum()} event(s) of {names} with no duration were dropped. {remedy}")
+        warn(
+            f"{counted(lacking.sum(), 'event')} of {names} had no duration, and so went unused. "
+            f"{remedy}"
+        )
     return rows[~lacking]
 
 
@@ -119,7 +122,7 @@ def _modulated(rows: pd.DataFrame, values: Floats, column: str) -> list[pd.DataF
             continue
         if len(known) < len(own):
             notify(
-                f"{len(own) - len(known)} event(s) of {name!r} count as having the mean {column!r}."
+                f"{counted(len(own) - len(known), 'event')} of {name!r} got the mean {column!r}."
             )
         centred = known["modulation"] * (heights - heights.mean())
         tables.append(known.assign(trial_type=f"{name}_by_{column}", modulation=centred))

@@ -172,7 +172,8 @@ def stimuli_of(pulses: Pulses, name: str, merge_gap: float | None, log_start: fl
     usual = np.sum(lengths**2) / lengths.sum() if lengths.sum() else 0.0
     if (brief := (lengths * _GLITCH < usual) & (lengths < 0.05)).any():
         warn(
-            f"{brief.sum()} pulse(s) of {name!r}, the first at {stimuli.starts[brief][0]:g} s of "
+            f"{brief.sum()} of the pulses of {name!r}, the first at "
+            f"{stimuli.starts[brief][0]:g} s of "
             "the log, are far briefer than the others. They were taken for glitches."
         )
     return stimuli.only(~brief)

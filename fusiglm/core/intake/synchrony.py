@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.errors import InputError, counted, notify, warn
 
 _NEAR = 0.2  # of a frame's interval: how far a pulse may be from its frame
 _JITTER = 0.05  # the same, without a warning
@@ -159,6 +159,7 @@ def synchronise(
         )
     if found.lost or found.extra:
         notify(
-            f"{found.lost} frame(s) have no pulse in {name!r}, and {found.extra} pulse(s) no frame."
+            f"{counted(found.lost, 'frame')} had no pulse in {name!r}, and "
+            f"{counted(found.extra, 'pulse')} no frame."
         )
     return found

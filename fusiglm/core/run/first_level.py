@@ -14,7 +14,7 @@ from fusiglm.core.arrays import Floats
 from fusiglm.core.contrasts.grid_fit import GridFit, Part
 from fusiglm.core.decisions import Decision, Switches
 from fusiglm.core.design.absorption import DesignSummary
-from fusiglm.core.errors import notify
+from fusiglm.core.errors import counted, notify
 from fusiglm.core.noise.whiteness import Whiteness
 from fusiglm.core.preparation.bursts import count_bursts_left
 from fusiglm.core.preparation.run import PreparedRun
@@ -105,7 +105,9 @@ def fit_run(
     if run.scaling == "percent":
         _to_percent(whole, origin, gain, baselines)
     if centred.any():
-        notify(f"{centred.sum()} voxel(s) with a mean near or below zero are NaN in every map.")
+        notify(
+            f"every map is NaN in {counted(centred.sum(), 'voxel')} with a mean near or below zero."
+        )
         for part in whole.parts:
             part.fit.blank(centred[part.voxels])
     whole = with_conditions(whole, run.notes, run.effect, misfit)

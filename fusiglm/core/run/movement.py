@@ -92,8 +92,9 @@ def report_movement(checks: MovementChecks) -> None:
         warn(
             f"the map of {listing(checks.gradients, 4)} follows the gradient of the anatomy "
             f"(|r| = {max(checks.gradients.values()):.1f}), with one sign on each side of a "
-            "vessel. The likely cause is movement with the stimulus, and not a response. Unless "
-            "they are set already, set motion = 'auto' and movement_confounds = true."
+            "vessel. The likely cause is movement with the stimulus, and not a response. Set "
+            "motion = 'auto'. Set movement_confounds = true. Trust the map only if it stays "
+            "without the restless trials."
         )
 
 

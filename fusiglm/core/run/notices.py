@@ -44,7 +44,7 @@ def report_bursts(n_bursts: int) -> None:
         warn(
             "some frames leap far above their neighbours, as when an animal moves. Such bursts "
             "spoil effects and learned HRFs, and may be the cause of other warnings. Set "
-            "censor_bursts = true, or if it is, lower burst_threshold; in Python, take "
+            "censor_bursts = true. If they remain, lower burst_threshold. In Python, take "
             "sample_masks from estimate_confounds."
         )
 

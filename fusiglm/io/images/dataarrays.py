@@ -183,9 +183,8 @@ def save_map(stat_map: xr.DataArray, path: PathLike) -> Path:
         )
     values = stat_map.transpose(..., *grid.dims).values.reshape(-1, grid.size)
     name = str(stat_map.name or "value")
-    kind = (
-        f"{name} {stat_map.attrs.get('stat_type', '')}"
-        if name in (*OUTPUT_TYPES, "correlation")
-        else ""
-    )
+    kind = ""
+    if name in (*OUTPUT_TYPES, "correlation"):
+        measure = stat_map.attrs.get("effect_measure", "") if name == "effect" else ""
+        kind = f"{name} {stat_map.attrs.get('stat_type', 't' if measure else '')} {measure}".strip()
     return write_map(path, values, grid, name, fitting_type(values, name), kind)

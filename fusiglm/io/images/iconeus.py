@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError, warn
+from fusiglm.core.errors import InputError, counted, warn
 from fusiglm.io.images.frames import Recording, Timing, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.text import file_size
@@ -96,8 +96,10 @@ def open_scan(path: Path, *, timed: bool = True) -> tuple[Recording, dict[str, A
     probes = scan.get_probe_to_lab()
     if np.prod(kinds) > 1 or len(probes) != n_poses or (timed and n_frames < 2):
         raise InputError(
-            f"{path}: it has {n_frames} frame(s) of {np.prod(kinds)} kind(s), in {n_poses} pose(s) "
-            f"with {len(probes)} place(s). Give a time series of one kind of image, or export "
+            f"{path}: it has {counted(n_frames, 'frame')} of "
+            f"{counted(int(np.prod(kinds)), 'kind')}, "
+            f"in {counted(n_poses, 'pose')} with {counted(len(probes), 'place')}. "
+            "Give a time series of one kind of image, or export "
             "that from IcoStudio as NIfTI."
         )
     affines = (_OUR_WORLD @ np.array(probes) @ scan.get_voxel_to_probe() @ _ITS_VOXELS).round(9)

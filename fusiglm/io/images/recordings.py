@@ -197,7 +197,7 @@ def read_mask(path: PathLike, grid: Grid, owner: object) -> Flags:
 
 
 def read_kind(path: Path) -> dict[str, str]:
-    """Return the output type and the test of a map that `write_map` was told them of."""
+    """Return what `write_map` was told of a map's kind."""
     extension, words = extension_of(path), []
     if extension in IMAGES:
         from fusiglm.io.images.nifti import read_description
@@ -208,7 +208,7 @@ def read_kind(path: Path) -> dict[str, str]:
 
         with open_array(path, timed=False) as array:
             words = str(array.attrs.get("description", "")).split()
-    named = dict(zip(("long_name", "stat_type"), words[1:], strict=False))
+    named = dict(zip(("long_name", "stat_type", "effect_measure"), words[1:], strict=False))
     return named if words[:1] == ["fusiglm"] else {}
 
 
@@ -233,7 +233,8 @@ def write_map(
 ) -> Path:
     """Write `(voxels,)` or `(rows, voxels)` values in the format of the path's extension.
 
-    `kind` is the output type and the test, such as "zscore F". `dof` are those of a t or F map.
+    `kind` is the output type, the test and any measure, such as "zscore F" or "effect t height".
+    `dof` are those of a t or F map.
     `fill` is the value of a template's voxels that the grid does not cover.
     """
     description = f"fusiglm {kind}"

@@ -117,13 +117,16 @@ def load_effect(path: PathLike, variance_path: PathLike | None = None) -> Stored
         stored = load_contrast(path)
     else:
         effect, grid = read_map(path)
-        if (kind := read_kind(absolute(path)).get("long_name", "effect")) != "effect":
+        stated = read_kind(absolute(path))
+        if (kind := stated.get("long_name", "effect")) != "effect":
             warn(f"{Path(path).name} is a map of {kind}, not of effects. Check that it is meant.")
         effect = effect if grid.names else zeros_as_missing(effect)
         unknown = np.full(grid.size, np.nan)
         dof = np.full(grid.size, np.inf)
         estimate = Estimate(effect[None], unknown[:, None, None], unknown, dof)
-        info = {"contrast": "effect", "units": "arbitrary units"} | _stated_measure(absolute(path))
+        info = {"contrast": "effect", "units": "arbitrary units"}
+        info |= {"measure": stated["effect_measure"]} if "effect_measure" in stated else {}
+        info |= _stated_measure(absolute(path))
         stored = StoredContrast(estimate, grid, info, unknown)
     if variance_path is None:
         return stored
@@ -190,7 +193,7 @@ def save_contrast_maps(folder: Path, stored: StoredContrast) -> dict[str, Path]:
             grid,
             labels.get(name, name),
             dtype,
-            f"{name} {estimate.stat_type}",
+            f"{name} {estimate.stat_type} {(name == 'effect' and stored.measure) or ''}".strip(),
             dof if name == "statistic" else (),
         )
     return files | {"metadata_file": write_metadata(folder, stored, {})}

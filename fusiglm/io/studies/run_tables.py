@@ -68,6 +68,14 @@ def finite_matrix(table: Table, names: Sequence[str]) -> Floats:
     return values
 
 
+def read_design_to_show(path: PathLike) -> tuple[list[str], Floats]:
+    """Return the first clock of a run's design, or a group's design without its labels."""
+    table = read_table(path, ("subject",))
+    names = [name for name in table.columns if name not in (_CLOCK, "subject")]
+    n_clocks = len(set(table.columns[_CLOCK])) if _CLOCK in table else 1
+    return names, finite_matrix(table, names)[: len(table) // n_clocks]
+
+
 def read_design(path: PathLike, n_frames: int) -> tuple[list[str], list[Floats]]:
     """Return a design's column names, and its values for each clock."""
     table = read_table(path)

@@ -40,7 +40,7 @@ def _places(stored: StoredCourses, n_rows: int) -> Columns:
     return columns | {"condition": [condition for condition, _ in pairs]}
 
 
-def _course_rows(stored: StoredCourses, *, of_group: bool = False) -> Columns:
+def course_rows(stored: StoredCourses, *, of_group: bool = False) -> Columns:
     curves = stored.curves
     delays = np.broadcast_to(curves.axes.delays[:, None], curves.effect.shape)
     values = {"delay": delays, **curves.with_errors()}
@@ -91,7 +91,7 @@ def write_animal(folder: Path, stored: StoredCourses, *, images: bool = True) ->
     """Write the courses of a run or an animal, under the nodes' output names."""
     made = {"course_file": save_courses(folder / "timecourses.nc", stored)}
     if stored.grid.regions is not None:
-        made["table_file"] = write_table(folder / "timecourses.tsv", _course_rows(stored))
+        made["table_file"] = write_table(folder / "timecourses.tsv", course_rows(stored))
         made["features_file"] = write_table(folder / "features.tsv", _feature_rows(stored))
     made |= _write_images(folder, stored) if images else {}
     return made | {"metadata_file": _write_metadata(folder, stored, {})}
@@ -121,8 +121,8 @@ def write_group(
     if animals:
         span = common_span([own.curves for _, own in animals])
         tables = {
-            "table": [(labels, _course_rows(own, of_group=True)) for labels, own in means],
-            "animals": [(labels, _course_rows(own)) for labels, own in animals],
+            "table": [(labels, course_rows(own, of_group=True)) for labels, own in means],
+            "animals": [(labels, course_rows(own)) for labels, own in animals],
             "features": [(labels, _feature_rows(own, span)) for labels, own in animals],
         }
         for name, parts in tables.items():

@@ -3,14 +3,13 @@
 import nibabel
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import fusiglm
 from fusiglm import FusiglmWarning
 from fusiglm.interfaces import ExtractRegions
 from fusiglm.io.images.recordings import read_grid
 from fusiglm.models.spaces.atlas import Atlas
-from fusiglm.report.maps import draw_regions
+from fusiglm.report.maps import region_marks
 from fusiglm.report.mosaic import Mosaic
 from fusiglm.specs.settings import RegionSpec
 from fusiglm.workflows import run_study
@@ -51,9 +50,9 @@ def test_brainglobes_sides_are_warned_of_until_they_are_stated():
 @pytest.mark.parametrize(("side", "marks"), [("low_x", ["L", "R"]), ("high_x", ["R", "L"])])
 def test_figures_mark_the_sides(side, marks):
     found = regions(stripes(0, 385, 385, 0), BRAINGLOBE, hemispheres="split", left_side=side)
-    mosaic, ax = Mosaic.of(read_grid("l.nii"), np.zeros(72)), Figure().subplots()
-    draw_regions(ax, mosaic, type(found)(found.labels[mosaic.voxels], found.names))
-    assert [text.get_text() for text in sorted(ax.texts, key=lambda t: t.get_position())] == marks
+    mosaic = Mosaic.of(read_grid("l.nii"), np.zeros(72))
+    _, *sides = region_marks(mosaic, type(found)(found.labels[mosaic.voxels], found.names))
+    assert [text.text for text in sorted(sides, key=lambda text: text.x)] == marks
 
 
 @pytest.mark.parametrize(
