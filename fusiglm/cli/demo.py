@@ -11,6 +11,7 @@ from fusiglm.engine.locks import claiming
 from fusiglm.io.images.recordings import read_map
 from fusiglm.io.studies.model_file import model_text
 from fusiglm.io.text import write_atomically
+from fusiglm.models.simulated_rig import N_ANIMALS, simulate_rig
 from fusiglm.models.simulation import SimulatedStudy, simulate_study
 
 
@@ -37,6 +38,10 @@ def demo_study(path: Path) -> SimulatedStudy:
 
 def command(arguments: Namespace) -> int:
     out = arguments.out
+    if arguments.rig:
+        simulate_rig(out)
+        print(f"Wrote {N_ANIMALS} simulated mice, which {out / 'runs.tsv'} lists.")
+        return 0
     print(f"Simulating 8 animals with 2 runs each in {out / 'sourcedata'}. The data are simulated.")
     with claiming(out, None):
         study = demo_study(out / "sourcedata")

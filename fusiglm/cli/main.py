@@ -101,6 +101,11 @@ def build_parser() -> argparse.ArgumentParser:
         "The study goes in OUT/sourcedata.",
     )
     demo.add_argument("out", type=Path, metavar="OUT", help="the output folder")
+    demo.add_argument(
+        "--rig",
+        action="store_true",
+        help="only write the tutorial's study to OUT, as MATLAB files and logs of triggers",
+    )
     _add_resources(demo)
     demo.set_defaults(level=None, participant_label=None, dry_run=False)  # It ends in `run`.
 

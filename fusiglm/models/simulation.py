@@ -36,13 +36,13 @@ from fusiglm.io.tables.tables import write_table
 from fusiglm.io.text import PathLike, absolute, json_bytes, read_json, write_atomically
 
 _DEFAULT_HRF = {"name": "gamma", "peak_delay": 2.0, "dispersion": 0.6}
-_VOXEL_MM = 0.1
+VOXEL_MM = 0.1
 _TEMPLATE = "derivatives/tpl-phantom_pwd.nii.gz"
 _TRANSFORM = "derivatives/transforms/sub-{subject}_to-phantom_xfm.txt"
 
 
-def _grid(shape: tuple[int, int]) -> Grid:
-    return Grid(VOXEL_AXES, (1, *shape), np.diag([_VOXEL_MM, _VOXEL_MM, 0.4, 1.0]).tolist(), "mm")
+def slice_grid(shape: tuple[int, int]) -> Grid:
+    return Grid(VOXEL_AXES, (1, *shape), np.diag([VOXEL_MM, VOXEL_MM, 0.4, 1.0]).tolist(), "mm")
 
 
 def _check_range(most: float, **values: float) -> None:
@@ -151,6 +151,8 @@ def simulate_run(
     """
     _check_range(1000, drift=drift, task_shift=task_shift, flashes=flashes)
     _check_range(1, shared_noise=shared_noise)
+    if parse_hrf(hrf_model).name == "fir":
+        raise InputError("hrf_model 'fir' has no shape to simulate. Name an HRF.")
     factors = _stretches(hrf_stretch, list(effects))
     random, times = np.random.default_rng(seed), np.arange(n_frames) / rate
     design = make_first_level_design_matrix(times, events, hrf_model, drift_model=None)
@@ -177,7 +179,7 @@ def simulate_run(
     if moves:
         moving = np.random.default_rng(random.integers(2**63))
         trials = events.reindex(columns=["onset", "duration"]).fillna(0).to_numpy(np.float64)
-        sizes = (drift / _VOXEL_MM, task_shift / _VOXEL_MM, flashes)
+        sizes = (drift / VOXEL_MM, task_shift / VOXEL_MM, flashes)
         power = Movement.draw(times, trials, sizes, moving).applied(np.abs(power), moving)
         power *= 1 + white / 100
     if bursts:
@@ -185,7 +187,9 @@ def simulate_run(
         for frame in spoiled.choice(n_frames, bursts, replace=False):
             power[frame] *= 1 + spoiled.uniform(1, 4) * spoiled.uniform(0.5, 1.5, shape)
     data = power.reshape(n_frames, -1).astype(np.float32)
-    return as_dataarray(Recording.of_array("simulated", _grid(shape), Timing(times[None]), data))
+    return as_dataarray(
+        Recording.of_array("simulated", slice_grid(shape), Timing(times[None]), data)
+    )
 
 
 @dataclass(frozen=True)
@@ -216,7 +220,7 @@ def _blocks(duration: float, random: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def _claim(path: Path) -> None:
+def claim_folder(path: Path) -> None:
     description = path / "dataset_description.json"
     if path.exists() and (path.is_file() or any(path.iterdir())):
         if not description.exists() or read_json(description).get("Simulated") is not True:
@@ -238,7 +242,7 @@ def _write_peaks(path: Path, hrf: HrfModel, stretches: dict[str, dict[str, float
 def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, Any]:
     """Write the brain as the probe would see it in the usual place, and return its [inputs]."""
     power = resting_power(vessel_map(brain_places(shape))).astype(np.float32)
-    write_image(root / _TEMPLATE, power.reshape(1, -1), _grid(shape))
+    write_image(root / _TEMPLATE, power.reshape(1, -1), slice_grid(shape))
     return {
         "template": f"../{_TEMPLATE}",
         "transform": f"../{_TRANSFORM}",
@@ -344,21 +348,21 @@ def simulate_study(
     _check_range(1, hrf_between_sd=hrf_between_sd, hrf_region_sd=hrf_region_sd)
     _check_range(1, shared_noise=shared_noise, fade=fade)
     _check_range(90, shift_sd=shift_sd, turn_sd=turn_sd)
-    root, grid, hrf = absolute(path), _grid(shape), hrf_model or _DEFAULT_HRF
+    root, grid, hrf = absolute(path), slice_grid(shape), hrf_model or _DEFAULT_HRF
     names = ["left", "right"] if events is None else list(split_conditions(events))
     subjects, is_placed = [f"sub-{n + 1:02d}" for n in range(n_subjects)], shift_sd or turn_sd
     regions = {name: own < 1 for name, own in region_radii(names, brain_places(shape)).items()}
     stretches: dict[str, dict[str, float]] = {}
-    _claim(root)
+    claim_folder(root)
     for number, subject in enumerate(subjects):
         placement = None
         if is_placed:
             random = np.random.default_rng([seed, number, 0, 1])
             shift, turn = random.normal(0, shift_sd, 2), random.normal(0, turn_sd)
-            placement = probe_placement(shape, _VOXEL_MM, shift, turn)
+            placement = probe_placement(shape, VOXEL_MM, shift, turn)
             write_matrix(root / _TRANSFORM.format(subject=subject[4:]), placement)
         random = np.random.default_rng([seed, number])
-        places = brain_places(shape, _VOXEL_MM, placement)
+        places = brain_places(shape, VOXEL_MM, placement)
         effects = {
             name: faded(own, fade) * random.normal(effect, between_sd)
             for name, own in region_radii(names, places).items()

@@ -21,6 +21,8 @@ def describe_motion(mode: str, quality: list[dict[str, Any]]) -> Iterator[str]:
     )
     if mode == "correct":
         yield f"It was corrected {how}."
+    elif mode == "auto" and states and count == len(states):
+        yield f"Every run clearly moved, and was corrected {how}."
     elif mode == "auto" and (count or not states):
         which = f"the {count} of {len(states)} runs" if states else "the runs"
         yield f"It was corrected in {which} that clearly moved, {how}."

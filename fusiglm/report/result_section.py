@@ -23,7 +23,7 @@ from fusiglm.report.maps import Backdrop, result_figure
 from fusiglm.report.matrices import matrix_figure, matrix_panel, symmetric_scale
 from fusiglm.report.phrases import shown
 
-_MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 10, 40, 5
+_FEWEST_ROWS, _MOST_ROWS, _MOST_REGIONS, _MOST_PEAKS = 3, 10, 40, 5
 
 
 @dataclass(frozen=True)
@@ -100,16 +100,16 @@ def result_section(
     zscore, names = read_map_on(thresholded_file, stored.grid, contrast_file), stored.grid.names
     if names:
         ranked = np.argsort(table.numbers("p"), kind="stable")[: np.isfinite(zscore).sum() or 1]
-        voxels = ranked[: int(np.clip(np.count_nonzero(np.nan_to_num(zscore)), 1, _MOST_PEAKS))]
+        n_significant = int(np.count_nonzero(np.nan_to_num(zscore)))
+        chosen = ranked[: min(max(n_significant, _FEWEST_ROWS), _MOST_ROWS)]
+        voxels = ranked[: min(max(n_significant, 1), _MOST_PEAKS)]
         peaks = [names[row] for row in voxels]
         if isinstance(stored.grid, EdgeGrid):
-            chosen = ranked[:_MOST_ROWS]
             image = _matrix_image(
                 stored, stored.grid, zscore, context.names_file, folder / "map.svg"
             )
         else:
-            chosen = np.sort(ranked[:_MOST_REGIONS])
-            image = _forest_image(stored, table, chosen, svg)
+            image = _forest_image(stored, table, np.sort(ranked[:_MOST_REGIONS]), svg)
     else:
         main = main_clusters(table)
         chosen = (main if main.size else np.arange(len(table)))[:_MOST_ROWS]

@@ -168,7 +168,7 @@ def describe_design(
 def _shared_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
     if learned := [hrf for hrf in hrfs if hrf["Responds"]]:
         yield (
-            f"That response was learned from {span([hrf['NumberOfSubjects'] for hrf in learned])} "
+            f"The response was learned from {span([hrf['NumberOfSubjects'] for hrf in learned])} "
             "animals, each counting about equally, as the difference of two gamma functions that "
             "best explained their responding voxels when each could stretch it in time (time to "
             f"peak {span([hrf['TimeToPeak'] for hrf in learned])} s). P-values within an animal "
@@ -206,7 +206,7 @@ def describe_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:
     peaks = [hrf["TimeToPeak"] for hrf in hrfs if hrf["Responds"]]
     found = f" (time to peak {span(peaks)} s)" if peaks else ""
     yield (
-        "That response was learned from the animal's runs, as the gamma function that best "
+        "The response was learned from the animal's runs, as the gamma function that best "
         f"explained its responding voxels{found}, with its width and an undershoot fitted where "
         "they improved the fit significantly, and was scaled to unit area. P-values within an "
         "animal allow for this choice, by the volume-of-tube formula."

@@ -14,17 +14,18 @@ from studies import anew
 from workloads import SLICE, Workload, for_confusius
 
 import fusiglm
+from fusiglm.core.run.phantom import brain_places, resting_power, vessel_map
 
-from harness import interleave, row, speedup
+from harness import call, interleave, row, speedup
 from support import COMMAND, save_table
 
 STUDY = Workload("study", SLICE.shape, SLICE.n_frames, SLICE.step, "ab")
 USUAL = "censor_bursts = true\ncompcor = 5\nsmoothing_fwhm = 0.3\n"
 CONTRASTS = '[contrasts]\na = "a"\nb = "b"\nd = "a - b"\n[outputs]\nrun_maps = false\n'
 MODELS = {
-    "auto, censoring, CompCor and smoothing": (f'hrf_model = "mouse"\n{USUAL}', 3.5),
-    "the same with a learned HRF": (f'hrf_model = "auto"\n{USUAL}', 4.5),
-    "ar1 alone": ('hrf_model = "mouse"\nnoise_model = "ar1"\n', 2),
+    "auto, censoring, CompCor and smoothing": (f'hrf_model = "mouse"\n{USUAL}', 4.5),
+    "no model file": (None, 7),
+    "ar1 alone": ('hrf_model = "mouse"\nnoise_model = "ar1"\n', 2.5),
 }
 
 
@@ -39,6 +40,8 @@ def responding(workload, seed):
     # Vessels, which are what CompCor should find.
     values[:, :, 100:104] += 3 * random.standard_normal((len(values), 1, 4, 1), dtype=np.float32)
     values[random.choice(len(values), int(workload.times[-1] / 100), replace=False)] *= 1.5
+    # An anatomy, so that motion and alignment are measured.
+    values *= (resting_power(vessel_map(brain_places(workload.shape[1:]))) / 100).astype("f")
     return values
 
 
@@ -53,7 +56,8 @@ def write_study(study, n_runs=16):
         image.header["pixdim"][4] = STUDY.step
         Path(f"{stem}_pwd.nii.gz").write_bytes(igzip.compress(image.to_bytes(), 1))
     for number, (model, _) in enumerate(MODELS.values()):
-        (study / f"model{number}.toml").write_text(f"[first_level]\n{model}{CONTRASTS}")
+        if model:
+            (study / f"model{number}.toml").write_text(f"[first_level]\n{model}{CONTRASTS}")
 
 
 def hash_and_inflate(path):
@@ -75,8 +79,10 @@ def studies():
         write_study(study)
         tasks = {"floor": partial(floor, study)}
         for number, work in enumerate(MODELS):
-            model = study / f"model{number}.toml"
-            tasks[work] = partial(anew, out, *COMMAND, "run", study, out, "--model", model)
+            model = ["--model", study / f"model{number}.toml"] if MODELS[work][0] else []
+            command = [*COMMAND, "run", study, out, *model]
+            tasks[work] = partial(anew, out, *command)
+            tasks[f"{work}, again"] = partial(call, *command)
         seconds = interleave(tasks)[0]
     for work, (_, target) in MODELS.items():
         ratio = seconds[work] / seconds["floor"]
@@ -84,6 +90,9 @@ def studies():
         row(
             f"16 slice runs over the floor: {work}", measured, f"at most {target}x", ratio <= target
         )
+        again = seconds[f"{work}, again"]
+        share = again / seconds[work]
+        row("The same command again", f"{share:.1%} ({again:.2f} s)", "7%", share <= 0.07)
 
 
 def our_curves(run, events):

@@ -79,9 +79,10 @@ def test_sidecars_and_the_report_say_what_is_measured(genotypes):
     assert (sidecar["EffectMeasure"], sidecar["Direction"]) == ("height", "wt - ko")
     timing = one(out, "sub-m0/*aTimeToPeak_stat-effect*.json")
     assert json.loads(timing.read_text())["Units"] == "s"
-    summary, _, rest = (out / "report.html").read_text().partition("<h2>The study")
-    assert "a: wtVsKo (wt - ko)" in summary
-    assert "aTimeToPeak: mean" not in summary
+    summary, _, rest = (out / "report.html").read_text().partition("<h2>Group")
+    assert "contrast-aTimeToPeak_test-wtVsKo" in summary
+    assert "contrast-aTimeToPeak_test-mean" not in summary
+    assert "a: wtVsKo (wt - ko)" in rest
     for text in ("Shared by 8 animals", "learned from 8 animals", "height of the fitted response"):
         assert text in rest
     assert (

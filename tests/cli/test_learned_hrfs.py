@@ -52,7 +52,7 @@ def test_auto_learns_each_animals_response(learned):
     effect = voxels(one(learned.out, "group/*left_test-mean_stat-effect*.gz")).T
     assert effect[learned.truth["left"]].mean() == pytest.approx(8, abs=2)
     page = (learned.out / "report.html").read_text()
-    assert page.index("The learned HRFs") < page.index("<h2>Group")
+    assert page.index("The learned HRFs") < page.index("<h2>Subjects")
     assert "learned from the animal" in page
     assert page.count("&#9632;") == 3
 

@@ -112,7 +112,7 @@ def test_quality_is_published_and_drawn_and_every_reader_gets_corrected_frames()
     trace = read_tsv(one("out/sub-m1", "*desc-regions_timeseries.tsv")).iloc[:, 1]
     assert trace[motion.trans_y > 0.04].median() == pytest.approx(trace.median(), rel=0.05)
     page = Path("out/report.html").read_text()
-    assert page.index("Run quality") < page.index("<h2>Group")
+    assert page.index("Run quality") < page.index("<h2>Subjects")
     assert page.count("and carpet plot") == 4
     assert "It was corrected in the 1 of 2 runs that clearly moved" in page
 

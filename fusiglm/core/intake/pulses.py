@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import InputError, notify, warn
+from fusiglm.core.errors import counted, InputError, notify, warn
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.core.numerics.tails import SD_PER_MAD
 
@@ -172,9 +172,9 @@ def stimuli_of(pulses: Pulses, name: str, merge_gap: float | None, log_start: fl
     usual = np.sum(lengths**2) / lengths.sum() if lengths.sum() else 0.0
     if (brief := (lengths * _GLITCH < usual) & (lengths < 0.05)).any():
         warn(
-            f"{brief.sum()} of the pulses of {name!r}, the first at "
+            f"{counted(brief.sum(), 'pulse')} of {name!r}, the first at "
             f"{stimuli.starts[brief][0]:g} s of "
-            "the log, are far briefer than the others. They were taken for glitches."
+            "the log, lasted far less than the others. Those were taken for glitches."
         )
     return stimuli.only(~brief)
 

@@ -91,7 +91,7 @@ def test_rows_without_a_condition_are_dropped_with_a_notice():
     bids(events=EVENTS + "20\tn/a\tn/a\n50\t2\tn/a\n")
     found = analyse()
     assert (found.effects, found.warnings) == ({"sub-01_task-x_contrast-a": 5}, "")
-    assert "2 event(s) with no condition name were dropped" in found.said
+    assert "2 events had no condition name" in found.said
 
 
 def test_the_exact_header_wins():
