@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -35,11 +36,11 @@ from fusiglm.engine.result import RunResult, WorkflowError
 from fusiglm.engine.runners.cluster import LOCAL, check_plugin, run_on_cluster
 from fusiglm.engine.runners.local import Workers
 from fusiglm.engine.runners.scheduler import Scheduler
-from fusiglm.io.frame_cache import FRAME_CACHE
+from fusiglm.io.frame_cache import FRAME_CACHE, FrameFiles
 from fusiglm.io.stored.record import FinishedStep, Invocation, Notice, raw_inputs
 from fusiglm.io.text import absolute
 
-_DIGESTS = "digests.json"
+_DIGESTS, _FRAMES = "digests.json", ".fusiglm-frames"
 # Set on each workflow, since Nipype also reads settings from files that we do not control.
 EXECUTION = {
     "hash_method": "content",
@@ -159,7 +160,7 @@ class _Execution:
         own, shared = _choose(self.graph, request.scope)
         self.chosen = own | shared
         for node in shared:
-            node.is_shared = not request.scope.group
+            node.is_shared, node.is_early = not request.scope.group, True
         self.account = Account(self.lineage, invocation, guests=shared - own)
         self.graph.remove_nodes_from([n for n in self.lineage.nodes if n not in self.chosen])
         self.outcomes: dict[Any, StepError | None] = {}  # of the nodes, and of MapNodes' items
@@ -199,13 +200,34 @@ class _Execution:
             self.n_finished += 1
             self.request.progress(self.n_finished, len(self.chosen))
 
+    @contextmanager
+    def _frame_files(self) -> Iterator[FrameFiles | None]:
+        """Yield a folder for frames to wait in. That of a run which was killed is emptied."""
+        folder = self.work / _FRAMES
+        # Jobs of single subjects share the work folder, and each fits only its own.
+        if not self.request.scope.group:
+            yield None
+            return
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        # They are quick only while the system keeps them in memory.
+        most = min(self.request.resources.memory * 2**30 / 2, shutil.disk_usage(folder).free / 4)
+        try:
+            yield FrameFiles(folder, int(most))
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
     def run(self, result: RunResult) -> None:
+        with self._frame_files() as files:
+            self._run(result, files)
+
+    def _run(self, result: RunResult, files: FrameFiles | None) -> None:
         resources = self.request.resources
         held_bytes = int(resources.held_gb * 2**30) if resources.plugin in LOCAL else 0
         is_parallel = resources.plugin == "MultiProc" and resources.cores > 1
-        workers = Workers(held_bytes) if is_parallel else None
+        workers = Workers(held_bytes, files) if is_parallel else None
         try:
-            FRAME_CACHE.allow(0 if workers else held_bytes)
+            FRAME_CACHE.allow(0 if workers else held_bytes, files)
             if workers:
                 workers.start(min(resources.cores, (len(result.planned) + 3) // 4))
             # Steps that are all up to date have accepted these same inputs before.

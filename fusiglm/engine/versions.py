@@ -21,7 +21,7 @@ _LIBRARIES = (
     "isal",
     "zarr",
     "formulaic",
-    "matplotlib",
+    "pillow",
     "pydantic",
 )
 

@@ -16,11 +16,12 @@ from fusiglm.core.preparation.run import PreparedRun
 from fusiglm.core.readouts.band import Residualiser
 from fusiglm.core.run.diagnostics import summarise
 from fusiglm.core.run.first_level import RunFit, fit_run, plan_baselines, report_fit
-from fusiglm.core.run.review import report_idle_passband, review_design
+from fusiglm.core.run.review import review_design
 from fusiglm.io.stored.fit import StoredFit
 from fusiglm.models.designs import Designs
 from fusiglm.models.preparation import RunInputs, prepare_run
 from fusiglm.models.readouts.seeds import with_seeds
+from fusiglm.specs.connectivity import report_idle_passband
 from fusiglm.specs.settings import FitSpec
 
 _PREVIEW_COLUMNS = 12

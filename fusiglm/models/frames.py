@@ -42,13 +42,13 @@ class _Range:
         return np.isfinite(self.low) & np.isfinite(self.high) & (self.high > self.low)
 
 
-def _kept_frames(recording: Recording, kept: Flags) -> Iterator[tuple[slice, Array, Array]]:
+def _kept_frames(recording: Recording, kept: Flags) -> Iterator[Array]:
     for span, frames in recording.chunks():
-        yield span, frames, frames if kept[span].all() else frames[kept[span]]
+        yield frames if kept[span].all() else frames[kept[span]]
 
 
 def mean_image(recording: Recording, kept: Flags) -> Floats:
-    sums = (used.sum(axis=0, dtype=np.float64) for _, _, used in _kept_frames(recording, kept))
+    sums = (used.sum(axis=0, dtype=np.float64) for used in _kept_frames(recording, kept))
     return np.asarray(sum(sums) / kept.sum())
 
 
@@ -97,7 +97,7 @@ def _frame_gains(recording: Recording, kept: Flags, scaling: str) -> Floats:
 
 def _guess_varying(recording: Recording, kept: Flags) -> Flags:
     extremes, seen = _Range(recording.grid.size), 0
-    for _, _, used in _kept_frames(recording, kept):
+    for used in _kept_frames(recording, kept):
         extremes.add(used)
         if (seen := seen + len(used)) >= 8:
             break
@@ -148,10 +148,9 @@ def _changed(
         gains = _frame_gains(recording, kept, change.scaling)
     recording = recording.taken_over()
 
-    def transformed(smoother: Smoother, extremes: _Range) -> Iterator[Array]:
-        for span, frames, used in _kept_frames(recording, kept):
-            extremes.add(used)
-            yield _smooth(smoother, frames, None if gains is None else gains[span], dtype, n_jobs)
+    def smooth(span: slice, frames: Array, out: Array) -> None:
+        extremes.add(frames if kept[span].all() else frames[kept[span]])
+        _smooth(smoother, frames, None if gains is None else gains[span], out, n_jobs)
 
     # Which voxels hold signal is known only after the last frame, but the first few nearly
     # always tell, so a second pass is rare.
@@ -159,7 +158,7 @@ def _changed(
     while True:
         extremes = _Range(grid.size)
         smoother = Smoother(change.sigmas, valid.reshape(grid.shape))
-        data = recording.collect(transformed(smoother, extremes), dtype, folder)
+        data = recording.transformed(smooth, dtype, folder)
         if np.array_equal(valid, mask & extremes.varying):
             return data
         valid = mask & extremes.varying
@@ -167,14 +166,13 @@ def _changed(
 
 
 def _smooth(
-    smoother: Smoother, frames: Array, gains: Floats | None, dtype: type, n_jobs: int | None
-) -> Array:
-    out: Array = np.empty(frames.shape, dtype)
-
+    smoother: Smoother, frames: Array, gains: Floats | None, out: Array, n_jobs: int | None
+) -> None:
     @np.errstate(all="ignore")
     def work(some: slice) -> None:
-        smooth = smoother(frames[some].reshape(-1, *smoother.valid.shape)).reshape(out[some].shape)
-        out[some] = smooth if gains is None else smooth * gains[some, None]
+        shape = (-1, *smoother.valid.shape)
+        smoother(frames[some].reshape(shape), out[some].reshape(shape))
+        if gains is not None:
+            out[some] *= gains[some, None]
 
     map_blocks(work, len(frames), max(2**16 // frames.shape[1], 1), n_jobs)
-    return out

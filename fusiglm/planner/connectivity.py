@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from fusiglm.core.design.hrf_names import parse_hrf
 from fusiglm.core.design.phases import BASELINE
 from fusiglm.core.errors import InputError, listing, notify, warn
-from fusiglm.core.run.review import report_idle_passband
 from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.recordings import TABLES, read_grid
 from fusiglm.io.studies.names import label
 from fusiglm.io.studies.study import Run, Study
 from fusiglm.io.tables.table import matching
 from fusiglm.planner.contrasts import MatrixChoice, NamedContrast, contrast_names
-from fusiglm.specs.connectivity import REMOVES_NETWORKS
+from fusiglm.specs.connectivity import REMOVES_NETWORKS, report_idle_passband
 from fusiglm.specs.model import ModelSpec
 
 NAME = "connectivity"

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, notify, warn
 from fusiglm.specs.base import Spec
 from fusiglm.specs.settings import Band
 
@@ -13,6 +13,15 @@ REMOVES_NETWORKS = (
     "are the networks themselves. Correlations may come out far too small, or negative. Give a "
     "noise_mask outside the brain, or leave compcor out."
 )
+
+
+def report_idle_passband(passband: object, *, only_correlations: bool) -> None:
+    if isinstance(passband, list):
+        (warn if only_correlations else notify)(
+            "passband has no effect on seeds or matrices: it only tells the noise model of the "
+            "conditions what a filter has left. To correlate within a band, set "
+            "[connectivity] band."
+        )
 
 
 class BandSpec(Spec):

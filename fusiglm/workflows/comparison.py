@@ -12,8 +12,6 @@ from fusiglm.engine import digests
 from fusiglm.engine.result import RunResult
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_volumes
-from fusiglm.io.stored.contrast import load_contrast
-from fusiglm.io.stored.netcdf import is_stored
 from fusiglm.io.stored.record import FinishedStep, MadeFile, Part, place_of, raw_inputs
 from fusiglm.planner.record import changed_inputs
 
@@ -59,6 +57,9 @@ class _Result:
 
 
 def _numbers(path: Path) -> tuple[Floats, Grid]:
+    from fusiglm.io.stored.contrast import load_contrast
+    from fusiglm.io.stored.netcdf import is_stored
+
     if not is_stored(path, "contrast"):
         return read_volumes(path)
     stored = load_contrast(path)

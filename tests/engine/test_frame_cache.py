@@ -8,7 +8,7 @@ import pytest
 
 from fusiglm.engine.request import Resources
 from fusiglm.interfaces import FitFirstLevel
-from fusiglm.io.frame_cache import FRAME_CACHE, FrameCache
+from fusiglm.io.frame_cache import FRAME_CACHE, FrameCache, FrameFiles
 from fusiglm.io.images import nifti as images
 from fusiglm.io.images.recordings import open_recording
 from fusiglm.workflows import run_study
@@ -92,3 +92,18 @@ def test_no_more_is_held_than_is_allowed_and_only_of_one_subject():
     shelf.turn_to("02")
     assert not shelf.arrays
     assert Resources(nprocs=4, mem_gb=8).held_gb == 0
+
+
+def test_frames_wait_in_files_only_for_a_subject_that_returns(tmp_path):
+    first, second, made = FrameCache(), FrameCache(), []
+
+    def fetch(cache, key):
+        return cache.fetch(key, 80, lambda: made.append(key) or np.arange(10.0) + len(made))
+
+    for cache in (first, second):
+        cache.allow(1000, FrameFiles(tmp_path, 300))
+    for subject, returns in [("a", True), ("b", False), ("c", True), ("d", True), ("e", False)]:
+        first.turn_to(subject, returns)
+        fetch(first, subject)
+    # Of those that return, the last has found no room.
+    assert [fetch(second, key)[0] for key in "acbd"] == [1, 3, 6, 7]

@@ -4,8 +4,9 @@ Every function returns a kernel sampled `oversampling` times per interval `dt`, 
 `time_length` seconds, that sums to one. `onset` shifts it later, in seconds.
 """
 
+import math
+
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from fusiglm.core import limits
 from fusiglm.core.arrays import Floats
@@ -34,8 +35,10 @@ def _require_positive(**values: float) -> None:
 
 
 def _gamma_density(times: Floats, shape: float, scale: float) -> Floats:
+    from scipy.special import xlogy  # A rerun that only reads the model need not wait for SciPy.
+
     x = np.maximum(times, 0.0) / scale
-    density = np.exp(xlogy(shape - 1.0, x) - x - gammaln(shape)) / scale
+    density = np.exp(xlogy(shape - 1.0, x) - x - math.lgamma(shape)) / scale
     return np.where((times >= 0) & np.isfinite(density), density, 0.0)
 
 
@@ -271,7 +274,7 @@ def inverse_gamma_hrf(
     times = sample_times(dt, oversampling, time_length, onset)
     kernel = np.zeros_like(times)
     x = beta / times[times > 0]
-    kernel[times > 0] = np.exp((alpha + 1.0) * np.log(x) - x - gammaln(alpha))
+    kernel[times > 0] = np.exp((alpha + 1.0) * np.log(x) - x - math.lgamma(alpha))
     return _unit_sum(kernel)
 
 

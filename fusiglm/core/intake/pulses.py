@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
-from fusiglm.core.errors import counted, InputError, notify, warn
+from fusiglm.core.errors import InputError, counted, notify, warn
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.core.numerics.tails import SD_PER_MAD
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, optimize
+from scipy import linalg
 
 from fusiglm.core import limits
 from fusiglm.core.arrays import Floats
@@ -72,6 +72,8 @@ def _restricted_likelihood(
 
 def _maximise(components: Floats, vectors: Floats, scatter: Floats) -> Floats:
     """Find non-negative weights by Fisher scoring, halving any step that does not climb."""
+    from scipy import optimize
+
     sizes = np.linalg.norm(components, axis=(1, 2))
     weights = np.trace(scatter) / np.sqrt(len(scatter)) / sizes / len(components)
 

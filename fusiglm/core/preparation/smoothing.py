@@ -70,6 +70,6 @@ class Smoother:
             values, spare = spare, values
         return self._frames_in(values)
 
-    def __call__(self, frames: Array) -> Floats:
+    def __call__(self, frames: Array, out: Array | None = None) -> Array:
         """Smooth `(frames, *shape)` values. Voxels that are not valid become NaN."""
-        return self._blur(frames) * self.scale
+        return np.asarray(np.multiply(self._blur(frames), self.scale, out, casting="same_kind"))

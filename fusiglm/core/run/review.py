@@ -9,7 +9,7 @@ from fusiglm.core.adapt.slow_blocks import SLOW_SHARE, slow_shares
 from fusiglm.core.decisions import Switches
 from fusiglm.core.design.absorption import DesignSummary
 from fusiglm.core.design.events import convolve
-from fusiglm.core.errors import InputError, listing, notify, warn
+from fusiglm.core.errors import InputError, listing, warn
 from fusiglm.core.noise.autoregression import ar_order
 from fusiglm.core.noise.gls import check_dense_size
 from fusiglm.core.preparation.run import PreparedRun
@@ -70,15 +70,6 @@ def _report_slow(run: PreparedRun, group: SliceGroup) -> None:
         "animal are too small. Let the test across animals, or against vehicle, carry the "
         f"claim.{remedy}"
     )
-
-
-def report_idle_passband(passband: object, *, only_correlations: bool) -> None:
-    if isinstance(passband, list):
-        (warn if only_correlations else notify)(
-            "passband has no effect on seeds or matrices: it only tells the noise model of the "
-            "conditions what a filter has left. To correlate within a band, set "
-            "[connectivity] band."
-        )
 
 
 def review_design(

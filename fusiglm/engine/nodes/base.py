@@ -89,6 +89,7 @@ class BaseNode(Node, ABC):
         """Add our state to that of a Nipype node."""
         self.metadata = metadata or NodeMetadata()
         self.is_shared = False  # whether another subject's job may be running it too
+        self.is_early = False  # whether a study-wide step comes between it and its subject's fits
         self.invocation: str | None = None  # None under Nipype's own run()
         self.code: str | None = None  # the digest of a user's code
         self.sinks: Any = None  # what places a DataSink's files

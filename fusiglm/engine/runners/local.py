@@ -16,7 +16,7 @@ from typing import Any
 
 from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.runners.job import packed, run_packed
-from fusiglm.io.frame_cache import FRAME_CACHE
+from fusiglm.io.frame_cache import FRAME_CACHE, FrameFiles
 
 _KILLED = (
     "its worker process was killed, most often for lack of memory. "
@@ -24,8 +24,8 @@ _KILLED = (
 )
 
 
-def _start_worker(held_bytes: int) -> None:
-    FRAME_CACHE.allow(held_bytes)
+def _start_worker(held_bytes: int, files: FrameFiles | None) -> None:
+    FRAME_CACHE.allow(held_bytes, files)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def exit_with_parent() -> None:
@@ -43,8 +43,8 @@ def _start_worker(held_bytes: int) -> None:
 class Workers:
     """Processes that each have their own pool, so that one's death fails only its own node."""
 
-    def __init__(self, held_bytes: int) -> None:
-        self.held_bytes = held_bytes
+    def __init__(self, held_bytes: int, files: FrameFiles | None) -> None:
+        self.holding = (held_bytes, files)
         self.subjects: dict[ProcessPoolExecutor, str] = {}  # whose frames each may hold
         self.idle: list[ProcessPoolExecutor] = []
         self.busy: dict[Future[Any], ProcessPoolExecutor] = {}
@@ -52,7 +52,7 @@ class Workers:
     def start(self, count: int) -> None:
         while len(self.idle) < count:
             context = multiprocessing.get_context("spawn")
-            pool = ProcessPoolExecutor(1, context, _start_worker, (self.held_bytes,))
+            pool = ProcessPoolExecutor(1, context, _start_worker, self.holding)
             # With the caller's script hidden, workers do not import it, so it needs no main guard.
             script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
             try:

@@ -32,7 +32,7 @@ class Pool(Protocol):
 
 
 def run_node(node: Any) -> StepError | None:
-    FRAME_CACHE.turn_to(node.metadata.subject)
+    FRAME_CACHE.turn_to(node.metadata.subject, node.is_early)
     try:
         if has_our_class(node):
             node.settle()

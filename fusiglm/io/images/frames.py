@@ -110,8 +110,11 @@ class Recording:
     def matrix(self, folder: Path | None = None) -> Array:
         if self.direct:
             return self.direct()
-        chunks = (frames for _, frames in self.chunks())
-        return self.derived((), self.dtype, lambda: self.collect(chunks, self.dtype, folder))
+        if self.n_bytes > IN_MEMORY_BYTES:
+            return self._spooled((frames for _, frames in self.chunks()), self.dtype, folder)
+        return self.derived(
+            (), self.dtype, lambda: np.ascontiguousarray(self.read(0, self.n_frames), self.dtype)
+        )
 
     def derived(self, recipe: Hashable, dtype: Any, make: Callable[[], Array]) -> Array:
         """Return the frames after some change, which an earlier step may have made already.
@@ -135,19 +138,29 @@ class Recording:
         data = FRAME_CACHE.take((self.identity, ()))
         return self if data is None else self._reading(data)
 
-    def collect(self, chunks: Iterable[Array], dtype: Any, folder: Path | None) -> Array:
-        """Join frames into one array: in memory if small, else mapped from a temporary file."""
+    def transformed(
+        self, change: Callable[[slice, Array, Array], None], dtype: Any, folder: Path | None
+    ) -> Array:
+        """Return all frames after `change(span, frames, out)`: in memory if few, else mapped."""
         shape = (self.n_frames, self.grid.size)
         if shape[0] * shape[1] * np.dtype(dtype).itemsize <= IN_MEMORY_BYTES:
-            data, done = np.empty(shape, dtype), 0
-            for frames in chunks:
-                data[done : done + len(frames)] = frames
-                done += len(frames)
+            data = np.empty(shape, dtype)
+            for span, frames in self.chunks():
+                change(span, frames, data[span])
             return data
+
+        def chunks() -> Iterator[Array]:
+            for span, frames in self.chunks():
+                change(span, frames, out := np.empty(frames.shape, dtype))
+                yield out
+
+        return self._spooled(chunks(), dtype, folder)
+
+    def _spooled(self, chunks: Iterable[Array], dtype: Any, folder: Path | None) -> Array:
         with tempfile.TemporaryFile(dir=folder) as spool:
             _write_behind(spool, (np.ascontiguousarray(frames, dtype) for frames in chunks))
             _return_free_memory()
-            return np.memmap(spool, dtype, "r", shape=shape)
+            return np.memmap(spool, dtype, "r", shape=(self.n_frames, self.grid.size))
 
 
 def _write_behind(file: IO[bytes], chunks: Iterable[Array]) -> None:

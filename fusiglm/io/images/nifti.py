@@ -81,7 +81,8 @@ class _Voxels:
             if self.stream is None:
                 self.stream = igzip.open(self.path) if self.compressed else self.path.open("rb")
             self.stream.seek(self.offset + position)
-            if self.stream.readinto(buffer) != buffer.size:
+            # GzipFile's own readinto inflates into a new bytes object, and then copies that.
+            if getattr(self.stream, "_buffer", self.stream).readinto(buffer) != buffer.size:
                 raise EOFError
             if stop == self.n_frames:
                 # Gzip compares its checksum only at the end.

@@ -6,8 +6,8 @@ import itertools
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from isal import isal_zlib
 
 from fusiglm.core import limits
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.errors import InputError, listing
 from fusiglm.io.stamps import stamp
 from fusiglm.io.tables.cells import NUMBER, Cells, Row, read_cells, too_large
@@ -24,6 +24,8 @@ from fusiglm.io.tables.table import FORMULA, NO_NUMBER, Table, unguard
 from fusiglm.io.text import PathLike, write_atomically
 
 _BATCH_ROWS, _BATCH_CELLS = 20_000, 500_000
+# The text of a column with up to so many rows is kept, in case it is written again.
+_MOST_REMEMBERED = 10_000
 _LAST: dict[object, list[Floats] | None] = {}
 
 
@@ -243,21 +245,37 @@ def side_by_side(
     return {**kept, **renamed} if keeps_names == "first" else {**renamed, **kept}
 
 
+def _number_cells(column: Array) -> list[str]:
+    cells = list(map(repr, column.tolist()))
+    for row in np.flatnonzero(np.isnan(column)).tolist():
+        cells[row] = "n/a"
+    return cells
+
+
+@lru_cache(maxsize=64)
+def _float_cells(content: bytes) -> list[str]:
+    """Most columns of a design are drifts, which a study's runs have in common."""
+    return _number_cells(np.frombuffer(content))
+
+
+def _cells(column: Any) -> Iterable[Any]:
+    if not isinstance(column, np.ndarray):
+        return map(_cell, column)
+    if column.dtype == np.float64 and column.size <= _MOST_REMEMBERED:
+        return _float_cells(column.tobytes())
+    return _number_cells(column) if column.dtype.kind in "iuf" else map(_cell, column.tolist())
+
+
 def table_bytes(columns: Mapping[str, Any]) -> bytes:
     """Return columns as TSV, with numbers that read back exactly."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
-    cells = []
-    for column in columns.values():
-        values = column.tolist() if isinstance(column, np.ndarray) else column
-        if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
-            for row in np.flatnonzero(np.isnan(column)).tolist():
-                values[row] = "n/a"
-        else:
-            values = map(_cell, values)
-        cells.append(values)
-    writer.writerows(zip(*cells, strict=True))
+    cells = list(map(_cells, columns.values()))
+    if all(isinstance(own, list) for own in cells):  # Numbers need no quoting.
+        text.writelines("\t".join(row) + "\n" for row in zip(*cells, strict=True))
+    else:
+        writer.writerows(zip(*cells, strict=True))
     return text.getvalue().encode()
 
 
