@@ -19,8 +19,10 @@ from fusiglm.io.studies.model_file import load_model
 from fusiglm.specs import model
 
 import support
+from claims import check_methods
 
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
+TUTORIAL = support.ROOT / "docs" / "tutorial.md"
 SECTIONS = {
     "inputs": model.InputsSection,
     "recordings": model.RecordingsSpec,
@@ -149,8 +151,8 @@ def small_demo(tmp_path_factory):
         yield folder
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_a_pages_code_runs(path, small_demo):
+def run_page(path):
+    """Run a page's code in the current folder, and return the names that it has defined."""
     text, names = path.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
@@ -162,7 +164,22 @@ def test_a_pages_code_runs(path, small_demo):
         elif language == "sh":
             for line in (line for line in code.splitlines() if line.startswith("fusiglm ")):
                 run_command(line)
+    return names
+
+
+@pytest.mark.parametrize("path", [p for p in PAGES if p != TUTORIAL], ids=lambda path: path.name)
+def test_a_pages_code_runs(path, small_demo):
+    run_page(path)
     shutil.rmtree("results", ignore_errors=True)
+
+
+@pytest.mark.long
+def test_the_tutorial_finds_its_simulated_truth(empty_folder):
+    table = run_page(TUTORIAL)["table"].set_index("region")
+    assert 0 < table.ci_low["barrel"] < 5 < table.ci_high["barrel"]
+    assert table.ci_low["visual"] < 0 < table.ci_high["visual"]
+    assert "These data are simulated" in Path("results/report.html").read_text("utf-8")
+    check_methods("results")
 
 
 def anchors(path):

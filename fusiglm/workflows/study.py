@@ -30,8 +30,9 @@ _MOST_HINTS = 8
 
 
 def _is_simulated(study: Study) -> bool:
+    folder = study.path if study.path.is_dir() else study.path.parent
     with suppress(InputError):
-        return read_json(study.path / "dataset_description.json").get("Simulated") is True
+        return read_json(folder / "dataset_description.json").get("Simulated") is True
     return False
 
 

@@ -118,8 +118,8 @@ def report():
         row(
             "Drawing, as a share of the demo's run",
             f"{drawing / total:.0%} ({drawing:.1f} s of {total:.1f} s)",
-            "at most 20%",
-            drawing <= 0.2 * total,
+            "at most 10%",
+            drawing <= 0.1 * total,
         )
         study = fusiglm.simulate_study(
             Path(name, "large"), n_subjects=50, n_frames=300, shape=(128, 128)
