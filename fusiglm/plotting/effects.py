@@ -150,6 +150,15 @@ def _selected(rows: pd.DataFrame, selection: Mapping[str, Any]) -> pd.DataFrame:
     return rows
 
 
+def _keys_of(rows: pd.DataFrame) -> list[str]:
+    """Return the columns that tell curves apart. Any remarks behind the values do not."""
+    if rows.empty or "delay" not in rows:
+        raise InputError("the time courses have no rows with a delay. Check the table.")
+    keys, names = [name for name in rows if name not in VALUES], list(rows)
+    before = [name for name in keys if names.index(name) < names.index("delay")]
+    return keys if rows.duplicated([*before, "delay"]).any() else before
+
+
 def plot_time_course(courses: Any, *, ax: Any = None, **selection: Any) -> Any:
     """Draw time courses with their 95% bands: a curve for each group, condition and region.
 
@@ -177,7 +186,8 @@ def plot_time_course(courses: Any, *, ax: Any = None, **selection: Any) -> Any:
         raise InputError(f"plot_time_course takes time courses that have {listing(_INTERVAL)}.")
     is_table = isinstance(courses, pd.DataFrame)
     rows = _selected(courses, selection) if is_table else _rows_of_dataset(courses, selection)
-    keys = [name for name in rows if name not in VALUES]
+    keys = _keys_of(rows)
+    rows = rows.fillna(dict.fromkeys(keys, "n/a"))
     if is_table and keys and (count := rows.groupby(keys).ngroups) > MOST_CURVES:
         widest = max(keys, key=lambda key: rows[key].nunique())
         raise InputError(

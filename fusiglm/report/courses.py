@@ -26,9 +26,9 @@ _MINUTES_FROM = 300.0
 
 
 def read_courses(path: PathLike) -> pd.DataFrame:
-    table = read_table(path, ("condition", "delay"))
+    table = read_table(path, ("region", "cluster", "condition", *VALUES))
     columns = {n: table.numbers(n) if n in VALUES else table.text(n) for n in table.columns}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns)[np.isfinite(table.numbers("delay"))]
 
 
 def courses_panel(rows: pd.DataFrame, keys: Sequence[str], units: str) -> Panel:

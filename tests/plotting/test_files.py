@@ -130,3 +130,12 @@ def test_a_map_has_the_colours_and_limits_that_were_asked_for():
     assert np.ptp(drawn[0]) == 0
     assert ax.child_axes[0].get_ylim() == (0, 8)
     assert values.values[0, 0, 0] == 0.5
+
+
+def test_remarks_and_totals_in_a_table_of_courses_split_no_curve(tmp_path):
+    rows = [
+        f"S1,{delay},{delay + 1},0,9,{remark}" for delay, remark in enumerate(["ok", "", "odd"])
+    ]
+    lines = ["Region,Delay,Effect,CI low,CI high,Remark", *rows, "Total,,6,,,"]
+    (path := tmp_path / "courses.csv").write_text("\n".join(lines))
+    assert plotting.plot_time_course(path).lines[0].get_ydata().tolist() == [1, 2, 3]

@@ -134,8 +134,10 @@ def picture(mark: Picture, box: Box, least_pixels: int = 0) -> str:
     """Fill a box. With `least_pixels` across, it stays sharp in a program that smooths images."""
     from PIL import Image
 
-    values = mark.values[:: max(len(mark.values) // max(int(box.height), 600), 1)]
-    colours = mark.scale(values) if mark.scale else values
+    colours = mark.values
+    if mark.scale:
+        # A long run's design has many more rows than can be seen.
+        colours = mark.scale(colours[:: max(len(colours) // 600, 1) if box.height < 200 else 1])
     # The eye cannot tell more than 64 levels apart here, and fewer make a smaller file.
     image = Image.fromarray((np.rint(63 * colours) * (255 / 63)).astype(np.uint8))
     factors = [max(least_pixels // length, 1) for length in image.size]
