@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 
 from fusiglm.engine.forecast import Forecast, Status
 
@@ -36,7 +37,11 @@ def logged_progress(forecast: Forecast, wait: float = _FIRST_WAIT) -> Iterator[N
 
     def report(wait: float) -> None:
         while not is_over.wait(wait):
-            print(described(forecast.status()), file=sys.stderr, flush=True)
+            status = forecast.status()
+            # The first steps include start-up, and a line in a log cannot be taken back.
+            if status.done < (status.total or 0) / 4:
+                status = replace(status, seconds_left=None)
+            print(described(status), file=sys.stderr, flush=True)
             wait = min(_GROWTH * wait, _LONGEST_WAIT)
 
     reporter = threading.Thread(target=report, args=(wait,), daemon=True)

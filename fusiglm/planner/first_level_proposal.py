@@ -127,7 +127,7 @@ def propose_first_level(
     else:
         yield comment(
             "shared learns one response function from all the animals, so a new animal changes it "
-            "and refits all. To freeze it, copy group/*_hrf.tsv with its .json, and write "
+            "and refits all. To freeze it, copy group/*hrf.tsv with its .json, and write "
             '{ file = "hrf.tsv" }. auto learns each animal\'s own. A preset '
             f"({', '.join(PRESETS)}), fir, phases and none also work."
         )

@@ -77,7 +77,7 @@ def _holdings(study: Study, model: ModelSpec) -> Iterator[str]:
 def _logs(clocks: Sequence[Mapping[str, float]]) -> Iterator[str]:
     if clocks:
         offsets, drifts = (_range(each[key] for each in clocks) for key in ("Offset", "DriftPPM"))
-        yield f"The frames' zero is at {offsets} s of the logs, whose clocks gain {drifts} ppm."
+        yield f"The scans start {offsets} s into their logs, whose clocks run {drifts} ppm fast."
 
 
 def _sources(study: Study) -> Iterator[str]:

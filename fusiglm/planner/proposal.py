@@ -99,7 +99,7 @@ def _recordings(found: FoundArray) -> Iterator[str]:
     yield f"variable = {toml(found.name)}"
     yield '# axes = ""  # as in "y,x,t": x across the probe, y in depth, z across slices'
     yield "# rate = 0  # frames per second"
-    yield "# voxel_size = []  # in mm: x, y and z"
+    yield "# voxel_size = []  # in mm: x, y, and z or the slice's thickness"
 
 
 def _triggers(found: FoundLines, runs: Sequence[Run]) -> Iterator[str]:

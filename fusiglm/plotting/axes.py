@@ -99,9 +99,10 @@ def _set_axis(ax: Any, name: str, axis: Axis) -> None:
 
 def _add_colour_bar(ax: Any, scale: ColourScale, gap: float) -> None:
     place = ax.inset_axes((1, 0.1, 0.03, 0.8), transform=_shifted(ax, ax.transAxes, gap, 0))
-    bar = ax.figure.colorbar(
-        ScalarMappable(**_colouring(scale)), place, label=_literal(scale.label)
-    )
+    below, above = scale.clipped
+    arrows = ("both" if above else "min") if below else ("max" if above else "neither")
+    colours = ScalarMappable(**_colouring(scale))
+    bar = ax.figure.colorbar(colours, place, label=_literal(scale.label), extend=arrows)
     if scale.ticks:
         bar.set_ticks(list(scale.ticks), labels=list(scale.ticks.values()))
 
@@ -132,7 +133,9 @@ def draw(panel: Panel, ax: Any) -> Any:
         ax.set_aspect(panel.aspect)
     if panel.legend:
         lines = [Line2D([], [], color=key.colour, ls=_style(key.dashes)) for key in panel.legend]
-        ax.legend(lines, [f" {_literal(key.text)}" for key in panel.legend], frameon=False)
+        texts = [f" {_literal(key.text)}" for key in panel.legend]
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(texts) > 4 else {}
+        ax.legend(lines, texts, frameon=False, **beside)
     if panel.colour_bar:
         _add_colour_bar(ax, panel.colour_bar, panel.colour_bar_gap)
     if panel.scale_bar:

@@ -45,7 +45,8 @@ def plot_contrast_weights(design: Any, contrasts: Mapping[str, Any], *, ax: Any 
     design : DataFrame, mapping of columns or path
         A design, or a `_design.tsv`. Only the names of its columns are used.
     contrasts : mapping
-        Expressions or weights by name, such as `{"difference": "left - right"}`.
+        Expressions or weights by name, such as `{"difference": "left - right"}`. They must name
+        columns: a group's `mean(...)` cannot be drawn.
     ax : Axes, optional
         Where to draw. By default a new figure.
 

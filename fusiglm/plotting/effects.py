@@ -72,14 +72,29 @@ def plot_forest(
         raise InputError("plot_forest needs effect, low and high, or a table that has them.")
     marked = np.zeros(len(names), bool) if significant is None else np.asarray(significant, bool)
     middle, left, right = np.array([effect, low, high], dtype=float)
-    return draw(charts.forest_panel(list(names), middle, left, right, marked, ""), ax)
+    return draw(charts.forest_panel(list(names), middle, left, right, marked, "effect"), ax)
 
 
 def _effects_in(path: PathLike) -> pd.DataFrame:
+    if Path(path).suffix != ".nc":
+        table = read_table(path, ("subject", "region"))
+        return pd.DataFrame({name: table.values(name) for name in table.columns})
     fit = load_group_fit(path)
     if not fit.grid.names or fit.extras["effects"].ndim > 2:
         raise InputError(f"{path}: it is not of one effect in regions. Give the animals' values.")
     return pd.DataFrame(fit.extras["effects"], columns=fit.grid.names)
+
+
+def _row_for_each_animal(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table's numbers, without the columns that say whose they are."""
+    if "subject" not in table:
+        return table
+    if table["subject"].duplicated().any():
+        raise InputError(
+            "the table has several rows for an animal. Give one each, as "
+            "table.pivot(index='subject', columns='region', values='peak') does for one condition."
+        )
+    return table.set_index("subject").select_dtypes("number")
 
 
 def plot_subject_effects(
@@ -90,8 +105,8 @@ def plot_subject_effects(
     Parameters
     ----------
     effects : (animals, places) array, DataFrame or path
-        The animals' effects at a few peaks or regions, or the `fit_file` of a `FitSecondLevel` of
-        regions.
+        The animals' effects at a few peaks or regions, with a row for each animal. Or the
+        `fit_file` of a `FitSecondLevel` of regions.
     peaks : sequence of str, optional
         The name of each column of an array. Of a table or a file, the regions to draw; by default
         all, up to twelve.
@@ -105,6 +120,8 @@ def plot_subject_effects(
     """
     if isinstance(effects, str | os.PathLike):
         effects = _effects_in(effects)
+    if isinstance(effects, pd.DataFrame):
+        effects = _row_for_each_animal(effects)
     if isinstance(effects, pd.DataFrame) and (peaks is None or set(peaks) <= set(effects)):
         if peaks is None and effects.shape[1] > _MOST_PEAKS:
             raise InputError(f"choose some of {listing(effects)}, and give them as peaks.")

@@ -1,6 +1,7 @@
 """How well a model fits a voxel, and how white it leaves the noise."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,13 @@ from fusiglm.io.studies.event_files import read_events
 from fusiglm.io.text import PathLike
 from fusiglm.plotting.axes import draw
 from fusiglm.report import charts
+from fusiglm.report.drawing.panel import Axis
 from fusiglm.report.peak_trace import PeakTrace
 
 
 def _arrays(**given: Any) -> list[Floats]:
     if lacking := [name for name, values in given.items() if values is None]:
-        raise InputError(
-            f"{lacking[0]} is missing. Give it, or a fit's file as the first argument."
-        )
+        raise InputError(f"{lacking[0]} is missing. Give it too.")
     return [np.asarray(values, dtype=float) for values in given.values()]
 
 
@@ -54,8 +54,10 @@ def plot_fit(
         Those that were drawn on.
     """
     if isinstance(times, str | os.PathLike):
-        peak = PeakTrace.of(load_fit(times))
-        return draw(charts.fit_panel(peak.times, peak.signal, peak.fitted, peak.censored), ax)
+        stored = load_fit(times)
+        peak = PeakTrace.of(stored)
+        panel = charts.fit_panel(peak.times, peak.signal, peak.fitted, peak.censored)
+        return draw(replace(panel, y=Axis(stored.info["units"])), ax)
     seconds, data, model = _arrays(times=times, signal=signal, fitted=fitted)
     gone = np.zeros(seconds.size, dtype=bool) if censored is None else np.asarray(censored, bool)
     return draw(charts.fit_panel(seconds, data, model, gone), ax)
@@ -101,7 +103,8 @@ def plot_event_average(
         times, (signal, fitted) = peak.times, peak.kept
         conditions = [peak.condition] if peak.condition else conditions
     if events is not None:
-        events = modelled_events(events, conditions)
+        events = modelled_events(events, None)
+        events = events[events["trial_type"].isin(conditions)]
         onsets, duration = events["onset"], duration or float(events["duration"].median())
     seconds, data, model, starts = _arrays(times=times, signal=signal, fitted=fitted, onsets=onsets)
     return draw(charts.event_average_panel(seconds, data, model, starts, duration), ax)

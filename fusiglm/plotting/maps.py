@@ -2,38 +2,73 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fusiglm.core.arrays import Floats
-from fusiglm.core.errors import InputError
+from fusiglm.core.errors import InputError, counted, notify
+from fusiglm.io.bids_names import own_sidecar
 from fusiglm.io.images.dataarrays import load_map
-from fusiglm.io.text import PathLike
+from fusiglm.io.text import PathLike, read_json
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.spaces.atlas import Atlas
 from fusiglm.plotting.axes import colours_of, draw
-from fusiglm.report.drawing.colours import COOL_TO_WARM, ColourScale
-from fusiglm.report.maps import Underlay, region_marks, threshold_scale
+from fusiglm.report.drawing.colours import ColourScale
+from fusiglm.report.maps import Underlay, region_marks
 from fusiglm.specs.settings import RegionSpec
+
+# Values under this share of the largest are near zero.
+_FAINT = 0.15
+
+
+def _units(path: Path) -> str | None:
+    sidecar = own_sidecar(path)
+    return read_json(sidecar).get("Units") if sidecar else None
+
+
+def _open(stat_map: Any) -> tuple[xr.DataArray, str]:
+    """Return a map, and what its values are. An array that does not say is taken to be of z."""
+    kind, units = "zscore", None
+    if isinstance(stat_map, str | os.PathLike):
+        stat_map, kind, units = load_map(stat_map), "", _units(Path(stat_map))
+    if not isinstance(stat_map, xr.DataArray):
+        raise InputError("plot_map takes one map, as a DataArray or the path of its file.")
+    if "contrast_dim" in stat_map.dims:
+        raise InputError(
+            f"this holds {stat_map.sizes['contrast_dim']} maps, such as delays or the rows of an F "
+            "contrast. Choose one, as in load_map(path)[0]."
+        )
+    kind = stat_map.attrs.get("long_name", kind)
+    return stat_map, "z" if kind == "zscore" else units if kind == "effect" and units else kind
+
+
+def _hide_other_sign(values: Floats, vmin: float | None, vmax: float | None) -> None:
+    """The end of a scale of increases must not stand for a decrease, or the other way round."""
+    hidden = (values < 0) & (vmin is not None and vmin >= 0)
+    hidden |= (values > 0) & (vmax is not None and vmax <= 0)
+    if hidden.any():
+        notify(f"the colours' limits leave out {counted(hidden.sum(), 'voxel')} of the other sign.")
+        values[hidden] = 0
 
 
 def _scale(
-    values: Floats, label: str, vmin: float | None, vmax: float | None, cmap: Any
-) -> ColourScale | None:
-    shown = values[np.nan_to_num(values) != 0]
-    if not shown.size or (vmin is None and vmax is None and cmap is None):
-        return threshold_scale(values, label)
-    largest = float(np.abs(shown).max())
-    if vmin is None and cmap is None:
-        return ColourScale.beyond(np.abs(shown).min(), vmax or largest, shown, label)
-    high = largest if vmax is None else vmax
-    low = vmin if vmin is not None else -high if shown.min() < 0 else 0.0
+    shown: Floats, label: str, vmin: float | None, vmax: float | None, cmap: Any, *, is_z: bool
+) -> ColourScale:
+    sizes, is_signed = np.abs(shown), bool(shown.min() < 0)
+    high = float(sizes.max()) if vmax is None else vmax
+    low = vmin if vmin is not None else (-high or float(shown.min())) if is_signed else 0.0
     if low >= high:
         raise InputError(f"the colours would run from {low:g} to {high:g}. Check vmin and vmax.")
-    usual = COOL_TO_WARM if low < 0 else COOL_TO_WARM[4:]
-    return ColourScale.between(low, high, usual if cmap is None else colours_of(cmap), label)
+    if cmap is not None:
+        scale = ColourScale.between(low, high, colours_of(cmap), label)
+    elif is_z and vmin is None and _FAINT * high < sizes.min() <= high:
+        scale = ColourScale.beyond(sizes.min(), high, shown, label)
+    else:
+        scale = ColourScale.about_zero(low, high, label)
+    return replace(scale, clipped=(bool(shown.min() < low), bool(shown.max() > high)))
 
 
 def plot_map(
@@ -63,15 +98,16 @@ def plot_map(
     ax : Axes, optional
         Where to draw. By default a new figure.
     label : str
-        That of the colour bar. Left at "z", it is the map's kind if that is known.
+        That of the colour bar. Left at "z", it is the map's kind or its units.
     threshold : float
         Voxels whose absolute value is below this are transparent too.
     vmin, vmax : float, optional
         The values at the ends of the colours. By default `vmax` is the largest absolute value, and
-        `vmin` is `-vmax`, or zero if nothing is negative.
+        `vmin` is `-vmax`, or zero if nothing is negative. If both limits have one sign, voxels of
+        the other sign are not drawn.
     cmap : str or Colormap, optional
         A colour map of Matplotlib's. By default positive values are warm and negative ones cool,
-        from the smallest that is shown.
+        and values near zero fade out.
     mask : DataArray or path, optional
         Only voxels where this is not zero are drawn. Give the thresholded z map to show an effect
         where it is significant.
@@ -94,10 +130,7 @@ def plot_map(
     >>> ax.images[0].get_array().shape
     (20, 30, 3)
     """
-    if isinstance(stat_map, str | os.PathLike):
-        stat_map = load_map(stat_map)
-    if not isinstance(stat_map, xr.DataArray):
-        raise InputError("plot_map takes one map, as a DataArray or the path of its file.")
+    stat_map, kind = _open(stat_map)
     template = Template.of([stat_map], "stat_map")
     if template.grid.names:
         raise InputError("regions have no image. Use plot_forest for them, or plot_matrix.")
@@ -105,6 +138,7 @@ def plot_map(
     values[np.abs(values) < threshold] = 0
     if mask is not None:
         values[np.isfinite(values) & (np.nan_to_num(template.flatten(mask, "mask")) == 0)] = 0
+    _hide_other_sign(values, vmin, vmax)
     if "time" in getattr(background, "dims", ()):
         background = background.mean("time", keep_attrs=True)
     under = values * np.nan if background is None else template.flatten(background, "background")
@@ -113,6 +147,11 @@ def plot_map(
         found = Atlas.of(regions, region_names, None, RegionSpec()).on(template.grid, "stat_map")
         shown = replace(found, labels=found.labels[underlay.mosaic.voxels])
         underlay.marks.extend(region_marks(underlay.mosaic, shown))
-    if label == "z" and (kind := stat_map.attrs.get("long_name", "zscore")) != "zscore":
-        label = kind
-    return draw(underlay.panel(values, _scale(values, label, vmin, vmax, cmap)), ax)
+    if not (shown := values[np.nan_to_num(values) != 0]).size:
+        return draw(underlay.panel(values, None), ax)
+    scale = _scale(shown, kind if label == "z" else label, vmin, vmax, cmap, is_z=kind == "z")
+    opacity = None
+    if cmap is None and mask is None and not threshold:
+        # The values near zero of a map that has no threshold would hide the vessels.
+        opacity = np.minimum(np.abs(values) / (_FAINT * np.abs(scale.limits).max()), 1) ** 2
+    return draw(underlay.panel(values, scale, opacity), ax)

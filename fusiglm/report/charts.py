@@ -46,7 +46,7 @@ def _named_axis(names: Sequence[str], rotation: float = 0) -> Axis:
     """Label the columns of interest, and the drifts once."""
     own = [index for index, name in enumerate(names) if not _is_drift(name)]
     step = max(-(-len(own) // _MOST_LABELS), -(-len(names) // 30), 1)
-    labels: dict[float, str] = {index: short(names[index], 14) for index in own[::step]}
+    labels: dict[float, str] = {index: short(names[index], 16, 11) for index in own[::step]}
     if drifts := [index for index, name in enumerate(names) if _is_drift(name)]:
         labels[float(np.mean(drifts))] = "drifts" if len(drifts) > 1 else names[drifts[0]]
     return Axis(ticks=labels, rotation=rotation, size=11 if len(labels) < 10 else 9)
@@ -63,7 +63,10 @@ def _cells(values: Floats, limit: float, form: str | None) -> list[Mark]:
 
 def design_panel(names: Sequence[str], values: Floats) -> Panel:
     scaled = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
-    frames = Axis("frame", ticks={0: "1", len(values) - 1: str(len(values))})
+    frames = Axis(
+        "subject" if names[:1] == ["intercept"] else "frame",
+        ticks={0: "1", len(values) - 1: str(len(values))},
+    )
     marks: list[Mark] = [Picture(scaled, ColourScale.between(-1, 1, GREYS))]
     return Panel(marks, "Design", _named_axis(names, 90), frames, "box")
 

@@ -39,4 +39,5 @@ def headline(
     tests = list(dict.fromkeys(test for row in rows.values() for test in row))
     owners = set(map(_whose, claims))
     shared = owners.pop() if len(owners) == 1 else None
-    return {"tests": tests, "rows": list(rows.values()), "sections": claims, "of": shared}
+    table = {"tests": tests, "rows": list(rows.values()), "sections": claims, "of": shared}
+    return table | {"claims": {section["table_file"] for section in claims}}

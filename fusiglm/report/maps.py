@@ -78,7 +78,7 @@ def _is_shown(values: Array) -> Flags:
     return np.asarray(np.nan_to_num(values) != 0)
 
 
-def threshold_scale(values: Floats, label: str) -> ColourScale | None:
+def _threshold_scale(values: Floats, label: str) -> ColourScale | None:
     """Return colours that start at the smallest size among a thresholded map's values."""
     if not (shown := values[_is_shown(values)]).size:
         return None
@@ -161,7 +161,7 @@ def result_figure(
 ) -> Figure:
     """Draw a thresholded z map and, if its contrast has one effect, that beside it."""
     underlay = Underlay.of(thresholded, under, stored.grid)
-    panel = underlay.panel(thresholded, threshold_scale(thresholded, "z"))
+    panel = underlay.panel(thresholded, _threshold_scale(thresholded, "z"))
     panels = [replace(panel, title="Significant z" if panel.colour_bar else "Nothing significant")]
     if stored.estimate.stat_type == "t":
         panel = _effect_panel(underlay, thresholded, stored.estimate, stored.info["units"])

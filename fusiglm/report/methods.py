@@ -85,8 +85,9 @@ def _spaces(inputs: dict[str, Any], study: RecordedStudy) -> Iterator[str]:
     of_voxels = not all("regions" in own for own in roles)
     if of_regions and of_voxels:
         yield (
-            "The means of labelled regions were analysed beside the voxels, without smoothing, "
-            "and in any permutation test by the maximum statistic."
+            "Those figures are of the voxels. The means of labelled regions were analysed beside "
+            "them in the same way, but without smoothing, and in any permutation test by the "
+            "maximum statistic."
         )
     if any("template" in own for own in roles):
         has_transforms = inputs.get("affine_name") or any("transform" in own for own in roles)
@@ -211,7 +212,8 @@ def _first_level(
     of_regions = "regions" in roles and all("regions" in run.files for run in study.runs)
     if model.get("connectivity") and not runs and first["signal_scaling"] != "proportional":
         first = first | {"signal_scaling": "none"}  # A correlation has no units.
-    yield from describe_preparation(first, inputs | masks, of_regions)
+    for text in describe_preparation(first, inputs | masks, of_regions):
+        yield text.replace("voxel's", "region's") if of_regions else text
     responds = bool(first["regressors"]) or any("events" in run.files for run in study.runs)
     has_noise_mask = bool({"noise_mask", "template_noise_mask"} & roles)
     yield describe_design(first, runs, has_noise_mask, responds=responds)
@@ -219,12 +221,11 @@ def _first_level(
     hrf = parse_hrf(first["hrf_model"]).name
     if hrf == "phases":
         yield describe_phases(first)
-    if hrf in ("auto", "shared") and responds:
-        yield from describe_learning(hrfs)
-    yield from describe_measure(runs)
-    if responds:
-        yield describe_noise(first, runs)
-    yield from describe_adjustments(runs)
+    of_fits = [*describe_learning(hrfs)] if hrf in ("auto", "shared") and responds else []
+    of_fits += describe_measure(runs)
+    of_fits += [describe_noise(first, runs)] if responds else []
+    of_fits += describe_adjustments(runs)
+    yield from (text.replace("voxel", "region") if of_regions else text for text in of_fits)
     yield from describe_readouts(first, model.get("time_courses"))
 
 

@@ -16,6 +16,7 @@ from fusiglm.io.studies.spaces import REGIONS_TOO
 _QUOTED = r"(?<!\w)'[^']*'"
 _PARTICULARS = re.compile(rf"{_QUOTED}(, {_QUOTED})*( and \d+ more)?|\S*(\d|\w\.\w)\S*")
 _NUMBER = re.compile(r"(?<![\w.-])\d+(\.\d+)?")
+_OF_REGIONS = "".join(f"_{key}-{label}" for key, label in REGIONS_TOO.items())
 # What a warning says may follow, from the worst down. The rest come last.
 _CONSEQUENCES = (
     "wrong sign|swapped|is wrong|be false|false effect|pass(es)? for|cannot be trusted|"
@@ -24,13 +25,19 @@ _CONSEQUENCES = (
     "left out|dropped|missed|hide|not tested|are lost|cannot be told|censored",
 )
 # In these, the smaller number is the worse.
-_SMALL_IS_BAD = re.compile("leaves about|overlaps|fits the template|are only|far fewer")
+_SMALL_IS_BAD = re.compile(
+    "leaves about|overlaps|fits the template|are only|far fewer|courses end there"
+)
 
 
 @dataclass(frozen=True)
 class Case:
     text: str
-    places: list[str]
+    steps: list[str]
+
+    @property
+    def places(self) -> list[str]:
+        return _once_each(self.steps)
 
 
 @dataclass(frozen=True)
@@ -43,16 +50,25 @@ class Remark:
 
     @property
     def places(self) -> list[str]:
-        return list(dict.fromkeys(place for case in self.cases for place in case.places))
+        return _once_each(place for case in self.cases for place in case.steps)
 
 
 def _place(step: str) -> str:
-    """Return the run or test of a study's step, which its voxels and its regions share."""
+    """Return the run or test of a study's step."""
     if not step.startswith(("sub-", "group_")) or " " in step:
         return step
-    words = step.split("_")
-    twin = [f"{key}-{label}" for key, label in REGIONS_TOO.items()]
-    return "_".join(w for w in words if w not in twin and ("-" in w or w == "group"))
+    return "_".join(word for word in step.split("_") if "-" in word or word == "group")
+
+
+def _once_each(places: Iterable[str]) -> list[str]:
+    """Leave out the regions of a run whose voxels are named, and mark those of any other."""
+    named = list(dict.fromkeys(places))
+    plain = [place.replace(_OF_REGIONS, "") for place in named]
+    return [
+        run if run == place else f"{run} (regions)"
+        for place, run in zip(named, plain, strict=True)
+        if run == place or run not in named
+    ]
 
 
 def _worst_first(cases: Sequence[Case]) -> list[Case]:

@@ -37,8 +37,8 @@ class Context:
 
 def _header(table: Table) -> list[str]:
     """Return the columns to show. Names of regions need the room of the peak's indices."""
-    dropped: tuple[str, ...] = ("peak_statistic", "i", "j", "k") if "peak_region" in table else ()
-    dropped += ("p", "volume_mm3") if "peak_region" in table else ()
+    dropped: tuple[str, ...] = ("peak_statistic", "p") if "peak_z" in table else ()
+    dropped += ("i", "j", "k", "volume_mm3") if "peak_region" in table else ()
     dropped += ("dof", "g_ci_low", "g_ci_high") if ENDS[0] in table else ()
     return [name for name in table.columns if name not in (*dropped, "direction")]
 

@@ -162,7 +162,7 @@ def describe_design(
     nuisance = in_words([*others, "a constant"])
     if not responds:
         return f"Each run's design held {nuisance}."
-    return f"Each run's design held {response} per condition{chosen}, with {nuisance}."
+    return f"For each condition{chosen}, a run's design held {response}. It also held {nuisance}."
 
 
 def _shared_learning(hrfs: list[dict[str, Any]]) -> Iterator[str]:

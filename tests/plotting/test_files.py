@@ -114,7 +114,7 @@ def test_an_effect_is_drawn_where_it_is_significant_with_the_atlas(files):
     ax = plotting.plot_map(effect, mask=z, regions=files.atlas, cmap="autumn")
     is_coloured = np.ptp(ax.images[0].get_array(), axis=2) > 0
     assert is_coloured.sum() == np.count_nonzero(fusiglm.load_map(z)) > 0
-    assert ax.child_axes[0].get_ylabel() == "effect"
+    assert ax.child_axes[0].get_ylabel() == "percent signal change"
     labels = fusiglm.load_map(files.atlas).values[0]
     borders = sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in (0, 1))
     assert sum(np.ptp(own, axis=0).sum() for own in ax.collections[0].get_segments()) == borders
@@ -139,3 +139,18 @@ def test_remarks_and_totals_in_a_table_of_courses_split_no_curve(tmp_path):
     lines = ["Region,Delay,Effect,CI low,CI high,Remark", *rows, "Total,,6,,,"]
     (path := tmp_path / "courses.csv").write_text("\n".join(lines))
     assert plotting.plot_time_course(path).lines[0].get_ydata().tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "limits", [(-2, 10), (-10, 2), (None, None), (0, 10), (-5, 0), (None, 0.5)]
+)
+def test_no_limits_give_a_voxel_the_colour_of_the_other_sign(limits):
+    values = xr.DataArray([[[-4.0, -1, 1, 2, 9]]])
+    ax = plotting.plot_map(values, vmin=limits[0], vmax=limits[1])
+    red, _, blue = ax.images[0].get_array()[0].T
+    is_drawn = np.where(values < 0, limits[0] != 0, limits[1] != 0).ravel()
+    assert np.sign(red - blue).tolist() == (np.sign(values.values.ravel()) * is_drawn).tolist()
+
+
+def test_a_map_of_an_unknown_kind_is_not_called_z(files):
+    assert plotting.plot_map(files.atlas).child_axes[0].get_ylabel() == ""

@@ -33,6 +33,14 @@ def test_a_kind_is_given_once_with_its_worst_run_first():
     assert found.places == ["sub-02_run-1", "sub-01_run-1", "sub-03_run-2"]
 
 
+def test_what_only_a_runs_regions_have_is_marked():
+    text = "{}% of the frames are censored."
+    steps = ["sub-01_fit", "sub-01_seg-regions_fit", "sub-02_seg-regions_fit"]
+    (found,) = remarks(*zip(steps, map(text.format, (30, 20, 10)), strict=True))
+    assert found.places == ["sub-01", "sub-02 (regions)"]
+    assert found.cases[1].places == ["sub-01 (regions)"]
+
+
 def test_names_and_files_make_no_new_kind_and_less_can_be_worse():
     text = "{} of {}: movement follows it. Allowing for it leaves about {}% of the effect."
     cases = [("'a'", "m1.nii", 60), ("'b 2', 'c'", "run_9.nii.gz", 10), ("'a'", "x.tsv", 30)]

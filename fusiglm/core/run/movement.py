@@ -84,10 +84,12 @@ def report_movement(checks: MovementChecks) -> None:
     for name, share in checks.remaining.items():
         if abs(share - 1) < _NO_CHANGE:
             continue
-        notify(
-            f"movement follows {name!r}. Allowing for it leaves about {round(10 * share) / 10:.0%} "
-            "of what the strongest effects would be otherwise."
+        outcome = (
+            f"leaves about {round(10 * share) / 10:.0%} of what the strongest effects would be"
         )
+        if share > 1:
+            outcome = f"makes the strongest effects {share:.1f} times as large as they would be"
+        notify(f"movement follows {name!r}. Allowing for it {outcome} otherwise.")
     if checks.gradients:
         warn(
             f"the map of {listing(checks.gradients, 4)} follows the gradient of the anatomy "

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from fusiglm.core.arrays import Array
-from fusiglm.core.errors import InputError, suggest
+from fusiglm.core.errors import InputError, notify, suggest
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
@@ -145,6 +145,11 @@ def _grid(axes: list[str], shape: tuple[int, ...], voxel_size: Sequence[float]) 
             "--voxel-size takes positive sizes in mm: one for all axes, or x, y and z."
         )
     sizes = dict(zip(owners, voxel_size, strict=False))
+    if "z" not in sizes:
+        notify(
+            f"the slice's thickness was not given, and was taken to be {voxel_size[0]:g} mm. The "
+            "clusters' volumes depend on it, so give it as the third voxel size."
+        )
     affine = np.diag([*(sizes.get(axis, voxel_size[0]) for axis in "xyz"), 1.0])
     lengths = tuple(shape[axes.index(axis)] if axis in axes else 1 for axis in "zyx")
     return Grid(VOXEL_AXES, lengths, affine.tolist(), "mm")

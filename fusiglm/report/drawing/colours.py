@@ -35,10 +35,18 @@ class ColourScale:
     colours: Floats
     label: str = ""
     ticks: Mapping[float, str] | None = None  # by default, round numbers
+    clipped: tuple[bool, bool] = (False, False)  # whether values lie below it, and above
 
     @classmethod
     def between(cls, low: float, high: float, colours: Floats, label: str = "") -> "ColourScale":
         return cls(np.linspace(low, max(high, low + 1e-9), len(colours)), colours, label)
+
+    @classmethod
+    def about_zero(cls, low: float, high: float, label: str) -> "ColourScale":
+        """Return warm colours above zero and cool ones below, wherever the limits are."""
+        reach = max(abs(low), abs(high))
+        levels = np.linspace(low, high, 65)
+        return cls(levels, cls.between(-reach, reach, COOL_TO_WARM)(levels), label)
 
     @classmethod
     def beyond(cls, threshold: float, high: float, values: Floats, label: str) -> "ColourScale":

@@ -145,10 +145,10 @@ class Panel:
     scale_bar: tuple[float, str] | None = None  # its length in x, and its label
 
 
-def short(text: object, most: int = 18) -> str:
+def short(text: object, most: int = 18, end: int = 6) -> str:
     """Shorten a user's text in its middle, where names differ least."""
     words = str(text)
-    return words if len(words) <= most else f"{words[: most - 7]}…{words[-6:]}"
+    return words if len(words) <= most else f"{words[: most - end - 1]}…{words[-end:]}"
 
 
 def round_numbers(low: float, high: float, most: int) -> dict[float, str]:
