@@ -22,6 +22,8 @@ from fusiglm.specs.settings import RegionSpec
 
 # Values under this share of the largest are near zero.
 _FAINT = 0.15
+# A map with more than this share of its voxels other than zero has not been thresholded.
+_DENSE = 0.95
 
 
 def _units(path: Path) -> str | None:
@@ -55,7 +57,7 @@ def _hide_other_sign(values: Floats, vmin: float | None, vmax: float | None) -> 
 
 
 def _scale(
-    shown: Floats, label: str, vmin: float | None, vmax: float | None, cmap: Any, *, is_z: bool
+    shown: Floats, label: str, vmin: float | None, vmax: float | None, cmap: Any, *, is_cut: bool
 ) -> ColourScale:
     sizes, is_signed = np.abs(shown), bool(shown.min() < 0)
     high = float(sizes.max()) if vmax is None else vmax
@@ -64,7 +66,7 @@ def _scale(
         raise InputError(f"the colours would run from {low:g} to {high:g}. Check vmin and vmax.")
     if cmap is not None:
         scale = ColourScale.between(low, high, colours_of(cmap), label)
-    elif is_z and vmin is None and _FAINT * high < sizes.min() <= high:
+    elif is_cut and vmin is None and sizes.min() <= high:
         scale = ColourScale.beyond(sizes.min(), high, shown, label)
     else:
         scale = ColourScale.about_zero(low, high, label)
@@ -149,9 +151,11 @@ def plot_map(
         underlay.marks.extend(region_marks(underlay.mosaic, shown))
     if not (shown := values[np.nan_to_num(values) != 0]).size:
         return draw(underlay.panel(values, None), ax)
-    scale = _scale(shown, kind if label == "z" else label, vmin, vmax, cmap, is_z=kind == "z")
+    is_dense = shown.size > _DENSE * np.isfinite(values).sum()
+    label, is_cut = kind if label == "z" else label, kind == "z" and not is_dense
+    scale = _scale(shown, label, vmin, vmax, cmap, is_cut=is_cut)
     opacity = None
-    if cmap is None and mask is None and not threshold:
+    if cmap is None and is_dense and shown.min() < 0:
         # The values near zero of a map that has no threshold would hide the vessels.
         opacity = np.minimum(np.abs(values) / (_FAINT * np.abs(scale.limits).max()), 1) ** 2
     return draw(underlay.panel(values, scale, opacity), ax)

@@ -154,3 +154,8 @@ def test_no_limits_give_a_voxel_the_colour_of_the_other_sign(limits):
 
 def test_a_map_of_an_unknown_kind_is_not_called_z(files):
     assert plotting.plot_map(files.atlas).child_axes[0].get_ylabel() == ""
+
+
+def test_a_weak_voxel_of_a_thresholded_map_does_not_fade_beside_a_strong_one():
+    drawn = plotting.plot_map(xr.DataArray([[[0, 3.0, -3.0, 40.0]]])).images[0].get_array()[0]
+    np.testing.assert_allclose(drawn[1], [1, 0, 0], atol=0.01)
