@@ -87,13 +87,13 @@ def _write_images(folder: Path, stored: StoredCourses) -> dict[str, Path]:
     }
 
 
-def write_animal(folder: Path, stored: StoredCourses, *, images: bool = True) -> dict[str, Path]:
+def write_animal(folder: Path, stored: StoredCourses) -> dict[str, Path]:
     """Write the courses of a run or an animal, under the nodes' output names."""
     made = {"course_file": save_courses(folder / "timecourses.nc", stored)}
     if stored.grid.regions is not None:
         made["table_file"] = write_table(folder / "timecourses.tsv", course_rows(stored))
         made["features_file"] = write_table(folder / "features.tsv", _feature_rows(stored))
-    made |= _write_images(folder, stored) if images else {}
+    made |= _write_images(folder, stored)
     return made | {"metadata_file": _write_metadata(folder, stored, {})}
 
 
