@@ -14,15 +14,20 @@ from fusiglm.core.contrasts.estimate import Estimate, two_sided_pvalue
 from fusiglm.core.contrasts.fixed_effects import combine
 from fusiglm.core.contrasts.seeded import SEED_UNITS
 from fusiglm.core.design.phases import BASELINE
-from fusiglm.core.errors import InputError, NotEstimableError, naming, notify
+from fusiglm.core.errors import InputError, NotEstimableError, notify
 from fusiglm.io.images.edges import ENDS, EdgeGrid
-from fusiglm.io.images.frames import Recording
 from fusiglm.io.images.grid import Grid
-from fusiglm.io.images.labelled import recording_of
 from fusiglm.models.arrays.designs import animal_designs
 from fusiglm.models.arrays.motion import RunsMotion
 from fusiglm.models.arrays.pooling import pooled_hrf
-from fusiglm.models.arrays.runs import kept_frames, open_runs, per_run, run_tables, warn_of_compcor
+from fusiglm.models.arrays.runs import (
+    kept_frames,
+    open_run,
+    open_runs,
+    per_run,
+    run_tables,
+    warn_of_compcor,
+)
 from fusiglm.models.arrays.template import Template
 from fusiglm.models.preparation import RunInputs
 from fusiglm.models.readouts.connectivity import RunMatrices
@@ -63,11 +68,6 @@ def _as_array(run: Any) -> xr.DataArray:
         table = table.drop(columns=unnamed)
     coords = {"time": table.index.to_numpy(), "region": list(map(str, table.columns))}
     return xr.DataArray(table.to_numpy(np.float64), coords, ("time", "region"))
-
-
-def _open(run: xr.DataArray, name: str) -> Recording:
-    with naming(name):
-        return recording_of(run, name)
 
 
 def _traces(run: RunInputs, atlas: Atlas | None) -> RunInputs:
@@ -209,7 +209,7 @@ def estimate_connectivity(
         raise InputError("runs is empty. Give one run or more.")
     if regions is None:
         # Traces are matched by their names, so each run may have its own, in its own order.
-        recordings = [_open(own, f"run {n}") for n, own in enumerate(arrays, start=1)]
+        recordings = [open_run(own, f"run {n}") for n, own in enumerate(arrays, start=1)]
     else:
         recordings = open_runs(arrays, Template.of(arrays, "run 1"))
     kept = map(kept_frames, per_run(sample_masks, len(arrays), "sample_masks"), recordings)

@@ -96,6 +96,11 @@ def warn_of_compcor(confounds: Any) -> None:
         warn(REMOVES_NETWORKS)
 
 
+def open_run(run: xr.DataArray, name: str) -> Recording:
+    with naming(name):
+        return recording_of(run, name)
+
+
 def open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
     """Open each run with its voxels in the first run's order."""
     recordings = []
@@ -103,8 +108,7 @@ def open_runs(runs: list[xr.DataArray], template: Template) -> list[Recording]:
         name = f"run {number}"
         if set(run.dims) == set(runs[0].dims):
             run = run.transpose(*runs[0].dims)
-        with naming(name):
-            recording = recording_of(run, name)
+        recording = open_run(run, name)
         if number > 1:
             index = template.index_into(run, name)
             if not np.array_equal(index, np.arange(recording.grid.size)):
