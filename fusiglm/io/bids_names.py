@@ -26,6 +26,15 @@ def split_extension(name: str) -> tuple[str, str]:
     return stem, extension.lower()
 
 
+def suffix_of(name: str) -> str:
+    """Return the last word of a file's name, which is BIDS's suffix."""
+    return split_extension(name)[0].rpartition("_")[2]
+
+
+def with_extension(path: Path, extension: str) -> Path:
+    return path.with_name(split_extension(path.name)[0] + extension)
+
+
 def parse_name(stem: str) -> tuple[dict[str, str], str] | None:
     """Return the entities and suffix of a BIDS stem, or None if it is not one."""
     *pairs, suffix = stem.split("_")
@@ -36,8 +45,7 @@ def parse_name(stem: str) -> tuple[dict[str, str], str] | None:
 
 def is_continuous(path: Path) -> bool:
     """Say whether a file is one of BIDS's continuous recordings, whose sidecar is its header."""
-    stem, extension = split_extension(path.name)
-    return extension == ".tsv.gz" and stem.rpartition("_")[2] in CONTINUOUS
+    return split_extension(path.name)[1] == ".tsv.gz" and suffix_of(path.name) in CONTINUOUS
 
 
 def entities_in(name: str) -> dict[str, str]:
@@ -132,7 +140,7 @@ def continuous_recordings(path: Path) -> list[Path]:
     """Return the _physio and _stim files of a run: the most specific for each `recording` label."""
     names = (name for folder in _with_raw_levels(path) for name in os.listdir(folder))
     kinds = {
-        (split_extension(name)[0].rpartition("_")[2], entities_in(name).get("recording", ""))
+        (suffix_of(name), entities_in(name).get("recording", ""))
         for name in names
         if name.endswith(".tsv.gz") and is_continuous(Path(name))
     }
@@ -150,7 +158,7 @@ def is_from_raw(file: Path, recording: Path) -> bool:
 
 def own_sidecar(path: Path) -> Path | None:
     """Return the JSON file that has this file's name, if there is one."""
-    own = path.with_name(split_extension(path.name)[0] + ".json")
+    own = with_extension(path, ".json")
     return own if own.exists() else None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Array
 from fusiglm.core.errors import InputError, notify, suggest
-from fusiglm.io.bids_names import split_extension
+from fusiglm.io.bids_names import split_extension, with_extension
 from fusiglm.io.images.frames import IN_MEMORY_BYTES, check_size
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.nifti import write_image, write_recording
@@ -223,7 +223,7 @@ def convert(
 ) -> Converted:
     """Write one variable as (x, y, z, time) with a sidecar. Trials follow each other in time."""
     variable = _chosen(source, variables, name, out)
-    sidecar = out.with_name(split_extension(out.name)[0] + ".json")
+    sidecar = with_extension(out, ".json")
     refuse_to_replace(out, sidecar)
     if not 0 < rate < np.inf:
         raise InputError(f"--rate is {rate}. Give the frames per second.")

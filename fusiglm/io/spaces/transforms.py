@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fusiglm.core.arrays import Floats
 from fusiglm.core.errors import InputError, naming, warn
 from fusiglm.core.space.transforms import Affine, Chain, Warp
-from fusiglm.io.bids_names import split_extension
+from fusiglm.io.bids_names import split_extension, with_extension
 from fusiglm.io.images.grid import MM_PER_UNIT, Grid, swap_axes
 from fusiglm.io.spaces import itk, itk_files
 from fusiglm.io.spaces.itk_headers import itk_affine
@@ -89,7 +89,7 @@ def _nifti_field(path: Path) -> Chain:
     shifts, grid, intent = read_vectors(path)
     if not np.isfinite(shifts).all():
         raise InputError("some of its displacements are not finite. Repeat the registration.")
-    sidecar = path.with_name(split_extension(path.name)[0] + ".json")
+    sidecar = with_extension(path, ".json")
     about = read_json(sidecar) if sidecar.is_file() else {}
     if about.get("type") in (_SPLINE, _FIELD):
         return _of_confusius(shifts, grid, about)

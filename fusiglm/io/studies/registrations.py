@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fusiglm.io.bids_names import entities_in, split_extension
+from fusiglm.io.bids_names import entities_in, suffix_of
 from fusiglm.io.studies.study import Run, Study, fill
 
 _PLACES = ("derivatives", "derivatives/*", "derivatives/*/*", "derivatives/*/tpl-*/*")
@@ -33,10 +33,6 @@ class FoundRegistration:
     transforms: list[str]  # paths with {subject} and the like, the template's end first
     inverted: list[bool]
     atlas: Path | None
-
-
-def _suffix(path: Path) -> str:
-    return split_extension(path.name)[0].rpartition("_")[2]
 
 
 def _pattern(path: Path, root: Path, run: Run) -> str:
@@ -104,14 +100,14 @@ def find_registration(study: Study) -> FoundRegistration | None:
     if not root.is_dir() or any("space" in run.entities for run in study.runs):
         return None
     images = sorted(path for place in _PLACES for path in root.glob(f"{place}/tpl-*.nii*"))
-    templates = [path for path in images if _suffix(path) not in _NOT_ANATOMY]
+    templates = [path for path in images if suffix_of(path.name) not in _NOT_ANATOMY]
     if len(templates) != 1:
         return None
     label, steps = entities_in(templates[0].name).get("tpl", ""), _steps(study)
     chain = _chain_to(label, steps) or _only_step(label, steps)
     if not chain or not any("{subject}" in step.pattern for step in chain):
         return None
-    atlases = [path for path in images if _suffix(path) == "dseg"]
+    atlases = [path for path in images if suffix_of(path.name) == "dseg"]
     patterns, flags = [step.pattern for step in chain], [step.inverted for step in chain]
     return FoundRegistration(
         templates[0], patterns, flags, atlases[0] if len(atlases) == 1 else None

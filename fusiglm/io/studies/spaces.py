@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 
 from fusiglm.core.errors import InputError, listing, notify, warn
-from fusiglm.io.bids_names import entities_in, split_extension
+from fusiglm.io.bids_names import entities_in, with_extension
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_grid
 from fusiglm.io.studies.study import AUTO, Run, Study, Unused, fill, numbered_roles, with_role
@@ -111,7 +111,7 @@ def _with_placed_images(
         files["atlas"] = files["regions"]
     if inputs.hemisphere_map:
         files["hemisphere_map"] = fill(inputs.hemisphere_map, run)
-    beside = files["regions"].with_name(split_extension(files["regions"].name)[0] + ".tsv")
+    beside = with_extension(files["regions"], ".tsv")
     # A model that asks for nothing new keeps the numbers that its regions were named by.
     if "region_names" not in files and (inputs.template or inputs.analyse) and beside.is_file():
         files["region_names"] = beside
