@@ -16,7 +16,16 @@ from fusiglm.core.errors import InputError, listing, notify, warn
 from fusiglm.io.bids_names import entities_in, with_extension
 from fusiglm.io.images.grid import Grid
 from fusiglm.io.images.recordings import read_grid
-from fusiglm.io.studies.study import AUTO, Run, Study, Unused, fill, numbered_roles, with_role
+from fusiglm.io.studies.study import (
+    AUTO,
+    Run,
+    Study,
+    Unused,
+    fill,
+    numbered_roles,
+    with_role,
+    without_roles,
+)
 from fusiglm.specs.model import InputsSection, ModelSpec
 
 # The entity of the analysis of regions, when that of voxels runs beside it.
@@ -32,7 +41,7 @@ def _model_chain(run: Run, inputs: InputsSection) -> list[Path]:
 
 def _with_transforms(run: Run, inputs: InputsSection) -> Run:
     own = with_role(run.files, "transform")
-    files = {role: path for role, path in run.files.items() if not role.startswith("transform")}
+    files = without_roles(run.files, "transform")
     if inputs.template:
         chain = own or _model_chain(run, inputs)
         files |= {"template": fill(inputs.template, run)} | numbered_roles("transform", chain)

@@ -39,6 +39,10 @@ def with_role(files: Mapping[str, Any], role: str) -> list[Any]:
     return [path for name, path in files.items() if name.partition(" ")[0] == role]
 
 
+def without_roles(files: Mapping[str, Any], *roles: str) -> dict[str, Any]:
+    return {name: path for name, path in files.items() if name.partition(" ")[0] not in roles}
+
+
 def one_or_all(files: Mapping[str, Any], role: str) -> Any:
     """Return the files of a role as a node takes them: none, one, or a list."""
     return with_role(files, role) if f"{role} 2" in files else files.get(role)
@@ -101,10 +105,8 @@ class Run:
         """Return the files, with the rig's own in the place of what was made of them."""
         if not self.given:
             return self.files
-        rest = {r: path for r, path in self.files.items() if r.partition(" ")[0] not in _FROM_RIGS}
-        return {
-            r: path for r, path in self.given.items() if r.partition(" ")[0] in _FROM_RIGS
-        } | rest
+        own = {r: path for r, path in self.given.items() if r.partition(" ")[0] in _FROM_RIGS}
+        return own | without_roles(self.files, *_FROM_RIGS)
 
     def is_map_of(self, condition: str) -> bool:
         own = self.entities.get(CONDITION)
@@ -250,10 +252,9 @@ def _with_named_recordings(run: Run, model: ModelSpec) -> Run:
         return run
     names = model.first_level.signal_patterns if model.first_level else []
     if model.triggers and (logs := needed_recordings(recordings, [], model.triggers.lines)):
-        others = {role: path for role, path in run.files.items() if not role.startswith("events")}
-        run = replace(run, files=others | {"events": logs[0]})
+        run = replace(run, files=without_roles(run.files, "events") | {"events": logs[0]})
     tables = [*run.confounds, *needed_recordings(recordings, run.confounds, names)]
-    files = {role: path for role, path in run.files.items() if not role.startswith("continuous")}
+    files = without_roles(run.files, "continuous")
     return replace(run, files=files | numbered_roles("confounds", tables))
 
 
