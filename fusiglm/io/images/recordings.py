@@ -96,39 +96,33 @@ def write_frames(stem: Path, recording: Recording) -> list[Path]:
     return [path, write_atomically(stem.with_suffix(".json"), timing)]
 
 
-def read_grid(path: PathLike) -> Grid:
-    """Return the grid of a recording or a map, from its header."""
-    path = absolute(path)
+def _open_untimed(path: Path) -> Recording:
+    """Open a NIfTI, Analyze or .scan file, which may be a single image."""
+    if extension_of(path) == SCAN:
+        return open_scan(path, timed=False)[0]
+    from fusiglm.io.images.nifti import open_image
+
+    return open_image(path, timed=False)
+
+
+def read_extent(path: Path) -> tuple[Grid, int]:
+    """Return a file's grid, and how many frames it has, which is one for a single image."""
     extension = extension_of(path)
     if extension in TABLES:
-        return Grid.of_regions([])
-    if extension in IMAGES:
-        from fusiglm.io.images.nifti import open_image
-
-        return open_image(path, timed=False).grid
-    if extension == SCAN:
-        return open_scan(path, timed=False)[0].grid
+        return Grid.of_regions([]), open_recording(path).n_frames
+    if extension in (*IMAGES, SCAN):
+        image = _open_untimed(path)
+        return image.grid, image.n_frames
     from fusiglm.io.images.labelled import grid_of, open_array
 
     with naming(path), open_array(path, timed=False) as array:
-        return grid_of(array, ("time", "contrast_dim"))
+        return grid_of(array, ("time", "contrast_dim")), int(array.sizes.get("time", 1))
 
 
-def count_frames(path: Path) -> int:
-    """Return how many frames a file has, which is one for a single image."""
-    extension = extension_of(path)
-    if extension in IMAGES:
-        from fusiglm.io.images.nifti import open_image
-
-        return open_image(path, timed=False).n_frames
-    if extension == SCAN:
-        return open_scan(path, timed=False)[0].n_frames
-    if extension in TABLES:
-        return open_recording(path).n_frames
-    from fusiglm.io.images.labelled import open_array
-
-    with naming(path), open_array(path, timed=False) as array:
-        return int(array.sizes.get("time", 1))
+def read_grid(path: PathLike) -> Grid:
+    """Return the grid of a recording or a map, from its header."""
+    path = absolute(path)
+    return Grid.of_regions([]) if extension_of(path) in TABLES else read_extent(path)[0]
 
 
 def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
@@ -143,14 +137,9 @@ def _read_as_stored(path: PathLike) -> tuple[Array, Grid]:
             raise table.error("a map needs one row per region, and a column of values.")
         values = [table.numbers(name) for name in table.columns if name != "region"]
         return np.array(values), Grid.of_regions(regions)
-    if extension in IMAGES:
-        from fusiglm.io.images.nifti import open_image
-
-        image = open_image(path, timed=False)
+    if extension in (*IMAGES, SCAN):
+        image = _open_untimed(path)
         return image.read(0, image.n_frames), image.grid
-    if extension == SCAN:
-        image = open_scan(path, timed=False)[0]
-        return image.matrix(), image.grid
     from fusiglm.io.images.labelled import grid_of, open_array
 
     with naming(path), open_array(path, timed=False) as array:

@@ -8,7 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.numerics.series import evenly_spread
 from fusiglm.io.images.frames import Recording
-from fusiglm.io.images.recordings import count_frames
+from fusiglm.io.images.recordings import read_extent
 from fusiglm.io.text import absolute
 from fusiglm.models.spaces.images import Image
 
@@ -41,23 +41,17 @@ def early_mean(recording: Recording) -> Floats:
     return _calm_mean(recording.read(0, _count(recording, 1)))
 
 
-def _has_frames(given: Any) -> bool:
-    if isinstance(given, str | os.PathLike):
-        return count_frames(absolute(given)) > 1
-    return "time" in getattr(given, "dims", ())
-
-
 def anatomy_of(given: Any, name: str, motion_file: Any = None) -> tuple[Image, Array]:
     """Return a recording or a single image, as a file or a DataArray, with its mean."""
     from fusiglm.models.motion import open_corrected
 
-    image = Image.of(given, name)
-    if not _has_frames(given):
+    if isinstance(given, str | os.PathLike):
+        grid, n_frames = read_extent(path := absolute(given))
+        image = Image(str(path), grid)
+        if n_frames > 1:
+            return image, robust_mean(open_corrected(given, motion_file))
         return image, image.values
-    if image.array is None:
-        recording = open_corrected(given, motion_file)
-    else:
-        from fusiglm.io.images.labelled import recording_of
+    from fusiglm.io.images.labelled import recording_of
 
-        recording = recording_of(given, name)
-    return image, robust_mean(recording)
+    image = Image.of(given, name)
+    return image, robust_mean(recording_of(given, name)) if "time" in given.dims else image.values
