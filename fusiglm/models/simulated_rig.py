@@ -12,12 +12,17 @@ from fusiglm.core.run.phantom import (
     faded,
     probe_placement,
     region_radii,
-    resting_power,
     vessel_map,
 )
-from fusiglm.io.images.nifti import write_image
 from fusiglm.io.tables.tables import write_table
-from fusiglm.models.simulation import VOXEL_MM, claim_folder, simulate_run, slice_grid
+from fusiglm.models.simulation import (
+    VOXEL_MM,
+    claim_folder,
+    simulate_run,
+    slice_grid,
+    write_regions,
+    write_vessels,
+)
 
 N_ANIMALS, _SHAPE, _RATE, _FRAMES, _LOG_RATE = 10, (48, 60), 2.0, 600, 100
 _HRF = {"name": "gamma", "peak_delay": 1.5, "dispersion": 0.6}
@@ -81,13 +86,10 @@ def _log(events: pd.DataFrame, speed: Floats, lead: float) -> pd.DataFrame:
 
 
 def _write_atlas(folder: Path) -> None:
-    places, grid = brain_places(_SHAPE), slice_grid(_SHAPE)
-    vessels = resting_power(vessel_map(places)).astype(np.float32)
-    write_image(folder / "template.nii.gz", vessels.reshape(1, -1), grid)
-    radii = region_radii(list(_REGIONS), places).values()
-    labels = sum(number * (own < 1) for number, own in enumerate(radii, start=1))
-    write_image(folder / "regions.nii.gz", np.reshape(labels, (1, -1)).astype(np.int16), grid)
-    write_table(folder / "regions.tsv", {"index": [1, 2], "name": list(_REGIONS.values())})
+    write_vessels(folder / "template.nii.gz", _SHAPE)
+    radii = region_radii(list(_REGIONS), brain_places(_SHAPE))
+    regions = {_REGIONS[name]: own < 1 for name, own in radii.items()}
+    write_regions(folder / "regions", regions, slice_grid(_SHAPE))
 
 
 def simulate_rig(folder: Path) -> None:

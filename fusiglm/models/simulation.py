@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fusiglm.core.arrays import Floats
+from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.events import split_conditions
 from fusiglm.core.design.hrf_basis import hrf_kernels
 from fusiglm.core.design.hrf_names import HrfModel, parse_hrf
@@ -26,6 +26,7 @@ from fusiglm.core.run.phantom import (
     vessel_map,
 )
 from fusiglm.core.run.simulated_movement import Movement
+from fusiglm.io.bids_names import DESCRIPTION
 from fusiglm.io.images.frames import Recording, Timing
 from fusiglm.io.images.grid import VOXEL_AXES, Grid
 from fusiglm.io.images.lazy import as_dataarray
@@ -221,7 +222,7 @@ def _blocks(duration: float, random: np.random.Generator) -> pd.DataFrame:
 
 
 def claim_folder(path: Path) -> None:
-    description = path / "dataset_description.json"
+    description = path / DESCRIPTION
     if path.exists() and (path.is_file() or any(path.iterdir())):
         if not description.exists() or read_json(description).get("Simulated") is not True:
             raise InputError(f"{path}: this already holds other files. Choose an empty folder.")
@@ -239,10 +240,22 @@ def _write_peaks(path: Path, hrf: HrfModel, stretches: dict[str, dict[str, float
     write_table(path, {column: [row[column] for row in rows] for column in rows[0]})
 
 
-def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, Any]:
-    """Write the brain as the probe would see it in the usual place, and return its [inputs]."""
+def write_vessels(path: Path, shape: tuple[int, int]) -> None:
+    """Write the brain as the probe would see it in the usual place."""
     power = resting_power(vessel_map(brain_places(shape))).astype(np.float32)
-    write_image(root / _TEMPLATE, power.reshape(1, -1), slice_grid(shape))
+    write_image(path, power.reshape(1, -1), slice_grid(shape))
+
+
+def write_regions(stem: Path, regions: Mapping[str, Flags], grid: Grid) -> None:
+    """Write a label image, and the table of its names."""
+    labels = sum(number * region for number, region in enumerate(regions.values(), start=1))
+    write_image(stem.with_suffix(".nii.gz"), np.reshape(labels, (1, -1)).astype(np.int16), grid)
+    write_table(stem.with_suffix(".tsv"), {"index": range(1, len(regions) + 1), "name": [*regions]})
+
+
+def _write_template(root: Path, shape: tuple[int, int]) -> dict[str, Any]:
+    """Write the template, and return its [inputs]."""
+    write_vessels(root / _TEMPLATE, shape)
     return {
         "template": f"../{_TEMPLATE}",
         "transform": f"../{_TRANSFORM}",
@@ -400,15 +413,7 @@ def simulate_study(
         root / "task-whisker_pwd.json",
         json_bytes({"TaskName": "whisker", "RepetitionTime": 1 / rate}),
     )
-    labels = sum(number * region for number, region in enumerate(regions.values(), start=1))
-    write_image(
-        root / "derivatives" / "truth_dseg.nii.gz",
-        np.reshape(labels, (1, -1)).astype(np.int16),
-        grid,
-    )
-    write_table(
-        root / "derivatives" / "truth_dseg.tsv", {"index": range(1, len(names) + 1), "name": names}
-    )
+    write_regions(root / "derivatives" / "truth_dseg", regions, grid)
     varies = hrf_between_sd or hrf_region_sd
     if varies:
         _write_peaks(root / "derivatives" / "truth_hrf.tsv", hrf, stretches)
