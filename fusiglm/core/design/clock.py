@@ -91,6 +91,10 @@ class Clock:
         """The largest difference between two times that rounding alone can explain."""
         return max(1e-6 * self.step, 4 * float(np.spacing(np.abs(self.times).max())))
 
+    def following(self, moments: Floats) -> Floats:
+        """Return the time of the first frame from each moment on, or of the last if none is."""
+        return self.times[np.searchsorted(self.times[:-1], moments)]
+
     def check_uniform(self, tolerance: float, *, allow_gaps: bool) -> None:
         expected = np.diff(self.slots) if allow_gaps else 1
         deviation = np.abs(_evened(np.diff(self.times)) / self.step - expected)

@@ -85,8 +85,7 @@ def check_alignment(
     for name, stimulus in conditions.items():
         check_durations(name, stimulus.onset, stimulus.duration, frames)
     check_early(onset, duration, frames)
-    following = clock.times[np.searchsorted(clock.times[:-1], onset)]
-    unseen = (onset > first) & (following > offset + 2 * LONG_GAP)
+    unseen = (onset > first) & (clock.following(onset) > offset + 2 * LONG_GAP)
     if clock.breaks.size and unseen.mean() > 0.1:
         warn(
             f"{unseen.sum()} of {unseen.size} events fall in the gaps between segments. "
@@ -130,8 +129,7 @@ def signal_stimulus(signal: Signal, clock: Clock, min_onset: float, *, convolved
     step = max(min(_FINEST_STEP, clock.step), clock.step / 25)
     start = max(signal.times[0], clock.times[0] + min_onset)
     onsets = np.arange(start, min(signal.times[-1], clock.times[-1] + clock.step), step)
-    following = clock.times[np.searchsorted(clock.times[:-1], onsets)]
-    onsets = onsets[following - onsets < _LONGEST_RESPONSE]
+    onsets = onsets[clock.following(onsets) - onsets < _LONGEST_RESPONSE]
     heights = signal.at(onsets + step / 2, step) - np.median(signal.values)
     return Stimulus(onsets, np.full(onsets.size, step), heights)
 

@@ -40,8 +40,8 @@ _UNSEEN, _UNSEEN_AT_END = 25.0, 3.0
 
 def _is_resolved(spline: Spline, stimulus: Stimulus, clock: Clock) -> bool:
     """Say whether the events fall among the frames so that they sample every shape of a spline."""
-    following = clock.times[np.searchsorted(clock.times[:-1], stimulus.onset[:200])]
-    phases = (following - stimulus.onset[:200] + clock.slack) % clock.step - clock.slack
+    onsets = stimulus.onset[:200]
+    phases = (clock.following(onsets) - onsets + clock.slack) % clock.step - clock.slack
     first, last = spline.knots[[0, -1]] / clock.step
     lags = np.add.outer(phases, np.arange(np.floor(first) - 1, last + 1) * clock.step).ravel()
     values = spline.at(lags[spline.holds(lags)])
