@@ -15,6 +15,12 @@ def cosines(slots: Indices, n_slots: int, orders: Indices) -> Floats:
     return period[np.outer(orders, 2 * slots + 1) % (4 * n_slots)].T
 
 
+def count_cosines(clock: Clock, cutoff: float) -> int:
+    """Return how many cosines have a frequency of up to `cutoff` hertz."""
+    # The margin keeps rounding in the frame times from deciding a whole-number case.
+    return int(min(2 * clock.n_slots * (clock.step + clock.slack) * cutoff, 1e9))
+
+
 def step_columns(starts: Indices, n_frames: int) -> list[Floats]:
     """Return a column of ones for each stretch that begins at one of the frames `starts`."""
     if starts.size >= limits.REGRESSORS:
@@ -43,8 +49,7 @@ def drift_columns(
             raise InputError(
                 f"low_cutoff is {low_cutoff}. Give a positive frequency in hertz, or 'auto'."
             )
-        # The margin keeps rounding in the frame times from deciding a whole-number case.
-        count = int(min(2 * clock.n_slots * (clock.step + clock.slack) * low_cutoff, 1e9))
+        count = count_cosines(clock, low_cutoff)
         _check_count(count, clock, f"low_cutoff = {low_cutoff:g} Hz")
         prefix, columns = "cosine", cosines(clock.slots, clock.n_slots, np.arange(1, count + 1))
     elif model == "polynomial":

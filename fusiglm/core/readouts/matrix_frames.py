@@ -8,7 +8,7 @@ import numpy as np
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.design.baselines import HIGHEST_AUTO_CUTOFF
 from fusiglm.core.design.clock import Clock
-from fusiglm.core.design.drift import cosines
+from fusiglm.core.design.drift import cosines, count_cosines
 from fusiglm.core.design.phases import BASELINE, bin_weights
 from fusiglm.core.design.roles import find_responses
 from fusiglm.core.errors import NotEstimableError, suggest
@@ -60,7 +60,7 @@ def _trends(clock: Clock, band: Sequence[float] | None) -> Floats:
     for frames, own in clock.segments():
         trends.append(np.zeros((clock.times.size, 3)))
         trends[-1][frames] = np.vander(np.linspace(-1, 1, own.times.size), 3)
-    count = 0 if band else int(2 * clock.n_slots * (clock.step + clock.slack) * HIGHEST_AUTO_CUTOFF)
+    count = 0 if band else count_cosines(clock, HIGHEST_AUTO_CUTOFF)
     return np.hstack([*trends, cosines(clock.slots, clock.n_slots, np.arange(1, count + 1))])
 
 
