@@ -101,11 +101,16 @@ def _arguments(terms: Terms, inside: str) -> tuple[list[str], dict[str, Weights]
     return tested, fixed
 
 
+def _kind(tested: Sequence[str]) -> str:
+    """Return the name of the call that tests these covariates."""
+    return ("mean", "main", "interaction")[min(len(tested), 2)]
+
+
 def _rows_of(call: re.Match[str], terms: Terms | None) -> list[Weights]:
     if terms is None:
         raise InputError(f"{call[0]} needs a design that a formula made. Fit again with one.")
     tested, fixed = _arguments(terms, call["inside"])
-    if call["kind"] != ("mean", "main", "interaction")[min(len(tested), 2)]:
+    if call["kind"] != _kind(tested):
         raise InputError(
             f"{call[0]} cannot be read. Write mean(), mean(factor=level), main(factor) or "
             "interaction(factor, other)."
@@ -188,7 +193,7 @@ def _warn_of_reference(rows: Sequence[Weights], terms: Terms) -> None:
         return
     place = [f"{name}={terms.levels[name][0]}" for name in others]
     tested = [name for name in terms.levels if name in own]
-    kind = ("mean", "main", "interaction")[min(len(tested), 2)]
+    kind = _kind(tested)
     warn(
         f"{listing(dict.fromkeys(column for row in rows for column in row), 3)} holds only for "
         f"{' and '.join(place)}, the reference. For the average over levels, write "
