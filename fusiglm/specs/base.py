@@ -1,11 +1,13 @@
 """The base of all specs, and validation errors rewritten for users."""
 
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fusiglm.core.errors import InputError, suggest
+
+Positive = Annotated[float, Field(gt=0)]
 
 
 def plain(value: Any) -> Any:

@@ -5,9 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from fusiglm.core.errors import InputError, suggest
-from fusiglm.specs.base import Spec
-
-Positive = Annotated[float, Field(gt=0)]
+from fusiglm.specs.base import Positive, Spec
 
 
 def _listed(value: Any) -> Any:

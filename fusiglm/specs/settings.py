@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from fusiglm.core import limits
 from fusiglm.core.design.hrf_names import PRESETS, parse_hrf
 from fusiglm.core.errors import InputError, suggest
-from fusiglm.specs.base import Spec
+from fusiglm.specs.base import Positive, Spec
 
 PERMUTATION_STATISTICS = ("max_t", "cluster_mass", "tfce")
 _UNITS = {
@@ -71,7 +71,6 @@ NoiseModel = Annotated[str, AfterValidator(_check_noise_model)]
 Scaling = Literal["none", "percent", "proportional", "grand_mean"] | None
 Names = Annotated[list[str], BeforeValidator(_listed)]
 ContrastDefinition = Annotated[Any, AfterValidator(_check_contrast)]
-Positive = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Band = Annotated[list[Width], Field(min_length=2, max_length=2), AfterValidator(_check_band)]
