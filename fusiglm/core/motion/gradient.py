@@ -21,8 +21,7 @@ def _differences(images: Floats, axis: int) -> Floats:
 class Anatomy:
     """The gradient of a mean image's logarithm, or of the image itself if it is in decibels."""
 
-    shape: tuple[int, ...]  # (poses, k, j, i)
-    mean: Floats | None  # what effects are divided by, unless they are in decibels
+    mean: Floats | None  # (poses, k, j, i): what effects are divided by, unless in decibels
     slopes: Floats  # (voxels, axes); NaN where it is not known
 
     @classmethod
@@ -32,7 +31,7 @@ class Anatomy:
         image = np.log(mean) if is_power else mean
         axes = [axis for axis in (1, 2, 3) if mean.shape[axis] >= 6]
         slopes = np.reshape([_differences(image, axis) for axis in axes], (len(axes), mean.size))
-        return cls(mean.shape, mean if is_power else None, slopes.T)
+        return cls(mean if is_power else None, slopes.T)
 
     @np.errstate(all="ignore")
     def correlation(self, effects: Floats) -> float:
