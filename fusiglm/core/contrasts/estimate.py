@@ -132,9 +132,9 @@ class Estimate:
         map_blocks(work, statistic.size, 8192, n_jobs)
         return dict(zip(OUTPUT_TYPES, (zscore, statistic, pvalue, effect, variance), strict=True))
 
-    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """Return the confidence limits of a t contrast."""
-        margin = special.stdtrit(self.dof, (1 + level) / 2) * np.sqrt(self.variance)
+    def interval(self) -> tuple[Floats, Floats]:
+        """Return the 95% confidence limits of a t contrast."""
+        margin = special.stdtrit(self.dof, 0.975) * np.sqrt(self.variance)
         return self.effect[0] - margin, self.effect[0] + margin
 
 

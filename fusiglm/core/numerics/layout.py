@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -28,11 +27,11 @@ class Layout:
     def has_clusters(self) -> bool:
         return any(self.joined) or self.ends is not None
 
-    def spread(self, values: Array, fill: Any = 0) -> Array:
+    def spread(self, values: Array) -> Array:
         """Return flat values as the image."""
         if self.places is None:
             return values.reshape(self.shape)
-        image = np.full(self.shape, fill, values.dtype)
+        image = np.zeros(self.shape, values.dtype)
         image.ravel()[self.places] = values
         return image
 
