@@ -4,12 +4,12 @@ from itertools import combinations
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import ndimage
 
 from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.arrays import Floats
 from fusiglm.core.decisions import AdaptiveStep, Switches
 from fusiglm.core.noise.cosines import zero_filled_cosines
+from fusiglm.core.numerics.spans import flagged_spans
 from fusiglm.core.preparation.slice_group import SliceGroup
 
 STEP = AdaptiveStep(
@@ -57,7 +57,7 @@ def _shape_columns(group: SliceGroup) -> Floats:
     for column in design[:, main].T:
         inside = column > (column.min() + column.max()) / 2
         position = np.zeros(column.size)
-        for (stretch,) in ndimage.find_objects(ndimage.label(inside)[0]):
+        for stretch in flagged_spans(inside):
             position[stretch] = np.linspace(-1, 1, stretch.stop - stretch.start)
         degree = min(
             max(_SHAPES // main.size, 1),

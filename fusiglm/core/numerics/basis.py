@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError, NotEstimableError, listing
+from fusiglm.core.numerics.spans import nonzero_extents
 
 _NEGLIGIBLE = 1e-7
 # A column adds nothing to others if no more than this share of its length lies outside them.
@@ -76,11 +77,10 @@ def _disjoint_spans(design: Floats) -> dict[int, slice]:
     """Return as many columns as possible whose stretches of non-zero rows do not overlap."""
     if design.shape[1] < _MANY_DISJOINT:
         return {}
-    is_used = design != 0
-    starts, stops = is_used.argmax(axis=0), len(design) - is_used[::-1].argmax(axis=0)
+    starts, stops = nonzero_extents(design)
     spans, free_from = {}, 0
     for column in np.argsort(stops, kind="stable").tolist():
-        if starts[column] >= free_from and is_used[starts[column], column]:
+        if starts[column] >= free_from and design[starts[column], column] != 0:
             spans[column], free_from = slice(starts[column], stops[column]), stops[column]
     return spans if len(spans) >= _MANY_DISJOINT else {}
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fusiglm.core.arrays import Array, Floats, Indices
 from fusiglm.core.numerics.jit import kernel
+from fusiglm.core.numerics.spans import nonzero_extents
 from fusiglm.core.numerics.threads import map_blocks
 
 # Large enough that threads rarely wait for the interpreter, small enough to stay in the cache.
@@ -128,9 +129,8 @@ class Probes:
     """Vectors over the frames. One costs nothing before its first non-zero, or after its last."""
 
     def __init__(self, vectors: Floats) -> None:
-        self.vectors, is_used = vectors, vectors != 0
-        self.starts = is_used.argmax(axis=0)
-        self.stops = len(vectors) - is_used[::-1].argmax(axis=0)
+        self.vectors = vectors
+        self.starts, self.stops = nonzero_extents(vectors)
 
     def add_products(self, start: int, tile: Floats, products: Floats) -> None:
         """Add those with a tile of the data that begins at the frame `start`."""

@@ -5,13 +5,12 @@ and its pattern is the same from frame to frame, while clutter ends at once and 
 in every frame. So a rise counts only with one of those signs, or if it is too large for a response.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import ndimage
 
 from fusiglm.core.arrays import Array, Flags, Floats
 from fusiglm.core.motion.intensity import Intensity
+from fusiglm.core.numerics.spans import flagged_spans
 from fusiglm.core.numerics.tails import SD_PER_MAD
 from fusiglm.core.preparation.slice_group import SliceGroup
 
@@ -29,16 +28,11 @@ _FEWEST_VOXELS, _PATTERNS = 64, 6
 _BOUT_PEAK, _BOUT_EDGE = 1.4, 1.1
 
 
-def _stretches(flags: Flags) -> Iterator[slice]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return map(slice, edges[::2], edges[1::2])
-
-
 def brief_stretches(flags: Flags, step: float) -> Flags:
     """Return the flagged frames that are no part of anything longer than a bout."""
     joined = ndimage.grey_closing(flags.astype(np.uint8), round(_LULL / step) + 1, mode="nearest")
     brief = flags.copy()
-    for frames in _stretches(joined > 0):
+    for frames in flagged_spans(joined > 0):
         brief[frames] &= (frames.stop - frames.start) * step <= _LONGEST_BOUT
     return brief
 
@@ -56,7 +50,7 @@ def find_leaps(
     falls = -np.diff(excess, append=0)
     # Slow frames cannot show that an end is abrupt.
     steepest = 1 - np.exp(-step / _FASTEST_DECAY) if step <= 2 * _FASTEST_DECAY else np.inf
-    for frames in _stretches(leaps):
+    for frames in flagged_spans(leaps):
         peak = excess[frames].max()
         leaps[frames] = (
             falls[frames].max() > steepest * peak + 2 * spread
@@ -101,14 +95,14 @@ def _bouts(logs: Array, step: float, threshold: float) -> Flags:
     spread = (high - low) / 0.896
     excess -= high + 0.385 * spread
     raised = excess > max(np.log(_BOUT_EDGE), 0.5 * threshold * spread)
-    for lull in _stretches(~raised):
+    for lull in flagged_spans(~raised):
         is_inside = lull.start > 0 and lull.stop < raised.size
         raised[lull] = is_inside and (lull.stop - lull.start) * step <= 1.0
     frames, quiet = np.arange(raised.size), np.flatnonzero(~raised)
     if not quiet.size:
         return ~raised
     lift = level - np.interp(frames, quiet, ndimage.uniform_filter1d(level[quiet], 3))
-    for bout in _stretches(raised):
+    for bout in flagged_spans(raised):
         is_clear = excess[bout].max() > max(np.log(_BOUT_PEAK), threshold * spread)
         # Clutter only adds power, so noise that grows without that is something else.
         speckle = np.sqrt(max(np.expm1(excess[bout]).mean(), 0) / 2)
