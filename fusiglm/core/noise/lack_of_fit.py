@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusiglm.core.arrays import Floats, Indices
-from fusiglm.core.numerics.basis import Basis, orthonormal_mix
+from fusiglm.core.numerics.basis import Basis
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,7 @@ class LackOfFitScores:
 
     @classmethod
     def of(cls, columns: Floats, basis: Basis, n_voxels: int) -> "LackOfFitScores":
-        beyond = columns - basis.vectors @ (basis.vectors.T @ columns)
-        mix = orthonormal_mix(beyond, np.linalg.norm(columns, axis=0))
-        return cls(beyond @ mix, np.zeros(n_voxels))
+        return cls(basis.added_by(columns), np.zeros(n_voxels))
 
     def record(self, voxels: slice | Indices, products: Floats) -> None:
         self.squares[voxels] = np.sum(products**2, axis=0)

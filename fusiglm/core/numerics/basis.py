@@ -72,6 +72,11 @@ class Basis:
         to_theta = np.linalg.solve(triangle.T, self.columns.to_theta.T).T
         return Basis(vectors, replace(self.columns, to_theta=to_theta))
 
+    def added_by(self, columns: Floats) -> Floats:
+        """Return orthonormal vectors for what some further columns add to the design."""
+        beyond = columns - self.vectors @ (self.vectors.T @ columns)
+        return beyond @ orthonormal_mix(beyond, np.linalg.norm(columns, axis=0))
+
 
 def _disjoint_spans(design: Floats) -> dict[int, slice]:
     """Return as many columns as possible whose stretches of non-zero rows do not overlap."""

@@ -9,7 +9,7 @@ from fusiglm.core.arrays import Array, Flags, Floats, Indices
 from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.flexible import FlexibleColumns
 from fusiglm.core.design.roles import Responses
-from fusiglm.core.numerics.basis import Basis, orthonormal_mix, orthonormalise
+from fusiglm.core.numerics.basis import Basis, orthonormalise
 from fusiglm.core.numerics.blocks import less, sum_and_squares
 from fusiglm.core.numerics.series import Series, columns_of
 from fusiglm.core.numerics.threads import map_blocks
@@ -112,9 +112,7 @@ class SliceGroup:
     @cached_property
     def flexible_vectors(self) -> Floats:
         """Orthonormal vectors for what the flexible columns add to the design."""
-        columns, vectors = self.flexible.common, self.basis.vectors
-        beyond = columns - vectors @ (vectors.T @ columns)
-        return beyond @ orthonormal_mix(beyond, np.linalg.norm(columns, axis=0))
+        return self.basis.added_by(self.flexible.common)
 
     def beyond_responses(self, values: Floats) -> Floats:
         """Return what neither the design nor the flexible columns fit, by least squares."""
