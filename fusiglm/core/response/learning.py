@@ -6,6 +6,7 @@ at all, which keeps pure noise from being fitted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -33,6 +34,9 @@ _MOST_MISSED = 0.1
 # A rival is worth a warning if it is within a 95% interval, and explains most of the response.
 _CLOSE_DELTA_CHI2, _CLOSE_SHARE = 4.0, 0.75
 
+# The voxels' mean F ratio at each peak, and its two degrees of freedom.
+_MeanRatios: TypeAlias = tuple[Floats, float, Floats]
+
 
 @dataclass(frozen=True)
 class Learned:
@@ -59,11 +63,13 @@ class Responding:
     firmness: float  # the evidence for the response, as a squared z
 
     @classmethod
-    def of(cls, evidence: Evidence, scan: Scan, pvalues: Floats) -> "Responding":
+    def of(
+        cls, evidence: Evidence, scan: Scan, pvalues: Floats, means: _MeanRatios
+    ) -> "Responding":
         places = _responding(pvalues)
         own, squares = evidence.take(places), special.ndtri(pvalues[places] / 2) ** 2
         firmness = effective_count(own.null_scores) * float(squares.mean())
-        ratios, *dofs = _mean_ratios(evidence, scan)
+        ratios, *dofs = means
         diffuse = -special.ndtri(np.clip(special.fdtrc(*dofs, ratios), 1e-300, 1 - 1e-9))
         focal = float(pvalues.min() * pvalues.size)
         return cls(own, places.size, focal, diffuse, scan.length, firmness)
@@ -73,8 +79,7 @@ class Responding:
         return replace(self, evidence=self.evidence.take(np.arange(0, self.count, stride)))
 
 
-def _mean_ratios(evidence: Evidence, scan: Scan) -> tuple[Floats, float, Floats]:
-    """Return the voxels' mean F ratio at each peak, and its two degrees of freedom."""
+def _mean_ratios(evidence: Evidence, scan: Scan) -> _MeanRatios:
     count, level_dof = effective_count(evidence.null_scores), np.maximum(scan.dof, 5.0)
     # The mean of many F ratios has the mean of one, and far more degrees of freedom.
     ratios = scan.ratios.mean(axis=1, dtype=np.float64)
@@ -82,12 +87,9 @@ def _mean_ratios(evidence: Evidence, scan: Scan) -> tuple[Floats, float, Floats]
     return ratios, min(count * scan.rank, _MOST_DOF), count * level_dof
 
 
-def _pvalue_of_any(evidence: Evidence, scan: Scan, pvalues: Floats) -> float:
+def _pvalue_of_any(scan: Scan, focal: float, means: _MeanRatios) -> float:
     """Combine the test of the strongest voxel with that of the mean over all of them."""
-    focal = pvalues.min() * pvalues.size
-    if pvalues.size == 1:
-        return float(focal)
-    ratios, dof, level_dof = _mean_ratios(evidence, scan)
+    ratios, dof, level_dof = means
     best = int(np.argmax(scan.ratios.mean(axis=1, dtype=np.float64)))
     ratio = ratios[best]
     diffuse = special.fdtrc(dof, level_dof[best], ratio)
@@ -161,11 +163,10 @@ def close_rival(rivals: Sequence[Rival]) -> float | None:
 def learn(evidence: Evidence, conditions: Sequence[str]) -> tuple[Learned, Responding]:
     """Learn the response. `conditions` name those of the evidence; none, if they were merged."""
     scan = evidence.scan(Shape(), N_PEAKS)
-    pvalues = scan.pvalues()
-    pvalue, responding = (
-        _pvalue_of_any(evidence, scan, pvalues),
-        Responding.of(evidence, scan, pvalues),
-    )
+    pvalues, means = scan.pvalues(), _mean_ratios(evidence, scan)
+    responding = Responding.of(evidence, scan, pvalues, means)
+    focal = responding.focal
+    pvalue = focal if pvalues.size == 1 else _pvalue_of_any(scan, focal, means)
     if not pvalue < LEVEL:
         return Learned(Shape(), pvalue), responding
     objective = Objective.of(responding.evidence)
