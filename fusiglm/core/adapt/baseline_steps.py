@@ -9,7 +9,7 @@ from fusiglm.core.adapt.plan import FitPlan
 from fusiglm.core.arrays import Flags, Floats, Indices
 from fusiglm.core.decisions import AdaptiveStep, Decision, Switches
 from fusiglm.core.design.absorption import HIGH_COST, baselines_absorb
-from fusiglm.core.errors import notify, warn
+from fusiglm.core.errors import counted, notify, warn
 from fusiglm.core.numerics.basis import compressed
 from fusiglm.core.numerics.tails import SD_PER_MAD
 from fusiglm.core.preparation.slice_group import SliceGroup
@@ -115,19 +115,15 @@ def plan_baseline_steps(plan: FitPlan, sample: Floats, switches: Switches) -> Fi
     return (wider if decision.fired else plan).after(decision)
 
 
-def _frames(count: float) -> str:
-    return "1 frame" if count == 1 else f"{count:.0f} frames"
-
-
 def report(decisions: Sequence[Decision]) -> None:
-    if fitted := [each.statistic for each in decisions if each.fired]:
+    if fitted := [int(each.statistic) for each in decisions if each.fired]:
         notify(
-            f"the baseline jumps at {_frames(max(fitted))}, as where trials are joined or the "
-            "probe moves. Each stretch between jumps was given its own."
+            f"the baseline jumps at {counted(max(fitted), 'frame')}, as where trials are joined or "
+            "the probe moves. Each stretch between jumps was given its own."
         )
-    if left := [each.statistic for each in decisions if each.found["AbsorbsACondition"]]:
+    if left := [int(each.statistic) for each in decisions if each.found["AbsorbsACondition"]]:
         warn(
-            f"the baseline jumps at {_frames(max(left))} where a new baseline would "
+            f"the baseline jumps at {counted(max(left), 'frame')} where a new baseline would "
             "absorb a condition, so effects may be those jumps. Check for movement. If there is "
             "any, set motion = 'auto'."
         )

@@ -16,7 +16,7 @@ from fusiglm.core.noise.cosine_design import CosineDesign
 from fusiglm.core.noise.cosines import to_cosines
 from fusiglm.core.noise.gaps import GapClasses
 from fusiglm.core.noise.reml import BandModel, BandSums
-from fusiglm.core.numerics.blocks import product
+from fusiglm.core.numerics.blocks import SAMPLE_BLOCK, product
 from fusiglm.core.numerics.series import columns_of, set_columns
 from fusiglm.core.numerics.threads import map_blocks
 
@@ -76,7 +76,7 @@ def _sample_noise(
             noise.mismatched[which] = cleaned.mismatched
             noise.further_ratios[which] = cleaned.further_ratios
 
-    map_blocks(work, count, 136, n_jobs)
+    map_blocks(work, count, SAMPLE_BLOCK, n_jobs)
     return noise
 
 

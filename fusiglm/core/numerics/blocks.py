@@ -12,7 +12,8 @@ from fusiglm.core.arrays import Array, Floats
 from fusiglm.core.numerics.jit import kernel
 from fusiglm.core.numerics.threads import map_blocks
 
-_SAMPLE_BLOCK = 136
+# The voxels of a sample that are worked on together.
+SAMPLE_BLOCK = 136
 # A product of so many rows stays in the cache while it is used.
 _ROWS = 128
 
@@ -81,5 +82,5 @@ def weighted_squares(block: Array, columns: Floats, amounts: Floats, weights: Fl
 
 def by_voxels(function: Callable[[Array], Array], values: Array, n_jobs: int | None) -> Array:
     """Apply a function of each voxel's own series to a sample of voxels, on threads."""
-    parts = map_blocks(lambda v: function(values[:, v]), values.shape[1], _SAMPLE_BLOCK, n_jobs)
+    parts = map_blocks(lambda v: function(values[:, v]), values.shape[1], SAMPLE_BLOCK, n_jobs)
     return np.hstack(parts) if parts else function(values)

@@ -12,10 +12,11 @@ patterns, robustly against the voxels that respond, and is put back.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import ndimage, special
 
 from fusiglm.core.arrays import Flags, Floats
 from fusiglm.core.errors import InputError
+from fusiglm.core.noise.cosines import to_cosines
 from fusiglm.core.numerics.basis import orthonormalise
 from fusiglm.core.numerics.tails import SD_PER_MAD
 
@@ -60,8 +61,8 @@ def _robust_fit(patterns: Floats, maps: Floats) -> Floats:
 
 def _is_noise(part: Floats, component: Floats, task: Floats) -> bool:
     """Say whether a component's own spectrum could give it so large a part along the task."""
-    power = ndimage.uniform_filter1d(fft.dct(component, norm="ortho") ** 2, _SPECTRUM_WIDTH)
-    cosines = fft.dct(task, axis=0, norm="ortho")
+    power = ndimage.uniform_filter1d(to_cosines(component) ** 2, _SPECTRUM_WIDTH)
+    cosines = to_cosines(task)
     # The task has taken its share of the power at its own frequencies.
     power /= np.maximum(1 - ndimage.uniform_filter1d(np.sum(cosines**2, 1), _SPECTRUM_WIDTH), 0.1)
     squares = part @ np.linalg.lstsq(cosines.T @ (power[:, None] * cosines), part)[0]

@@ -10,7 +10,7 @@ from fusiglm.core.design.clock import Clock
 from fusiglm.core.design.flexible import FlexibleColumns
 from fusiglm.core.design.roles import Responses
 from fusiglm.core.numerics.basis import Basis, orthonormalise
-from fusiglm.core.numerics.blocks import less, sum_and_squares
+from fusiglm.core.numerics.blocks import SAMPLE_BLOCK, less, sum_and_squares
 from fusiglm.core.numerics.series import Series, columns_of
 from fusiglm.core.numerics.threads import map_blocks
 
@@ -90,16 +90,17 @@ class SliceGroup:
         value if the design has a constant.
         """
         some = self.series.take(self.series.sample(most))
-        parts = map_blocks(lambda v: self._read(some.take(v), dtype), some.voxels.size, 136, n_jobs)
+        parts = map_blocks(
+            lambda v: self._read(some.take(v), dtype), some.voxels.size, SAMPLE_BLOCK, n_jobs
+        )
         values, noisy = (np.hstack(each) for each in zip(*parts, strict=True))
         if 2 * noisy.sum() >= noisy.size:
             return columns_of(values, np.flatnonzero(noisy))
         # Most of the image is background, so look further before choosing.
         for count in (16 * most, self.voxels.size):
             some = self.series.take(self.series.sample(count))
-            blocks = (
-                some.take(slice(start, start + 136)) for start in range(0, some.voxels.size, 136)
-            )
+            starts = range(0, some.voxels.size, SAMPLE_BLOCK)
+            blocks = (some.take(slice(start, start + SAMPLE_BLOCK)) for start in starts)
             some = some.take(np.concatenate([self._read(part, dtype)[1] for part in blocks]))
             if 2 * some.voxels.size >= noisy.size:
                 break
