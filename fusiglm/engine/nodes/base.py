@@ -18,7 +18,7 @@ from nipype.interfaces.base import BaseInterface, Bunch, InterfaceResult
 from nipype.pipeline.engine.utils import load_resultfile
 
 from fusiglm.engine import digests
-from fusiglm.engine.failures import explain
+from fusiglm.engine.failures import StepError, explain
 from fusiglm.engine.locks import one_at_a_time
 from fusiglm.io.text import write_atomically
 
@@ -74,6 +74,12 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 def write_record(path: Path, record: dict[str, Any]) -> None:
     write_atomically(path, json.dumps(record | {"check": digests.of_json(record)}).encode())
+
+
+def stored_failure(folder: Path) -> StepError | None:
+    """Return the failure that a cluster's job has left in a node's folder."""
+    stored = read_record(folder / FAILURE)
+    return StepError(stored["message"], stored["details"]) if stored else None
 
 
 class BaseNode(Node, ABC):

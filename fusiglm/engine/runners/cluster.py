@@ -13,7 +13,7 @@ from typing import Any
 
 from fusiglm.core.errors import FusiglmError, InputError, suggest
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.nodes.base import FAILURE, RECORD, read_record
+from fusiglm.engine.nodes.base import RECORD, read_record, stored_failure
 from fusiglm.engine.nodes.code import is_users
 from fusiglm.engine.nodes.mapped import StepMapNode
 from fusiglm.engine.nodes.nipype_patch import has_our_class
@@ -65,10 +65,7 @@ def _stopping_in_order() -> Iterator[None]:
 
 
 def _failure_of(node: Any, logs: Path) -> StepError:
-    stored = read_record(node.folder / FAILURE)
-    if stored:
-        return StepError(stored["message"], stored["details"])
-    return StepError(
+    return stored_failure(node.folder) or StepError(
         f"its job ended with no result, or it failed. See the job's output and {logs}."
     )
 

@@ -17,7 +17,7 @@ from typing import Any
 
 from fusiglm.engine import digests
 from fusiglm.engine.failures import StepError, explain
-from fusiglm.engine.nodes.base import FAILURE, RECORD, read_record
+from fusiglm.engine.nodes.base import FAILURE, RECORD, read_record, stored_failure
 from fusiglm.engine.runners.job import packed
 from fusiglm.engine.runners.scheduler import CannotSendError
 
@@ -162,8 +162,8 @@ class SlurmJobs:
             time.sleep(_TICK)
         if read_record(folder / RECORD):
             return None
-        if stored := read_record(folder / FAILURE):
-            return StepError(stored["message"], stored["details"])
+        if failure := stored_failure(folder):
+            return failure
         output = log.read_text(errors="replace").strip() if log.exists() else ""
         last = f": {output.splitlines()[-1]}" if output else ""
         return StepError(
