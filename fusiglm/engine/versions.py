@@ -1,6 +1,7 @@
 """The versions of the code that results depend on."""
 
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -39,3 +40,8 @@ def versions() -> dict[str, str]:
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in _LIBRARIES},
     }
+
+
+def changed_since(recorded: Mapping[str, str]) -> list[str]:
+    """Return the names whose version is no longer the recorded one."""
+    return [name for name, version in versions().items() if recorded.get(name) != version]

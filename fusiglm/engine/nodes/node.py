@@ -21,7 +21,7 @@ from fusiglm.engine.nodes.inputs import Contents, bare
 from fusiglm.engine.nodes.step import Step
 from fusiglm.engine.nodes.values import is_made
 from fusiglm.engine.notices import notices_from
-from fusiglm.engine.versions import versions
+from fusiglm.engine.versions import changed_since, versions
 from fusiglm.io.stamps import stamp
 
 _ITEM = re.compile(r"(\w+)@(\d+)")
@@ -120,10 +120,7 @@ class StepNode(BaseNode):
     def _difference(self, record: dict[str, Any]) -> str:
         settings, contents = self.given.settings(), self.contents or {}
         if record["versions"] != versions():
-            changed = [
-                name for name, now in versions().items() if record["versions"].get(name) != now
-            ]
-            return f"the version of {', '.join(changed)} changed"
+            return f"the version of {', '.join(changed_since(record['versions']))} changed"
         old = record["settings"]
         if changed := sorted(n for n in {*settings, *old} if settings.get(n) != old.get(n)):
             return f"the setting {', '.join(changed)} changed"

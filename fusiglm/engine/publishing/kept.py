@@ -9,7 +9,7 @@ from fusiglm.core.errors import warn
 from fusiglm.engine import digests
 from fusiglm.engine.nodes.foreign import with_companions
 from fusiglm.engine.publishing.outputs import EARLIER, Output, OutputFolder
-from fusiglm.engine.versions import versions
+from fusiglm.engine.versions import changed_since
 from fusiglm.io.stored.record import FinishedStep, Part, PublishedFile, name_in
 
 SUPERSEDED = "the model or an earlier step has changed since"
@@ -157,7 +157,7 @@ def out_of_date(parts: Sequence[Part]) -> dict[str, str]:
 
 
 def _judged(part: Part, folder: OutputFolder, stale: Collection[str]) -> Part:
-    changed = [name for name, version in versions().items() if part.versions.get(name) != version]
+    changed = changed_since(part.versions)
     reasons: dict[str | None, str | None] = {}
     open_to_doubt = [f for f in part.outputs.values() if f.out_of_date in (None, SUPERSEDED)]
     for step in part.steps_behind(open_to_doubt):
