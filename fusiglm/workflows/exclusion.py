@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from fusiglm.core.errors import InputError
-from fusiglm.engine.execution import execute, folders_of
+from fusiglm.engine.execution import folders_of
 from fusiglm.engine.request import Request, Resources
-from fusiglm.io.stored.record import Notice, Origin
+from fusiglm.io.stored.record import Notice
 from fusiglm.io.studies.names import node_name, stem
 from fusiglm.io.studies.study import Run
 from fusiglm.io.text import read_json
 from fusiglm.report.quality_table import limit_text, limits_passed
-from fusiglm.workflows.analysis import Analysis
 from fusiglm.workflows.graph.measurements import add_measurements
 from fusiglm.workflows.graph.rig import subjects_to_convert, wired_files
 from fusiglm.workflows.graph.spaces import of_recording
 from fusiglm.workflows.graph.wiring import Wiring
+from fusiglm.workflows.intake import run_ahead
 from fusiglm.workflows.loading import LoadedStudy
 from fusiglm.workflows.publication import SECTIONS
 
@@ -46,9 +46,8 @@ def _measure(given: LoadedStudy, request: Request, name: str) -> dict[str, Path]
         )
     workflow = wiring.workflow(name)
     quiet = Request(None, folders_of(workflow, request)[1], request.resources, scope)
-    steps = execute(workflow, Analysis(Origin(workflow=name)), quiet).steps
-    made = ((step["name"], step["outputs"].get("section_file")) for step in steps)
-    return {name: Path(file["path"]) for name, file in made if file}
+    made = run_ahead(workflow, quiet)
+    return {step: files["section_file"] for step, files in made.items() if "section_file" in files}
 
 
 def _measures(given: LoadedStudy, request: Request, name: str) -> dict[str, Any]:

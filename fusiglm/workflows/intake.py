@@ -32,9 +32,15 @@ class Intake:
     scratch: object = None  # a temporary folder, which lasts as long as this is kept
 
 
+def run_ahead(workflow: Any, request: Request) -> dict[str, dict[str, Path]]:
+    """Run some steps before the rest of their analysis, and return each one's files by output."""
+    steps = execute(workflow, Analysis(Origin(workflow=workflow.name)), request).steps
+    return {s["name"]: {name: Path(f["path"]) for name, f in s["outputs"].items()} for s in steps}
+
+
 def _outputs(workflow: Any, request: Request) -> dict[str, dict[str, Path]]:
     try:
-        steps = execute(workflow, Analysis(Origin(workflow=workflow.name)), request).steps
+        return run_ahead(workflow, request)
     except WorkflowError as error:
         # Their failures are faults of the inputs, and mostly the same one in every run.
         problems, failed = Problems(), [step for step in error.result.steps if "error" in step]
@@ -44,7 +50,6 @@ def _outputs(workflow: Any, request: Request) -> dict[str, dict[str, Path]]:
             problems.add(f"{len(failed) - _MOST_ERRORS} more runs' files could not be read.")
         problems.raise_any()
         raise
-    return {s["name"]: {name: Path(f["path"]) for name, f in s["outputs"].items()} for s in steps}
 
 
 def _check_toggles(runs: list[Run]) -> None:
