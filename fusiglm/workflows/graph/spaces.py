@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fusiglm.engine.nodes.base import BaseNode
-from fusiglm.interfaces import ApplyTransform
+from fusiglm.interfaces import ApplyTransform, EstimateTransform
 from fusiglm.interfaces.figures import CheckRegistration
 from fusiglm.interfaces.regions import PlaceRegions
 from fusiglm.io.studies.spaces import REGIONS_TOO
@@ -21,7 +21,8 @@ def of_recording(entities: Mapping[str, str], model: ModelSpec) -> dict[str, str
 
 
 def _is_estimated(files: Mapping[str, Any]) -> bool:
-    return getattr(files.get("transform"), "field", None) == "transform_file"
+    source = files.get("transform")
+    return isinstance(source, Port) and isinstance(source.node.interface, EstimateTransform)
 
 
 def transform_inputs(files: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
