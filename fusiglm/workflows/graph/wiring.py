@@ -14,7 +14,7 @@ from fusiglm.engine.nodes.step import Step
 from fusiglm.interfaces import ThresholdMap
 from fusiglm.interfaces.figures import DrawResult
 from fusiglm.interfaces.regrouping import Gather, GatherOne
-from fusiglm.io.studies.names import node_name, stem, title
+from fusiglm.io.studies.names import RESULT, node_name, stem, title
 from fusiglm.specs.settings import ThresholdSpec
 
 MAP_OUTPUTS = ("contrast", "effect", "variance", "statistic", "pvalue", "zscore")
@@ -93,7 +93,7 @@ class Wiring:
 
     def heading(self, kind: str, entities: Mapping[str, str]) -> dict[str, Any]:
         """Return what a section of the report is about."""
-        names = {key: entities[key] for key in ("contrast", "paired", "test") if key in entities}
+        names = {key: entities[key] for key in RESULT if key in entities}
         return {"kind": kind, "title": title(entities), "names": names}
 
     def workflow(self, name: str) -> Any:
