@@ -9,8 +9,7 @@ from fusiglm.io.bids_names import LABELLED, split_extension
 from fusiglm.io.images.recordings import TABLES, read_grid
 from fusiglm.io.studies.names import label
 from fusiglm.io.studies.study import Run, Study
-from fusiglm.io.tables.table import matching
-from fusiglm.planner.contrasts import MatrixChoice, NamedContrast, contrast_names
+from fusiglm.planner.contrasts import MatrixChoice, NamedContrast, contrast_names, of_events
 from fusiglm.specs.connectivity import REMOVES_NETWORKS, report_idle_passband
 from fusiglm.specs.model import ModelSpec
 
@@ -34,10 +33,8 @@ def matrix_contrasts(model: ModelSpec, responses: Sequence[str]) -> list[NamedCo
     """Return one matrix or, of phases, that of each with its change from the baseline."""
     first, matrices = model.require_first_level(), [_matrix(NAME, MatrixChoice())]
     if parse_hrf(first.hrf_model).name == "phases":
-        signals = [name for pattern in first.regressors for name in matching(pattern, responses)]
-        phases = [name for name in responses if name not in (*signals, *first.seed_columns)]
         matrices = [_matrix(f"{NAME} {BASELINE}", MatrixChoice(BASELINE))]
-        for phase, name in contrast_names(phases).items():
+        for phase, name in contrast_names(of_events(first, responses)).items():
             matrices.append(_matrix(f"{NAME} {name}", MatrixChoice(phase)))
             matrices.append(_matrix(f"{NAME} {name} change", MatrixChoice(phase, is_change=True)))
     taken = {label(matrix.name).lower() for matrix in matrices}

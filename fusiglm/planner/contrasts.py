@@ -98,14 +98,19 @@ def seed_contrasts(model: ModelSpec) -> dict[str, str]:
     return {name: quote(name) for name in columns if name not in (*stated, *model.contrasts)}
 
 
+def of_events(first: FirstLevelSection, responses: Sequence[str]) -> list[str]:
+    """Return the responses that are neither convolved regressors nor seeds."""
+    signals = [name for pattern in first.regressors for name in matching(pattern, responses)]
+    others = {*signals, *first.seed_columns}
+    return [name for name in responses if name not in others]
+
+
 def _timed(first: FirstLevelSection, responses: Sequence[str]) -> list[str]:
     """Return the responses that have a height, and so a time to peak."""
     if first.effect != "height" or not parse_hrf(first.hrf_model).convolves:
         return []
-    signals = [name for pattern in first.regressors for name in matching(pattern, responses)]
     modulated = tuple(f"_by_{column}" for column in first.modulators or ())
-    others = {*signals, *first.seed_columns}
-    return [name for name in responses if name not in others and not name.endswith(modulated)]
+    return [name for name in of_events(first, responses) if not name.endswith(modulated)]
 
 
 def timing_contrasts(
