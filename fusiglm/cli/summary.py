@@ -33,19 +33,21 @@ def _visible(names: Iterable[str]) -> list[str]:
     return [name for name in names if not name.startswith(".")]
 
 
+def _first_three(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
 def show_inventory(inventory: Inventory) -> None:
     lines = list(inventory.holdings)
     for why, things in list(inventory.left_out.items())[:_MOST_LINES]:
-        more = f" and {len(things) - 3} more" if len(things) > 3 else ""
-        lines.append(f"Left out: {', '.join(things[:3])}{more} ({why}).")
+        lines.append(f"Left out: {_first_three(things)} ({why}).")
     if len(inventory.left_out) > _MOST_LINES:
         lines.append("The report lists all that is left out.")
     print("\n".join(lines), flush=True)
 
 
 def _line(level: str, text: str, places: Sequence[str], n_others: int) -> str:
-    more = f" and {len(places) - 3} more" if len(places) > 3 else ""
-    place = f" [{', '.join(places[:3])}{more}]" if places else ""
+    place = f" [{_first_three(places)}]" if places else ""
     return f"{level}: {text}{place}" + f" The report has {n_others} more like it." * bool(n_others)
 
 
