@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fusiglm.core.errors import InputError, listing, suggest
+from fusiglm.core.errors import InputError, listing, suggest, warn
 from fusiglm.io.bids_names import split_extension
 from fusiglm.io.stored.courses import CourseFile, StoredCourses
 from fusiglm.io.stored.group import load_group_fit
@@ -70,7 +70,8 @@ def plot_forest(
         significant = table.get("significant") if significant is None else significant
     if effect is None or low is None or high is None:
         raise InputError("plot_forest needs effect, low and high, or a table that has them.")
-    marked = np.zeros(len(names), bool) if significant is None else np.asarray(significant, bool)
+    marks = np.zeros(len(names)) if significant is None else np.asarray(significant, float)
+    marked = np.nan_to_num(marks) != 0
     middle, left, right = np.array([effect, low, high], dtype=float)
     return draw(charts.forest_panel(list(names), middle, left, right, marked, "effect"), ax)
 
@@ -122,7 +123,10 @@ def plot_subject_effects(
         effects = _effects_in(effects)
     if isinstance(effects, pd.DataFrame):
         effects = _row_for_each_animal(effects)
-    if isinstance(effects, pd.DataFrame) and (peaks is None or set(peaks) <= set(effects)):
+    # Names of which none is a column's label the columns in their order.
+    if isinstance(effects, pd.DataFrame) and (peaks is None or set(peaks) & set(effects)):
+        for name in (name for name in (() if peaks is None else peaks) if name not in effects):
+            raise InputError(f"the effects have no {name!r}. {suggest(name, map(str, effects))}")
         if peaks is None and effects.shape[1] > _MOST_PEAKS:
             raise InputError(f"choose some of {listing(effects)}, and give them as peaks.")
         peaks = list(effects if peaks is None else peaks)
@@ -205,10 +209,10 @@ def plot_time_course(courses: Any, *, ax: Any = None, **selection: Any) -> Any:
     rows = _selected(courses, selection) if is_table else _rows_of_dataset(courses, selection)
     keys = _keys_of(rows)
     rows = rows.fillna(dict.fromkeys(keys, "n/a"))
-    if is_table and keys and (count := rows.groupby(keys).ngroups) > MOST_CURVES:
+    if keys and (count := rows.groupby(keys).ngroups) > MOST_CURVES:
         widest = max(keys, key=lambda key: rows[key].nunique())
-        raise InputError(
-            f"these are {count} curves. Select at most {MOST_CURVES}, as in "
-            f"{widest}={rows[widest].iloc[0]!r}."
-        )
+        remedy = f"Select at most {MOST_CURVES}, as in {widest}={rows[widest].iloc[0]!r}."
+        if is_table:
+            raise InputError(f"these are {count} curves. {remedy}")
+        warn(f"only the first {MOST_CURVES} of {count} curves are drawn. {remedy}")
     return draw(courses_panel(rows, keys, units), ax)

@@ -30,6 +30,8 @@ def _from_edges(table: pd.DataFrame, column: str) -> tuple[Floats, EdgeGrid]:
 
 
 def _read_edges(path: PathLike) -> pd.DataFrame | None:
+    if os.fspath(path).lower().endswith(".nc"):
+        return None
     table = read_table(path, ENDS)
     if ENDS[1] not in table:
         return None

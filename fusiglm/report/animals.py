@@ -52,10 +52,11 @@ def _by_group(
             ticks |= zip(places, (short(name, 10) for name in compared), strict=True)
         else:
             ticks[places[0]] = f"{short(group, 12)}\nn = {np.isfinite(own).sum()}".strip()
-        means = np.nansum(own, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1)
+        counts = np.isfinite(own).sum(axis=0)
+        means, shown = np.nansum(own, axis=0)[counts > 0] / counts[counts > 0], places[counts > 0]
         marks += [
             Points(x[members], own, colour),
-            Segments.level(means, places - 0.3, places + 0.3),
+            Segments.level(means, shown - 0.3, shown + 0.3),
         ]
     limits, rotation = (min(ticks) - 0.6, max(ticks) + 0.6), 40 if len(ticks) > 4 else 0
     return Panel(marks, x=Axis("", limits, ticks, rotation=rotation, size=10)), x

@@ -31,17 +31,26 @@ def read_courses(path: PathLike) -> pd.DataFrame:
     return pd.DataFrame(columns)[np.isfinite(table.numbers("delay"))]
 
 
-def courses_panel(rows: pd.DataFrame, keys: Sequence[str], units: str) -> Panel:
-    """Draw a curve for each value of the columns `keys`: the first by colour, others by dashes."""
-    keys = [key for key in keys if rows[key].nunique() > 1] or list(keys[-1:])
+def courses_panel(
+    rows: pd.DataFrame, keys: Sequence[str], units: str, among: pd.DataFrame | None = None
+) -> Panel:
+    """Draw a curve for each value of the columns `keys`: the first by colour, others by dashes.
+
+    Panels that are drawn `among` the same rows have the same legend.
+    """
+    among = rows if among is None else among
+    keys = [key for key in keys if among[key].nunique() > 1] or list(keys[-1:])
     unit, seconds = ("min", 60) if np.ptp(rows["delay"]) > _MINUTES_FROM else ("s", 1)
-    curves = list(rows.groupby(keys, sort=False))[:MOST_CURVES] if keys else [(("",), rows)]
-    firsts = list(dict.fromkeys(labels[0] for labels, _ in curves))
-    others = list(dict.fromkeys(labels[1:] for labels, _ in curves))
+    curves = dict(iter(rows.groupby(keys, sort=False))) if keys else {("",): rows}
+    named = [labels for labels, _ in among.groupby(keys, sort=False)] if keys else list(curves)
+    firsts = list(dict.fromkeys(labels[0] for labels in named[:MOST_CURVES]))
+    others = list(dict.fromkeys(labels[1:] for labels in named[:MOST_CURVES]))
     marks, legend = list[Mark](), []
-    for labels, own in curves:
-        colour = COLOURS[firsts.index(labels[0]) % len(COLOURS)]
-        dashes = DASHES[others.index(labels[1:]) % len(DASHES)]
+    for labels in named[:MOST_CURVES]:
+        # Colours that come round again do so with other dashes.
+        rounds, number = divmod(firsts.index(labels[0]), len(COLOURS))
+        dashes = DASHES[(rounds * len(others) + others.index(labels[1:])) % len(DASHES)]
+        colour, own = COLOURS[number], curves.get(labels, rows[:0])
         delays, effect, low, high = (own[name].to_numpy(float) for name in VALUES[:4])
         marks.append(Band(delays / seconds, low, high, colour))
         marks.append(Line(delays / seconds, effect, colour, dashes=dashes))
@@ -100,6 +109,14 @@ def courses_section(
     if not places:
         return {}
     keys = [*factors, "condition"]
-    panels = [replace(courses_panel(rows, keys, units), title=short(n, 28)) for n, rows in places]
-    image = _figure(panels).encode(svg)
-    return {"image": image, "of_clusters": "cluster" in table, "of_group": "n_subjects" in table}
+    shown = pd.concat([rows for _, rows in places])
+    panels = [
+        replace(courses_panel(rows, keys, units, shown), title=short(title, 28))
+        for title, rows in places
+    ]
+    return {
+        "image": _figure(panels).encode(svg),
+        "of_clusters": "cluster" in table,
+        "of_group": "n_subjects" in table,
+        "is_cut": len(conditions) > _MOST_CONDITIONS or shown.groupby(keys).ngroups > MOST_CURVES,
+    }

@@ -270,7 +270,7 @@ def _custom(
         yield from describe_preparation(first, masks, "ExtractRegions" in kinds)
         yield describe_design(first, runs, ("EstimateConfounds", "noise_mask_file") in used)
         yield from describe_movement_confounds(first, runs)
-        if stated == "auto":
+        if stated in ("auto", "shared"):
             yield from describe_learning(hrfs)
         yield from describe_measure(runs)
         yield describe_noise(

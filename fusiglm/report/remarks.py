@@ -15,7 +15,8 @@ from fusiglm.io.studies.spaces import REGIONS_TOO
 
 _QUOTED = r"(?<!\w)'[^']*'"
 _PARTICULARS = re.compile(rf"{_QUOTED}(, {_QUOTED})*( and \d+ more)?|\S*(\d|\w\.\w)\S*")
-_NUMBER = re.compile(r"(?<![\w.-])\d+(\.\d+)?")
+# The size of a number, whatever its sign, but no label such as the 01 of sub-01.
+_NUMBER = re.compile(r"(?<![\w.])(?<!\w-)\d+(\.\d+)?")
 _OF_REGIONS = "".join(f"_{key}-{label}" for key, label in REGIONS_TOO.items())
 # What a warning says may follow, from the worst down. The rest come last.
 _CONSEQUENCES = (

@@ -10,6 +10,7 @@ import xarray as xr
 
 import fusiglm
 from fusiglm import InputError, plotting
+from fusiglm.report.courses import courses_panel
 from fusiglm.workflows import run_study
 
 from support import one, read_tsv
@@ -159,3 +160,38 @@ def test_a_map_of_an_unknown_kind_is_not_called_z(files):
 def test_a_weak_voxel_of_a_thresholded_map_does_not_fade_beside_a_strong_one():
     drawn = plotting.plot_map(xr.DataArray([[[0, 3.0, -3.0, 40.0]]])).images[0].get_array()[0]
     np.testing.assert_allclose(drawn[1], [1, 0, 0], atol=0.01)
+
+
+def test_a_misspelt_region_labels_no_other_regions_effects():
+    effects = pd.DataFrame({"V1": [1.0, 2], "S1": [7.0, 8]})
+    with pytest.raises(InputError, match="no 'v1'"):
+        plotting.plot_subject_effects(effects, ["S1", "v1"])
+
+
+def test_a_region_that_was_not_tested_is_not_marked():
+    def drawn(significant):
+        ax = plotting.plot_forest(["a", "b"], [1, 2], [0, 1], [2, 3], significant)
+        ax.figure.canvas.draw()
+        return np.array(ax.figure.canvas.buffer_rgba())
+
+    assert np.array_equal(drawn([np.nan, 1]), drawn([0, 1]))
+    assert not np.array_equal(drawn([1, 1]), drawn([0, 1]))
+
+
+def test_every_curve_has_a_look_of_its_own_and_those_left_out_get_a_warning():
+    values = xr.DataArray(np.ones((15, 4)), {"region": list("abcdefghijklmno"), "delay": range(4)})
+    courses = xr.Dataset({"effect": values, "ci_low": values - 1, "ci_high": values + 1})
+    with pytest.warns(fusiglm.FusiglmWarning, match="first 12 of 15"):
+        plotting.plot_time_course(courses)
+    rows = courses.to_dataframe().reset_index()
+    legend = courses_panel(rows, ["region"], "%").legend
+    assert len({(key.colour, key.dashes) for key in legend}) == 12
+    assert courses_panel(rows[rows.region > "b"], ["region"], "%", rows).legend == legend
+
+
+def test_a_matrix_comes_from_a_labelled_file(tmp_path):
+    names = ["a", "b"]
+    matrix = xr.DataArray([[1, 0.4], [0.4, 1]], {"region_a": names, "region_b": names})
+    fusiglm.save_map(matrix.rename("correlation"), tmp_path / "m.nc")
+    ax = plotting.plot_matrix(tmp_path / "m.nc")
+    assert [label.get_text() for label in ax.get_yticklabels()] == names

@@ -97,3 +97,10 @@ def test_a_log_gets_lines_of_progress_until_the_run_ends(capsys):
             time.sleep(0.01)
             lines = capsys.readouterr().err
     assert lines.startswith("0 of 2 steps")
+
+
+def test_the_worst_correlation_may_be_negative():
+    (found,) = remarks(
+        ("sub-01_fit", "it follows (r = 0.31)."), ("sub-02_fit", "it follows (r = -0.95).")
+    )
+    assert "-0.95" in found.text
