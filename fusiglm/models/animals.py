@@ -136,6 +136,11 @@ def animal_effects(
     if {item.attrs.get("long_name") for item in inputs} & {"zscore", "statistic", "pvalue"}:
         warn("these maps are statistics, not effects. Pass maps made with output_type='effect'.")
     check_measures(filter(None, (item.attrs.get("effect_measure") for item in inputs)))
+    if len(scalings := {item.attrs.get("signal_scaling") for item in inputs} - {None}) > 1:
+        warn(
+            f"these maps differ in signal_scaling ({listing(sorted(map(str, scalings)))}), and so "
+            "in their units. Fit every animal with the same."
+        )
     if variances is not None and len(variances) != len(inputs):
         raise InputError(f"there are {len(variances)} variances for {len(inputs)} maps.")
     if contrast is not None and all(_CONDITION in item.dims for item in inputs):

@@ -429,7 +429,10 @@ class FirstLevelModel(BaseEstimator):
                 "F is meant, say stat_type='F'."
             )
         estimate = self._estimate(contrast_def, stat_type, baseline)
-        return self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
+        found = self._template.contrast_map(estimate, output_type, two_sided, self.n_jobs)
+        if output_type == "effect":
+            found.attrs["signal_scaling"] = self.signal_scaling or "none"
+        return found
 
     def response_curve(self, condition: str) -> xr.Dataset:
         """Return a condition's response at each delay of a model fitted with `hrf_model="fir"`.

@@ -214,6 +214,11 @@ class SimulatedStudy:
 
 def _blocks(duration: float, random: np.random.Generator) -> pd.DataFrame:
     onsets = np.arange(10.0, duration - 15, 22.0)
+    if onsets.size < 2:
+        raise InputError(
+            f"a run of {duration:g} s is too short for a block on each side. Raise n_frames, or "
+            "give events."
+        )
     onsets = (onsets + random.uniform(-3, 3, onsets.size)).round(1)
     pairs = [random.permutation(["left", "right"]) for _ in range(onsets.size // 2 + 1)]
     return pd.DataFrame(

@@ -14,6 +14,7 @@ from fusiglm.core.numerics.resampling import resample
 # Seconds per unit, in which a table of one row per frame may give the frames' times.
 _UNITS = (1.0, 1e-3, 1e-6, 60.0)
 # A table with rows further apart than the frames is doubted, or refused, at this many runs' length.
+# One with closer rows may be the log of a whole day, and is only doubted at the second.
 _LONG, _FAR_TOO_LONG = 5, 300
 # A gap is an interval of this many of a table's usual ones, and of this many seconds.
 _GAP_STEPS, _GAP_SECONDS = 5, 1.0
@@ -112,12 +113,12 @@ def _check_span(times: Floats, frames: FrameTimes, what: str) -> None:
             f"{spans}. Give a table that covers the run, in seconds on the frames' clock; or if "
             "its rows are the frames, remove its time column."
         )
-    length = (times[-1] - times[0]) / (last - first) if step > frames.step else 1
-    doubt = f"{spans}, with a row only every {step:g} s. Are its times in milliseconds, or samples?"
-    if length > _FAR_TOO_LONG:
+    length, is_coarse = (times[-1] - times[0]) / max(last - first, frames.step), step > frames.step
+    doubt = f"{spans}, with a row every {step:g} s. Are its times in milliseconds, or samples?"
+    if is_coarse and length > _FAR_TOO_LONG:
         raise InputError(f"{doubt} Give them in seconds.")
-    if length > _LONG:
-        warn(doubt)
+    if length > (_LONG if is_coarse else _FAR_TOO_LONG):
+        warn(f"{doubt} They were read as seconds.")
 
 
 def _check_gaps(times: Floats, frames: FrameTimes, what: str) -> None:

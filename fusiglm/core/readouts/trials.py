@@ -113,15 +113,16 @@ def trial_weights(
     return TrialWeights(whiten(weights.T[::-1], rho)[::-1].T, errors / usual, usual / least)
 
 
-def report_trials(weights: TrialWeights) -> None:
-    if (lost := np.flatnonzero(np.isnan(weights.values[:, 0]))).size:
+def _report(by_plan: Sequence[TrialWeights]) -> None:
+    is_lost = np.any([np.isnan(weights.values[:, 0]) for weights in by_plan], axis=0)
+    if (lost := np.flatnonzero(is_lost)).size:
         warn(
             f"the single trials {listing(lost + 1, 8)} are NaN: their responses are censored, "
             "beyond the run's end, or cannot be told from other columns. Drop them before decoding."
         )
-    if weights.inflation > _UNSTABLE:
+    if (inflation := max(weights.inflation for weights in by_plan)) > _UNSTABLE:
         warn(
-            f"the events overlap so much that fitting all at once gives {weights.inflation:.1f} "
+            f"the events overlap so much that fitting all at once gives {inflation:.1f} "
             "times the error of fitting each against the rest. Set single_trials to 'lss'."
         )
 
@@ -147,11 +148,13 @@ def estimate_trials(
 ) -> TrialEstimates:
     """Return estimates in the data's units, under one autoregression for the voxels of a plan."""
     values, order = np.full((trials.onsets.size, run.data.shape[1]), np.nan), _order(plans)
+    by_plan = []
     for plan in plans:
         rho = _common_filter(plan.readout_group, order) if order else np.empty(0)
         weights = trial_weights(trials, run.names, plan.readout_group, rho)
         _fill(values, plan.group.series, weights.values, n_jobs)
-    report_trials(weights)
+        by_plan.append(weights)
+    _report(by_plan)
     return TrialEstimates(values, weights.errors)
 
 

@@ -54,8 +54,10 @@ def _check_heights(run: PreparedRun, group: SliceGroup) -> None:
                 )
 
 
-def _report_slow(run: PreparedRun, group: SliceGroup) -> None:
+def _report_slow(run: PreparedRun, group: SliceGroup, noise_model: str) -> None:
     subject, remedy = "a phase", ""
+    if noise_model != "auto":
+        remedy = " Only under noise_model = 'auto' is its variance that of the phase's mean."
     if not run.of_phases:
         slow = list(compress(group.responses.labels(run.names), slow_shares(group) > SLOW_SHARE))
         if not slow:
@@ -86,7 +88,7 @@ def review_design(
     summary.check(responses.contrasts(len(names)), responses.labels(names), names)
     report_censored_conditions(group, names)
     if run.timed and not only_seeds:
-        _report_slow(run, group)
+        _report_slow(run, group, noise_model)
     if noise_model == "auto" and not only_seeds and group.seconds < _SHORTEST_RUN:
         warn(
             f"a run of {group.seconds:.3g} s is too short to show its slow noise, so p-values may "

@@ -7,7 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from fusiglm.core.intake.labels import likeness, nearest
-from fusiglm.io.bids_names import DATA_FOLDERS, companions, entities_in, inherited, split_extension
+from fusiglm.io.bids_names import (
+    ARRAYS,
+    DATA_FOLDERS,
+    companions,
+    entities_in,
+    inherited,
+    split_extension,
+)
 from fusiglm.io.studies.bids import RECORDINGS, TABLES, inherited_confounds
 from fusiglm.io.studies.study import Run, Study, Unused
 
@@ -32,7 +39,7 @@ _OTHER_DATA = (
     "figures",
     "log",
 )
-_TO_CONVERT = (".mat", ".npy", ".h5", ".hdf5", ".scan", ".gii", ".dcm")
+_TO_CONVERT = (*ARRAYS, ".scan", ".gii", ".dcm")
 _TEXTS = (*TABLES, ".json", ".txt", ".xls", ".tsv.gz", ".par", ".1d")
 _WANTED = ("pwd", "bold", "events", "participants", "sessions", "confounds", "regressors")
 # What is at home beside a recording, and is nothing that a run would take unasked.

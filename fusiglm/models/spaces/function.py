@@ -20,7 +20,15 @@ from fusiglm.models.spaces.registration import Registration
 from fusiglm.specs.settings import RegistrationSpec, ResampleSpec
 
 # What a map's attributes say of the map itself, and not of its place.
-_KEPT = ("long_name", "stat_type", "design_variance", "cmap", "units")
+_KEPT = (
+    "long_name",
+    "stat_type",
+    "effect_measure",
+    "signal_scaling",
+    "design_variance",
+    "cmap",
+    "units",
+)
 
 
 def _layout(image: Image) -> Template:

@@ -9,7 +9,7 @@ import fusiglm
 from fusiglm import FusiglmWarning, InputError
 from fusiglm.interfaces import ComputeContrast, FitSecondLevel
 
-from responses import said
+from responses import said, warned
 from small_study import EVENTS, ONSETS, TIMES, bids, foreseen, frames, nifti, put, stem, table
 from support import as_run, save_image, save_table, voxels
 
@@ -120,3 +120,12 @@ def test_one_vector_per_run_is_named_as_an_f_contrast():
     model = fusiglm.FirstLevelModel("mouse").fit([as_run(frames(seed)) for seed in (0, 1)], events)
     assert "as in nilearn" in said(model.compute_contrast, [np.array([1.0, 0])] * 2)[1]
     assert said(model.compute_contrast, [np.array([1.0, 0])] * 2, "F")[1] == ""
+
+
+def test_a_fast_log_in_milliseconds_is_doubted_and_one_of_the_whole_session_is_not():
+    def warning(times):
+        log = pd.DataFrame({"time": times, "speed": np.sin(times / 7)})
+        return warned(fusiglm.make_first_level_design_matrix, np.arange(300.0), confounds=log)
+
+    assert "milliseconds" in warning(np.arange(300_001.0))
+    assert not warning(np.arange(0, 7200, 0.1))

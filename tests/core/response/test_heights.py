@@ -204,3 +204,18 @@ def test_modulators_and_times_to_peak_under_unlike_hrfs_get_a_warning():
 def test_stand_ins_among_learned_hrfs_get_a_warning():
     text = group_warnings([1.0] * 8, "auto", zs=[10, 0.01] * 4)
     assert "4 of 8 animals have the stand-in HRF" in text
+
+
+def test_maps_keep_their_measure_and_scaling_on_the_way_to_a_template():
+    table = pd.DataFrame({"onset": [10, 40, 70], "duration": 5, "trial_type": "a"})
+    run = fusiglm.simulate_run(table, {"a": 5.0}, n_frames=250, shape=(24, 30))
+
+    def carried(**settings):
+        model = fusiglm.FirstLevelModel(HRF, **settings).fit(run, table)
+        own = model.compute_contrast("a", output_type="effect")
+        return fusiglm.apply_transform(own, run.mean("time", keep_attrs=True))
+
+    plateau, group = carried(), fusiglm.SecondLevelModel()
+    with pytest.raises(fusiglm.InputError, match="heights and others are not"):
+        group.fit([plateau, plateau * 1, carried(effect="height")])
+    assert "signal_scaling" in warned(group.fit, [plateau, carried(signal_scaling="percent")])
